@@ -1,0 +1,181 @@
+"""The base class of all equations, and an equation bound to one call's input."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from evoxels_nn.equations.coefficients import Coefficient, Coefficients, Resolved, resolve
+from evoxels_nn.grid import Grid
+from evoxels_nn.grid.boundaries import Boundaries, BoundarySpec
+from evoxels_nn.grid.inputs import (
+    Spacing,
+    as_count,
+    as_spacing,
+    as_state,
+    broadcastable,
+    check_range,
+    describe,
+    per_axis,
+    solver_mode,
+    store,
+)
+
+_RESERVED = ("u", "t", "dt", "at", "faces", "peak", "derivative")
+
+
+class Extremes(NamedTuple):
+    """The smallest and largest value of a state, as 0-d tensors."""
+
+    low: Tensor
+    high: Tensor
+
+    def union(self, other: "Extremes") -> "Extremes":
+        return Extremes(torch.minimum(self.low, other.low), torch.maximum(self.high, other.high))
+
+    def beyond(self, other: "Extremes") -> Tensor:
+        """How far this range reaches outside the other."""
+        return torch.maximum(other.low - self.low, self.high - other.high)
+
+
+class Equation(nn.Module):
+    """A PDE ∂u/∂t = rhs(u, t) for states `(batch, channels, *space)`; `pde(u, t)` is ∂u/∂t.
+
+    A subclass passes its coefficients by keyword and gives two hooks, `rhs` and `symbol`. They
+    receive a `Grid` with the operators, and the `Coefficients` `c`.
+
+    >>> class Fisher(enn.Equation):
+    ...     def __init__(self, diffusivity=1.0, rate=1.0, **grid):
+    ...         super().__init__(diffusivity=diffusivity, rate=rate, **grid)
+    ...     def rhs(self, u, t, grid, c):
+    ...         flux = c.faces.diffusivity * grid.gradient(u)
+    ...         return grid.divergence(flux) + c.rate * u * (1 - u)
+    ...     def symbol(self, u, grid, c):
+    ...         return -c.peak.diffusivity * grid.k2
+    >>> enn.IMEX(Fisher(bc="neumann"), dt=0.1)(torch.rand(2, 1, 16, 16)).shape
+    torch.Size([2, 1, 16, 16])
+    """
+
+    signs: ClassVar[Mapping[str, str]] = {}
+    """Coefficients that must be "positive" or "non-negative"."""
+
+    laws: ClassVar[tuple[str, ...]] = ()
+    """Coefficients that mean something only as a function of the state."""
+
+    conserves_mass: ClassVar[bool] = False
+    """True if nothing crosses even a Dirichlet wall. Spectral steppers then see to that."""
+
+    def __init__(
+        self,
+        *,
+        channels: int = 1,
+        spacing: Spacing = 1.0,
+        bc: BoundarySpec = "periodic",
+        **coefficients: Coefficient,
+    ) -> None:
+        super().__init__()
+        self.channels = as_count("channels", channels)
+        self.spacing = as_spacing(spacing)
+        self.bc = Boundaries(bc)
+        self.coefficient_names = tuple(coefficients)
+        for name, value in coefficients.items():
+            if name in _RESERVED or hasattr(self, name):
+                raise ValueError(f"The coefficient name {name!r} is taken. Choose another.")
+            store(self, name, value)
+            self._check(name, getattr(self, name))
+
+    def rhs(self, u: Tensor, t: Tensor, grid: Grid, c: Coefficients, /) -> Tensor:
+        """∂u/∂t, shaped like `u`. `t` broadcasts against `u`."""
+        raise NotImplementedError(f"{type(self).__name__} must define rhs(self, u, t, grid, c).")
+
+    def symbol(self, u: Tensor, grid: Grid, c: Coefficients, /) -> Tensor:
+        """The stiff linear part as a function of `grid.k2`: −D·k² for diffusion."""
+        raise NotImplementedError(f"{type(self).__name__} must define symbol(self, u, grid, c).")
+
+    def reaction_rate(self, u: Tensor, grid: Grid, c: Coefficients, /) -> Tensor | float:
+        """The fastest decay that `symbol` leaves out. Explicit steppers add it to their bound."""
+        return 0.0
+
+    def overshoots(
+        self, start: Extremes, first: Extremes, ever: Extremes, grid: Grid, c: Coefficients, /
+    ) -> Tensor | None:
+        """Whether the ranges at the start, after one step and overall show too large a step."""
+        return None
+
+    def prepare(self, u: Tensor, grid: Grid, given: dict[str, Any]) -> dict[str, Resolved | None]:
+        """Turn the coefficients into tensors and laws for this state, once per call."""
+        return {name: None if v is None else resolve(name, v, u) for name, v in given.items()}
+
+    def forward(self, u: Tensor, t: float | Tensor = 0.0, **coefficients: Coefficient) -> Tensor:
+        with solver_mode(u := self.as_state(u)):
+            return self.bind(u, coefficients).rhs(u, broadcastable("t", t, u, fields=False))
+
+    def as_state(self, u: Tensor) -> Tensor:
+        return as_state(u, type(self).__name__, self.channels)
+
+    def bind(self, u: Tensor, overrides: Mapping[str, Any]) -> "System":
+        given = {name: getattr(self, name) for name in self.coefficient_names}
+        for name, value in overrides.items():
+            if name not in given:
+                raise TypeError(
+                    f"{type(self).__name__} has no coefficient {name!r}. "
+                    f"Choose from {', '.join(given)}."
+                )
+            given[name] = value
+        for name, value in given.items():
+            if not isinstance(value, Tensor) or name in self.laws:  # reading a tensor would sync
+                self._check(name, value)
+        grid = Grid.like(u, per_axis(self.spacing, u.ndim - 2), self.bc.walls(u))
+        return System(self, grid, self.prepare(u, grid, given))
+
+    def _check(self, name: str, value: object) -> None:
+        if name in self.laws and not (value is None or callable(value)):
+            raise TypeError(f"{name} must be a function of the state, such as an enn.laws law.")
+        if isinstance(value, str | bool | dict) or (value is None and name in self.signs):
+            raise TypeError(f"{name} is {value!r}. Give a number, a tensor or a law.")
+        check_range(name, value, self.signs.get(name))
+
+    def extra_repr(self) -> str:
+        values = {name: getattr(self, name) for name in (*self.coefficient_names, "spacing")}
+        return ", ".join(
+            f"{name}={describe(value)}"
+            for name, value in values.items()
+            if value is not None and not isinstance(value, nn.Module)
+        )
+
+
+class System:
+    """An equation with its grid and coefficients fixed for one call: what steppers integrate."""
+
+    def __init__(self, pde: Equation, grid: Grid, values: dict[str, Resolved | None]) -> None:
+        self.pde, self.grid, self.values = pde, grid, values
+
+    def coefficients(self, u: Tensor, t: Tensor) -> Coefficients:
+        return Coefficients(self.values, u, t, self.grid)
+
+    def rhs(self, u: Tensor, t: Tensor) -> Tensor:
+        rate = self.pde.rhs(u, t, self.grid, self.coefficients(u, t))
+        if rate.shape != u.shape:
+            raise ValueError(
+                f"{type(self.pde).__name__}.rhs returned the shape {tuple(rate.shape)} for a state "
+                f"of shape {tuple(u.shape)}. They must be equal."
+            )
+        return rate
+
+    def symbol(self, u: Tensor, t: Tensor) -> Tensor:
+        return self.pde.symbol(u, self.grid, self.coefficients(u, t))
+
+    def spectral_radius(self, u: Tensor, t: Tensor) -> Tensor:
+        """A bound on the fastest decay rate of each sample, `(batch,)`."""
+        c = self.coefficients(u, t)
+        stiff = self.pde.symbol(u, self.grid.finest_mode(), c).abs()
+        rate = stiff + self.pde.reaction_rate(u, self.grid, c)
+        return (rate + u.new_zeros(u.shape[:1] + (1,) * (u.ndim - 1))).flatten(1).amax(1)
+
+    def tensors(self) -> list[Tensor]:
+        """Every tensor known to enter the right-hand side, other than the state."""
+        found = [wall.value for pair in self.grid.walls if pair for wall in pair]
+        for value in self.values.values():
+            found += value.parameters() if isinstance(value, nn.Module) else [value]  # type: ignore[list-item]
+        return [value for value in found if isinstance(value, Tensor)]

@@ -1,0 +1,86 @@
+"""Conserved phase separation."""
+
+from typing import ClassVar
+
+from torch import Tensor
+
+from evoxels_nn.equations.base import Extremes
+from evoxels_nn.equations.coefficients import Coefficient, Coefficients
+from evoxels_nn.equations.phase_field import TwoPhaseField
+from evoxels_nn.grid import Faces, Grid
+from evoxels_nn.grid.boundaries import BoundarySpec
+from evoxels_nn.grid.inputs import Spacing, check_range
+
+
+class CahnHilliard(TwoPhaseField):
+    """∂φ/∂t = ∇·(D m(φ) ∇μ) + s, with μ = γ(f′(φ) − 2ε∇²φ), for φ of shape `(batch, 1, *space)`.
+
+    Args:
+        epsilon: ε, the interface width, in the unit of `spacing`.
+        gamma: γ, the energy per area of a flat interface.
+        diffusivity: D.
+        mobility: m, by default max(φ(1−φ), 0).
+        free_energy: f, by default (9/ε) φ²(1−φ)².
+        source: s(φ, t).
+        spacing: the voxel size.
+        bc: the conditions on φ. At a wall μ has no flux, whatever they are.
+
+    >>> pde = enn.CahnHilliard(epsilon=3.0, bc="neumann")
+    >>> phi = 0.5 + 0.1 * torch.rand(1, 1, 32, 32)
+    >>> bool(pde.energy(enn.IMEX(pde, dt=1.0)(phi)) < pde.energy(phi))
+    True
+    """
+
+    signs: ClassVar = {"epsilon": "positive", "gamma": "positive", "diffusivity": "non-negative"}
+    conserves_mass = True
+
+    def __init__(
+        self,
+        epsilon: Coefficient = 3.0,
+        gamma: Coefficient = 1.0,
+        diffusivity: Coefficient = 1.0,
+        mobility: Coefficient = None,
+        free_energy: Coefficient = None,
+        source: Coefficient = None,
+        spacing: Spacing = 1.0,
+        bc: BoundarySpec = "periodic",
+    ) -> None:
+        check_range("mobility", mobility, "non-negative")
+        super().__init__(
+            epsilon=epsilon,
+            gamma=gamma,
+            diffusivity=diffusivity,
+            mobility=mobility,
+            free_energy=free_energy,
+            source=source,
+            spacing=spacing,
+            bc=bc,
+        )
+
+    def rhs(self, phi: Tensor, t: Tensor, grid: Grid, c: Coefficients) -> Tensor:
+        mu = c.gamma * (self._bulk_slope(phi, c) - 2 * c.epsilon * grid.laplacian(phi))
+        flux = c.faces.diffusivity * (self._mobility(phi, grid, c) * grid.no_flux.gradient(mu))
+        return grid.divergence(flux) + c.source
+
+    def symbol(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
+        return -2 * c.peak.epsilon * self._peak_conductance(c) * grid.k2 * grid.k2
+
+    def reaction_rate(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
+        return self._peak_conductance(c) * self._bulk_stiffness(phi, c) * grid.finest_mode().k2
+
+    def overshoots(
+        self, start: Extremes, first: Extremes, ever: Extremes, grid: Grid, c: Coefficients
+    ) -> Tensor | None:
+        if "source" in c or not grid.is_sealed:
+            return None
+        if "free_energy" in c:  # the wells are unknown, but no resolved step doubles the range
+            return first.beyond(start) > 0.5 * (start.high - start.low) + 1e-3
+        return self._leaves_unit_range(start, ever, 0.25 if "mobility" in c else 0.05)
+
+    def _mobility(self, phi: Tensor, grid: Grid, c: Coefficients) -> Faces | Tensor:
+        if "mobility" in c:
+            return c.faces.mobility
+        return grid.to_faces(phi).map(lambda face: (face * (1 - face)).relu())
+
+    def _peak_conductance(self, c: Coefficients) -> Tensor:
+        return c.peak.gamma * c.peak.diffusivity * (c.peak.mobility if "mobility" in c else 0.25)

@@ -1,0 +1,136 @@
+"""The one mechanism behind every coefficient."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from evoxels_nn.grid import Faces, Grid
+from evoxels_nn.grid.inputs import broadcastable, is_number
+from evoxels_nn.laws.base import Law, differentiate
+
+Coefficient = float | list[float] | Tensor | nn.Module | Callable[..., Any] | None
+Resolved = Tensor | Callable[..., Any]
+TAKES_TIME = ("source", "flux")
+
+
+def resolve(name: str, value: Any, u: Tensor) -> Resolved:
+    """Bring a coefficient to the state's dtype, device and axes. Laws pass unchanged."""
+    if callable(value):
+        return value
+    if isinstance(value, list | tuple):
+        if len(value) != u.shape[1] or not all(is_number(entry) for entry in value):
+            raise ValueError(
+                f"{name} is a list, which must hold one number for each of the {u.shape[1]} "
+                "channels. For one value per sample, pass a tensor of shape (batch,)."
+            )
+        entries = torch.stack([broadcastable(name, entry, u) for entry in value])
+        return entries.view([1, -1] + [1] * (u.ndim - 2))
+    return broadcastable(name, value, u)
+
+
+def peak(value: Tensor) -> Tensor:
+    """The largest value over space, per sample and channel."""
+    return value.amax(tuple(range(2, value.ndim)), keepdim=True) if value.ndim > 2 else value
+
+
+def is_uniform(value: Tensor) -> bool:
+    return all(n == 1 for n in value.shape[2:])
+
+
+class _View:
+    def __init__(self, read: Callable[[str], Any]) -> None:
+        self._read = read
+
+    def __getattr__(self, name: str) -> Any:
+        return self._read(name)
+
+
+class Coefficients:
+    """An equation's coefficients at one state and time, whatever form they were given in.
+
+    | expression | meaning |
+    |---|---|
+    | `c.rate` | the value in every cell; a law is evaluated at the state, and `None` is 0 |
+    | `c.faces.rate` | the value on faces: fields by harmonic mean, laws at the face's state |
+    | `c.peak.rate` | the largest value in each sample and channel, for symbols |
+    | `c.derivative.rate` | the derivative of a law with respect to the state |
+    | `"rate" in c` | whether it is other than `None` |
+    """
+
+    def __init__(
+        self, values: dict[str, Resolved | None], u: Tensor, t: Tensor, grid: Grid
+    ) -> None:
+        self._values, self._u, self._t, self._grid = values, u, t, grid
+
+    def at(self, u: Tensor) -> "Coefficients":
+        """The same coefficients, with laws evaluated at `u` in place of the state."""
+        return Coefficients(self._values, u, self._t, self._grid)
+
+    def __contains__(self, name: str) -> bool:
+        return self._values.get(name) is not None
+
+    def __getattr__(self, name: str) -> Any:
+        return self._evaluate(name, self._u)
+
+    @property
+    def faces(self) -> Any:
+        return _View(self._on_faces)
+
+    @property
+    def peak(self) -> Any:
+        return _View(self._peak)
+
+    @property
+    def derivative(self) -> Any:
+        return _View(self._derivative)
+
+    def _given(self, name: str) -> Resolved | None:
+        if name.startswith("_") or name not in self._values:
+            raise AttributeError(
+                f"No coefficient {name!r}. Pass it by keyword to Equation.__init__."
+            )
+        return self._values[name]
+
+    def _evaluate(self, name: str, u: Tensor) -> Tensor:
+        given = self._given(name)
+        if given is None:
+            return u.new_zeros(())
+        if isinstance(given, Tensor):
+            return given
+        value = given(u, self._t) if name in TAKES_TIME else given(u)
+        if isinstance(value, Tensor) and value.ndim == u.ndim - 2:  # a function of position alone
+            value = value[None, None]
+        return broadcastable(f"The result of the {name} law", value, u)
+
+    def _seen_from_cells(self, name: str) -> Faces:
+        faces = self._grid.to_faces(self._u)
+        return faces.map(lambda u: self._evaluate(name, u).expand_as(u))
+
+    def _on_faces(self, name: str) -> Faces | Tensor:
+        given = self._given(name)
+        if isinstance(given, Law):
+            return self._seen_from_cells(name)
+        if callable(given):
+            # It may depend on position too. Then a face's two cells disagree, and the harmonic
+            # mean keeps the flux conservative. Where they agree, it changes nothing.
+            return self._grid.harmonic(self._seen_from_cells(name))
+        value = self._evaluate(name, self._u)
+        return value if is_uniform(value) else self._grid.harmonic(value)
+
+    def _peak(self, name: str) -> Tensor:
+        value = self._evaluate(name, self._u)
+        if callable(self._given(name)):
+            # On a sharp image a mobility can vanish in every cell and yet peak on the faces.
+            value = reduce(torch.maximum, self._seen_from_cells(name).high, value)
+        return peak(value)
+
+    def _derivative(self, name: str) -> Tensor:
+        given = self._given(name)
+        if not callable(given):
+            return torch.zeros_like(self._u)
+        if hasattr(given, "derivative"):
+            return given.derivative(self._u)
+        return differentiate(lambda u: self._evaluate(name, u), self._u)

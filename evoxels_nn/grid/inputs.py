@@ -1,0 +1,176 @@
+"""Checks and conversions for what users hand to a layer."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+Spacing = float | Sequence[float]
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def has_data(tensor: Tensor) -> bool:
+    """Whether values can be read: false while tracing and for meta and fake tensors."""
+    if torch.compiler.is_compiling() or tensor.is_meta:
+        return False
+    return not torch._subclasses.fake_tensor.is_fake(tensor)
+
+
+def as_state(u: Tensor, owner: str, channels: int | None) -> Tensor:
+    """Return `u` as a contiguous float32 or float64 `(batch, channels, *space)`."""
+    if not isinstance(u, Tensor):
+        raise TypeError(
+            f"{owner} expects a torch.Tensor, got {type(u).__name__}. "
+            "Convert it with torch.as_tensor(u) or VoxelFields.tensor()."
+        )
+    if not 3 <= u.ndim <= 5 or channels not in (None, u.shape[1]):
+        raise ValueError(
+            f"{owner} expects (batch, {channels or 'channels'}, *space), got {tuple(u.shape)}. "
+            + _shape_remedy(u, channels)
+        )
+    if not u.is_floating_point():
+        raise TypeError(
+            f"{owner} expects a floating-point tensor, got {u.dtype}. "
+            "Pass u.float(), or (labels == phase).float() for one phase of a segmented image."
+        )
+    if 0 in u.shape[1:]:
+        raise ValueError(f"{owner} got the empty shape {tuple(u.shape)}. Check the crop.")
+    return (u if u.dtype == torch.float64 else u.float()).contiguous()
+
+
+def _shape_remedy(u: Tensor, channels: int | None) -> str:
+    if u.ndim > 5:
+        return "At most 3 space axes are supported: fold the others into the batch."
+    if channels not in (None, 1):
+        return f"Stack the {channels} channels along axis 1, after a batch axis."
+    if u.ndim <= 3:
+        return "For a single volume, pass u[None, None]."
+    return "For a batch without a channel axis, pass u[:, None]; for one channel, u[:, :1]."
+
+
+@contextmanager
+def solver_mode(u: Tensor) -> Iterator[None]:
+    """Suspend the two modes that would change a solver's result.
+
+    Differences of neighbours do not survive autocast, and `inference_mode` switches off the
+    automatic differentiation that turns a free energy into a chemical potential.
+    """
+    device = u.device.type
+    if device in ("cpu", "cuda") and torch.is_autocast_enabled(device):
+        with torch.autocast(device, enabled=False), solver_mode(u):
+            yield
+    elif not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():
+        with torch.inference_mode(False), torch.no_grad():
+            yield
+    else:
+        yield
+
+
+def as_spacing(spacing: Spacing) -> float | tuple[float, ...]:
+    """Check a voxel size, given as one number or as one per axis."""
+    given: Any = spacing.tolist() if isinstance(spacing, Tensor | np.ndarray) else spacing
+    sizes = list(given) if isinstance(given, Iterable) else [given]
+    if not 1 <= len(sizes) <= 3 or not all(is_number(h) and 0 < h < math.inf for h in sizes):
+        raise ValueError(
+            f"spacing must be positive and finite, got {spacing!r}. "
+            "Give the voxel size as one number, or one per axis."
+        )
+    return tuple(float(h) for h in sizes) if isinstance(given, Iterable) else float(given)
+
+
+def per_axis(spacing: float | tuple[float, ...], ndim: int) -> tuple[float, ...]:
+    if not isinstance(spacing, tuple):
+        return (spacing,) * ndim
+    if len(spacing) != ndim:
+        raise ValueError(
+            f"spacing has {len(spacing)} entries but the input has {ndim} space axes. "
+            "Give one number, or one per axis."
+        )
+    return spacing
+
+
+def as_count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}.")
+    return int(value)
+
+
+def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
+    if value not in list(choices):
+        raise ValueError(f"Unknown {name} {value!r}. Choose from {', '.join(map(repr, choices))}.")
+
+
+def check_range(name: str, value: object, sign: str | None = None) -> None:
+    """Refuse a number or tensor that is not finite, or not "positive" or "non-negative"."""
+    if isinstance(value, list | tuple):
+        for entry in value:
+            check_range(name, entry, sign)
+        return
+    if isinstance(value, Tensor) and has_data(value) and value.numel() and not value.is_complex():
+        low, high = float(value.detach().min()), float(value.detach().max())
+    elif isinstance(value, Real):
+        low = high = float(value)
+    else:
+        return
+    if not -math.inf < low <= high < math.inf:
+        raise ValueError(f"{name} holds NaN or infinity. Give finite values.")
+    if (sign == "positive" and low <= 0) or (sign == "non-negative" and low < 0):
+        bound = "above 0" if sign == "positive" else "of 0 or more"
+        raise ValueError(f"{name} must be {sign}, got {low:g}. Give a value {bound}.")
+
+
+def store(module: nn.Module, name: str, value: Any) -> None:
+    """Attach a value so that tensors reach `state_dict()` and follow `.to()`."""
+    if isinstance(value, np.ndarray):
+        value = torch.as_tensor(value.copy())
+    if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+        module.register_buffer(name, value)
+    else:
+        setattr(module, name, float(value) if is_number(value) else value)
+
+
+def describe(value: object) -> str:
+    """A short form of a stored value for `repr`."""
+    if isinstance(value, Tensor):
+        kind = "Parameter" if isinstance(value, nn.Parameter) else "tensor"
+        if value.ndim == 0 and has_data(value):
+            return f"{kind}({float(value.detach()):g})"
+        return f"{kind}(shape={tuple(value.shape)})"
+    return getattr(value, "__name__", None) or repr(value)
+
+
+def broadcastable(name: str, value: Any, u: Tensor, *, fields: bool = True) -> Tensor:
+    """Turn a constant, a value per sample or a field into a tensor that broadcasts with `u`."""
+    if is_number(value):
+        return torch.full((), float(value), dtype=u.dtype, device=u.device)
+    if not isinstance(value, Tensor) or value.is_complex():
+        raise TypeError(
+            f"{name} must be a real number or tensor, got {type(value).__name__}. "
+            "Convert it with float() or torch.as_tensor()."
+        )
+    value = value.to(device=u.device, dtype=u.dtype)
+    if value.ndim == 0:
+        return value
+    if value.shape == u.shape[:1]:
+        return value.reshape((u.shape[0],) + (1,) * (u.ndim - 1))
+    limit = u.shape if fields else (u.shape[0],) + (1,) * (u.ndim - 1)
+    if value.ndim == u.ndim and all(m in (1, n) for m, n in zip(value.shape, limit, strict=True)):
+        return value
+    options = f"Give a number, or one value per sample with shape ({u.shape[0]},)"
+    if fields:
+        options += (
+            f", or a field with {u.ndim} axes that each match the state's or are 1, "
+            f"such as {name}[None, None]"
+        )
+    raise ValueError(
+        f"{name} has shape {tuple(value.shape)}, which is ambiguous or does not fit "
+        f"a state of shape {tuple(u.shape)}. {options}."
+    )

@@ -1,0 +1,211 @@
+"""The finite-volume and spectral operators that equations are written with."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from evoxels_nn.grid.bases import eigenvalues
+from evoxels_nn.grid.boundaries import CLOSED, Wall, Walls
+from evoxels_nn.grid.faces import Faces
+from evoxels_nn.grid.transform import transform
+
+
+def total(terms: Sequence[Tensor]) -> Tensor:
+    return reduce(torch.add, terms)
+
+
+def safe_divide(numerator: Tensor, denominator: Tensor) -> Tensor:
+    """The quotient, for a numerator that vanishes with the denominator; 0/0 has a finite slope."""
+    return numerator / torch.where(denominator == 0, 1.0, denominator)
+
+
+def safe_sqrt(square: Tensor) -> Tensor:
+    """The square root, with slope 0 instead of infinity at 0."""
+    flat = square <= torch.finfo(square.dtype).tiny
+    return torch.where(flat, 0.0, torch.where(flat, 1.0, square).sqrt())
+
+
+def harmonic_mean(a: Tensor, b: Tensor) -> Tensor:
+    return 2 * a * safe_divide(b, a + b)  # in this order, since a * b underflows in SI units
+
+
+class Grid:
+    """Second-order operators for one state shape, spacing and set of boundaries.
+
+    Equations receive a grid in their hooks. Fields are `(batch, channels, *space)`, and `axis`
+    counts space axes. Operators apply the state's boundary conditions unless they say otherwise.
+    """
+
+    def __init__(
+        self, spacing: tuple[float, ...], walls: tuple[Walls, ...], axis_k2: list[Tensor]
+    ) -> None:
+        self.spacing, self.walls, self._axis_k2 = spacing, walls, axis_k2
+        self.ndim = len(spacing)
+        self.shape = tuple(k2.numel() for k2 in axis_k2)
+
+    @staticmethod
+    def like(u: Tensor, spacing: tuple[float, ...], walls: tuple[Walls, ...]) -> "Grid":
+        axis_k2 = [
+            _along(eigenvalues(_basis(pair), n, u.device) / h**2, axis, len(walls)).to(u.dtype)
+            for axis, (n, h, pair) in enumerate(zip(u.shape[2:], spacing, walls, strict=True))
+        ]
+        return Grid(spacing, walls, axis_k2)
+
+    # Variants with other boundary conditions
+
+    @property
+    def no_flux(self) -> "Grid":
+        """The same stencils with every wall closed, for a quantity other than the state."""
+        return Grid(self.spacing, tuple(CLOSED if w else None for w in self.walls), self._axis_k2)
+
+    def through(self, law: Callable[[Tensor], Tensor], u: Tensor) -> "Grid":
+        """The same stencils with the boundary conditions that `law(u)` inherits from `u`."""
+
+        def mapped(wall: Wall, h: float) -> Wall:
+            if wall.value is None:
+                return wall
+            if wall.kind == "neumann":
+                return Wall(wall.kind, (law(wall.ghost(u, h)) - law(u)) / h)
+            return Wall(wall.kind, law(wall.value + torch.zeros_like(u)))
+
+        walls = tuple(
+            (mapped(pair[0], h), mapped(pair[1], h)) if pair else None
+            for pair, h in zip(self.walls, self.spacing, strict=True)
+        )
+        return Grid(self.spacing, walls, self._axis_k2)
+
+    # Halos
+
+    def at_end(self, axis: int, side: int) -> Tensor:
+        """True in the first (`side=0`) or last (`side=1`) layer of cells along an axis."""
+        n = self.shape[axis]
+        index = torch.arange(n, device=self._axis_k2[0].device, dtype=torch.int32)
+        return _along(index == side * (n - 1), axis, self.ndim)
+
+    def _beyond(self, u: Tensor, axis: int, side: int, at_wall: Tensor | None) -> Tensor:
+        shifted = u.roll(1 - 2 * side, axis - self.ndim)
+        return shifted if at_wall is None else torch.where(self.at_end(axis, side), at_wall, shifted)
+
+    def neighbour(self, u: Tensor, axis: int, side: int) -> Tensor:
+        """The value in the cell below (`side=0`) or above (`side=1`), or its ghost at a wall."""
+        pair = self.walls[axis]
+        return self._beyond(u, axis, side, pair[side].ghost(u, self.spacing[axis]) if pair else None)
+
+    def _faces(self, value: Callable[[int, int], Tensor]) -> Faces:
+        axes = range(self.ndim)
+        return Faces([value(axis, 0) for axis in axes], [value(axis, 1) for axis in axes])
+
+    # Cells to faces
+
+    def to_faces(self, u: Tensor) -> Faces:
+        """The arithmetic mean of the two cells at each face."""
+        return self._faces(lambda axis, side: (u + self.neighbour(u, axis, side)) * 0.5)
+
+    def harmonic(self, conductivity: Tensor | Faces) -> Faces:
+        """The harmonic mean of what the two cells at a face hold; a wall takes its one cell's."""
+        own = conductivity
+        sides = (own.low, own.high) if isinstance(own, Faces) else ([own] * self.ndim,) * 2
+
+        def mean(axis: int, side: int) -> Tensor:
+            near, far = sides[side][axis], sides[1 - side][axis]
+            return harmonic_mean(
+                near, self._beyond(far, axis, side, near if self.walls[axis] else None)
+            )
+
+        return self._faces(mean)
+
+    def gradient(self, u: Tensor) -> Faces:
+        """The derivative across each face."""
+
+        def across(axis: int, side: int) -> Tensor:
+            other = self.neighbour(u, axis, side)
+            return _scaled(other - u if side else u - other, 1 / self.spacing[axis])
+
+        return self._faces(across)
+
+    # Faces to cells
+
+    def divergence(self, flux: Faces) -> Tensor:
+        """The net outflow per volume."""
+        parts = zip(flux.low, flux.high, self.spacing, strict=True)
+        return total([_scaled(high - low, 1 / h) for low, high, h in parts])
+
+    def to_cells(self, faces: Faces) -> list[Tensor]:
+        """The mean of each cell's two faces, per axis: of `gradient(u)`, the central gradient."""
+        return [(low + high) * 0.5 for low, high in zip(faces.low, faces.high, strict=True)]
+
+    # Cells to cells
+
+    def laplacian(self, u: Tensor) -> Tensor:
+        return self.divergence(self.gradient(u))
+
+    def derivative(self, field: Tensor, axis: int) -> Tensor:
+        """The central derivative of a field with no boundary condition: one-sided at walls."""
+        closed = self.no_flux
+        span = closed.neighbour(field, axis, 1) - closed.neighbour(field, axis, 0)
+        if self.walls[axis]:
+            span = torch.where(self.at_end(axis, 0) | self.at_end(axis, 1), 2 * span, span)
+        return span * (0.5 / self.spacing[axis])
+
+    def norm(self, vector: Sequence[Tensor]) -> Tensor:
+        """The length of a vector given per axis, with a finite gradient where it is zero."""
+        return safe_sqrt(total([component * component for component in vector]))
+
+    def integrate(self, density: Tensor) -> Tensor:
+        """The integral over space, summed over channels: `(batch,)`."""
+        return density.flatten(1).sum(1) * math.prod(self.spacing)
+
+    def coordinates(self) -> list[Tensor]:
+        """Cell centres (i + ½)·spacing, one broadcastable tensor per axis."""
+        return [
+            (torch.arange(k2.numel(), dtype=k2.dtype, device=k2.device).view_as(k2) + 0.5) * h
+            for k2, h in zip(self._axis_k2, self.spacing, strict=True)
+        ]
+
+    # Spectra
+
+    @property
+    def bases(self) -> str:
+        """Names the eigenvectors of the Laplacian along each axis."""
+        return " ".join(_basis(pair) for pair in self.walls)
+
+    @property
+    def has_dirichlet(self) -> bool:
+        return any(wall.kind != "neumann" for pair in self.walls if pair for wall in pair)
+
+    @property
+    def is_sealed(self) -> bool:
+        """Whether nothing enters or leaves through the boundaries."""
+        return all(wall.value is None for pair in self.walls if pair for wall in pair)
+
+    @property
+    def k2(self) -> Tensor:
+        """The eigenvalues of −`laplacian`, laid out like a spectrum."""
+        return total(self._axis_k2)
+
+    def finest_mode(self) -> "Grid":
+        """A grid whose `k2` holds the largest eigenvalue alone."""
+        peaks = [k2.amax(tuple(range(k2.ndim)), keepdim=True) for k2 in self._axis_k2]
+        return Grid(self.spacing, self.walls, peaks)
+
+    def to_spectrum(self, u: Tensor) -> Tensor:
+        """Real, orthonormal coefficients in the Laplacian's eigenvectors, shaped like `u`."""
+        return transform(u, self.bases, False)
+
+    def from_spectrum(self, spectrum: Tensor) -> Tensor:
+        return transform(spectrum, self.bases, True)
+
+
+def _basis(pair: Walls) -> str:
+    return f"{pair[0].kind}-{pair[1].kind}" if pair else "periodic"
+
+
+def _along(vector: Tensor, axis: int, ndim: int) -> Tensor:
+    return vector.view([1, 1] + [-1 if other == axis else 1 for other in range(ndim)])
+
+
+def _scaled(u: Tensor, factor: float) -> Tensor:
+    return u if factor == 1 else u * factor

@@ -1,0 +1,110 @@
+"""When and how functions go through `torch.compile`."""
+
+import types
+import warnings
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from evoxels_nn.grid.inputs import has_data
+from evoxels_nn.grid.native import find_compiler
+
+Compiled = bool | Literal["auto"]
+
+# Work is counted in values updated. Eager code does about this much while the compiler runs.
+BREAK_EVEN = 2e8
+CALL_OVERHEAD = 20_000
+
+# By default Inductor stores any long expression. A stencil is cheaper to finish in registers.
+_OPTIONS: dict[str, Any] = {"realize_opcount_threshold": 1000, "realize_acc_reads_threshold": 1000}
+
+
+def as_compiled(compiled: Compiled) -> Compiled:
+    if not isinstance(compiled, bool) and compiled != "auto":
+        raise ValueError(f'compiled must be True, False or "auto", got {compiled!r}.')
+    return compiled
+
+
+@dataclass
+class _Variant:
+    """One function for one kind of input, shared by all layers in the process."""
+
+    function: Callable[..., Any]
+    work: float = 0.0
+    failed: bool = False
+    compiled: Callable[..., Any] | None = None
+
+    def compile(self) -> Callable[..., Any]:
+        if self.compiled is None:
+            # The recompile limit counts per code object, so each variant gets a copy of its own.
+            f = self.function
+            copy = types.FunctionType(f.__code__.replace(), f.__globals__, None, f.__defaults__)
+            self.compiled = torch.compile(
+                copy, fullgraph=True, dynamic=False, options=_OPTIONS, recompile_limit=64
+            )
+        return self.compiled
+
+    def compiled_or_eager(self, *arguments: Any) -> Any:
+        if not self.failed:
+            try:
+                return self.compile()(*arguments)
+            except torch._dynamo.exc.TorchDynamoException as error:
+                result = self.function(*arguments)  # a mistake in the input raises its own error
+                self.failed = True
+                reason = str(error).strip().splitlines()[0]
+                warnings.warn(
+                    f"Running eagerly, since torch.compile failed: {reason}. Pass compiled=True "
+                    "for the full error, or compiled=False to silence this.",
+                    stacklevel=2,
+                )
+                return result
+        return self.function(*arguments)
+
+
+_variants: dict[Hashable, _Variant] = {}
+
+
+def maybe_compile(
+    function: Callable[..., Any], mode: Compiled, u: Tensor, kind: Hashable, calls: float
+) -> Callable[..., Any]:
+    """Return `function`, compiled if `mode` asks for it or if `calls` more calls make it pay.
+
+    `kind` names whatever, beyond the shape, dtype and device of `u`, leads to different code.
+    """
+    if mode is False or not has_data(u):
+        return function
+    key = (function, u.shape, u.dtype, u.device, torch.is_grad_enabled(), kind)
+    variant = _variants.setdefault(key, _Variant(function))
+    if mode is True:
+        if u.is_cpu and variant.compiled is None and find_compiler() is None:
+            raise RuntimeError(
+                "compiled=True needs a C++ compiler, and none was found. Install g++ or clang++, "
+                "point CXX to one, or pass compiled=False."
+            )
+        return variant.compile()
+    if forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active():
+        return function
+    work = (u.numel() + CALL_OVERHEAD) * calls
+    # Inside a checkpoint the recomputation must decide alike, so history does not count there.
+    if torch._C._autograd._top_saved_tensors_default_hooks(True) is None:
+        work = variant.work = variant.work + work
+    if work < BREAK_EVEN:
+        return function
+    if u.is_cpu and variant.compiled is None and find_compiler() is None:
+        _warn_of_missing_compiler()
+        return function
+    return variant.compiled_or_eager
+
+
+@cache
+def _warn_of_missing_compiler() -> None:
+    warnings.warn(
+        "No C++ compiler was found, so solvers run eagerly and several times slower. "
+        "Install g++ or clang++, or pass compiled=False to silence this.",
+        stacklevel=2,
+    )

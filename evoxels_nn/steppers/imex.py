@@ -1,0 +1,57 @@
+"""The semi-implicit spectral step."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from evoxels_nn.equations.base import System
+from evoxels_nn.steppers.base import Advance, Compiler, Stepper
+
+
+class IMEX(Stepper):
+    """u ← u + T⁻¹[dt / (1 − dt·S) · T[rhs(u, t)]]: first order, and stable at large steps.
+
+    T diagonalises the Laplacian and S is the equation's symbol. A step costs one right-hand side
+    and two transforms. Input and output are `(batch, channels, *space)`.
+
+    Args:
+        pde: the equation.
+        dt: the time step: a number, a parameter, or a tensor with one value per sample.
+        compiled: `True` compiles or raises, `False` runs eagerly and has higher derivatives, and
+            "auto" compiles once the work has become large enough to pay for it.
+
+    >>> step = enn.IMEX(enn.CahnHilliard(), dt=1.0)
+    >>> step(torch.rand(2, 1, 16, 16), diffusivity=torch.tensor([0.5, 2.0])).shape
+    torch.Size([2, 1, 16, 16])
+    """
+
+    def _scheme(
+        self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler
+    ) -> Advance:
+        return partial(compiler(_imex, 1), system)
+
+
+def _imex(system: System, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
+    grid, rate = system.grid, system.rhs(u, t)
+    factor = dt / (1 - dt * system.symbol(u, t))
+    change = grid.from_spectrum(factor * grid.to_spectrum(rate))
+    if leaks_mass(system):
+        change = restore_mass(system, change, dt * rate, factor)
+    return u + change
+
+
+def leaks_mass(system: System) -> bool:
+    """Filtering in a sine basis changes the mean, which a conserving equation forbids."""
+    return system.pde.conserves_mass and system.grid.has_dirichlet
+
+
+def restore_mass(system: System, change: Tensor, explicit: Tensor, factor: Tensor) -> Tensor:
+    """Give `change` the mean of the `explicit` change, by adding a filtered constant.
+
+    With that shape the filter stays symmetric and no stronger than before, hence stable.
+    """
+    grid, space = system.grid, tuple(range(2, change.ndim))
+    shape = grid.from_spectrum(factor * grid.to_spectrum(torch.ones_like(change)))
+    missing = (explicit - change).mean(space, keepdim=True)
+    return change + missing / shape.mean(space, keepdim=True) * shape

@@ -1,0 +1,175 @@
+"""Many steps as one layer."""
+
+import inspect
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint as recompute_in_backward
+from tqdm.auto import tqdm
+
+from evoxels_nn.equations.base import Extremes
+from evoxels_nn.grid.inputs import as_count, as_state, broadcastable
+from evoxels_nn.steppers.base import Bound, Stepper
+from evoxels_nn.steppers.monitor import Monitor, extremes, worth_watching
+
+CHECKPOINT_ABOVE_BYTES = 32 * 2**20  # of all states together; a step saves several times its state
+LONGEST_TRACED = 16  # an outer torch.compile unrolls the loop, and takes seconds per step
+
+
+class Rollout(nn.Module):
+    """Applies a step many times: `layer(u, t=0.0, **coefficients)` is the state after `steps`.
+
+    Args:
+        step: a stepper, or any module called as `step(u, t, **coefficients)`. Time advances by its
+            `dt` attribute, or by 1 if it has none.
+        steps: how many steps to take.
+        every: return the states after `every`, 2·`every`, … steps, as
+            `(batch, time, channels, *space)`.
+        startup: split the first step into `startup + 1` steps of dt·(2⁻ᵏ, 2⁻ᵏ, …, ¼, ½), which a
+            sharp image needs. 6 suits most.
+        checkpoint: keep about 2√steps states for backpropagation, at the cost of a second forward
+            pass. "auto" does so once all states together pass 32 MB.
+        check: raise `NonFiniteError` on NaN or infinity, and warn if the step was evidently too
+            large. It costs one host synchronisation per call, or per frame of `frames`.
+        progress: show a progress bar.
+
+    >>> layer = enn.Rollout(enn.IMEX(enn.CahnHilliard(), dt=1.0), steps=20, every=5)
+    >>> layer(0.5 + 0.1 * torch.rand(2, 1, 16, 16)).shape
+    torch.Size([2, 4, 1, 16, 16])
+    """
+
+    def __init__(
+        self,
+        step: nn.Module,
+        steps: int,
+        every: int | None = None,
+        startup: int = 0,
+        checkpoint: bool | Literal["auto"] = "auto",
+        check: bool = True,
+        progress: bool = False,
+    ) -> None:
+        super().__init__()
+        if not isinstance(step, nn.Module) or hasattr(step, "symbol"):
+            raise TypeError(
+                f"Rollout repeats a stepper or another nn.Module, got {type(step).__name__}. "
+                "Wrap an equation first: enn.Rollout(enn.IMEX(pde, dt), steps)."
+            )
+        self.step = step
+        self.steps = as_count("steps", steps)
+        self.every = None if every is None else as_count("every", every)
+        if self.every and self.steps % self.every:
+            raise ValueError(
+                f"every={every} does not divide steps={steps}, so the last steps would be lost. "
+                "Make steps a multiple of every."
+            )
+        self.startup = as_count("startup", startup, least=0)
+        if not isinstance(checkpoint, bool) and checkpoint != "auto":
+            raise ValueError(f'checkpoint must be True, False or "auto", got {checkpoint!r}.')
+        self.checkpoint, self.check, self.progress = checkpoint, check, progress
+        arguments = inspect.signature(step.forward).parameters
+        self._passes_time = len(arguments) > 1 or "args" in arguments
+        takes_any = any(a.kind is a.VAR_KEYWORD for a in arguments.values())
+        if self.startup and not (hasattr(step, "dt") and (takes_any or "dt" in arguments)):
+            raise ValueError(
+                f"startup shortens the first step, but {type(step).__name__} has a fixed one. "
+                "Use startup=0, or give it a dt attribute and a dt keyword."
+            )
+
+    def forward(self, u: Tensor, t: float | Tensor = 0.0, **coefficients: Any) -> Tensor:
+        if torch.compiler.is_compiling() and self.steps + self.startup > LONGEST_TRACED:
+            return self._outside_the_graph(u, t, coefficients)
+        return self._stack(u, t, coefficients)
+
+    def frames(self, u: Tensor, t: float | Tensor = 0.0, **coefficients: Any) -> Iterator[Tensor]:
+        """Yield the states after `every`, 2·`every`, … steps, keeping none of them."""
+        return self._frames(u, t, coefficients, check_each=True)
+
+    def _stack(self, u: Tensor, t: float | Tensor, coefficients: dict[str, Any]) -> Tensor:
+        frames = list(self._frames(u, t, coefficients, check_each=False))
+        return frames[0] if self.every is None else torch.stack(frames, 1)
+
+    _outside_the_graph = torch._disable_dynamo(_stack)
+
+    def _frames(
+        self, u: Tensor, t: float | Tensor, coefficients: dict[str, Any], check_each: bool
+    ) -> Iterator[Tensor]:
+        pde = getattr(self.step, "pde", None)
+        u = pde.as_state(u) if pde is not None else as_state(u, "Rollout", None)
+        bound = self._bind(u, t, coefficients)
+        start = broadcastable("t", t, u, fields=False)
+        monitor = Monitor(u, bound.dt, bound.system, self.startup) if self._checks(u) else None
+        recompute = self._recomputes(u)
+        interval = self.every or self.steps
+        bar = tqdm(total=self.steps, unit="step") if self.progress else None
+        length = math.isqrt(self.steps) if recompute else 1
+        try:
+            done = 0
+            while done < self.steps:
+                stop = min(done + length, (done // interval + 1) * interval)
+                at_frame = stop % interval == 0
+                segment = partial(self._segment, bound, start, done, stop, at_frame)
+                if recompute:
+                    u, ranges = recompute_in_backward(segment, u, use_reentrant=False)
+                else:
+                    u, ranges = segment(u)
+                if bar is not None:
+                    bar.update(stop - done)
+                done = stop
+                if monitor is not None:
+                    monitor.observe(ranges)
+                    if at_frame and (check_each or done == self.steps):
+                        monitor.report(u, done)
+                if at_frame:
+                    yield u
+        finally:
+            if bar is not None:
+                bar.close()
+
+    def _segment(
+        self, bound: Bound, start: Tensor, first: int, stop: int, at_frame: bool, u: Tensor
+    ) -> tuple[Tensor, list[Extremes]]:
+        ranges = []
+        for index in range(first, stop):
+            if index == 0 and self.startup:
+                elapsed = 0.0
+                for power in (self.startup, *range(self.startup, 0, -1)):
+                    u = bound.advance(u, start + elapsed * bound.dt, 0.5**power * bound.dt)
+                    elapsed += 0.5**power
+            else:
+                u = bound.advance(u, torch.add(start, bound.dt, alpha=index), bound.dt)
+            if self._checks(u) and (worth_watching(index) or (at_frame and index == stop - 1)):
+                ranges.append(extremes(u))
+        return u, ranges
+
+    def _bind(self, u: Tensor, t: float | Tensor, coefficients: dict[str, Any]) -> Bound:
+        step = self.step
+        unmodified = isinstance(step, Stepper) and type(step).forward is Stepper.forward
+        if unmodified and not (step._forward_hooks or step._forward_pre_hooks):
+            return step.bind(u, t, coefficients, self.steps + self.startup)  # type: ignore[operator]
+        given = coefficients.get("dt", getattr(step, "dt", 1.0))
+        whole = broadcastable("dt", given, u, fields=False)
+
+        def advance(u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
+            options = coefficients if dt is whole else {**coefficients, "dt": dt}
+            return step(u, t, **options) if self._passes_time else step(u, **options)
+
+        return Bound(advance, whole, None)
+
+    def _checks(self, u: Tensor) -> bool:
+        return self.check and u.numel() > 0
+
+    def _recomputes(self, u: Tensor) -> bool:
+        if not torch.is_grad_enabled() or torch.compiler.is_compiling():
+            return False
+        if self.checkpoint == "auto":
+            large = self.steps * u.numel() * u.element_size() > CHECKPOINT_ABOVE_BYTES
+            return large and self.steps > 3 and not torch._C._are_functorch_transforms_active()
+        return self.checkpoint
+
+    def extra_repr(self) -> str:
+        names = ("steps", "every", "startup", "checkpoint")
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
