@@ -31,6 +31,14 @@ def resolve(name: str, value: Any, u: Tensor) -> Resolved:
     return broadcastable(name, value, u)
 
 
+def unless(given: dict[str, Any], **neutral: float) -> dict[str, Any]:
+    """Set to `None` the coefficients given as the plain number that switches their term off."""
+    off = [
+        name for name, value in neutral.items() if is_number(given[name]) and given[name] == value
+    ]
+    return {name: None if name in off else value for name, value in given.items()}
+
+
 def peak(value: Tensor) -> Tensor:
     """The largest value over space, per sample and channel."""
     return value.amax(tuple(range(2, value.ndim)), keepdim=True) if value.ndim > 2 else value

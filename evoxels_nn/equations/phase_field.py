@@ -7,7 +7,6 @@ from evoxels_nn.equations.base import Equation, Extremes
 from evoxels_nn.equations.coefficients import Coefficient, Coefficients, peak
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.inputs import solver_mode
-from evoxels_nn.grid.operators import total
 
 
 class PhaseField(Equation):
@@ -34,7 +33,7 @@ class TwoPhaseField(PhaseField):
 
     def _energy_density(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
         bulk = c.free_energy if "free_energy" in c else 9 / c.epsilon * (phi * (1 - phi)) ** 2
-        return c.gamma * (c.epsilon * total(grid.to_cells(grid.gradient(phi) ** 2)) + bulk)
+        return c.gamma * (c.epsilon * grid.squared_gradient(phi) + bulk)
 
     def _bulk_slope(self, phi: Tensor, c: Coefficients) -> Tensor:
         """g = f′(φ)"""

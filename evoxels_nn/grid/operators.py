@@ -1,7 +1,7 @@
 """The finite-volume and spectral operators that equations are written with."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 
 import torch
@@ -87,12 +87,16 @@ class Grid:
 
     def _beyond(self, u: Tensor, axis: int, side: int, at_wall: Tensor | None) -> Tensor:
         shifted = u.roll(1 - 2 * side, axis - self.ndim)
-        return shifted if at_wall is None else torch.where(self.at_end(axis, side), at_wall, shifted)
+        return (
+            shifted if at_wall is None else torch.where(self.at_end(axis, side), at_wall, shifted)
+        )
 
     def neighbour(self, u: Tensor, axis: int, side: int) -> Tensor:
         """The value in the cell below (`side=0`) or above (`side=1`), or its ghost at a wall."""
         pair = self.walls[axis]
-        return self._beyond(u, axis, side, pair[side].ghost(u, self.spacing[axis]) if pair else None)
+        return self._beyond(
+            u, axis, side, pair[side].ghost(u, self.spacing[axis]) if pair else None
+        )
 
     def _faces(self, value: Callable[[int, int], Tensor]) -> Faces:
         axes = range(self.ndim)
@@ -142,6 +146,10 @@ class Grid:
     def laplacian(self, u: Tensor) -> Tensor:
         return self.divergence(self.gradient(u))
 
+    def squared_gradient(self, u: Tensor) -> Tensor:
+        """|∇u|² from the faces, which is closer on a thin interface than central differences."""
+        return total(self.to_cells(self.gradient(u) ** 2))
+
     def derivative(self, field: Tensor, axis: int) -> Tensor:
         """The central derivative of a field with no boundary condition: one-sided at walls."""
         closed = self.no_flux
@@ -149,6 +157,19 @@ class Grid:
         if self.walls[axis]:
             span = torch.where(self.at_end(axis, 0) | self.at_end(axis, 1), 2 * span, span)
         return span * (0.5 / self.spacing[axis])
+
+    def smooth(self, field: Tensor, axes: Iterable[int]) -> Tensor:
+        """Average over neighbours with weights ¼, ½, ¼ along each of `axes`, keeping the sum."""
+        closed = self.no_flux
+        for axis in axes:
+            below, above = closed.neighbour(field, axis, 0), closed.neighbour(field, axis, 1)
+            field = 0.25 * (below + above) + 0.5 * field
+        return field
+
+    def smooth_gradient(self, field: Tensor) -> list[Tensor]:
+        """The central gradient averaged sideways (Sobel's), which sees through staircases."""
+        axes, central = range(self.ndim), self.to_cells(self.no_flux.gradient(field))
+        return [self.smooth(central[a], [b for b in axes if b != a]) for a in axes]
 
     def norm(self, vector: Sequence[Tensor]) -> Tensor:
         """The length of a vector given per axis, with a finite gradient where it is zero."""

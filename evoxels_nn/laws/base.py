@@ -6,6 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 
+from evoxels_nn.grid.inputs import check_range
+
 
 class Law(nn.Module):
     """A function f(u) that acts on each value alone, wherever it stands in the volume.
@@ -35,3 +37,12 @@ def differentiate(law: Callable[[Tensor], Tensor], u: Tensor) -> Tensor:
             return torch.func.grad(lambda v: law(v).sum())(u)
     # Forward mode saves nothing for a backward pass, so it also works inside checkpoints.
     return torch.func.jvp(law, (u.clone(),), (torch.ones_like(u),))[1]
+
+
+def learnable(
+    name: str, value: float | list[float] | Tensor, sign: str | None = None
+) -> nn.Parameter:
+    check_range(name, value, sign)
+    if isinstance(value, nn.Parameter):
+        return value
+    return nn.Parameter(torch.as_tensor(value, dtype=torch.get_default_dtype()).clone())

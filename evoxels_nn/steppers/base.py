@@ -18,6 +18,7 @@ from evoxels_nn.grid.inputs import (
 )
 from evoxels_nn.steppers.compilation import Compiled, as_compiled, maybe_compile
 
+_OPTIONS = ("order", "stages", "method", "rtol", "atol", "compiled")
 Advance = Callable[[Tensor, Tensor, Tensor], Tensor]  # (u, t, dt) -> u
 Compiler = Callable[[Callable[..., Any], float], Callable[..., Any]]  # (function, calls per step)
 
@@ -92,7 +93,7 @@ class Stepper(nn.Module):
         raise NotImplementedError
 
     def extra_repr(self) -> str:
-        options = [name for name in ("order", "stages", "compiled") if hasattr(self, name)]
+        options = [name for name in _OPTIONS if hasattr(self, name)]
         return ", ".join(f"{name}={describe(getattr(self, name))}" for name in ("dt", *options))
 
 
@@ -111,3 +112,8 @@ def _kind(system: System) -> Hashable:
         for value in system.values.values()
     )
     return type(system.pde), system.grid.bases, system.grid.spacing, forms
+
+
+def rate_of(system: System, u: Tensor, t: Tensor) -> Tensor:
+    """The right-hand side as a plain function, for schemes that compile it alone."""
+    return system.rhs(u, t)

@@ -13,6 +13,7 @@ from torch.autograd import forward_ad
 
 from evoxels_nn.grid.inputs import has_data
 from evoxels_nn.grid.native import find_compiler
+from evoxels_nn.steppers.allocation import compiling_with_huge_pages
 
 Compiled = bool | Literal["auto"]
 
@@ -30,6 +31,13 @@ def as_compiled(compiled: Compiled) -> Compiled:
     return compiled
 
 
+def _inductor(graph: torch.fx.GraphModule, inputs: list[Tensor]) -> Any:
+    from torch._inductor.compile_fx import compile_fx
+
+    with compiling_with_huge_pages():
+        return compile_fx(graph, inputs, config_patches=_OPTIONS)
+
+
 @dataclass
 class _Variant:
     """One function for one kind of input, shared by all layers in the process."""
@@ -45,7 +53,7 @@ class _Variant:
             f = self.function
             copy = types.FunctionType(f.__code__.replace(), f.__globals__, None, f.__defaults__)
             self.compiled = torch.compile(
-                copy, fullgraph=True, dynamic=False, options=_OPTIONS, recompile_limit=64
+                copy, fullgraph=True, dynamic=False, backend=_inductor, recompile_limit=64
             )
         return self.compiled
 

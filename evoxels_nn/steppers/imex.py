@@ -2,11 +2,11 @@
 
 from functools import partial
 
-import torch
 from torch import Tensor
 
 from evoxels_nn.equations.base import System
 from evoxels_nn.steppers.base import Advance, Compiler, Stepper
+from evoxels_nn.steppers.mass import leaks_mass, restore_mass
 
 
 class IMEX(Stepper):
@@ -39,19 +39,3 @@ def _imex(system: System, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
     if leaks_mass(system):
         change = restore_mass(system, change, dt * rate, factor)
     return u + change
-
-
-def leaks_mass(system: System) -> bool:
-    """Filtering in a sine basis changes the mean, which a conserving equation forbids."""
-    return system.pde.conserves_mass and system.grid.has_dirichlet
-
-
-def restore_mass(system: System, change: Tensor, explicit: Tensor, factor: Tensor) -> Tensor:
-    """Give `change` the mean of the `explicit` change, by adding a filtered constant.
-
-    With that shape the filter stays symmetric and no stronger than before, hence stable.
-    """
-    grid, space = system.grid, tuple(range(2, change.ndim))
-    shape = grid.from_spectrum(factor * grid.to_spectrum(torch.ones_like(change)))
-    missing = (explicit - change).mean(space, keepdim=True)
-    return change + missing / shape.mean(space, keepdim=True) * shape

@@ -26,7 +26,7 @@ class Monitor:
     """Follows the range of the state through one call."""
 
     def __init__(self, u: Tensor, dt: Tensor, system: System | None, startup: int) -> None:
-        self.dt, self.system, self.startup = dt.detach().amax(), system, startup
+        self.dt, self.system, self.startup = extremes(dt), system, startup
         self.start = self.ever = extremes(u)
         self.first: Extremes | None = None
         self.warned = torch.zeros((), dtype=torch.bool, device=u.device)
@@ -40,22 +40,24 @@ class Monitor:
     def report(self, u: Tensor, steps: int) -> None:
         suspect = None
         if self.system is not None and self.first is not None:
-            c = self.system.coefficients(u, self.dt)
+            c = self.system.coefficients(u, self.dt.high)
             ranges = self.start, self.first, self.ever
             suspect = self.system.pde.overshoots(*ranges, self.system.grid, c)
         news = torch.zeros_like(self.warned) if suspect is None else suspect & ~self.warned
         self.warned = self.warned | news
-        figures = [*self.start, *self.ever, self.dt, news]
-        summary = torch.stack([figure.to(self.dt.dtype) for figure in figures])
+        figures = [*self.start, *self.ever, *self.dt, news]
+        summary = torch.stack([figure.to(self.dt.high.dtype) for figure in figures])
         torch.ops.evoxels_nn.report(summary, steps, self.startup)
 
 
 def _report(summary: Tensor, steps: int, startup: int) -> None:
-    start_low, start_high, low, high, dt, overshot = summary.tolist()
+    start_low, start_high, low, high, least_dt, dt, overshot = summary.tolist()
     if not math.isfinite(start_low + start_high):
         raise NonFiniteError("The input holds NaN or infinity. Check what produced it.")
-    if dt <= 0:
-        raise ValueError(f"dt must be positive, got {dt:g}. Learn its logarithm to keep it so.")
+    if least_dt <= 0:
+        raise ValueError(
+            f"dt must be positive, got {least_dt:g}. Learn its logarithm to keep it so."
+        )
     remedy = f"Lower dt (now {dt:g}), or for a sharp image raise startup (now {startup}; try 6)."
     if not math.isfinite(low + high):
         raise NonFiniteError(

@@ -1,0 +1,110 @@
+"""Diffusion confined to a mask."""
+
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from evoxels_nn.equations.base import Equation
+from evoxels_nn.equations.coefficients import (
+    Coefficient,
+    Coefficients,
+    Resolved,
+    peak,
+    resolve,
+    unless,
+)
+from evoxels_nn.grid import Grid
+from evoxels_nn.grid.boundaries import BoundarySpec
+from evoxels_nn.grid.inputs import Spacing, check_range
+from evoxels_nn.grid.operators import safe_divide
+
+SOLID = 1e-6  # a smaller ψ counts as none, since z/ψ would be rounding noise
+
+
+class SmoothedBoundary(Equation):
+    """∂z/∂t = ∇·(ψD∇c) + |∇ψ| j + ψs, for the state z = ψc of shape `(batch, 1, *space)`.
+
+    Laws and boundary conditions refer to the concentration c. Step it with `RKC`: a spectral
+    stepper leaks a little of z into the solid.
+
+    Args:
+        mask: ψ, a field `(batch or 1, 1, *space)` from 0 (solid) to 1 (pore), sharp or blurred.
+        diffusivity: D. The product ψD is averaged harmonically onto faces.
+        flux: j(c, t), the inflow per area of the mask's surface.
+        source: s(c, t).
+        spacing: the voxel size.
+        bc: the conditions on c.
+
+    >>> pde = enn.SmoothedBoundary(enn.synthetic.gaussian_field((16, 16)).tensor(), flux=0.01)
+    >>> z = enn.RKC(pde, dt=1.0)(pde.to_state(torch.zeros(1, 1, 16, 16)))
+    >>> bool(pde.to_concentration(z).max() > 0)
+    True
+    """
+
+    signs: ClassVar = {"mask": "non-negative", "diffusivity": "non-negative"}
+    mask: Tensor
+
+    def __init__(
+        self,
+        mask: Coefficient,
+        diffusivity: Coefficient = 1.0,
+        flux: Coefficient = 0.0,
+        source: Coefficient = None,
+        spacing: Spacing = 1.0,
+        bc: BoundarySpec = "periodic",
+    ) -> None:
+        super().__init__(
+            mask=mask, diffusivity=diffusivity, flux=flux, source=source, spacing=spacing, bc=bc
+        )
+        if isinstance(self.mask, Tensor):
+            check_range("1 − mask (a mask runs from 0 to 1)", 1.001 - self.mask, "non-negative")
+
+    def to_state(self, concentration: Tensor, mask: Tensor | None = None) -> Tensor:
+        """z = ψc"""
+        concentration = self.as_state(concentration)
+        return self._psi(concentration, mask) * concentration
+
+    def to_concentration(self, z: Tensor, mask: Tensor | None = None) -> Tensor:
+        """c = z/ψ, and 0 in the solid."""
+        z = self.as_state(z)
+        return _concentration(z, self._psi(z, mask))
+
+    def _psi(self, u: Tensor, mask: Any) -> Tensor:
+        psi = resolve("mask", self.mask if mask is None else mask, u)
+        if not isinstance(psi, Tensor):
+            raise TypeError("mask cannot be a law of the state. Pass a field: mask=net(image).")
+        return torch.where(psi > SOLID, psi, 0.0)
+
+    def prepare(self, u: Tensor, grid: Grid, given: dict[str, Any]) -> dict[str, Resolved | None]:
+        values = super().prepare(u, grid, unless(given, flux=0))
+        psi = self._psi(u, given["mask"]) + u.new_zeros((1, 1, *grid.shape))
+        area = None if values["flux"] is None else _wetted_area(psi, grid)
+        return {**values, "mask": psi, "area": area}
+
+    def rhs(self, z: Tensor, t: Tensor, grid: Grid, c: Coefficients) -> Tensor:
+        concentration = _concentration(z, c.mask)
+        c = c.at(concentration)
+        conductance = grid.harmonic(c.mask * c.diffusivity)
+        inflow = c.area * c.flux + c.mask * c.source
+        return grid.divergence(conductance * grid.gradient(concentration)) + inflow
+
+    def symbol(self, z: Tensor, grid: Grid, c: Coefficients) -> Tensor:
+        # Harmonic means keep ∇·(ψ∇(z/ψ)) no stiffer than the plain Laplacian can get.
+        return -peak(c.at(_concentration(z, c.mask)).diffusivity) * grid.k2
+
+    def reaction_rate(self, z: Tensor, grid: Grid, c: Coefficients) -> Tensor:
+        c = c.at(_concentration(z, c.mask))
+        return (-_concentration(c.area * c.derivative.flux, c.mask) - c.derivative.source).relu()
+
+
+def _concentration(z: Tensor, psi: Tensor) -> Tensor:
+    return torch.where(psi > 0, safe_divide(z, psi), 0.0)
+
+
+def _wetted_area(psi: Tensor, grid: Grid) -> Tensor:
+    """|∇ψ|, with the share of solid cells, which cannot pass on an inflow, moved into the pores."""
+    area, axes = grid.norm(grid.smooth_gradient(psi)), range(grid.ndim)
+    pore = (psi > 0).to(psi.dtype)
+    stranded = safe_divide((1 - pore) * area, grid.smooth(pore, axes))
+    return pore * (area + grid.smooth(stranded, axes))

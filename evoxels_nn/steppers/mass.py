@@ -1,0 +1,22 @@
+"""Conservation of mass for spectral steppers between Dirichlet walls."""
+
+import torch
+from torch import Tensor
+
+from evoxels_nn.equations.base import System
+
+
+def leaks_mass(system: System) -> bool:
+    """Filtering in a sine basis changes the mean, which a conserving equation forbids."""
+    return system.pde.conserves_mass and system.grid.has_dirichlet
+
+
+def restore_mass(system: System, change: Tensor, explicit: Tensor, factor: Tensor) -> Tensor:
+    """Give `change` the mean of the `explicit` change, by adding a filtered constant.
+
+    With that shape the filter stays symmetric and no stronger than before, hence stable.
+    """
+    grid, space = system.grid, tuple(range(2, change.ndim))
+    shape = grid.from_spectrum(factor * grid.to_spectrum(torch.ones_like(change)))
+    missing = (explicit - change).mean(space, keepdim=True)
+    return change + missing / shape.mean(space, keepdim=True) * shape

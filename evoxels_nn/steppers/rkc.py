@@ -1,0 +1,133 @@
+"""Runge–Kutta–Chebyshev steps: explicit, with a stable range that grows as stages²."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from evoxels_nn.equations.base import Equation, System
+from evoxels_nn.errors import NonFiniteError
+from evoxels_nn.grid.inputs import as_count, check_choice, has_data
+from evoxels_nn.steppers.base import Advance, Compiler, Stepper, rate_of
+from evoxels_nn.steppers.compilation import Compiled
+from evoxels_nn.steppers.stability import check_stable, stiffness
+
+MOST_STAGES = 500  # rounding errors grow as stages²
+_SAFETY = 1.1
+# Weights of the last change, the one before, the last rate and the first rate; then the time.
+Row = tuple[float, float, float, float, float]
+_IDLE: Row = (1.0, 0.0, 0.0, 0.0, 0.0)
+
+
+class RKC(Stepper):
+    """A stabilised explicit step of `order` 1 or 2. It uses stencils alone, so nothing leaks.
+
+    With s stages, each one right-hand side, it is stable up to dt·λ ≈ 1.9s² (order 1) or 0.65s²
+    (order 2), where λ is the fastest decay rate. With `stages=None` each sample gets as many as it
+    needs, which costs one host synchronisation per call, or per step if a coefficient is a law.
+    Backpropagation stores every stage. The other arguments are those of `IMEX`.
+
+    >>> step = enn.RKC(enn.ReactionDiffusion(), dt=10.0)
+    >>> bool(step(torch.rand(1, 1, 16, 16)).max() < 1)
+    True
+    """
+
+    def __init__(
+        self,
+        pde: Equation,
+        dt: float | Tensor,
+        order: int = 2,
+        stages: int | None = None,
+        compiled: Compiled = "auto",
+    ) -> None:
+        super().__init__(pde, dt, compiled)
+        check_choice("order", order, (1, 2))
+        self.order = order
+        self.stages = None if stages is None else as_count("stages", stages, least=order)
+
+    def _scheme(
+        self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler
+    ) -> Advance:
+        table = self._table(system, u, t, dt)
+        rate, stage = compiler(rate_of, len(table)), compiler(_stage, len(table))
+        varies = self.stages is None and any(callable(v) for v in system.values.values())
+
+        def advance(u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
+            rows = (self._table(system, u, t, dt) if varies else table).unbind()
+            first_rate = rate(system, u, t)
+            before, change = 0 * first_rate, rows[0][2] * dt * first_rate
+            for row in rows[1:]:
+                before, change = change, stage(system, u, t, dt, row, first_rate, before, change)
+            return u + change
+
+        return advance
+
+    def _table(self, system: System, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
+        """`(stages, 5, batch, 1, …)`; a sample that needs fewer stages idles through the rest."""
+        if self.stages is not None:
+            name = f"RKC(order={self.order}, stages={self.stages})"
+            reach = _tableau(self.order, self.stages)[0]
+            check_stable(name, reach, system, u, t, dt, "pass stages=None")
+            counts = [self.stages]
+        elif has_data(u) or torch.compiler.is_compiling():
+            counts = _stages_needed(self.order, system, u, t, dt)
+        else:
+            counts = [self.order]  # meta and fake tensors: only shapes matter
+        tables = [_tableau(self.order, n)[1] + [_IDLE] * (max(counts) - n) for n in counts]
+        table = torch.tensor(tables, dtype=u.dtype, device=u.device).permute(1, 2, 0).contiguous()
+        return table.view(*table.shape, *[1] * (u.ndim - 1))
+
+
+@torch._disable_dynamo
+def _stages_needed(order: int, system: System, u: Tensor, t: Tensor, dt: Tensor) -> list[int]:
+    counts = []
+    for step, rate in stiffness(system, u, t, dt):
+        if not math.isfinite(step * rate):
+            raise NonFiniteError("The state or a coefficient is not finite. Check it, or lower dt.")
+        needed = _SAFETY * abs(step) * rate
+        stages = max(order, math.isqrt(int(needed / (2 if order == 1 else 2 / 3))))
+        while stages <= MOST_STAGES and _tableau(order, stages)[0] < needed:
+            stages += 1
+        if stages > MOST_STAGES:
+            limit = _tableau(order, MOST_STAGES)[0] / (_SAFETY * rate)
+            raise ValueError(
+                f"dt={step:g} is past the stability limit of RKC with its {MOST_STAGES} stages, "
+                f"which is dt={limit:.4g}. Lower dt, or use IMEX."
+            )
+        counts.append(stages)
+    return counts or [order]
+
+
+def _tableau(order: int, stages: int) -> tuple[float, list[Row]]:
+    """The stable range and the recurrence of Sommeijer, Shampine and Verwer (1998)."""
+    w0 = 1 + (0.05 if order == 1 else 2 / 13) / stages**2
+    value, slope, bend = [1.0, w0], [0.0, 1.0], [0.0, 0.0]  # Chebyshev polynomials at w0
+    for _ in range(stages):
+        bend.append(4 * slope[-1] + 2 * w0 * bend[-1] - bend[-2])
+        slope.append(2 * value[-1] + 2 * w0 * slope[-1] - slope[-2])
+        value.append(2 * w0 * value[-1] - value[-2])
+    if order == 1:
+        w1, b = value[stages] / slope[stages], [1 / v for v in value]
+    else:
+        w1 = slope[stages] / bend[stages]
+        b = [bend[max(j, 2)] / slope[max(j, 2)] ** 2 for j in range(stages + 1)]
+    rows: list[Row] = [(0.0, 0.0, b[1] * w1, 0.0, 0.0)]
+    for j in range(2, stages + 1):
+        ratio = 2 * b[j] / b[j - 1]
+        first = -(1 - b[j - 1] * value[j - 1]) * ratio * w1
+        rows.append((ratio * w0, -b[j] / b[j - 2], ratio * w1, first, b[j - 1] * w1 * slope[j - 1]))
+    return (1 + w0) / w1, rows
+
+
+def _stage(
+    system: System,
+    u: Tensor,
+    t: Tensor,
+    dt: Tensor,
+    row: Tensor,
+    first_rate: Tensor,
+    before: Tensor,
+    change: Tensor,
+) -> Tensor:
+    rate = system.rhs(u + change, t + row[4] * dt)
+    return row[0] * change + row[1] * before + dt * (row[2] * rate + row[3] * first_rate)

@@ -1,0 +1,52 @@
+"""Classical explicit steps."""
+
+from functools import partial
+
+from torch import Tensor
+
+from evoxels_nn.equations.base import Equation, System
+from evoxels_nn.grid.inputs import check_choice
+from evoxels_nn.steppers.base import Advance, Compiler, Stepper
+from evoxels_nn.steppers.compilation import Compiled
+from evoxels_nn.steppers.stability import check_stable
+
+_REACH = {1: 2.0, 2: 2.0, 4: 2.785}
+
+
+class RungeKutta(Stepper):
+    """Euler's step u ← u + dt·rhs (`order` 1), Heun's (2) or the classical Runge–Kutta step (4).
+
+    A `dt` past the stability limit raises an error that names the limit; finding it costs one host
+    synchronisation per call. The other arguments are those of `IMEX`.
+
+    >>> enn.RungeKutta(enn.ReactionDiffusion(), dt=1.0, order=1)(torch.rand(1, 1, 8, 8))
+    Traceback (most recent call last):
+    ValueError: dt=1 is past the stability limit of RungeKutta(order=1) for this ReactionDiffusion \
+and grid, which is dt=0.25. Lower dt, or use RKC or IMEX.
+    """
+
+    def __init__(
+        self, pde: Equation, dt: float | Tensor, order: int = 4, compiled: Compiled = "auto"
+    ) -> None:
+        super().__init__(pde, dt, compiled)
+        check_choice("order", order, _REACH)
+        self.order = order
+
+    def _scheme(
+        self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler
+    ) -> Advance:
+        name = f"RungeKutta(order={self.order})"
+        check_stable(name, _REACH[self.order], system, u, t, dt, "use RKC or IMEX")
+        return partial(compiler(_runge_kutta, self.order), system, self.order)
+
+
+def _runge_kutta(system: System, order: int, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
+    k1 = system.rhs(u, t)
+    if order == 1:
+        return u + dt * k1
+    if order == 2:
+        return u + dt / 2 * (k1 + system.rhs(u + dt * k1, t + dt))
+    k2 = system.rhs(u + dt / 2 * k1, t + dt / 2)
+    k3 = system.rhs(u + dt / 2 * k2, t + dt / 2)
+    k4 = system.rhs(u + dt * k3, t + dt)
+    return u + dt / 6 * (k1 + 2 * (k2 + k3) + k4)

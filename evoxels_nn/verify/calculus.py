@@ -1,0 +1,30 @@
+"""Exact derivatives of a manufactured solution, to write the continuous equation with."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+
+def partial_derivative(f: Tensor, coordinate: Tensor) -> Tensor:
+    """∂f/∂coordinate, for `f` of shape `(1, channels, *space)` computed point by point."""
+    if not f.requires_grad:
+        return torch.zeros_like(f)
+    options = {"create_graph": True, "materialize_grads": True}
+    slopes = [torch.autograd.grad(part.sum(), coordinate, **options)[0] for part in f.split(1, 1)]  # type: ignore[arg-type]
+    return torch.cat(slopes, 1)
+
+
+def gradient(f: Tensor, x: Sequence[Tensor]) -> list[Tensor]:
+    """∇f, one tensor per axis."""
+    return [partial_derivative(f, coordinate) for coordinate in x]
+
+
+def divergence(vector: Sequence[Tensor], x: Sequence[Tensor]) -> Tensor:
+    """∇·vector"""
+    return torch.stack([partial_derivative(*pair) for pair in zip(vector, x, strict=True)]).sum(0)
+
+
+def laplacian(f: Tensor, x: Sequence[Tensor]) -> Tensor:
+    """∇²f"""
+    return divergence(gradient(f, x), x)

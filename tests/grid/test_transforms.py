@@ -1,0 +1,95 @@
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import evoxels_nn as enn
+from evoxels_nn.grid import native, portable
+from evoxels_nn.grid.transform import transform
+from tests.helpers import AXIS_KINDS, boundary, dense_laplacian
+
+BASES = [kind if kind == "periodic" else "-".join(kind) for kind in AXIS_KINDS]
+
+
+@pytest.fixture(params=["kernel", "portable", "padded-fft"])
+def backend(request, monkeypatch):
+    if request.param != "kernel":
+        monkeypatch.setattr(native, "library", lambda: None)
+    elif native.find_compiler() is None:
+        pytest.skip("there is no C++ compiler")
+    else:
+        assert native.library() is not None
+    if request.param == "padded-fft":
+        monkeypatch.setattr(portable, "LONGEST_MATRIX", 0)
+
+
+@pytest.mark.usefixtures("backend")
+@pytest.mark.parametrize(
+    "shapes",
+    [[(1,), (2,), (9,), (13,), (36,)], [(4, 7), (1, 6), (9, 1)], [(4, 3, 2), (1, 2, 5), (3, 1, 4)]],
+    ids=["1d", "2d", "3d"],
+)
+def test_imex_diffusion_is_backward_euler_for_every_boundary_mix(shapes, device):
+    ndim, dt, diffusivity = len(shapes[0]), 0.7, 1.3
+    spacing = (0.5, 1.0, 1.7)[:ndim]
+    for number, kinds in enumerate(itertools.product(AXIS_KINDS, repeat=ndim)):
+        pde = enn.ReactionDiffusion(diffusivity, spacing=spacing, bc=boundary(kinds))
+        for shape in shapes if ndim < 3 else [shapes[number % 3]]:
+            u = torch.rand(1, 1, *shape, dtype=torch.float64)
+            matrix, offset = dense_laplacian(shape, spacing, kinds)
+            system = np.eye(u.numel()) - dt * diffusivity * matrix
+            expected = np.linalg.solve(system, u.numpy().ravel() + dt * diffusivity * offset)
+            result = enn.IMEX(pde, dt, compiled=False)(u.to(device)).cpu().numpy().ravel()
+            assert np.abs(result - expected).max() < 1e-10, (kinds, shape)
+
+
+@given(
+    axes=st.lists(st.tuples(st.sampled_from(BASES), st.integers(1, 70)), min_size=1, max_size=3),
+    batch=st.integers(1, 3),
+    dtype=st.sampled_from([torch.float32, torch.float64]),
+)
+def test_both_backends_apply_the_same_filter_and_keep_the_norm(axes, batch, dtype):
+    bases, shape = [name for name, _ in axes], [n for _, n in axes]
+    u = torch.randn(batch, 1, *shape, dtype=dtype)
+    waves = torch.meshgrid(*[torch.arange(n, dtype=dtype) / n for n in shape], indexing="ij")
+    even_filter = 1 / (1 + sum(torch.sin(torch.pi * wave) ** 2 for wave in waves))
+    results = []
+    for implementation in (native if native.library() else portable, portable):
+        spectrum = u.clone()
+        implementation.transform_(spectrum, bases, False)
+        torch.testing.assert_close(spectrum.double().norm(), u.double().norm(), rtol=1e-5, atol=0)
+        results.append(spectrum * even_filter)
+        implementation.transform_(results[-1], bases, True)
+    torch.testing.assert_close(*results)
+
+
+@pytest.mark.parametrize("bc", ["periodic", "neumann"])
+def test_a_very_long_axis_decays_at_the_stencil_rate(bc):
+    n = 50_000
+    wave = torch.cos(2 * torch.pi * 5000 * (torch.arange(n).double() + 0.5) / n)[None, None]
+    rate = 2 - 2 * np.cos(2 * np.pi / 10)
+    result = enn.IMEX(enn.ReactionDiffusion(bc=bc), 2.0, compiled=False)(wave)
+    torch.testing.assert_close(result, wave / (1 + 2 * rate))
+
+
+def test_reduced_matmul_precision_does_not_reach_the_transform(monkeypatch, device):
+    monkeypatch.setattr(native, "library", lambda: None)
+    u = torch.rand(2, 1, 128, 128, device=device)
+    exact = transform(u.double(), "face-face neumann-node", False)
+    torch.set_float32_matmul_precision("medium")
+    try:
+        result = transform(u, "face-face neumann-node", False)
+        assert torch.get_float32_matmul_precision() == "medium"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert (result - exact).abs().max() < 1e-4
+
+
+def test_the_portable_transform_reads_no_values():
+    u = torch.empty(2, 1, 6, 5, 4, device="meta")
+    for inverse in (False, True):
+        portable.transform_(u, ["periodic", "face-node", "periodic"], inverse)
+    assert u.shape == (2, 1, 6, 5, 4)

@@ -1,0 +1,107 @@
+"""References that share no code with the library, and small builders."""
+
+import itertools
+from functools import reduce
+
+import numpy as np
+import torch
+from scipy import sparse
+
+import evoxels_nn as enn
+
+SIDES = ("neumann", "face", "node")
+AXIS_KINDS = ["periodic", *itertools.product(SIDES, SIDES)]
+
+
+def rms(x):
+    return float(torch.as_tensor(x).detach().double().square().mean().sqrt())
+
+
+def noise(*shape, amplitude=0.05, **options):
+    return 0.5 + amplitude * (2 * torch.rand(*shape, **options) - 1)
+
+
+def radius_from_centre(n, ndim):
+    x = torch.arange(n, dtype=torch.float64) + 0.5 - n / 2
+    return sum(c**2 for c in torch.meshgrid(*[x] * ndim, indexing="ij")).sqrt()[None, None]
+
+
+def profile(distance, epsilon=3.0):
+    """The flat equilibrium interface: 1 where distance is positive."""
+    return (1 + torch.tanh(1.5 * distance / epsilon)) / 2
+
+
+def condition(kind, value):
+    return enn.Neumann(value) if kind == "neumann" else enn.Dirichlet(value, at=kind)
+
+
+def boundary(kinds, values=(0.7, -0.4)):
+    return tuple(k if k == "periodic" else tuple(map(condition, k, values)) for k in kinds)
+
+
+def dense_laplacian(shape, spacing, kinds, values=(0.7, -0.4)):
+    """The matrix A and vector b with ∇²u = A u + b, assembled cell by cell."""
+    size = int(np.prod(shape))
+    matrix, offset = np.zeros((size, size)), np.zeros(size)
+    for row, cell in enumerate(np.ndindex(*shape)):
+        for (axis, h), side in itertools.product(enumerate(spacing), (0, 1)):
+            other = list(cell)
+            other[axis] += 2 * side - 1
+            if kinds[axis] == "periodic" or 0 <= other[axis] < shape[axis]:
+                matrix[row, np.ravel_multi_index(other, shape, mode="wrap")] += 1 / h**2
+                matrix[row, row] -= 1 / h**2
+            elif kinds[axis][side] == "neumann":
+                offset[row] += values[side] / h
+            else:
+                distance = h / 2 if kinds[axis][side] == "face" else h
+                matrix[row, row] -= 1 / (h * distance)
+                offset[row] += values[side] / (h * distance)
+    return matrix, offset
+
+
+def conduction_matrix(conductivity, spacing=None, periodic=()):
+    """The sparse ∇·(k∇·) with harmonic faces; axes not in `periodic` are closed."""
+    index = np.arange(conductivity.size).reshape(conductivity.shape)
+    k, parts = conductivity.ravel(), []
+    for axis, h in enumerate(spacing or [1.0] * index.ndim):
+        count = index.shape[axis] - (axis not in periodic)
+        a, b = (np.take(i, range(count), axis).ravel() for i in (index, np.roll(index, -1, axis)))
+        face = 2 * k[a] * k[b] / np.maximum(k[a] + k[b], 1e-300) / h**2
+        entries = np.r_[face, face, -face, -face], (np.r_[a, b, a, b], np.r_[b, a, a, b])
+        parts.append(sparse.coo_matrix(entries, shape=(k.size, k.size)))
+    return reduce(lambda x, y: x + y, parts).tocsr()
+
+
+def make_equation(name, shape=(6, 5), **options):
+    """Each built-in equation with all of its terms switched on."""
+    mask = 0.3 + 0.7 * torch.rand(1, 1, *shape, generator=torch.Generator().manual_seed(1))
+    pairs = torch.tensor([[0, 1.0, 0.8], [1.0, 0, 1.2], [0.8, 1.2, 0]])
+    return {
+        "CahnHilliard": lambda: enn.CahnHilliard(diffusivity=0.05, **options),
+        "AllenCahn": lambda: enn.AllenCahn(curvature=0.5, driving_force=0.1, **options),
+        "MultiPhaseField": lambda: enn.MultiPhaseField(
+            3, gamma=pairs, mobility=pairs / 2, bulk_energies=[0.0, 0.1, 0.2], **options
+        ),
+        "ReactionDiffusion": lambda: enn.ReactionDiffusion(
+            [1.0, 0.5], lambda u, t: torch.cos(t) - u.flip(1), lambda u: u + u**3 / 3, 2, **options
+        ),
+        "GrayScott": lambda: enn.GrayScott(**options),
+        "SmoothedBoundary": lambda: enn.SmoothedBoundary(
+            mask, flux=lambda c, t: 0.1 * (1 + t - c), source=0.05, **options
+        ),
+    }[name]()
+
+
+EQUATIONS = [
+    "CahnHilliard",
+    "AllenCahn",
+    "MultiPhaseField",
+    "ReactionDiffusion",
+    "GrayScott",
+    "SmoothedBoundary",
+]
+
+
+def state_for(pde, batch, shape=(6, 5), **options):
+    u = noise(batch, pde.channels, *shape, amplitude=0.2, **options)
+    return u / u.sum(1, keepdim=True) if isinstance(pde, enn.MultiPhaseField) else u

@@ -1,0 +1,105 @@
+import warnings
+
+import pytest
+import torch
+from torch import nn
+from torch._dynamo.utils import counters
+
+import evoxels_nn as enn
+from evoxels_nn.steppers import compilation
+from tests.helpers import EQUATIONS, make_equation, noise, state_for
+
+
+def graphs_compiled():
+    return counters["stats"]["unique_graphs"]
+
+
+@pytest.fixture
+def fresh_policy(monkeypatch):
+    monkeypatch.setattr(compilation, "_variants", {})
+
+
+@pytest.mark.usefixtures("fresh_policy")
+def test_twelve_compiled_layers_of_different_shapes_share_a_process(device):
+    before = graphs_compiled()
+    for n in range(3, 15):
+        pde, u = enn.ReactionDiffusion(), torch.rand(1, 1, n, device=device)
+        torch.testing.assert_close(enn.IMEX(pde, 1.0, True)(u), enn.IMEX(pde, 1.0, False)(u))
+    assert graphs_compiled() - before == 12
+
+
+def test_changing_numbers_and_new_layers_do_not_recompile(device):
+    def make_step():
+        return enn.IMEX(enn.ReactionDiffusion(source=lambda u, t: t), 0.5, compiled=True)
+
+    u = torch.zeros(1, 1, 5, device=device)
+    make_step()(u)
+    before = graphs_compiled()
+    for t in (1.0, 2.5, 7):
+        result = make_step()(u, t, dt=t / 10, diffusivity=t)
+        torch.testing.assert_close(result, torch.full_like(u, t * t / 10))
+    enn.Rollout(make_step(), 4, startup=2)(u, 3.0)
+    assert graphs_compiled() == before
+
+
+def test_compiled_eager_and_checkpointed_gradients_agree(device):
+    u, weight = noise(2, 2, 1, 6, 9, amplitude=0.2, device=device, dtype=torch.float64)
+    outcomes = []
+    for compiled, checkpoint in [(False, False), (False, True), (True, False), (True, True)]:
+        leaves = [nn.Parameter(torch.tensor(v, device=device).double()) for v in (1.5, 0.4, 0.3)]
+        bc = ((enn.Dirichlet(leaves[1]), "neumann"), "periodic")
+        step = enn.IMEX(enn.CahnHilliard(diffusivity=leaves[0], bc=bc), leaves[2], compiled)
+        start = u.clone().requires_grad_()
+        frames = enn.Rollout(step, 10, every=5, startup=2, checkpoint=checkpoint)(start)
+        outcomes.append([frames, *torch.autograd.grad((frames * weight).sum(), [start, *leaves])])
+    for outcome in outcomes[1:]:
+        torch.testing.assert_close(outcome, outcomes[0])
+
+
+@pytest.mark.parametrize(
+    ("name", "stepper"),
+    [(name, enn.IMEX) for name in EQUATIONS]
+    + [("GrayScott", stepper) for stepper in (enn.ETDRK, enn.RungeKutta, enn.RKC, enn.Adaptive)],
+)
+def test_compiled_matches_eager(name, stepper, device):
+    pde = make_equation(name, bc=("neumann", "periodic"))
+    u = state_for(pde, 2, device=device)
+    compiled, eager = (stepper(pde, 0.2, compiled=mode)(u, 0.3) for mode in (True, False))
+    torch.testing.assert_close(compiled, eager, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.usefixtures("fresh_policy")
+def test_auto_compiles_only_once_the_work_adds_up(monkeypatch):
+    step, u = enn.IMEX(enn.ReactionDiffusion(), 1.0), torch.rand(1, 1, 5)
+    before = graphs_compiled()
+    enn.Rollout(step, 100)(u)
+    assert graphs_compiled() == before
+    monkeypatch.setattr(compilation, "BREAK_EVEN", 150 * compilation.CALL_OVERHEAD)
+    enn.Rollout(step, 100)(u)
+    assert graphs_compiled() == before + 1
+
+
+@pytest.mark.usefixtures("fresh_policy")
+def test_without_a_compiler_auto_warns_once_and_true_raises(monkeypatch):
+    monkeypatch.setenv("CXX", "no-such-compiler")
+    monkeypatch.setattr(compilation, "BREAK_EVEN", 0)
+    compilation._warn_of_missing_compiler.cache_clear()
+    pde, u = enn.CahnHilliard(), noise(1, 1, 6)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        results = [enn.IMEX(pde, 1.0)(u) for _ in range(2)]
+    assert [str(w.message)[:15] for w in caught] == ["No C++ compiler"]
+    assert torch.equal(results[1], enn.IMEX(pde, 1.0, compiled=False)(u))
+    with pytest.raises(RuntimeError, match="compiled=False"):
+        enn.IMEX(pde, 1.0, compiled=True)(u)
+
+
+@pytest.mark.usefixtures("fresh_policy")
+def test_an_untraceable_law_fails_loudly_or_falls_back(monkeypatch):
+    monkeypatch.setattr(compilation, "BREAK_EVEN", 0)
+    pde = enn.ReactionDiffusion(source=lambda u, t: 1.0 if u.sum() > 0 else 0.0)
+    u = torch.ones(1, 1, 4)
+    with pytest.raises(torch._dynamo.exc.TorchDynamoException):
+        enn.IMEX(pde, 1.0, compiled=True)(u)
+    with pytest.warns(UserWarning, match="Running eagerly"):
+        torch.testing.assert_close(enn.IMEX(pde, 1.0)(u), 2 * u)

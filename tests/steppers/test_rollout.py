@@ -1,0 +1,112 @@
+import warnings
+
+import pytest
+import torch
+from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import evoxels_nn as enn
+from tests.helpers import noise, rms
+
+
+def test_every_and_frames_give_the_states_of_a_plain_loop(device):
+    step = enn.IMEX(enn.ReactionDiffusion(source=lambda u, t: torch.cos(t)), 0.25)
+    states = [torch.rand(2, 1, 6, device=device)]
+    for index in range(6):
+        states.append(step(states[-1], 1 + 0.25 * index, diffusivity=2.0))
+    layer, expected = enn.Rollout(step, 6, every=2), torch.stack(states[2::2], 1)
+    torch.testing.assert_close(layer(states[0], 1.0, diffusivity=2.0), expected)
+    frames = layer.frames(states[0], 1.0, diffusivity=2.0)
+    torch.testing.assert_close(torch.stack(list(frames), 1), expected)
+    torch.testing.assert_close(enn.Rollout(step, 6)(states[0], 1.0, diffusivity=2.0), states[-1])
+
+
+class Recorder(nn.Module):
+    dt = 8.0
+
+    def __init__(self):
+        super().__init__()
+        self.calls = []
+
+    def forward(self, u, t=0.0, dt=dt, gain=1.0):
+        self.calls.append((float(t), float(dt)))
+        return gain * u
+
+
+def test_startup_grades_the_first_step_of_any_module():
+    step = Recorder()
+    result = enn.Rollout(step, 2, startup=3)(torch.ones(1, 1, 1), 10.0, gain=2.0)
+    assert step.calls == [(10, 1), (11, 1), (12, 2), (14, 4), (18, 8)]
+    assert result.item() == 32
+
+
+def test_a_plain_network_and_a_hooked_stepper_roll_out():
+    network, u = nn.Conv1d(1, 1, 3, padding=1), torch.rand(1, 1, 5)
+    torch.testing.assert_close(enn.Rollout(network, 2)(u), network(network(u)))
+    step = enn.IMEX(enn.ReactionDiffusion(), 1.0)
+    step.register_forward_hook(lambda module, inputs, output: output + 1)
+    assert enn.Rollout(step, 3)(0 * u).mean() == pytest.approx(3)
+
+
+def test_checkpointing_saves_far_less():
+    def saved_bytes(checkpoint):
+        sizes = []
+        layer = enn.Rollout(enn.IMEX(enn.CahnHilliard(), 1.0, False), 64, checkpoint=checkpoint)
+        with torch.autograd.graph.saved_tensors_hooks(lambda x: sizes.append(x.nbytes), id):
+            layer(noise(1, 1, 16, 16).requires_grad_())
+        return sum(sizes)
+
+    assert saved_bytes(True) <= 8 * 1024 < saved_bytes(False) / 50
+
+
+@pytest.mark.parametrize(("check", "reads"), [(True, 1), (False, 0)])
+def test_check_reads_from_the_device_once(check, reads):
+    seen = []
+
+    class Spy(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            seen.append(str(function))
+            return function(*args, **(kwargs or {}))
+
+    layer = enn.Rollout(enn.IMEX(enn.CahnHilliard(), 1.0, False), 20, every=5, check=check)
+    with Spy():
+        layer(noise(1, 1, 8))
+    assert sum("report" in name or "_local_scalar" in name for name in seen) == reads
+
+
+def test_a_blow_up_raises_and_names_the_remedy():
+    layer = enn.Rollout(enn.IMEX(enn.ReactionDiffusion(source=lambda u, t: u**3), 1.0), 20)
+    with pytest.raises(enn.NonFiniteError, match=r"Lower dt \(now 1\)"):
+        layer(torch.ones(1, 1, 4))
+    with pytest.raises(enn.NonFiniteError, match="input holds NaN"):
+        layer(torch.full((1, 1, 4), torch.nan))
+
+
+def test_a_sharp_image_needs_startup_and_says_so(data):
+    u = enn.VoxelFields.load(data / "sofc_anode.tif", crop=[(0, 32)] * 3).tensor(phase=0)
+    pde = enn.CahnHilliard()
+    converged = enn.Rollout(enn.ETDRK(pde, 0.1, compiled=False), 500, startup=10)(u)
+    assert rms(enn.Rollout(enn.IMEX(pde, 1.0), 50, startup=6)(u) - converged) < 0.02
+    with pytest.warns(enn.StepSizeWarning, match="dt.*startup") as caught:
+        frames = list(enn.Rollout(enn.IMEX(pde, 1.0), 50, every=10).frames(u))
+    assert len(caught) == 1
+    assert rms(frames[-1] - converged) > 0.2
+
+
+def test_the_step_stays_stable_as_a_learned_diffusivity_grows():
+    pde = enn.CahnHilliard(diffusivity=nn.Parameter(torch.tensor(1.0)))
+    layer, u = enn.Rollout(enn.IMEX(pde, 1.0, False), 100, every=1), noise(1, 1, 32, 32, 32)
+    with torch.no_grad():
+        pde.diffusivity.mul_(10)
+        assert (layer(u) - 0.5).abs().max() <= 0.55
+        pde.diffusivity.mul_(10)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            frames = layer(u)
+    assert frames.isfinite().all()
+    assert bool(caught) == bool((frames - 0.5).abs().max() > 0.55)
+
+
+def test_progress_counts_the_steps(capsys):
+    enn.Rollout(enn.IMEX(enn.ReactionDiffusion(), 1.0), 7, progress=True)(torch.rand(1, 1, 4))
+    assert "7/7" in capsys.readouterr().err
