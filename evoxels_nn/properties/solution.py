@@ -1,0 +1,71 @@
+"""What a transport layer's `solve` returns."""
+
+import torch
+from torch import Tensor
+
+from evoxels_nn.properties.conduction import Conduction
+from evoxels_nn.properties.connectivity import INLET
+from evoxels_nn.properties.solver import Outcome
+
+
+class Solution:
+    """A steady solve. Only `effective` has a gradient; the fields are computed when asked for.
+
+    Attributes:
+        effective: D_eff `(batch,)`, or the tensor `(batch, n, n)`.
+        iterations: how many each sample took, `(batch,)`.
+        error: the estimated bound on each sample's relative error, `(batch,)`.
+    """
+
+    def __init__(
+        self,
+        effective: Tensor,
+        outcome: Outcome,
+        problem: Conduction,
+        w: Tensor,
+        scale: Tensor,
+        voxel: float,
+    ) -> None:
+        self.effective = effective
+        self.iterations = torch.from_numpy(outcome.iterations.max(1))
+        self.error = torch.from_numpy(outcome.error.max(1))
+        self._problem, self._w, self._scale, self._voxel = problem, w, scale, voxel
+        self._axis = 0
+        self._reached: Tensor | None = None
+
+    def between_ends(self, axis: int, reached: Tensor) -> "Solution":
+        """Note that this solve ran along `axis`, turned to the front."""
+        self.effective, self._axis, self._reached = self.effective[:, 0, 0], axis, reached
+        return self
+
+    @property
+    def concentration(self) -> Tensor:
+        """c, and 0 in solids and closed pores.
+
+        Between two ends it falls from 1 to 0 and is `(batch, 1, *space)`. In a periodic medium it
+        is `(batch, n, *space)`, where channel i has a mean slope of −1 along axis i.
+        """
+        grid, carries = self._problem.grid, self._problem.diffusivity > 0
+        x = zip(grid.coordinates(), self._problem.applied, strict=True)
+        rise = self._w + sum(coordinate * applied for coordinate, applied in x)
+        if self._reached is None:
+            return torch.where(carries, -self._voxel * rise, 0.0)
+        dead_end = (self._reached == INLET).to(rise)
+        c = torch.where(carries, 1 - rise / (grid.shape[0] * grid.spacing[0]), dead_end)
+        return c.movedim(2, 2 + self._axis)
+
+    @property
+    def flux(self) -> Tensor:
+        """−D∇c at cell centres, with one component per axis.
+
+        It is `(batch, n, *space)` between two ends, and `(batch, n, n, *space)` in a periodic
+        medium, with the applied direction before the component.
+        """
+        grid = self._problem.grid
+        faces = self._problem.conductance * self._problem.slope(self._w)
+        parts = [part * self._scale for part in grid.to_cells(faces)]
+        if self._reached is None:
+            return torch.stack(parts, 2)
+        parts.insert(self._axis, parts.pop(0))
+        length = grid.shape[0] * grid.spacing[0] * self._voxel
+        return torch.cat(parts, 1).movedim(2, 2 + self._axis) / length
