@@ -1,9 +1,79 @@
 """PyTorch layers that solve PDEs on voxel microstructures."""
 
-from evoxels_nn import laws
-from evoxels_nn.equations import CahnHilliard, Equation, ReactionDiffusion
+from importlib import import_module as _import_module
+from types import ModuleType as _ModuleType
+
+from evoxels_nn import laws, verify
+from evoxels_nn.equations import (
+    AllenCahn,
+    CahnHilliard,
+    Equation,
+    GrayScott,
+    MultiPhaseField,
+    ReactionDiffusion,
+    SmoothedBoundary,
+)
 from evoxels_nn.errors import ConvergenceError, NonFiniteError, StepSizeWarning
+from evoxels_nn.fields import VoxelFields, synthetic
 from evoxels_nn.grid import Dirichlet, Neumann
-from evoxels_nn.steppers import IMEX, Rollout
+from evoxels_nn.properties import (
+    CharacteristicLength,
+    EffectiveDiffusivity,
+    EffectiveTensor,
+    InterfacialArea,
+    PercolatingFraction,
+    StructureFactor,
+    SurfaceArea,
+    Tortuosity,
+    TriplePhaseBoundary,
+    TwoPointCorrelation,
+    VolumeFraction,
+)
+from evoxels_nn.steppers import ETDRK, IMEX, RKC, Adaptive, Rollout, RungeKutta
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "ETDRK",
+    "IMEX",
+    "RKC",
+    "Adaptive",
+    "AllenCahn",
+    "CahnHilliard",
+    "CharacteristicLength",
+    "ConvergenceError",
+    "Dirichlet",
+    "EffectiveDiffusivity",
+    "EffectiveTensor",
+    "Equation",
+    "GrayScott",
+    "InterfacialArea",
+    "MultiPhaseField",
+    "Neumann",
+    "NonFiniteError",
+    "PercolatingFraction",
+    "ReactionDiffusion",
+    "Rollout",
+    "RungeKutta",
+    "SmoothedBoundary",
+    "StepSizeWarning",
+    "StructureFactor",
+    "SurfaceArea",
+    "Tortuosity",
+    "TriplePhaseBoundary",
+    "TwoPointCorrelation",
+    "VolumeFraction",
+    "VoxelFields",
+    "laws",
+    "synthetic",
+    "verify",
+]
+
+# Loaded on first use, since they bring in matplotlib and Lightning.
+_LAZY = {"plots": "fields.plots", "networks": "networks", "training": "training"}
+
+
+def __getattr__(name: str) -> _ModuleType:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'evoxels_nn' has no attribute {name!r}")
+    return _import_module(f"evoxels_nn.{_LAZY[name]}")

@@ -1,0 +1,228 @@
+"""Named NumPy arrays on one voxel grid."""
+
+from collections.abc import Iterator, Mapping, MutableMapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from evoxels_nn.fields import formats
+from evoxels_nn.fields.formats.stored import Contents, Crop, Request
+from evoxels_nn.fields.units import clean_unit, convert
+from evoxels_nn.grid.inputs import Spacing, as_spacing, per_axis
+
+MAX_BYTES = 8 * 2**30
+
+
+class VoxelFields(MutableMapping[str, np.ndarray]):
+    """Named arrays on one grid, with its `shape`, `spacing`, `origin` and `unit`.
+
+    A field is `(*space)`, `(channels, *space)` or, as a series at `times`,
+    `(time, channels, *space)`. Assigning a layer's output drops its batch axis of length 1.
+
+    Args:
+        fields: one array, which becomes the field "image", or several by name.
+        spacing: the voxel size, as one number or one per axis in stored order.
+        origin: the position of the grid's low corner.
+        unit: the unit of both, such as "um".
+        shape: the grid's shape, if the first field has more than the space axes.
+        times: the time of each frame of a series.
+
+    >>> fields = enn.VoxelFields(np.eye(4, dtype=np.uint8), spacing=0.5, unit="um")
+    >>> fields["solid"] = fields.tensor(phase=1)
+    >>> fields["solid"].shape, fields.spacing
+    ((4, 4), (0.5, 0.5))
+    """
+
+    def __init__(
+        self,
+        fields: np.ndarray | Tensor | Mapping[str, np.ndarray | Tensor] | None = None,
+        spacing: Spacing = 1.0,
+        origin: float | Sequence[float] = 0.0,
+        unit: str | None = None,
+        shape: Sequence[int] | None = None,
+        times: Sequence[float] | np.ndarray | None = None,
+    ) -> None:
+        named = {} if fields is None else fields
+        named = dict(named) if isinstance(named, Mapping) else {"image": named}
+        if shape is None:
+            shape = _space_of(next(iter(named.values()))) if named else ()
+        self.shape = tuple(int(n) for n in shape)
+        if not 1 <= len(self.shape) <= 3:
+            raise ValueError(
+                f"A grid has 1, 2 or 3 axes, got the shape {self.shape}. "
+                "Pass shape= to say which axes are space."
+            )
+        self.spacing = spacing
+        self.origin = tuple(float(x) for x in np.broadcast_to(origin, len(self.shape)))
+        self.unit = clean_unit(unit)
+        self.times = None if times is None else np.asarray(times, dtype=np.float64)
+        self._arrays: dict[str, np.ndarray] = {}
+        self.update(named)  # type: ignore[arg-type]
+        self._main = next(iter(named)) if len(named) == 1 else "image"
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        return self._spacing
+
+    @spacing.setter
+    def spacing(self, spacing: Spacing) -> None:
+        self._spacing = per_axis(as_spacing(spacing), len(self.shape))
+
+    @classmethod
+    def load(
+        cls,
+        path: str | Path,
+        *,
+        dataset: str | None = None,
+        crop: Crop | None = None,
+        frame: int | None = None,
+        axes: str | None = None,
+        shape: Sequence[int] | None = None,
+        dtype: Any = None,
+        spacing: Spacing | None = None,
+        unit: str | None = None,
+        max_bytes: float = MAX_BYTES,
+    ) -> "VoxelFields":
+        """Read a file, or a folder or glob of slices. Axes stay in stored order.
+
+        Args:
+            path: TIFF, PNG, HDF5, DREAM.3D, .npy, .npz, .mat or raw.
+            dataset: which array to read from a file that holds several.
+            crop: a slice or `(start, stop)` for each space axis.
+            frame: read only this frame of a time series.
+            axes: what the stored axes are, if the file does not say or is wrong: letters from
+                T (time), C (channel), Z, Y, X and S (colour), such as "TYX".
+            shape: the shape of a raw file.
+            dtype: the type of a raw file, such as "uint8" or ">u2".
+            spacing: the voxel size, in place of the file's.
+            unit: the unit of `spacing`, or the one to convert the file's spacing to.
+            max_bytes: refuse, from the header, to read more than this.
+        """
+        request = Request(dataset, crop, frame, axes, shape, dtype, max_bytes)
+        found = formats.read(Path(path), request)
+        unit = clean_unit(unit)
+        if spacing is None:
+            spacing = [convert(h, found.unit, unit) for h in found.spacing]
+            origin = [convert(x, found.unit, unit) for x in found.origin]
+        else:
+            sizes = zip(per_axis(as_spacing(spacing), len(found.shape)), found.spacing, strict=True)
+            origin = [x * new / old for x, (new, old) in zip(found.origin, sizes, strict=True)]
+        return cls(found.arrays, spacing, origin, unit or found.unit, found.shape, found.times)
+
+    def save(self, path: str | Path) -> None:
+        """Write atomically, by suffix: .h5, .tif (one field), .npz, .vti, .vtk or .pvd (series)."""
+        times = self.times
+        lengths = {len(a) for a in self._arrays.values() if a.ndim == len(self.shape) + 2}
+        if len(lengths | ({len(times)} if times is not None and lengths else set())) > 1:
+            raise ValueError(
+                f"The series have {sorted(lengths)} frames, and times has "
+                f"{'no' if times is None else len(times)} entries. Make them equal."
+            )
+        if not self._arrays:
+            raise ValueError("There is no field to save. Assign one first: fields['c'] = u.")
+        contents = Contents(self._arrays, self.shape, self.spacing, self.origin, self.unit, times)
+        formats.write(Path(path), contents)
+
+    def tensor(
+        self,
+        name: str | None = None,
+        *,
+        phase: float | Sequence[float] | None = None,
+        threshold: float | None = None,
+        dtype: torch.dtype = torch.float32,
+        device: torch.device | str | None = None,
+    ) -> Tensor:
+        """A copy of a field as `(1, channels, *space)`, or `(1, time, channels, *space)`.
+
+        With `phase`, one label or several, it is 1 on those labels and 0 elsewhere. With
+        `threshold`, it is 1 where the value is at least that.
+        """
+        array = self[self.main_name() if name is None else name]
+        if phase is not None and threshold is not None:
+            raise ValueError("Give either phase or threshold, not both.")
+        if phase is not None:
+            array = _indicator(array, np.atleast_1d(phase))
+        elif threshold is not None:
+            array = array >= threshold
+        plain = np.array(array, np.float64 if dtype == torch.float64 else np.float32, order="C")
+        tensor = torch.from_numpy(plain).to(device=device, dtype=dtype)
+        return tensor[None, None] if array.ndim == len(self.shape) else tensor[None]
+
+    def main_name(self) -> str:
+        """The field that is meant where none is named: "image", or the only one there was."""
+        for name in ("image", self._main):
+            if name in self._arrays:
+                return name
+        if len(self) == 1:
+            return next(iter(self))
+        raise ValueError(f"There are several fields. Name one of {', '.join(map(repr, self))}.")
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name == "image" and name not in self._arrays:
+            name = self._main
+        if name not in self._arrays:
+            raise KeyError(f"No field {name!r}. Choose from {', '.join(map(repr, self))}.")
+        return self._arrays[name]
+
+    def __setitem__(self, name: str, value: np.ndarray | Tensor) -> None:
+        if not isinstance(name, str) or not name or not name.isprintable():
+            raise ValueError(f"A field name must be printable text, got {name!r}.")
+        ndim = len(self.shape)
+        if isinstance(value, Tensor):
+            value = value.detach().cpu()
+            array = (value.float() if value.dtype == torch.bfloat16 else value).numpy().copy()
+        else:
+            array = np.asarray(value)
+        if array.dtype.kind not in "biuf":
+            raise TypeError(f"The field {name!r} must hold real numbers, got {array.dtype}.")
+        given = array.shape
+        is_series = not isinstance(value, Tensor) and self.times is not None
+        if array.ndim == ndim + 3 or (array.ndim == ndim + 2 and not is_series):
+            if len(array) == 1:
+                array = array[0, 0] if array.shape[:-ndim] == (1, 1) else array[0]
+            elif isinstance(value, Tensor):
+                raise ValueError(f"{name!r} is a batch of {len(array)}. Store one: u[:1].")
+        if array.shape[-ndim:] != self.shape or array.ndim > ndim + 2:
+            raise ValueError(
+                f"The field {name!r} has shape {given}, but the grid is {self.shape}. "
+                "Crop it to match, or put it in a VoxelFields of its own."
+            )
+        self._arrays[name] = array
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._arrays
+
+    def __delitem__(self, name: str) -> None:
+        del self._arrays[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._arrays)
+
+    def __len__(self) -> int:
+        return len(self._arrays)
+
+    def __repr__(self) -> str:
+        grid = f"shape={self.shape}, spacing={self.spacing}, unit={self.unit!r}"
+        return f"VoxelFields({list(self)}, {grid})"
+
+
+def _space_of(value: np.ndarray | Tensor) -> tuple[int, ...]:
+    shape = tuple(np.shape(value))
+    return shape[2:] if isinstance(value, Tensor) and len(shape) > 3 else shape
+
+
+def _indicator(array: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    selected = np.zeros(array.shape, dtype=bool)
+    for label in labels.tolist():
+        match = array == label
+        if not match.any():
+            present = np.unique(array)
+            listed = ", ".join(f"{value:g}" for value in present[:12].astype(float))
+            if len(present) > 12:
+                listed += f", … ({len(present)} values; for a grey image give a threshold)"
+            raise ValueError(f"The label {label!r} is not in the image. Its labels are {listed}.")
+        selected |= match
+    return selected

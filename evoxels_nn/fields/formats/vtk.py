@@ -1,0 +1,91 @@
+"""VTK image data for ParaView. Voxels are cells, and the last array axis is x."""
+
+from pathlib import Path
+from urllib.parse import quote
+from xml.sax.saxutils import quoteattr
+
+import numpy as np
+
+from evoxels_nn.fields.atomic import atomic_path, write_text
+from evoxels_nn.fields.formats.stored import Contents
+
+_LEGACY_TYPES = {"i1": "signed_char", "u1": "unsigned_char", "i2": "short", "u2": "unsigned_short"}
+_LEGACY_TYPES |= {"i4": "int", "u4": "unsigned_int", "i8": "vtktypeint64", "u8": "vtktypeuint64"}
+_LEGACY_TYPES |= {"f4": "float", "f8": "double"}
+
+
+def _xyz(values: tuple[float, ...], missing: float) -> list[float]:
+    return [*values[::-1], missing, missing][:3]
+
+
+def _text(values: list[float]) -> str:
+    return " ".join(map(repr, values))
+
+
+def _cells(contents: Contents, frame: int | None, byte_order: str) -> dict[str, np.ndarray]:
+    """Every field as `(cells, components)`, in a type that VTK has."""
+    cells = {}
+    for name in contents.arrays:
+        if frame is None and contents.is_series(name):
+            raise ValueError(f"The field {name!r} is a time series. Save it as .pvd.")
+        array = contents.as_series(name)[frame or 0 if contents.is_series(name) else 0]
+        kind = {"b1": "u1", "f2": "f4"}.get(array.dtype.str[1:], array.dtype.str[1:])
+        cells[name] = np.ascontiguousarray(array.reshape(len(array), -1).T, byte_order + kind)
+    return cells
+
+
+def write_vti(path: Path, contents: Contents, frame: int | None = None) -> None:
+    cells = _cells(contents, frame, "<")
+    extent = " ".join(f"0 {n}" for n in _xyz(contents.shape, 0))
+    lines = [
+        '<?xml version="1.0" encoding="UTF-8"?>',
+        '<VTKFile type="ImageData" version="1.0" byte_order="LittleEndian" header_type="UInt64">',
+        f'<ImageData WholeExtent="{extent}" Origin="{_text(_xyz(contents.origin, 0.0))}" '
+        f'Spacing="{_text(_xyz(contents.spacing, 1.0))}">',
+        f'<Piece Extent="{extent}"><CellData Scalars={quoteattr(next(iter(cells)))}>',
+    ]
+    offset = 0
+    for name, array in cells.items():
+        kind = {"i": "Int", "u": "UInt", "f": "Float"}[array.dtype.kind] + str(8 * array.itemsize)
+        lines.append(
+            f'<DataArray type="{kind}" Name={quoteattr(name)} format="appended" '
+            f'NumberOfComponents="{array.shape[1]}" offset="{offset}"/>'
+        )
+        offset += 8 + array.nbytes
+    lines += ["</CellData></Piece></ImageData>", '<AppendedData encoding="raw">', "_"]
+    with atomic_path(path) as scratch, scratch.open("wb") as file:
+        file.write("\n".join(lines).encode())
+        for array in cells.values():
+            file.write(array.nbytes.to_bytes(8, "little"))
+            file.write(array.data)
+        file.write(b"\n</AppendedData>\n</VTKFile>\n")
+
+
+def write_legacy(path: Path, contents: Contents) -> None:
+    cells = _cells(contents, None, ">")
+    header = (
+        "# vtk DataFile Version 3.0\nevoxels-nn\nBINARY\nDATASET STRUCTURED_POINTS\n"
+        f"DIMENSIONS {_text([n + 1 for n in _xyz(contents.shape, 0)])}\n"
+        f"ORIGIN {_text(_xyz(contents.origin, 0.0))}\n"
+        f"SPACING {_text(_xyz(contents.spacing, 1.0))}\n"
+        f"CELL_DATA {np.prod(contents.shape)}\nFIELD fields {len(cells)}\n"
+    )
+    with atomic_path(path) as scratch, scratch.open("wb") as file:
+        file.write(header.encode())
+        for name, array in cells.items():
+            kind = _LEGACY_TYPES[array.dtype.str[1:]]
+            file.write(f"{quote(name)} {array.shape[1]} {len(array)} {kind}\n".encode())
+            file.write(array.data)
+            file.write(b"\n")
+
+
+def write_series(path: Path, contents: Contents) -> None:
+    """One .vti per frame in a folder beside `path`, and last the index that lists them."""
+    count = max(len(contents.as_series(name)) for name in contents.arrays)
+    times = np.arange(count) if contents.times is None else contents.times
+    lines = ['<?xml version="1.0" encoding="UTF-8"?>', '<VTKFile type="Collection"><Collection>']
+    for frame in range(count):
+        name = f"{path.stem}_frames/{frame:05d}.vti"
+        write_vti(path.parent / name, contents, frame)
+        lines.append(f'<DataSet timestep="{float(times[frame])!r}" file={quoteattr(name)}/>')
+    write_text(path, "\n".join([*lines, "</Collection></VTKFile>\n"]))
