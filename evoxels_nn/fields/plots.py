@@ -33,9 +33,17 @@ Limits = tuple[float, float] | None
 class _Figure(Figure):
     def _repr_png_(self) -> bytes:
         """Lets a notebook show the figure without pyplot."""
-        buffer = io.BytesIO()
-        self.savefig(buffer, format="png")
-        return buffer.getvalue()
+        return _png(self)
+
+
+def _png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png")
+    return buffer.getvalue()
+
+
+def to_image(figure: Figure) -> Image.Image:
+    return Image.open(io.BytesIO(_png(figure)))
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -43,6 +51,7 @@ def new_figure(width: float, height: float) -> Figure:
 
 
 def save(figure: Figure, path: str | Path) -> None:
+    """Write a figure atomically, making its folder if need be."""
     with atomic_path(path) as scratch:
         figure.savefig(scratch, dpi=100)
 
@@ -147,7 +156,7 @@ def slider(source: Source, name: str | None = None, axis: int = 0) -> Any:
     picture = ipywidgets.Image(format="png")
 
     def redraw(_: object = None) -> None:
-        picture.value = _Figure._repr_png_(section(source, name, axis, control.value))  # type: ignore[arg-type]
+        picture.value = _png(section(source, name, axis, control.value))
 
     control.observe(redraw, "value")
     redraw()
@@ -155,7 +164,7 @@ def slider(source: Source, name: str | None = None, axis: int = 0) -> Any:
 
 
 class LiveView:
-    """Shows the latest frame of a run: in place in a notebook, or by rewriting the PNG at `path`."""
+    """Shows the latest frame of a run: in place in a notebook, or in the PNG at `path`."""
 
     def __init__(self, path: str | Path | None = None, limits: Limits = None) -> None:
         self.path, self.limits = path, limits
@@ -190,8 +199,7 @@ def gif(
         first = _unpack(frame, None)[1]
         if limits is None and first.dtype.kind == "f":
             limits = min(float(first.min()), 0.0), max(float(first.max()), 1.0)
-        png = _Figure._repr_png_(section(frame, axis=axis, limits=limits))  # type: ignore[arg-type]
-        pictures.append(Image.open(io.BytesIO(png)))
+        pictures.append(to_image(section(frame, axis=axis, limits=limits)))
     if not pictures:
         raise ValueError("There are no frames to animate. Pass at least one.")
     with atomic_path(path) as scratch:

@@ -29,7 +29,7 @@ class FrameStream:
             self.capacity, self._frame_shape = len(frames), frames.shape[1:]
             self._frames_at, self._count_at = frames.id.get_offset(), finished.id.get_offset()
             self.finished = int(finished[0])
-            self.notes = dict(file.attrs)
+            self.notes, self.times = dict(file.attrs), file["times"][()]
 
     @classmethod
     def create(

@@ -22,7 +22,7 @@ class Outcome(NamedTuple):
     error: np.ndarray  # relative, estimated
 
 
-def _iterate(
+def iterate(
     problem: Conduction,
     w: Tensor,
     residual: Tensor,
@@ -104,7 +104,7 @@ def minimise(
     problem: Conduction, w: Tensor, rtol: float, max_iterations: int, compiler: Compiler
 ) -> Outcome:
     """Improve `w` in place until each dissipation is within `rtol` of its minimum."""
-    iterate, evaluate = compiler(_iterate), compiler(imbalance)
+    advance, evaluate = compiler(iterate), compiler(imbalance)
     histories = [_History() for _ in range(w.shape[0] * w.shape[1])]
     direction = torch.zeros_like(w)
     while True:
@@ -118,7 +118,7 @@ def minimise(
         size = torch.zeros_like(energies)
         while any(flags := [h.active and h.iterations < max_iterations for h in histories]):
             active = torch.tensor(flags).to(size).view_as(size).clone()
-            size, length = iterate(problem, w, residual, direction, size, active)
+            size, length = advance(problem, w, residual, direction, size, active)
             scalars = torch.stack([size, length], -1).view(-1, 2).tolist()
             for history, flag, (its_size, its_length) in zip(
                 histories, flags, scalars, strict=True

@@ -1,6 +1,5 @@
 """Effective transport properties."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,17 +19,17 @@ from evoxels_nn.grid.inputs import (
     per_axis,
     solver_mode,
 )
-from evoxels_nn.properties.conduction import Conduction, dissipation_matrix, sensitivity
+from evoxels_nn.properties.conduction import Conduction, dissipation_matrix, imbalance, sensitivity
 from evoxels_nn.properties.connectivity import INLET, OUTLET, contacts, winding
 from evoxels_nn.properties.solution import Solution
-from evoxels_nn.properties.solver import Compiler, minimise
+from evoxels_nn.properties.solver import Compiler, iterate, minimise
 from evoxels_nn.steppers.compilation import Compiled, as_compiled, maybe_compile
 
 _TYPICAL_WORK = 100  # of one solve, in time steps
 
 
 class _Effective(torch.autograd.Function):
-    """The effective tensor, given the solution; its memory does not depend on how that was found."""
+    """The effective tensor, given the solution: no iteration is stored for the backward pass."""
 
     @staticmethod
     def forward(
@@ -87,16 +86,22 @@ class _Transport(nn.Module):
             problem, w = Conduction(grid, scaled), self._first_guess(scaled)
             kind = grid.bases, grid.spacing
 
-            def jit(function: Callable[..., Any]) -> Callable[..., Any]:
-                return maybe_compile(function, self.compiled, w, kind, _TYPICAL_WORK)
-
-            if jit(Conduction.apply) is Conduction.apply:
+            kernels = {
+                function: maybe_compile(function, self.compiled, w, kind, _TYPICAL_WORK)
+                for function in (iterate, imbalance, dissipation_matrix, sensitivity)
+            }
+            jit = kernels.__getitem__
+            if jit(iterate) is iterate:
                 problem.stored = problem.conductance
             outcome = minimise(problem, w, self.rtol, self.max_iterations, jit)
         self._previous = w if self.warm_start else None
         tensor = _Effective.apply(diffusivity, scale, problem, w, jit)
         problem.stored = None
         return Solution(tensor, outcome, problem, w, scale, min(spacing))
+
+    def forget(self) -> None:
+        """Drop the solution that `warm_start` keeps."""
+        self._previous = None
 
     def _first_guess(self, like: Tensor) -> Tensor:
         if self._previous is not None and self._previous.shape == like.shape:
@@ -192,8 +197,8 @@ class EffectiveTensor(_Transport):
     """The effective diffusivity tensor of a periodic medium, Kᵢⱼ = ⟨D ∇uᵢ·∇uⱼ⟩.
 
     uᵢ is the steady field with a unit mean slope along axis i. The input is the local D ≥ 0,
-    `(batch, 1, *space)`, and the output is `(batch, n, n)` for n space axes. `rtol` bounds the error
-    of Kᵢⱼ relative to √(KᵢᵢKⱼⱼ). The arguments are those of `EffectiveDiffusivity`.
+    `(batch, 1, *space)`, and the output is `(batch, n, n)` for n space axes. `rtol` bounds the
+    error of Kᵢⱼ relative to √(KᵢᵢKⱼⱼ). The arguments are those of `EffectiveDiffusivity`.
 
     >>> layers = torch.tensor([1.0, 3.0]).view(1, 1, 2, 1)
     >>> enn.EffectiveTensor()(layers)

@@ -1,6 +1,6 @@
 """What all steppers share."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -106,7 +106,7 @@ def _like_later_states(u: Tensor, learning: bool) -> Tensor:
     return u
 
 
-def _kind(system: System) -> Hashable:
+def _kind(system: System) -> tuple[Any, ...]:
     forms = tuple(
         value.shape if isinstance(value, Tensor) else getattr(value, "__code__", type(value))
         for value in system.values.values()

@@ -2,7 +2,9 @@
 
 import types
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, Literal
@@ -52,7 +54,7 @@ class _Variant:
             # The recompile limit counts per code object, so each variant gets a copy of its own.
             f = self.function
             copy = types.FunctionType(f.__code__.replace(), f.__globals__, None, f.__defaults__)
-            self.compiled = torch.compile(
+            self.compiled = torch.compile(  # type: ignore[call-overload]
                 copy, fullgraph=True, dynamic=False, backend=_inductor, recompile_limit=64
             )
         return self.compiled
@@ -75,6 +77,22 @@ class _Variant:
 
 
 _variants: dict[Hashable, _Variant] = {}
+
+
+_repeats: ContextVar[float | None] = ContextVar("repeats", default=None)
+
+
+@contextmanager
+def planned(repeats: float) -> Iterator[None]:
+    """Tell "auto" that the calls in this block will be made `repeats` times in all.
+
+    It then decides at once and without regard to history, so a resumed run rounds alike.
+    """
+    token = _repeats.set(repeats)
+    try:
+        yield
+    finally:
+        _repeats.reset(token)
 
 
 def maybe_compile(
@@ -100,7 +118,9 @@ def maybe_compile(
     work = (u.numel() + CALL_OVERHEAD) * calls
     # Inside a checkpoint the recomputation must decide alike, so history does not count there.
     if torch._C._autograd._top_saved_tensors_default_hooks(True) is None:
-        work = variant.work = variant.work + work
+        variant.work += work
+        repeats = _repeats.get()
+        work = variant.work if repeats is None else work * repeats
     if work < BREAK_EVEN:
         return function
     if u.is_cpu and variant.compiled is None and find_compiler() is None:

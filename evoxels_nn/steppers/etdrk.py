@@ -16,8 +16,8 @@ from evoxels_nn.steppers.mass import leaks_mass, restore_mass
 class ETDRK(Stepper):
     """Integrates the symbol S exactly, and the rest of the right-hand side to `order` 1, 2 or 4.
 
-    Order 1 is u ← u + T⁻¹[dt·φ₁(dt·S)·T[rhs]], with φ₁(z) = (eᶻ − 1)/z. Order 2 is the scheme of Cox
-    and Matthews, order 4 that of Krogstad. All are exact for constant diffusion. A step costs
+    Order 1 is u ← u + T⁻¹[dt·φ₁(dt·S)·T[rhs]], with φ₁(z) = (eᶻ − 1)/z. Order 2 is the scheme of
+    Cox and Matthews, order 4 that of Krogstad. All are exact for constant diffusion. A step costs
     `order` right-hand sides and twice as many transforms. The other arguments are those of `IMEX`.
 
     >>> step = enn.ETDRK(enn.CahnHilliard(), dt=0.5, order=4)

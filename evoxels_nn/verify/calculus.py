@@ -10,8 +10,10 @@ def partial_derivative(f: Tensor, coordinate: Tensor) -> Tensor:
     """∂f/∂coordinate, for `f` of shape `(1, channels, *space)` computed point by point."""
     if not f.requires_grad:
         return torch.zeros_like(f)
-    options = {"create_graph": True, "materialize_grads": True}
-    slopes = [torch.autograd.grad(part.sum(), coordinate, **options)[0] for part in f.split(1, 1)]  # type: ignore[arg-type]
+    slopes = [
+        torch.autograd.grad(part.sum(), coordinate, create_graph=True, materialize_grads=True)[0]
+        for part in f.split(1, 1)
+    ]
     return torch.cat(slopes, 1)
 
 

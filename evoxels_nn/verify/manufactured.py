@@ -60,7 +60,7 @@ class Manufactured:
 
 
 class Shifted(Equation):
-    """∂v/∂t = rhs(v + offset(t), t) + forcing(t), with the grid and the symbol of another equation."""
+    """∂v/∂t = rhs(v + offset(t), t) + forcing(t), with the rhs and symbol of another equation."""
 
     def __init__(
         self,

@@ -133,9 +133,9 @@ def _with_metadata(file: Any, lazy: LazyArray) -> Stored:
     elif file.is_imagej:
         header = file.imagej_metadata
         stored.unit = clean_unit(header.get("unit"))
-        units = [clean_unit(header.get(key)) for key in ("zunit", "yunit", "unit")]
+        named = [clean_unit(header.get(key)) for key in ("zunit", "yunit", "unit")]
         sizes = [abs(float(header.get("spacing", 1))), *pixel]
-        stored.spacing = [convert(h, u, stored.unit) for h, u in zip(sizes, units, strict=True)]
+        stored.spacing = [convert(h, u, stored.unit) for h, u in zip(sizes, named, strict=True)]
         _set_interval(stored, lazy, header.get("finterval"))
         if _NOTES in header:
             return _from_notes(json.loads(unquote(header[_NOTES])), lazy, stored)

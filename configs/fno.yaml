@@ -1,0 +1,18 @@
+# A Fourier neural operator, trained on single jumps. It needs the fno extra.
+# Data: evoxels-nn generate --config configs/data/coarsening.yaml
+model:
+  class_path: evoxels_nn.training.SurrogateFit
+  init_args:
+    step:
+      class_path: evoxels_nn.networks.NeuralStep
+      init_args:
+        network:
+          class_path: evoxels_nn.networks.FNO
+          init_args: {inputs: 2, outputs: 1, modes: [24, 24], width: 12, layers: 3}
+        dt: 20.0
+        conditions: [diffusivity]
+        conserve_mass: true
+    pde: {class_path: evoxels_nn.CahnHilliard}
+    learning_rate: 0.01
+data: {source: runs/data/coarsening.h5, horizon: 10, batch_size: 4, augment: true}
+trainer: {max_epochs: 2, gradient_clip_val: 1.0}

@@ -1,0 +1,18 @@
+# The hybrid surrogate on volumes.
+# Data: evoxels-nn generate --config configs/data/coarsening_3d.yaml
+model:
+  class_path: evoxels_nn.training.SurrogateFit
+  init_args:
+    step:
+      class_path: evoxels_nn.networks.HybridStep
+      init_args:
+        solver:
+          class_path: evoxels_nn.IMEX
+          init_args: {pde: {class_path: evoxels_nn.CahnHilliard}, dt: 20.0}
+        network:
+          class_path: evoxels_nn.networks.UNet
+          init_args: {inputs: 2, ndim: 3, width: 8, levels: 2}
+        conserve_mass: true
+    learning_rate: 0.004
+data: {source: runs/data/coarsening_3d.h5, horizon: 10, batch_size: 2, augment: true}
+trainer: {max_epochs: 10, gradient_clip_val: 1.0}

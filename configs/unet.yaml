@@ -1,0 +1,16 @@
+# A U-Net surrogate, unrolled over two jumps.
+# Data: evoxels-nn generate --config configs/data/coarsening.yaml
+model:
+  class_path: evoxels_nn.training.SurrogateFit
+  init_args:
+    step:
+      class_path: evoxels_nn.networks.NeuralStep
+      init_args:
+        network: {class_path: evoxels_nn.networks.UNet, init_args: {inputs: 2, width: 12}}
+        dt: 20.0
+        conditions: [diffusivity]
+        conserve_mass: true
+    pde: {class_path: evoxels_nn.CahnHilliard}
+    learning_rate: 0.004
+data: {source: runs/data/coarsening.h5, window: 3, horizon: 10, batch_size: 4, augment: true}
+trainer: {max_epochs: 6, gradient_clip_val: 1.0}

@@ -1,0 +1,54 @@
+"""The `evoxels-nn` command."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+from evoxels_nn import __version__
+from evoxels_nn.errors import ConvergenceError, NonFiniteError
+
+COMMANDS = {
+    "demo": "evolve a structure, and learn its diffusivity back",
+    "info": "show an image's shape, spacing and labels",
+    "measure": "measure fraction, surface area, percolation and tortuosity",
+    "simulate": "evolve an image with a built-in equation",
+    "generate": "write trajectories to train on",
+    "fit": "learn coefficients or train a surrogate",
+    "test": "score a checkpoint on held-out trajectories",
+    "predict": "write a checkpoint's predictions",
+    "design": "design a microstructure for target properties",
+}
+_ON_LIGHTNING = ("fit", "test", "predict")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit status 0 is success, 1 a run that failed or missed its target, 2 bad input."""
+    argv = list(sys.argv[1:] if argv is None else argv)
+    parser = argparse.ArgumentParser(
+        prog="evoxels-nn",
+        description="Solve PDEs on voxel microstructures. Each command has its own --help.",
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        commands.add_parser(name, help=summary)
+    command = parser.parse_args(argv[:1]).command
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
+        try:
+            if command in _ON_LIGHTNING:
+                return import_module("evoxels_nn.cli.train").main(argv)
+            return import_module(f"evoxels_nn.cli.{command}").main(argv[1:])
+        except (NonFiniteError, ConvergenceError, MemoryError) as error:
+            return _fail(command, error, 1)
+        except (ValueError, TypeError, OSError, ImportError) as error:
+            return _fail(command, error, 2)
+        except KeyboardInterrupt:
+            return _fail(command, "interrupted", 130)
+
+
+def _fail(command: str, error: object, status: int) -> int:
+    print(f"evoxels-nn {command}: error: {error}", file=sys.stderr)
+    return status

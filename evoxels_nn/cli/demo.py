@@ -1,0 +1,103 @@
+"""Evolve a structure with a compiled Cahn–Hilliard layer, and learn its diffusivity back.
+
+The fit sees only noisy frames of the run. DIR gets demo.png and the frames, as frames.h5.
+
+examples:
+  evoxels-nn demo --out DIR
+  evoxels-nn demo scan.tif --phase 0 --out DIR
+"""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from evoxels_nn.cli.options import Parser, claim, load_image, single_image
+from evoxels_nn.equations import CahnHilliard
+from evoxels_nn.fields import VoxelFields, plots, synthetic
+from evoxels_nn.grid.native import find_compiler
+from evoxels_nn.steppers import IMEX, Rollout
+from evoxels_nn.steppers.compilation import Compiled
+
+TRUE_DIFFUSIVITY, FIRST_GUESS, NOISE = 1.0, 0.3, 0.01
+STEPS, EVERY, LONGEST_SIDE = 60, 15, 64
+
+
+def main(argv: Sequence[str]) -> int:
+    parser = Parser("demo", __doc__)
+    parser.add_argument("image", nargs="?", help="a segmented image; by default one is generated")
+    parser.add_phase_options()
+    parser.add_output_options()
+    parser.add_image_options()
+    options = parser.read(argv, ["out"])
+    u, out = _start(options), Path(options.out)
+    if not options.overwrite:
+        claim([out / "demo.png", out / "frames.h5"], overwrite=False)
+    compiled: Compiled = True if u.is_cuda or find_compiler() else "auto"
+    how = "compiled (the first run waits for the compiler)" if compiled is True else "eagerly"
+    print(f"Evolving {' × '.join(map(str, u.shape[2:]))} voxels, {how}.")
+    step = IMEX(CahnHilliard(diffusivity=TRUE_DIFFUSIVITY, bc="neumann"), 1.0, compiled)
+    with torch.no_grad():
+        frames = Rollout(step, STEPS, every=EVERY, startup=6, progress=True)(u).cpu()
+    frames += NOISE * torch.randn(frames.shape, generator=torch.Generator().manual_seed(0))
+    times = list(map(float, range(EVERY, STEPS + 1, EVERY)))
+    print(f"Learning the diffusivity from {len(times)} frames with {NOISE:.0%} noise.")
+    guesses = _learn(frames, times, compiled, options.device)
+    VoxelFields({"u": frames}, shape=u.shape[2:], times=times).save(out / "frames.h5")
+    _draw(u, frames[:, -1], guesses, out / "demo.png")
+    print(f"true diffusivity     {TRUE_DIFFUSIVITY:.4f}")
+    print(f"learned diffusivity  {guesses[-1]:.4f} ({guesses[-1] / TRUE_DIFFUSIVITY - 1:+.2%})")
+    print(f"The picture is {out / 'demo.png'}.")
+    return 0
+
+
+def _start(options: argparse.Namespace) -> Tensor:
+    chosen = options.phase is not None or options.threshold is not None
+    if (options.image is not None) != chosen:
+        raise ValueError("Give an IMAGE and its --phase LABEL, or neither; info lists the labels.")
+    if options.image is None:
+        return synthetic.gaussian_field((48, 48, 48), 0.45, 2.0).tensor(device=options.device)
+    u = single_image(load_image(options.image, options), options)
+    side = LONGEST_SIDE if u.ndim == 5 else 8 * LONGEST_SIDE
+    if max(u.shape[2:]) > side:
+        print(f"To keep the demo short, it takes the first {side} voxels of each axis.")
+        u = u[(slice(side),) * u.ndim]
+    if u.min() == u.max():
+        raise ValueError(
+            "The image holds one phase only, so nothing evolves. Choose another --crop."
+        )
+    return u
+
+
+def _learn(frames: Tensor, times: list[float], compiled: Compiled, device: str) -> list[float]:
+    from lightning.pytorch.callbacks import LambdaCallback
+
+    from evoxels_nn.training import CoefficientFit, TrajectoryData
+    from evoxels_nn.training.trainer import plain_trainer, quiet_lightning
+
+    step = IMEX(CahnHilliard(diffusivity=FIRST_GUESS, bc="neumann"), 1.0, compiled)
+    fit, guesses = CoefficientFit(step, learn=["diffusivity"]), []
+
+    def note(*_: Any) -> None:
+        guesses.append(fit.learned()["diffusivity"].item())
+
+    with quiet_lightning():
+        watch = LambdaCallback(on_before_backward=note, on_train_end=note)
+        plain_trainer(2, device, True, watch).fit(fit, TrajectoryData(frames, times=times))
+    return guesses
+
+
+def _draw(start: Tensor, end: Tensor, guesses: list[float], path: Path) -> None:
+    figure = plots.new_figure(11.5, 3.3)
+    first, last, fit = figure.subplots(1, 3)
+    for ax, u, title in ((first, start, "the image"), (last, end, f"observed at t = {STEPS}")):
+        plots.section(u, limits=(0, 1), ax=ax)
+        ax.set_title(title)
+    fit.axhline(TRUE_DIFFUSIVITY, color="grey", linestyle="--", label="true")
+    fit.plot(guesses, "o-", label="learned")
+    fit.set(xlabel="pass through the solver", ylabel="diffusivity", title="the fit")
+    fit.legend()
+    plots.save(figure, path)

@@ -1,0 +1,100 @@
+"""Design a microstructure for target properties.
+
+The options design voxels from noise. A config's `parametrisation` and `objectives` reach all the
+rest; configs/design/ has examples. DIR gets design.tif (label 1 is the designed phase), design.h5,
+design.png, history.csv and targets.csv. A run that misses a target exits with status 1, and keeps
+its best design.
+
+examples:
+  evoxels-nn design --shape 48 48 48 --fraction 0.4 --tortuosity 1.8 2.5 2.5 --out DIR
+  evoxels-nn design --config configs/design/process.yaml --out DIR
+"""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from evoxels_nn import properties
+from evoxels_nn.cli.config import build, read_config, write_config
+from evoxels_nn.cli.options import Parser, check_same_run, claim, one_or_all, settings_of
+from evoxels_nn.grid.inputs import as_spacing
+
+
+def main(argv: Sequence[str]) -> int:
+    parser = Parser("design", __doc__, sections=("parametrisation", "objectives"))
+    add = parser.add_argument
+    add("--shape", nargs="+", type=int, metavar="N", help="the grid, in 2D or 3D")
+    add("--fraction", nargs="+", type=float, metavar="F", help="of label 1 (and of label 2)")
+    add("--tortuosity", nargs="+", type=float, metavar="TAU", help="for all axes, or for each")
+    add("--surface-area", type=float, help="per volume, in 1/(unit of spacing)")
+    add("--feature-size", type=float, help="the thinnest features, in voxels (4)")
+    add("--tolerance", type=float, default=0.02, help="the relative error allowed (%(default)g)")
+    add("--iterations", type=int, default=200, help="the most to run (%(default)s)")
+    add("--learning-rate", type=float, help="by default the parametrisation's own")
+    add("--seed", type=int, default=0, help="fixes the run (%(default)s)")
+    add("--spacing", type=float, default=1.0, help="the voxel size (%(default)g)")
+    add("--unit", help="of --spacing, for the saved files")
+    parser.add_output_options(resumable=True)
+    options = parser.read(argv, ["out"])
+    as_spacing(options.spacing)
+    from evoxels_nn.training.design.result import FILES
+    from evoxels_nn.training.trainer import CHECKPOINT
+
+    design, out, settings = _design(options), Path(options.out), settings_of(options)
+    if options.resume and (out / "config.yaml").exists():
+        check_same_run(read_config(out / "config.yaml"), settings, free=())
+    else:
+        claim([out / n for n in (*FILES, CHECKPOINT, "config.yaml")], options.overwrite, True)
+    write_config(out / "config.yaml", settings)
+    result = design.run(out, options.resume, options.device, progress=True)
+    result.save(out, options.spacing, options.unit)
+    print(f"{result}\nThe design is {out / 'design.tif'}.")
+    if not result.met:
+        missed = ", ".join(row.name for row in result.rows if not row.met)
+        print(
+            f"evoxels-nn design: the target was missed for {missed}; the best design is kept. "
+            "Try more --iterations, a smaller --feature-size, another --seed or a milder target.",
+            file=sys.stderr,
+        )
+    return 0 if result.met else 1
+
+
+def _design(options: argparse.Namespace) -> Any:
+    from evoxels_nn.training.design import Design, Match, Voxels
+
+    torch.manual_seed(options.seed)  # for the weights of a generator
+    if (options.shape is None) == (options.parametrisation is None):
+        raise ValueError("Give either --shape, or a parametrisation in --config.")
+    if options.shape is None:
+        if options.feature_size is not None or options.tortuosity is not None:
+            raise ValueError(
+                "--feature-size and --tortuosity go with --shape. Set them in the config."
+            )
+        parametrisation = build(options.parametrisation)
+    else:
+        size = {} if options.feature_size is None else {"feature_size": options.feature_size}
+        phases = min(len(options.fraction or [0]) + 1, 3)
+        parametrisation = Voxels(options.shape, phases=phases, seed=options.seed, **size)
+    objectives = build(options.objectives or [])
+    if options.tortuosity:
+        ndim = len(options.shape)
+        if len(options.tortuosity) not in (1, ndim):
+            raise ValueError(f"--tortuosity takes one value, or {ndim}: one per axis.")
+        for axis, tau in enumerate(options.tortuosity * (ndim // len(options.tortuosity))):
+            objectives.append(Match(properties.Tortuosity(axis), tau, tolerance=options.tolerance))
+    if options.surface_area is not None:
+        layer = properties.SurfaceArea(options.spacing)
+        objectives.append(Match(layer, options.surface_area, tolerance=options.tolerance))
+    fraction = one_or_all(options.fraction)
+    return Design(
+        parametrisation,
+        objectives,
+        fraction,
+        options.iterations,
+        options.learning_rate,
+        options.seed,
+    )

@@ -1,0 +1,173 @@
+"""Turns the options of `simulate` and an image into an equation and its first state."""
+
+import argparse
+import inspect
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from evoxels_nn import equations, steppers
+from evoxels_nn.cli.options import Parser, single_image
+from evoxels_nn.fields import VoxelFields
+from evoxels_nn.grid import Dirichlet
+from evoxels_nn.steppers.base import Stepper
+
+EQUATIONS: dict[str, Any] = {
+    "cahn-hilliard": equations.CahnHilliard,
+    "allen-cahn": equations.AllenCahn,
+    "multi-phase": equations.MultiPhaseField,
+    "reaction-diffusion": equations.ReactionDiffusion,
+    "gray-scott": equations.GrayScott,
+    "smoothed-boundary": equations.SmoothedBoundary,
+}
+STEPPERS: dict[str, Any] = {
+    "imex": steppers.IMEX,
+    "etdrk": steppers.ETDRK,
+    "runge-kutta": steppers.RungeKutta,
+    "rkc": steppers.RKC,
+    "adaptive": steppers.Adaptive,
+}
+_COEFFICIENTS = ["epsilon", "gamma", "diffusivity", "mobility", "curvature", "driving_force"]
+_COEFFICIENTS += ["source", "flux", "diffusivity_a", "diffusivity_b", "feed", "kill"]
+_MOST_PHASES = 256
+_LEAST_VOXELS_PER_EPSILON = 1.5
+
+
+def add_options(parser: Parser) -> None:
+    add = parser.add_argument
+    add("--equation", choices=EQUATIONS, default="cahn-hilliard", help="by default %(default)s")
+    add("--stepper", choices=STEPPERS, help="by default imex, and rkc for smoothed-boundary")
+    add("--order", type=int, help="of etdrk, runge-kutta or rkc")
+    add(
+        "--bc",
+        nargs="+",
+        default=["neumann"],
+        help="for all axes or for each: neumann (the default), periodic, a fixed value, or "
+        "LOW:HIGH such as 1:0 or 1:neumann",
+    )
+    add(
+        "--lengths",
+        choices=("voxels", "physical"),
+        default="voxels",
+        help="count ε and all other lengths in voxels (the default), or in the image's unit",
+    )
+    add("--initial", type=float, help="smoothed-boundary: a uniform start for c")
+    group = parser.add_argument_group("coefficients (docs/equations.md has their meaning)")
+    for name in _COEFFICIENTS:
+        users = [
+            key for key, kind in EQUATIONS.items() if name in inspect.signature(kind).parameters
+        ]
+        group.add_argument(
+            f"--{name.replace('_', '-')}", type=float, metavar="X", help=", ".join(users)
+        )
+
+
+def _side(text: str) -> Any:
+    try:
+        return Dirichlet(float(text))
+    except ValueError:
+        return text
+
+
+def _boundaries(entries: list[str]) -> Any:
+    axes = [tuple(map(_side, text.split(":"))) if ":" in text else _side(text) for text in entries]
+    return axes[0] if len(axes) == 1 else tuple(axes)
+
+
+def set_up(fields: VoxelFields, options: argparse.Namespace) -> tuple[Stepper, Tensor]:
+    """The stepper and the state. Defaults that depend on the image are written into `options`."""
+    kind = EQUATIONS[options.equation]
+    accepted = inspect.signature(kind).parameters
+    voxel = min(fields.spacing) if options.lengths == "voxels" else 1.0
+    spacing = tuple(h / voxel for h in fields.spacing)
+    if "epsilon" in accepted:
+        options.epsilon = 3 * max(spacing) if options.epsilon is None else options.epsilon
+        _check_resolution(options.epsilon, spacing, fields)
+    for name in _COEFFICIENTS:
+        if name in accepted and getattr(options, name) is None:
+            setattr(options, name, accepted[name].default)
+        elif name not in accepted and getattr(options, name) is not None:
+            choices = ", ".join(n for n in _COEFFICIENTS if n in accepted)
+            raise ValueError(f"{options.equation} has no {name}. Its coefficients are {choices}.")
+    if options.initial is not None and kind is not equations.SmoothedBoundary:
+        raise ValueError(f"{options.equation} starts from the image. Leave out --initial.")
+    given = {name: getattr(options, name) for name in _COEFFICIENTS if name in accepted}
+    pde, u = _equation_and_state(
+        fields, options, given | {"spacing": spacing, "bc": _boundaries(options.bc)}
+    )
+    options.stepper = options.stepper or ("rkc" if kind is equations.SmoothedBoundary else "imex")
+    stepper = STEPPERS[options.stepper]
+    if options.order is not None and "order" not in inspect.signature(stepper).parameters:
+        raise ValueError(f"{options.stepper} has no choice of order. Leave out --order.")
+    order = {} if options.order is None else {"order": options.order}
+    return stepper(pde, options.dt, **order), u
+
+
+def _equation_and_state(
+    fields: VoxelFields, options: argparse.Namespace, given: dict[str, Any]
+) -> tuple[equations.Equation, Tensor]:
+    kind, chosen = (
+        EQUATIONS[options.equation],
+        options.phase is not None or options.threshold is not None,
+    )
+    u = single_image(fields, options, 2 if kind is equations.GrayScott else 1)
+    if kind is equations.MultiPhaseField:  # every label is a phase, or else the chosen and the rest
+        labels = u.unique().tolist()
+        if not 2 <= len(labels) <= _MOST_PHASES:
+            raise ValueError(
+                f"multi-phase needs 2 to {_MOST_PHASES} labels, and the image has {len(labels)} "
+                "values. Segment or crop it."
+            )
+        grains = kind(len(labels), **given)
+        return grains, grains.from_labels(u, labels)
+    if not chosen and not (
+        fields[fields.main_name()].dtype.kind == "f" and -0.5 < u.min() <= u.max() < 1.5
+    ):
+        raise ValueError(
+            "Choose the phase with --phase LABEL or --threshold; info lists the labels."
+        )
+    if kind is equations.GrayScott and u.shape[1] == 1:  # the phase seeds species b
+        u = torch.cat([1 - u / 2, u / 2], 1)
+    if kind is equations.SmoothedBoundary:
+        pde, c = kind(u, **given), torch.full_like(u, options.initial or 0.0)
+        if options.initial is None:
+            c[:, :, : fields.shape[0] // 2] = 1
+        return pde, pde.to_state(c)
+    return kind(**given), u
+
+
+def _check_resolution(epsilon: float, spacing: tuple[float, ...], fields: VoxelFields) -> None:
+    coarsest = max(spacing)
+    if 0 < epsilon < _LEAST_VOXELS_PER_EPSILON * coarsest:
+        trouble = "The grid cannot resolve the interface, which will stick to it"
+    elif epsilon > max(n * h for n, h in zip(fields.shape, spacing, strict=True)):
+        trouble = "The interface is wider than the image"
+    else:
+        return
+    warnings.warn(
+        f"{trouble}: epsilon={epsilon:g} is {epsilon / coarsest:.3g} voxels. "
+        f"Use --epsilon {3 * coarsest:g}, and see --lengths.",
+        stacklevel=2,
+    )
+
+
+def describe_units(fields: VoxelFields, options: argparse.Namespace) -> str:
+    unit = fields.unit or "units of the spacing"
+    if options.lengths == "voxels":
+        length, size = "voxels", min(fields.spacing)
+        text = (
+            f"Lengths count in voxels (1 voxel = {size:g} {unit})."
+            if fields.unit
+            else "Lengths count in voxels."
+        )
+    else:
+        length, text = unit, f"Lengths count in {unit}."
+    if options.epsilon is not None:
+        text += f" epsilon = {options.epsilon:g} {length}."
+    if options.equation == "cahn-hilliard":
+        rate = f"diffusivity × gamma is in {length}³"
+    else:
+        rate = f"{'diffusivity' if options.epsilon is None else 'mobility × gamma'} is in {length}²"
+    return f"{text} dt = {options.dt:g} counts in the unit of time for which {rate} per time."

@@ -1,0 +1,181 @@
+"""Evolve an image with a built-in equation.
+
+The chosen phase starts at 1 and the rest at 0. For multi-phase every label is a phase. For
+gray-scott the phase seeds species b. For smoothed-boundary it is the pore space, where c starts
+at 1 in the first half of axis 0.
+
+DIR gets frames.h5, config.yaml, first.png, last.png, evolution.gif and, for a phase field,
+energy.csv and energy.png. last.png follows the run as it goes.
+
+examples:
+  evoxels-nn simulate scan.tif --phase 0 --dt 1 --steps 200 --out DIR
+  evoxels-nn simulate --out DIR --resume
+"""
+
+import argparse
+import hashlib
+import math
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from evoxels_nn.cli import problem
+from evoxels_nn.cli.config import read_config, write_config
+from evoxels_nn.cli.options import Parser, check_same_run, claim, load_image, settings_of
+from evoxels_nn.equations import Equation, GrayScott, MultiPhaseField
+from evoxels_nn.equations.phase_field import PhaseField
+from evoxels_nn.fields import VoxelFields, plots
+from evoxels_nn.fields.stream import FrameStream
+from evoxels_nn.fields.tables import write_csv
+from evoxels_nn.grid.inputs import as_count
+from evoxels_nn.steppers import Rollout
+from evoxels_nn.steppers.base import Stepper
+from evoxels_nn.steppers.compilation import planned
+
+FILES = (
+    "frames.h5",
+    "config.yaml",
+    "first.png",
+    "last.png",
+    "evolution.gif",
+    "energy.csv",
+    "energy.png",
+)
+FIELD = "u"
+_MOST_PICTURES = 25
+_SECONDS_BETWEEN_PICTURES = 5
+
+
+def main(argv: Sequence[str]) -> int:
+    began = time.perf_counter()
+    parser = Parser("simulate", __doc__)
+    parser.add_argument("image", nargs="?", help="a file, or a folder or quoted glob of slices")
+    parser.add_phase_options()
+    parser.add_argument("--dt", type=float, default=1.0, help="the time step (%(default)g)")
+    parser.add_argument("--steps", type=int, default=100, help="how many (%(default)s)")
+    parser.add_argument("--every", type=int, help="the steps between frames; by default a tenth")
+    parser.add_argument("--startup", type=int, default=6, help="graded first steps (%(default)s)")
+    parser.add_output_options(resumable=True)
+    problem.add_options(parser)
+    parser.add_image_options()
+    options = parser.read(argv, ["image", "out"])
+    as_count("steps", options.steps)
+    as_count("startup", options.startup, least=0)
+    options.every = as_count(
+        "every", math.ceil(options.steps / 10) if options.every is None else options.every
+    )
+    options.image = str(Path(options.image).expanduser().absolute())
+    fields = load_image(options.image, options)
+    step, u = problem.set_up(fields, options)
+    step.bind(u, 0.0, {}, steps=0)  # raises for bad settings, while no file has been touched
+    print(problem.describe_units(fields, options))
+    out = Path(options.out)
+    stream, marks = _open_stream(out, fields, u, options)
+    del u
+    with torch.no_grad():
+        _advance(step, stream, marks, fields, options)
+        _illustrate(step.pde, stream, marks * options.dt, fields, options.device)
+    seconds, peak = time.perf_counter() - began, _peak_memory(options.device)
+    print(f"{options.steps} steps are in {out}. Wall time {seconds:.1f} s, peak memory {peak}.")
+    return 0
+
+
+def _open_stream(
+    out: Path, fields: VoxelFields, u: Tensor, options: argparse.Namespace
+) -> tuple[FrameStream, np.ndarray]:
+    """The file with at least its first frame, and the step number of every frame."""
+    path, settings, first = out / "frames.h5", settings_of(options), u[0].cpu().numpy()
+    notes = {"start": hashlib.sha256(first.data).hexdigest()}
+    earlier, marks = None, [0]
+    if options.resume and path.exists():
+        check_same_run(
+            read_config(out / "config.yaml"), settings, free=("steps", "image", "max_gb")
+        )
+        earlier = FrameStream(path, FIELD)
+        if earlier.notes.get("start") != notes["start"]:
+            raise ValueError("The image has changed since this run began. Choose another --out.")
+        marks = [round(t / options.dt) for t in earlier.times[: max(earlier.finished, 1)]]
+        if marks[-1] > options.steps:
+            raise ValueError(f"The run is already at step {marks[-1]}. Raise --steps to go on.")
+    elif not options.resume:
+        if Path(options.image).resolve() in [(out / name).resolve() for name in FILES]:
+            raise ValueError("The results would replace the image itself. Choose another --out.")
+        claim([out / name for name in FILES], options.overwrite, resumable=True)
+    while marks[-1] < options.steps:
+        marks.append(min((marks[-1] // options.every + 1) * options.every, options.steps))
+    write_config(out / "config.yaml", settings)
+    times = np.array(marks) * options.dt
+    if earlier is not None and np.array_equal(earlier.times, times):
+        stream = earlier
+    else:
+        stream = FrameStream.create(path, FIELD, fields, len(first), times, notes, earlier)
+    if not stream.finished:
+        stream.append(first)
+    return stream, np.array(marks)
+
+
+def _advance(
+    step: Stepper,
+    stream: FrameStream,
+    marks: np.ndarray,
+    fields: VoxelFields,
+    options: argparse.Namespace,
+) -> None:
+    u = torch.from_numpy(stream.frame(stream.finished - 1))[None].to(options.device)
+    done, shown = int(marks[stream.finished - 1]), time.perf_counter()
+    view = plots.LiveView(stream.path.with_name("last.png"))
+    with tqdm(total=options.steps, initial=done, unit="step") as bar:
+        for mark in marks[stream.finished :].tolist():
+            layer = Rollout(step, mark - done, startup=0 if done else options.startup)
+            with planned(options.steps / (layer.steps + layer.startup)):
+                u = layer(u, done * options.dt)
+            stream.append(u[0].cpu().numpy())
+            bar.update(mark - done)
+            done = mark
+            if time.perf_counter() - shown > _SECONDS_BETWEEN_PICTURES:
+                view.update(_picture(step.pde, u[0].cpu().numpy(), fields), f"step {done}")
+                shown = time.perf_counter()
+
+
+def _picture(pde: Equation, frame: np.ndarray, grid: VoxelFields) -> VoxelFields:
+    shown = (
+        frame.argmax(0)
+        if isinstance(pde, MultiPhaseField)
+        else frame[int(isinstance(pde, GrayScott))]
+    )
+    return VoxelFields(shown, grid.spacing, grid.origin, grid.unit)
+
+
+def _illustrate(
+    pde: Equation, stream: FrameStream, times: np.ndarray, fields: VoxelFields, device: str
+) -> None:
+    """Frames are read back one at a time, so that memory does not grow with their number."""
+    out, last = stream.path.parent, len(times) - 1
+    for name, index in (("first.png", 0), ("last.png", last)):
+        picture = _picture(pde, stream.frame(index), fields)
+        plots.LiveView(out / name).update(picture, f"t = {times[index]:g}")
+    chosen = np.unique(np.linspace(0, last, _MOST_PICTURES).round().astype(int))
+    plots.gif((_picture(pde, stream.frame(int(i)), fields) for i in chosen), out / "evolution.gif")
+    if isinstance(pde, PhaseField):
+        frames = (torch.from_numpy(stream.frame(i))[None].to(device) for i in range(len(times)))
+        energies = [pde.energy(frame).item() for frame in frames]
+        rows = zip(times.tolist(), energies, strict=True)
+        write_csv(out / "energy.csv", [{"time": t, "energy": energy} for t, energy in rows])
+        plots.save(plots.energy(times, energies), out / "energy.png")
+
+
+def _peak_memory(device: str) -> str:
+    if device != "cpu":
+        return f"{torch.cuda.max_memory_allocated(device) / 1e6:.0f} MB on the GPU"
+    if sys.platform == "win32":
+        return "unknown"
+    import resource
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return f"{peak * (1 if sys.platform == 'darwin' else 1024) / 1e6:.0f} MB"

@@ -1,0 +1,87 @@
+"""`fit`, `test` and `predict`, on LightningCLI."""
+
+import json
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+
+from evoxels_nn.cli.config import read_config
+from evoxels_nn.cli.options import check_device
+from evoxels_nn.training import PredictionWriter, TrajectoryData
+from evoxels_nn.training.callbacks import results_folder
+from evoxels_nn.training.forecast import Forecast
+from evoxels_nn.training.trainer import accelerator_options
+
+_CSV_LOGGER = {
+    "class_path": "lightning.pytorch.loggers.CSVLogger",
+    "init_args": {"save_dir": "runs"},
+}
+
+
+class _Command(LightningCLI):
+    @staticmethod
+    def subcommands() -> dict[str, set[str]]:
+        known = LightningCLI.subcommands()
+        return {name: known[name] for name in ("fit", "test", "predict")}
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument("--device", type=str | None, help="cpu, cuda or cuda:N, for one device")
+        parser.add_lightning_class_args(ModelCheckpoint, "checkpoint")
+        parser.set_defaults({"checkpoint.save_last": True})
+
+    def before_instantiate_classes(self) -> None:
+        config: Any = self.config[str(self.subcommand)]
+        if self.subcommand != "fit" and config.ckpt_path is None:
+            raise ValueError(f"{self.subcommand} needs trained weights. Give --ckpt_path FILE.")
+        if config.weights_only is None:
+            config.weights_only = True
+        if config.device is not None:
+            check_device(config.device)
+            for key, value in accelerator_options(config.device).items():
+                config.trainer[key] = value
+
+
+def _inline_configs(argv: Sequence[str]) -> list[str]:
+    """Read config files here, so that they may be in any encoding that other commands take."""
+    split = [p for a in argv for p in (a.split("=", 1) if a.startswith("--config=") else [a])]
+    return [
+        json.dumps(read_config(argument), ensure_ascii=False)
+        if before in ("--config", "-c")
+        else argument
+        for before, argument in zip(["", *split], split, strict=False)
+    ]
+
+
+def run(argv: Sequence[str]) -> LightningCLI:
+    warnings.filterwarnings("ignore", "LightningCLI's args parameter|.*does not have many workers")
+    warnings.filterwarnings("ignore", ".*LeafSpec")
+    return _Command(
+        Forecast,
+        TrajectoryData,
+        subclass_mode_model=True,
+        args=_inline_configs(argv),
+        seed_everything_default=0,
+        auto_configure_optimizers=False,
+        save_config_kwargs={"overwrite": True},
+        trainer_defaults={
+            "logger": _CSV_LOGGER,
+            "log_every_n_steps": 1,
+            "callbacks": [PredictionWriter()],
+        },
+        parser_kwargs={"prog": "evoxels-nn"},
+    )
+
+
+def main(argv: Sequence[str]) -> int:
+    command = run(argv)
+    trainer: Any = command.trainer
+    if trainer.is_global_zero:
+        for name, value in getattr(command.model, "learned", dict)().items():
+            print(f"{name} = {value.tolist() if value.numel() < 20 else tuple(value.shape)}")
+        if argv[0] == "fit" and trainer.checkpoint_callback:
+            print(f"The checkpoint is {trainer.checkpoint_callback.last_model_path}.")
+        print(f"The results are in {results_folder(trainer)}.")
+    return 0

@@ -1,0 +1,115 @@
+"""Pictures and files that a training leaves in its logger's folder."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from lightning import Trainer
+from lightning.pytorch.callbacks import Callback
+from PIL import Image
+from torch import Tensor
+
+from evoxels_nn.fields import VoxelFields
+from evoxels_nn.fields.atomic import atomic_path
+from evoxels_nn.laws import Law
+
+
+def results_folder(trainer: Trainer) -> Path:
+    logger = trainer.logger
+    found = logger and (logger.log_dir or logger.save_dir)
+    return Path(found or trainer.default_root_dir)
+
+
+def _publish(trainer: Trainer, name: str, picture: Image.Image) -> None:
+    """Send a picture to loggers that take them, such as Weights & Biases, and save it."""
+    for logger in trainer.loggers:
+        if hasattr(logger, "log_image"):
+            logger.log_image(name, [picture])
+    with atomic_path(results_folder(trainer) / f"{name}.png") as scratch:
+        picture.save(scratch)
+
+
+class ImageGrid(Callback):
+    """Logs rows of prediction, truth and error for the last frame of up to `count` windows.
+
+    Of a volume it shows the middle slice. Both fits add this callback unless it is given.
+    """
+
+    def __init__(self, count: int = 6) -> None:
+        self.count = count
+
+    def on_validation_batch_end(
+        self, trainer: Trainer, module: Any, outputs: Any, batch: Any, index: int, *_: Any
+    ) -> None:
+        if index == 0 and trainer.logger and trainer.is_global_zero and not trainer.sanity_checking:
+            self._draw(trainer, "test" if trainer.testing else "validation", outputs, batch)
+
+    on_test_batch_end = on_validation_batch_end  # type: ignore[assignment]
+
+    def _draw(self, trainer: Trainer, name: str, prediction: Tensor, batch: Any) -> None:
+        from torchvision.transforms.functional import to_pil_image
+        from torchvision.utils import make_grid
+
+        guess, truth = (x[: self.count, -1, 0].float().cpu() for x in (prediction, batch["frames"]))
+        low, span = truth.min(), (truth.max() - truth.min()).clamp(min=1e-30)
+        tiles = torch.cat([guess - low, truth - low, (guess - truth).abs()]) / span
+        if tiles.ndim == 4:
+            tiles = tiles[:, tiles.shape[1] // 2]
+        elif tiles.ndim == 2:
+            tiles = tiles[:, None].expand(-1, 8, -1)
+        grid = make_grid(tiles[:, None].nan_to_num().clamp(0, 1), len(truth), pad_value=1)
+        _publish(trainer, name, to_pil_image(grid))
+
+
+class LawPlot(Callback):
+    """After a fit, plots each `Law` of the equation over the range of the data, as laws.png."""
+
+    def __init__(self) -> None:
+        self.low, self.high = np.inf, -np.inf
+
+    def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, index: int) -> None:
+        seen = batch["frames"][batch["mask"]]
+        if len(seen):
+            self.low, self.high = (
+                min(self.low, seen.min().item()),
+                max(self.high, seen.max().item()),
+            )
+
+    @torch.no_grad()
+    def on_train_end(self, trainer: Trainer, module: Any) -> None:
+        from evoxels_nn.fields import plots
+
+        laws = {n: law for n, law in module.step.pde.named_children() if isinstance(law, Law)}
+        if not (laws and trainer.logger and trainer.is_global_zero and self.low <= self.high):
+            return
+        u = torch.linspace(self.low, self.high, 200, device=module.device)
+        figure = plots.new_figure(4.2 * len(laws), 3.4)
+        axes = figure.subplots(1, len(laws), squeeze=False)[0]
+        for ax, (name, law) in zip(axes, laws.items(), strict=True):
+            slope = name == "free_energy"  # only its slope acts
+            ax.plot(u.cpu(), (law.derivative(u) if slope else law(u)).cpu())
+            ax.set(xlabel="u", ylabel="slope of free_energy" if slope else name)
+        _publish(trainer, "laws", plots.to_image(figure))
+
+
+class PredictionWriter(Callback):
+    """Saves each predicted window as a time series, `predictions/NUMBER.h5`, under `folder`.
+
+    By default that is the logger's folder.
+    """
+
+    def __init__(self, folder: str | Path | None = None) -> None:
+        self.folder = folder
+
+    def on_predict_batch_end(
+        self, trainer: Trainer, module: Any, outputs: Any, batch: Any, index: int, *_: Any
+    ) -> None:
+        spacing = getattr(module.equation(), "spacing", 1.0)
+        for frames, times, number in zip(outputs, batch["times"], batch["index"], strict=True):
+            fields = VoxelFields(
+                {"u": frames[None]}, spacing, shape=frames.shape[2:], times=times[1:].tolist()
+            )
+            fields.save(
+                Path(self.folder or results_folder(trainer)) / "predictions" / f"{number:05d}.h5"
+            )

@@ -1,0 +1,243 @@
+"""Windows of trajectories for training."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from lightning import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
+
+from evoxels_nn.equations import Equation
+from evoxels_nn.fields import VoxelFields
+from evoxels_nn.grid.boundaries import BoundarySpec
+from evoxels_nn.grid.inputs import Spacing, as_count
+from evoxels_nn.training import sources
+from evoxels_nn.training.sources import Trajectory
+from evoxels_nn.training.symmetries import Symmetries
+
+Batch = dict[str, Any]
+
+
+class Windows(Dataset[Batch]):
+    """Runs of `length` frames. An index past the end means the same window in a later epoch."""
+
+    def __init__(
+        self,
+        trajectories: list[Trajectory],
+        length: int,
+        stride: int,
+        mask: Tensor | None,
+        augment_seed: int | None = None,
+    ) -> None:
+        self.trajectories, self.length, self.mask = trajectories, length, mask
+        self.augment_seed = augment_seed
+        self.starts = [
+            (number, start)
+            for number, trajectory in enumerate(trajectories)
+            for start in range(0, len(trajectory.times) - length + 1, stride)
+        ]
+        self._indices = {start: index for index, start in enumerate(self.starts)}
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def __iter__(self) -> Iterator[Batch]:
+        return (self[index] for index in range(len(self)))
+
+    def __getitem__(self, key: int) -> Batch:
+        number, start = self.starts[key % len(self)]
+        trajectory, window = self.trajectories[number], slice(start, start + self.length)
+        frames = trajectory.read(window)
+        observed = ~frames.isnan() if self.mask is None else ~frames.isnan() & self.mask
+        item: Batch = {"frames": torch.where(observed, frames, 0.0), "mask": observed}
+        if trajectory.image is not None:
+            item["image"] = trajectory.image()
+        if self.augment_seed is not None and trajectory.symmetries is not None:
+            random = np.random.default_rng([self.augment_seed, key])
+            move = trajectory.symmetries.draw(trajectory.shape, random)
+            item = {name: move(x) for name, x in item.items()}
+        return item | {
+            "times": torch.from_numpy(trajectory.times[window].copy()),
+            "parameters": dict(trajectory.parameters),
+            "index": key % len(self),
+            "next": self._indices.get((number, window.stop - 1), -1),
+        }
+
+
+class _EpochSampler(DistributedSampler[int]):
+    """Order and augmentation depend on the seed and the epoch alone, so a run resumes exactly."""
+
+    def __init__(self, windows: Windows, trainer: Any, seed: int) -> None:
+        world, rank = (trainer.world_size, trainer.global_rank) if trainer else (1, 0)
+        super().__init__(windows, world, rank, seed=seed)
+        self.trainer, self.count = trainer, len(windows)
+
+    def __iter__(self) -> Iterator[int]:
+        if self.trainer is not None:  # on resuming, workers start before set_epoch is called
+            self.epoch = self.trainer.current_epoch
+        for index in super().__iter__():
+            yield index + self.epoch * self.count
+
+
+class TrajectoryData(LightningDataModule):
+    """Windows of consecutive frames, read lazily and split by trajectory.
+
+    A batch holds "frames" and "mask" `(batch, window, channels, *space)`, "times"
+    `(batch, window)`, "parameters" by name and, if there is one, "image".
+
+    Args:
+        source: a file from `generate`, one or several TIFF or HDF5 time series, or a tensor
+            `(trajectory, time, channels, *space)`. NaN marks values that were not observed.
+        times: the time of each frame, for all trajectories or for each; they may be uneven.
+            By default they come from the file, or count 0, 1, 2, ….
+        window: the frames per training window, the start included.
+        stride: the frames between the starts of windows; by default they meet end to end.
+        horizon: the frames to predict in `test` and `predict`; by default `window` − 1.
+        batch_size: the windows per batch and process.
+        validation: the share of trajectories held out for validation.
+        test: the share held out for testing. With fewer than three there is no split.
+        mask: nonzero where the frames were observed: a file, or a tensor `(*space)`.
+        image: the input of a fit's `predictors`: a file, or `(trajectory or 1, channels, *space)`.
+        parameters: known coefficients, with one value per trajectory.
+        augment: apply random symmetries that the boundaries and the spacing allow.
+        bc: the boundary conditions, which `augment` needs for frames of your own.
+        spacing: their voxel size, if the file has none.
+        axes: the stored axes of a file that does not mark its time axis, such as "TYX".
+        dataset: which array to read from a file with several.
+        workers: the processes that read data.
+        seed: for the split, the order and the augmentation.
+
+    >>> data = enn.training.TrajectoryData(torch.rand(10, 5, 1, 8, 8), window=3, batch_size=4)
+    >>> data.setup("fit")
+    >>> next(iter(data.train_dataloader()))["frames"].shape
+    torch.Size([4, 3, 1, 8, 8])
+    """
+
+    def __init__(
+        self,
+        source: str | Path | list[str | Path] | Tensor,
+        *,
+        times: list[float] | list[list[float]] | Tensor | None = None,
+        window: int = 2,
+        stride: int | None = None,
+        horizon: int | None = None,
+        batch_size: int = 8,
+        validation: float = 0.1,
+        test: float = 0.1,
+        mask: str | Path | Tensor | None = None,
+        image: str | Path | Tensor | None = None,
+        parameters: dict[str, list[float] | Tensor] | None = None,
+        augment: bool = False,
+        bc: BoundarySpec | None = None,
+        spacing: Spacing | None = None,
+        axes: str | None = None,
+        dataset: str | None = None,
+        workers: int = 0,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        if min(validation, test) < 0 or validation + test >= 1:
+            raise ValueError("validation and test are shares, and must add up to less than 1.")
+        self.source, self.times, self.axes, self.dataset = source, times, axes, dataset
+        self.window = as_count("window", window, least=2)
+        self.stride = window - 1 if stride is None else as_count("stride", stride)
+        self.horizon = window - 1 if horizon is None else as_count("horizon", horizon)
+        self.batch_size, self.workers = as_count("batch_size", batch_size), workers
+        self.shares, self.seed = (validation, test), seed
+        self.mask, self.image, self.parameters = mask, image, parameters or {}
+        self.augment, self.bc, self.spacing = augment, bc, spacing
+
+    def setup(self, stage: str) -> None:
+        trajectories = self._load()
+        count = len(trajectories)
+        held = [max(round(s * count), 1) if s and count >= 3 else 0 for s in self.shares]
+        if sum(held) >= count:
+            raise ValueError(f"validation and test leave none of {count} trajectories. Lower them.")
+        order = np.random.default_rng(self.seed).permutation(count)
+        validation, test, train = (
+            [trajectories[i] for i in sorted(part)] for part in np.split(order, np.cumsum(held))
+        )
+        mask = None if self.mask is None else _field("mask", self.mask, trajectories[0].shape) != 0
+        seed = self.seed if self.augment else None
+        self.train = Windows(train, self.window, self.stride, mask, seed)
+        self.validation = Windows(validation, self.window, self.window - 1, mask)
+        self.test = Windows(test, self.horizon + 1, self.horizon, mask)
+        self.predict = self.test if test else Windows(train, self.horizon + 1, self.horizon, mask)
+
+    def _load(self) -> list[Trajectory]:
+        if isinstance(self.source, Tensor):
+            found = sources.from_tensor(self.source)
+        else:
+            paths = self.source if isinstance(self.source, list | tuple) else [self.source]
+            found = [t for p in paths for t in sources.from_path(Path(p), self.axes, self.dataset)]
+        if len({trajectory.shape for trajectory in found}) != 1:
+            raise ValueError("The trajectories must exist and share one shape. Crop them to match.")
+        sources.set_times(found, self.times)
+        shortest = min(len(trajectory.times) for trajectory in found)
+        if max(self.window, self.horizon + 1) > shortest:
+            raise ValueError(
+                f"A trajectory has {shortest} frames, too few for window={self.window} and "
+                f"horizon={self.horizon}. Lower them."
+            )
+        for name, values in self.parameters.items():
+            for trajectory, value in zip(found, _one_each(name, values, len(found)), strict=True):
+                trajectory.parameters[name] = torch.as_tensor(value)
+        if self.image is not None:
+            images = _field("image", self.image, found[0].shape)
+            images = images[(None,) * (len(found[0].shape) + 2 - images.ndim)]
+            for trajectory, image in zip(
+                found, _one_each("image", images, len(found)), strict=True
+            ):
+                trajectory.image = image.clone
+        if self.augment:
+            for trajectory in found:
+                trajectory.symmetries = trajectory.symmetries or self._symmetries(trajectory)
+        return found
+
+    def _symmetries(self, trajectory: Trajectory) -> Symmetries:
+        if self.bc is None:
+            raise ValueError(
+                'augment needs the boundaries of your frames: pass bc, such as bc="neumann".'
+            )
+        spacing = self.spacing or trajectory.spacing or 1.0
+        return Symmetries.of(Equation(spacing=spacing, bc=self.bc), trajectory.shape)
+
+    def _loader(self, windows: Windows, **options: Any) -> DataLoader[Batch]:
+        # Its own generator keeps the loader from drawing on the global one.
+        return DataLoader(
+            windows,
+            self.batch_size,
+            num_workers=self.workers,
+            generator=torch.Generator(),
+            **options,
+        )
+
+    def train_dataloader(self) -> DataLoader[Batch]:
+        return self._loader(self.train, sampler=_EpochSampler(self.train, self.trainer, self.seed))
+
+    def val_dataloader(self) -> Any:
+        return self._loader(self.validation) if len(self.validation) else []
+
+    def test_dataloader(self) -> DataLoader[Batch]:
+        if not len(self.test):
+            raise ValueError("No trajectory is held out. Give at least three, and test > 0.")
+        return self._loader(self.test)
+
+    def predict_dataloader(self) -> DataLoader[Batch]:
+        return self._loader(self.predict)
+
+
+def _field(name: str, given: str | Path | Tensor, shape: tuple[int, ...]) -> Tensor:
+    field = given.detach().cpu() if isinstance(given, Tensor) else VoxelFields.load(given).tensor()
+    if field.shape[-len(shape) :] != shape or field.ndim > len(shape) + 2:
+        raise ValueError(f"{name} has shape {tuple(field.shape)}. Crop it to the frames' {shape}.")
+    return field
+
+
+def _one_each(name: str, values: Sequence[Any] | Tensor, count: int) -> list[Any]:
+    if len(values) not in (1, count):
+        raise ValueError(f"{name} has {len(values)} entries. Give one, or {count}: one each.")
+    return list(values) * (count // len(values))

@@ -1,0 +1,47 @@
+"""Bounds that no structure can pass."""
+
+import math
+from collections.abc import Sequence
+
+from torch import nn
+
+from evoxels_nn import properties
+
+
+def limits(
+    layer: nn.Module, values: Sequence[float], fractions: Sequence[float]
+) -> tuple[float, float, str]:
+    """The least and the most that `layer` can give with `values` on the labels, and why."""
+    pairs = list(zip(fractions, values, strict=True))
+    parallel = sum(fraction * value for fraction, value in pairs)
+    series = 1 / sum(fraction / value for fraction, value in pairs) if all(values) else 0.0
+    if isinstance(layer, properties.Tortuosity):
+        return 1.0, parallel / series if series else math.inf, "the Wiener bound"
+    if isinstance(layer, properties.EffectiveDiffusivity | properties.EffectiveTensor):
+        return series, parallel, "the Wiener bound"
+    if isinstance(layer, properties.VolumeFraction):
+        return min(values), max(values), "it is a mean"
+    lengths = properties.SurfaceArea | properties.TriplePhaseBoundary | properties.InterfacialArea
+    if isinstance(layer, lengths | properties.CharacteristicLength):
+        return 0.0, math.inf, "it is a size"
+    return -math.inf, math.inf, ""
+
+
+def as_fraction_ranges(
+    fraction: float | Sequence[float], phases: int, conditional: bool
+) -> list[tuple[float, float]]:
+    """The `(low, high)` of each designed label's fraction."""
+    given = list(fraction) if isinstance(fraction, Sequence) else [fraction]
+    if not all(0 < f < 1 for f in given):
+        raise ValueError(f"A fraction must lie between 0 and 1, exclusive; got {fraction}.")
+    if conditional and len(given) == 2 and given[0] <= given[1]:
+        return [(given[0], given[1])]
+    if len(given) != phases - 1:
+        raise ValueError(
+            f"{phases} phases need {phases - 1} fraction(s), for the labels from 1; got {fraction}."
+        )
+    if sum(given) >= 1:
+        raise ValueError(
+            f"The fractions {given} must add up to less than 1, to leave label 0 some."
+        )
+    return [(f, f) for f in given]

@@ -1,0 +1,219 @@
+"""What a design should achieve."""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from evoxels_nn.grid.inputs import check_range
+from evoxels_nn.properties import EffectiveDiffusivity, EffectiveTensor
+from evoxels_nn.training.design.feasibility import limits
+
+Values = Sequence[float] | Literal["phases"] | None
+_LEAK = 1e-3  # the soft solid conducts this much, so that a blocked design keeps a gradient
+_ROUGH = 1e-3  # the solver tolerance that is enough for a gradient
+
+
+class Objective(nn.Module):
+    """A demand on `layer`, which is any module from `(batch, 1, *space)` to `(batch, …)`.
+
+    Args:
+        layer: the property.
+        weight: its share of the loss.
+        values: the layer's input on each label; by default 1 on label 1 and 0 elsewhere. With
+            "phases" the layer gets one channel per label.
+        name: for the history and the table.
+    """
+
+    tolerance: float | None = None  # None where there is nothing to miss
+    between: Sequence[float] | None = None  # the range of a target that is drawn per sample
+
+    def __init__(
+        self, layer: nn.Module, weight: float = 1.0, values: Values = None, name: str | None = None
+    ) -> None:
+        super().__init__()
+        check_range("weight", weight, "positive")
+        self.layer, self.weight, self.values = layer, weight, values
+        axis = f" axis {layer.axis}" if hasattr(layer, "axis") else ""
+        self.name = name or type(layer).__name__ + axis
+        self._rough: EffectiveDiffusivity | EffectiveTensor | None = None
+        if isinstance(layer, EffectiveDiffusivity | EffectiveTensor):
+            self._rough = copy.deepcopy(layer)
+            self._rough.rtol, self._rough.warm_start = _ROUGH, True
+
+    def label_values(self, phases: int) -> list[float]:
+        if self.values is None or isinstance(self.values, str):
+            return [float(label == 1) for label in range(phases)]
+        if len(self.values) != phases:
+            raise ValueError(
+                f"{self.name}: values must hold one number for each of {phases} labels."
+            )
+        return list(self.values)
+
+    def measure(self, phases: Tensor, soft: bool = False) -> Tensor:
+        """The property of `(batch, phases, *space)`."""
+        if self.values == "phases":
+            return self.layer(phases)
+        values = self.label_values(phases.shape[1])
+        layer = self.layer
+        if soft and self._rough is not None:
+            layer, values = self._rough, [value or _LEAK * max(values) for value in values]
+        table = phases.new_tensor(values).view([1, -1] + [1] * (phases.ndim - 2))
+        return layer((table * phases).sum(1, keepdim=True))
+
+    def forget(self) -> None:
+        if self._rough is not None:
+            self._rough.forget()
+
+    def error(self, value: Tensor, target: Tensor | None) -> Tensor:
+        """The relative distance from the demand, `(batch, …)`."""
+        raise NotImplementedError
+
+    def loss(self, value: Tensor, target: Tensor | None) -> Tensor:
+        # Quadratic near the target, linear far off, so that no one objective swamps the others.
+        squared = self.error(value, target).reshape(len(value), -1).square().mean(1)
+        return (squared + 0.05**2).sqrt() - 0.05
+
+    def miss(self, value: Tensor, target: Tensor | None) -> Tensor:
+        """The number that `tolerance` limits, `(batch,)`."""
+        return self.error(value, target).reshape(len(value), -1).abs().amax(1)
+
+    def demand(self) -> str:
+        return type(self).__name__.lower()
+
+    def check(self, fractions: Sequence[float]) -> None:
+        """Refuse a demand that no structure with these fractions of labels 0, 1, … can meet."""
+
+    def _check_reach(self, low: float, high: float, fractions: Sequence[float]) -> None:
+        least, most, reason = limits(self.layer, self.label_values(len(fractions)), fractions)
+        if high < least * (1 - 1e-9) or low > most * (1 + 1e-9):
+            side, bound = ("below", least) if high < least else ("above", most)
+            raise ValueError(
+                f"{self.name} cannot be {side} {bound:.4g} ({reason}), so {self.demand()} is "
+                "impossible. Change the target or the fraction."
+            )
+
+
+class Match(Objective):
+    """Bring the property to `target`, within the relative `tolerance`.
+
+    `target` is a number or a tensor shaped like one sample's property. A number asked of an
+    `EffectiveTensor` means that value in every direction. For a `Generator`, `between=[low, high]`
+    draws a new target for each sample. The other arguments are those of `Objective`.
+    """
+
+    target: Tensor
+
+    def __init__(
+        self,
+        layer: nn.Module,
+        target: float | list[Any] | Tensor | None = None,
+        between: Sequence[float] | None = None,
+        tolerance: float = 0.02,
+        weight: float = 1.0,
+        values: Values = None,
+        name: str | None = None,
+    ) -> None:
+        super().__init__(layer, weight, values, name)
+        if (target is None) == (between is None) or (between and len(between) != 2):
+            raise ValueError(f"{self.name}: give either target, or between=[low, high].")
+        check_range("tolerance", tolerance, "positive")
+        self.between, self.tolerance = between, tolerance
+        self.register_buffer("target", torch.as_tensor(between or target).float().clone())
+        check_range(f"The target of {self.name}", self.target)
+
+    def error(self, value: Tensor, target: Tensor | None) -> Tensor:
+        wanted = self.target[None] if target is None else target
+        if isinstance(self.layer, EffectiveTensor) and wanted.ndim == 1:
+            wanted = wanted.view(-1, 1, 1) * torch.eye(value.shape[-1]).to(value)
+        if wanted.ndim > 1 and wanted.shape[1:] != value.shape[1:]:
+            raise ValueError(
+                f"{self.name}: the target must have the shape {tuple(value.shape[1:])}."
+            )
+        size = wanted.reshape(len(wanted), -1).abs().amax(1).view([-1] + [1] * (value.ndim - 1))
+        wanted = wanted.view_as(size) if wanted.ndim == 1 else wanted
+        return (value - wanted) / torch.where(size > 0, size, 1.0)
+
+    def demand(self) -> str:
+        if self.between:
+            return "{:g} to {:g}".format(*self.between)
+        return f"{self.target.item():.5g}" if self.target.ndim == 0 else "the given values"
+
+    def check(self, fractions: Sequence[float]) -> None:
+        is_matrix = isinstance(self.layer, EffectiveTensor) and self.target.ndim == 2
+        wanted = torch.linalg.eigvalsh(self.target) if is_matrix else self.target
+        self._check_reach(wanted.max().item(), wanted.min().item(), fractions)
+
+
+class Bound(Objective):
+    """Keep the property at or above `low` and at or below `high`, within the relative `tolerance`.
+
+    Of an `EffectiveTensor` it bounds the eigenvalues. The other arguments are as for `Objective`.
+    """
+
+    def __init__(
+        self,
+        layer: nn.Module,
+        low: float | None = None,
+        high: float | None = None,
+        tolerance: float = 0.005,
+        weight: float = 10.0,
+        values: Values = None,
+        name: str | None = None,
+    ) -> None:
+        super().__init__(layer, weight, values, name)
+        self.low, self.high = -math.inf if low is None else low, math.inf if high is None else high
+        if (low is None and high is None) or not self.low <= self.high:
+            raise ValueError(f"{self.name}: give low, high or both, with low ≤ high.")
+        self.tolerance = tolerance
+
+    def error(self, value: Tensor, target: Tensor | None) -> Tensor:
+        value = _principal(self.layer, value)
+        nearest = value.detach().clamp(self.low, self.high)
+        inside = nearest == value
+        return torch.where(inside, 0.0, value - nearest) / torch.where(
+            inside | (nearest == 0), 1.0, nearest.abs()
+        )
+
+    def demand(self) -> str:
+        return f"{self.low:.5g} to {self.high:.5g}"
+
+    def check(self, fractions: Sequence[float]) -> None:
+        self._check_reach(self.low, self.high, fractions)
+
+
+class Minimise(Objective):
+    """Lower the property, which must be positive: the loss is its logarithm.
+
+    Of several values it lowers the largest, and of an `EffectiveTensor` the largest eigenvalue.
+    """
+
+    _sign = 1
+
+    def loss(self, value: Tensor, target: Tensor | None) -> Tensor:
+        value = _principal(self.layer, value)
+        if (value < 0).any():
+            raise ValueError(
+                f"{self.name} is negative. Add a constant in your layer to avoid that."
+            )
+        logarithm = (value + torch.finfo(value.dtype).tiny ** 0.5).log()
+        return (self._sign * logarithm).reshape(len(value), -1).amax(1)
+
+
+class Maximise(Minimise):
+    """Raise the property, which must be positive: the loss is minus its logarithm.
+
+    Of several values it raises the smallest. Of an `EffectiveTensor` it raises the smallest
+    eigenvalue, which makes the medium isotropic.
+    """
+
+    _sign = -1
+
+
+def _principal(layer: nn.Module, value: Tensor) -> Tensor:
+    return (
+        torch.linalg.eigvalsh(value).clamp(min=0) if isinstance(layer, EffectiveTensor) else value
+    )

@@ -1,0 +1,89 @@
+"""What a design's variables turn into: soft phases for gradients, and labels for measuring."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from evoxels_nn.grid.inputs import as_count
+
+
+class Wish(NamedTuple):
+    fractions: Tensor  # (batch, phases − 1): of labels 1, 2, …
+    targets: Tensor  # (batch, n): of the objectives whose target is a range
+    progress: float  # from 0 to 1 over the run
+    random: torch.Generator
+
+
+class Structure(NamedTuple):
+    soft: Tensor  # (batch, phases, *space), summing to 1
+    labels: Tensor  # (batch, 1, *space)
+
+
+class Parametrisation(nn.Module):
+    """Maps a `Wish` to a `Structure`."""
+
+    phases = 2
+    batch_size = 1
+    learning_rate = 0.05
+    holds_fractions = True  # exactly and by construction; otherwise an objective is added
+    conditional = False  # learns a family of structures, not one
+
+    def own_fractions(self) -> list[float] | None:
+        """The fractions to keep where the design names none."""
+        return None
+
+    def constrain(self) -> None:
+        """Bring the variables back into range after an update."""
+
+    def summary(self) -> dict[str, float]:
+        """The variables that a reader of the result needs."""
+        return {}
+
+
+def as_shape(shape: Sequence[int]) -> tuple[int, ...]:
+    if len(shape) not in (2, 3):
+        raise ValueError(f"shape must have 2 or 3 lengths, got {shape!r}.")
+    return tuple(as_count("Each length in shape", n, least=2) for n in shape)
+
+
+def segment(
+    fields: Tensor, fractions: Tensor, sharpness: float, fixed: Tensor | None = None
+) -> Structure:
+    """Cut level-set `fields` `(batch, phases − 1, *space)` so that the fractions hold.
+
+    Label 1 goes where the first field is highest, label 2 where the second is among the rest, and
+    label 0 takes what is left. `fixed` holds the labels of voxels that must stay, and −1 elsewhere.
+    """
+    shape, flat = (len(fields), -1, *fields.shape[2:]), fields.flatten(2)
+    labels = torch.full_like(flat[:, 0], -1, dtype=torch.long)
+    kept = labels.clone() if fixed is None else fixed.flatten(1).expand_as(labels)
+    labels, room, shares = kept.clone(), (kept < 0).to(flat), []
+    for label, field in enumerate(flat.unbind(1), 1):
+        amounts = (fractions[:, label - 1].double() * flat.shape[2]).round() - (kept == label).sum(
+            1
+        )
+        order = field.detach().masked_fill(labels >= 0, -torch.inf).argsort(1, descending=True)
+        for sample, amount in enumerate(amounts.long().tolist()):
+            labels[sample, order[sample, :amount]] = label
+        share = _soft_cut(sharpness * field, room, amounts.to(flat)[:, None])
+        shares.append(share + (kept == label))
+        room = room - share
+    soft = torch.stack([room + (kept == 0), *shares], 1).clamp(0, 1)
+    return Structure(soft.view(shape), labels.clamp(min=0).view(shape))
+
+
+def _soft_cut(field: Tensor, room: Tensor, amount: Tensor) -> Tensor:
+    """room·sigmoid(field − level), at the level where that sums to `amount`."""
+    with torch.no_grad():
+        low, high = field.amin(1, keepdim=True) - 10, field.amax(1, keepdim=True) + 10
+        for _ in range(22):
+            level = (low + high) / 2
+            too_much = (room * (field - level).sigmoid()).sum(1, keepdim=True) > amount
+            low, high = torch.where(too_much, level, low), torch.where(too_much, high, level)
+    # One Newton step, of zero length, gives the level its dependence on the field.
+    cut = (field - level).sigmoid()
+    total = (room * cut).sum(1, keepdim=True)
+    slope = (room * cut * (1 - cut)).sum(1, keepdim=True).detach().clamp(min=1e-3)
+    return room * (field - level - (total - total.detach()) / slope).sigmoid()

@@ -1,0 +1,86 @@
+"""A heat treatment as the variable."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from evoxels_nn.equations import CahnHilliard
+from evoxels_nn.fields import synthetic
+from evoxels_nn.grid.inputs import check_choice, check_range, is_number
+from evoxels_nn.steppers import IMEX, Rollout
+from evoxels_nn.training.design.parametrisation import Parametrisation, Structure, Wish, as_shape
+
+
+class Process(Parametrisation):
+    """Spinodal decomposition from noise, with its composition and annealing time as variables.
+
+    Label 1 is where φ ends above ½.
+
+    Args:
+        shape: the grid.
+        pde: the Cahn–Hilliard equation; by default `CahnHilliard()`.
+        composition: the mean of φ to start the search from.
+        time: the annealing time to start from.
+        learn: coefficients of `pde` to vary as well, by name.
+        dt: the longest time step.
+        longest: the limit on the annealing time.
+        amplitude: of the noise.
+        seed: for the noise.
+    """
+
+    holds_fractions = False
+    noise: Tensor
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        pde: CahnHilliard | None = None,
+        composition: float = 0.5,
+        time: float = 100.0,
+        learn: Sequence[str] = (),
+        dt: float = 1.0,
+        longest: float = 2000.0,
+        amplitude: float = 0.1,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        if not 0 < composition < 1:
+            raise ValueError(f"composition must lie between 0 and 1, got {composition}.")
+        self.step, self.longest = IMEX(pde or CahnHilliard(), dt), longest
+        starts = {"time": time}
+        for name in learn:
+            numbers = [
+                n for n in self.step.pde.coefficient_names if is_number(getattr(self.step.pde, n))
+            ]
+            check_choice("coefficient that is a number", name, numbers)
+            starts[name] = getattr(self.step.pde, name)
+        for name, value in starts.items():
+            check_range(name, value, "positive")
+        self.logit = nn.Parameter(torch.tensor(composition).logit())
+        self.logarithms = nn.ParameterDict(
+            {name: nn.Parameter(torch.tensor(math.log(value))) for name, value in starts.items()}
+        )
+        noise = synthetic.noise(as_shape(shape), 0.0, amplitude, seed).tensor()
+        self.register_buffer("noise", noise - noise.mean())
+
+    def anneal(self, refinement: int = 1) -> Tensor:
+        """φ at the end of the present process, run with `refinement` times as many steps."""
+        values = {name: logarithm.exp() for name, logarithm in self.logarithms.items()}
+        time = values.pop("time")
+        steps = refinement * math.ceil(time.item() / float(self.step.dt))
+        layer = Rollout(self.step, steps, startup=2)
+        return layer(self.logit.sigmoid() + self.noise, dt=time / steps, **values)
+
+    def forward(self, wish: Wish) -> Structure:
+        phi = self.anneal()
+        share = (12 * (phi - 0.5)).sigmoid()
+        return Structure(torch.cat([1 - share, share], 1), (phi > 0.5).long())
+
+    def constrain(self) -> None:
+        self.logarithms["time"].data.clamp_(max=math.log(self.longest))
+
+    def summary(self) -> dict[str, float]:
+        values = {name: logarithm.exp().item() for name, logarithm in self.logarithms.items()}
+        return {"composition": self.logit.sigmoid().item(), **values}

@@ -1,0 +1,248 @@
+"""The design loop."""
+
+import copy
+import math
+from collections.abc import Sequence
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+from torch.utils.data import DataLoader
+
+from evoxels_nn.grid.inputs import as_count
+from evoxels_nn.properties import VolumeFraction
+from evoxels_nn.steppers.compilation import planned
+from evoxels_nn.training.design.feasibility import as_fraction_ranges
+from evoxels_nn.training.design.objectives import Match, Objective
+from evoxels_nn.training.design.parametrisation import Parametrisation, Wish
+from evoxels_nn.training.design.result import Result, Row
+from evoxels_nn.training.task import Task, adam_with_cosine_decay
+from evoxels_nn.training.trainer import run_resumable
+
+_PER_EPOCH = 10  # iterations between checkpoints
+_CLOSE_ENOUGH = 0.25  # of every tolerance: stop, unless something is to be minimised or maximised
+_TEST_BATCHES = 16
+
+
+class Design(Task):
+    """Optimises a `parametrisation` against `objectives`, at a given volume fraction.
+
+    Each property is measured on the segmented structure, and only its gradient is taken from the
+    soft one. So grey voxels cannot meet a target. The best segmented structure is kept.
+
+    Args:
+        parametrisation: `Voxels`, `Process`, `Generator` or `Latent`.
+        objectives: `Match`, `Minimise`, `Maximise`, `Bound` and `Resemble`.
+        fraction: of label 1; a list for labels 1 and 2; for a `Generator`, a range `[low, high]`.
+            By default a scan keeps its own.
+        iterations: the most to run, rounded up to tens.
+        learning_rate: Adam's at the start; by default the parametrisation's own.
+        seed: for a generator's latents and targets.
+
+    >>> from evoxels_nn.training.design import Design, Match, Voxels
+    >>> design = Design(Voxels((32, 32)), [Match(enn.Tortuosity(axis=0), 1.5)], fraction=0.6)
+    >>> design.run().met
+    True
+    """
+
+    def __init__(
+        self,
+        parametrisation: Parametrisation,
+        objectives: Sequence[Objective],
+        fraction: float | Sequence[float] | None = None,
+        iterations: int = 200,
+        learning_rate: float | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        fraction = parametrisation.own_fractions() if fraction is None else fraction
+        if fraction is None or not objectives:
+            raise ValueError("A design needs a fraction and at least one objective.")
+        self.parametrisation, self.seed = parametrisation, seed
+        self.ranges = as_fraction_ranges(
+            fraction, parametrisation.phases, parametrisation.conditional
+        )
+        if not parametrisation.holds_fractions:
+            objectives = [*objectives, Match(VolumeFraction(), self.ranges[0][0], name="fraction")]
+        self.objectives: Any = nn.ModuleList(objectives)
+        for objective in objectives:
+            if objective.between and not parametrisation.conditional:
+                raise ValueError(
+                    f"{objective.name}: only a Generator takes between=. Give target=."
+                )
+            for fractions in product(*self.ranges):
+                objective.check([1 - sum(fractions), *fractions])
+        self.epochs = math.ceil(as_count("iterations", iterations) / _PER_EPOCH)
+        self.learning_rate = learning_rate or parametrisation.learning_rate
+        self.history: list[dict[str, float]] = []
+        self.best: dict[str, Any] = {"rank": (math.inf, math.inf), "worst": math.inf}
+
+    def run(
+        self,
+        folder: str | Path | None = None,
+        resume: bool = False,
+        device: str = "cpu",
+        progress: bool = False,
+    ) -> Result:
+        """Optimise, with a checkpoint in `folder` from which `resume` continues."""
+        run_resumable(self, self.epochs, folder, resume, device, progress)
+        return self.result()
+
+    def _wish(self, count: int, progress: float, stream: int) -> Wish:
+        random = torch.Generator().manual_seed((self.seed * 1_000_003 + stream) % 2**32)
+        spans = self.ranges + [o.between for o in self.objectives if o.between]
+        low, high = torch.tensor(spans).T
+        drawn = (low + (high - low) * torch.rand(count, len(spans), generator=random)).to(
+            self.device
+        )
+        return Wish(drawn[:, : len(self.ranges)], drawn[:, len(self.ranges) :], progress, random)
+
+    def _targets(self, wish: Wish) -> list[Tensor | None]:
+        columns = iter(wish.targets.T)
+        return [next(columns) if o.between else None for o in self.objectives]
+
+    @torch.no_grad()
+    def _measure(self, labels: Tensor) -> list[Tensor]:
+        phases = (
+            functional.one_hot(labels[:, 0], self.parametrisation.phases).movedim(-1, 1).float()
+        )
+        return [objective.measure(phases) for objective in self.objectives]
+
+    def training_step(self, batch: Any, index: int) -> Tensor:
+        total = self.epochs * _PER_EPOCH
+        stream = _TEST_BATCHES + self.global_step * self.trainer.world_size + self.global_rank
+        wish = self._wish(self.parametrisation.batch_size, min(self.global_step / total, 1), stream)
+        with planned(total):
+            soft, labels = self.parametrisation(wish)
+            self.refuse_non_finite(soft, "so is the structure. Lower the learning rate.")
+            measured = self._measure(labels)
+            smooth = [objective.measure(soft, soft=True) for objective in self.objectives]
+        loss, targets = soft.new_zeros(()), self._targets(wish)
+        for objective, hard, value, target in zip(
+            self.objectives, measured, smooth, targets, strict=True
+        ):
+            # A blocked structure has no usable value, and follows the leaky soft one instead.
+            usable = hard.isfinite() & (hard != 0)
+            value = value + torch.where(usable, hard - value.detach(), 0.0)
+            loss = loss + objective.weight * objective.loss(value, target).mean()
+        self.refuse_non_finite(loss, "an objective's layer gave NaN or infinity.")
+        self._record(labels, measured, targets, loss.item())
+        return loss
+
+    def _record(
+        self, labels: Tensor, measured: list[Tensor], targets: list[Tensor | None], loss: float
+    ) -> None:
+        row, worst, true_loss = {"iteration": self.global_step, "loss": loss}, 0.0, 0.0
+        for number, (objective, value, target) in enumerate(
+            zip(self.objectives, measured, targets, strict=True)
+        ):
+            name = objective.name if objective.name not in row else f"{objective.name} {number}"
+            row[name] = (value.diagonal(0, 1, 2) if value.ndim == 3 else value).mean().item()
+            true_loss += objective.weight * _or_huge(objective.loss(value, target).mean())
+            if objective.tolerance is not None:
+                worst = max(
+                    worst, _or_huge(objective.miss(value, target).max()) / objective.tolerance
+                )
+        self.history.append(row | self.parametrisation.summary())
+        self.log("loss", loss, prog_bar=True, batch_size=1)
+        # Whatever meets every demand ranks by its loss, ahead of all that do not.
+        rank = (max(worst, 1.0), true_loss)
+        if not self.parametrisation.conditional and rank < self.best["rank"]:
+            state = copy.deepcopy(self.parametrisation.state_dict())
+            self.best = {
+                "rank": rank,
+                "worst": worst,
+                "labels": labels.byte().cpu(),
+                "state": state,
+            }
+
+    def on_train_epoch_start(self) -> None:
+        for objective in self.objectives:
+            objective.forget()  # as a resumed run would have
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, index: int) -> None:
+        self.parametrisation.constrain()
+
+    def on_train_batch_start(self, batch: Any, index: int) -> int | None:
+        only_demands = all(objective.tolerance is not None for objective in self.objectives)
+        if only_demands and self.best["worst"] <= _CLOSE_ENOUGH:
+            self.trainer.should_stop = True
+            return -1
+        return None
+
+    def train_dataloader(self) -> DataLoader[int]:
+        return DataLoader(range(_PER_EPOCH), batch_size=None)  # type: ignore[arg-type]
+
+    def configure_optimizers(self) -> Any:
+        # A voxel's gradient shrinks with the volume, far below Adam's usual epsilon.
+        return adam_with_cosine_decay(self, self.learning_rate, eps=1e-12, betas=(0.7, 0.99))
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["design"] = {"history": self.history, "best": self.best}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        self.history, self.best = checkpoint["design"]["history"], checkpoint["design"]["best"]
+
+    @torch.no_grad()
+    def sample(
+        self,
+        fraction: float,
+        targets: Sequence[float] = (),
+        count: int = 1,
+        latent_shape: Sequence[int] | None = None,
+        seed: int = 0,
+    ) -> Tensor:
+        """Labels `(count, 1, *space)` from a trained `Generator`, larger for a larger latent."""
+        if not self.parametrisation.conditional:
+            raise TypeError("Only a Generator can be sampled. Use result().labels.")
+        as_fraction_ranges(fraction, 2, False)
+        wanted = torch.tensor([fraction, *targets], device=self.device).expand(count, -1)
+        wish = Wish(wanted[:, :1], wanted[:, 1:], 1.0, torch.Generator().manual_seed(seed))
+        return self.parametrisation(wish, latent_shape).labels
+
+    @torch.no_grad()
+    def result(self) -> Result:
+        """Measure the best structure afresh, or a generator on targets that it never trained on."""
+        model = self.parametrisation
+        if model.conditional:
+            wishes = [self._wish(model.batch_size, 1.0, stream) for stream in range(_TEST_BATCHES)]
+            samples = [model(wish).labels for wish in wishes]
+        elif "labels" in self.best:
+            model.load_state_dict(self.best["state"])
+            wishes, samples = [self._wish(1, 1.0, 0)], [self.best["labels"].long().to(self.device)]
+        else:
+            raise RuntimeError("There is no design yet. Call run() first.")
+        measured, targets = [self._measure(s) for s in samples], [self._targets(w) for w in wishes]
+        rows = []
+        for number, objective in enumerate(self.objectives):
+            first, wanted = measured[0][number][0], targets[0][number]
+            error, met = None, bool(first.isfinite().all())
+            if objective.tolerance is not None:
+                pairs = zip(measured, targets, strict=True)
+                error = (
+                    torch.cat([objective.miss(m[number], t[number]) for m, t in pairs])
+                    .median()
+                    .item()
+                )
+                met = error <= objective.tolerance
+            demand = objective.demand() if wanted is None else f"{wanted[0]:.5g}"
+            rows.append(Row(objective.name, demand, first.flatten().tolist(), error, met))
+        labels = samples[0][:1]
+        for label, wanted in enumerate(wishes[0].fractions[0] if model.holds_fractions else (), 1):
+            share, goal = (labels == label).double().mean().item(), float(wanted)
+            met = abs(share - goal) <= 0.005
+            rows.append(
+                Row(
+                    f"fraction of label {label}", f"{goal:.5g}", [share], abs(share / goal - 1), met
+                )
+            )
+        return Result(labels.cpu(), rows, self.history, model.summary())
+
+
+def _or_huge(value: Tensor) -> float:
+    return value.nan_to_num(1e30, 1e30).item()

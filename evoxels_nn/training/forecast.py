@@ -1,0 +1,94 @@
+"""The common part of fitting coefficients and training surrogates: predict frames, and compare."""
+
+from typing import Any
+
+import torch
+from lightning.pytorch.callbacks import Callback
+from torch import Tensor, nn
+
+from evoxels_nn.equations import Equation
+from evoxels_nn.grid import Grid
+from evoxels_nn.grid.boundaries import CLOSED
+from evoxels_nn.grid.operators import safe_divide
+from evoxels_nn.training.callbacks import ImageGrid
+from evoxels_nn.training.data import Batch
+from evoxels_nn.training.metrics import horizon_metrics
+from evoxels_nn.training.task import Task
+
+
+class Forecast(Task):
+    """`module(batch)` predicts a window's later frames, `(batch, window − 1, channels, *space)`."""
+
+    step: nn.Module
+
+    def forward(self, batch: Batch, start: Tensor | None = None) -> Tensor:
+        u = self.start_of(batch) if start is None else start
+        times, coefficients = batch["times"], self.coefficients_for(batch)
+        frames: list[Tensor] = []
+        for begin, end in zip(times.T[:-1], times.T[1:], strict=True):
+            u = self.advance(u, begin, end - begin, coefficients, first=not frames)
+            frames.append(u)
+        return torch.stack(frames, 1)
+
+    def advance(
+        self, u: Tensor, t: Tensor, interval: Tensor, given: dict[str, Any], first: bool
+    ) -> Tensor:
+        raise NotImplementedError
+
+    def coefficients_for(self, batch: Batch) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def equation(self) -> Equation | None:
+        return next((m for m in self.modules() if isinstance(m, Equation)), None)
+
+    def start_of(self, batch: Batch, frame: int = 0) -> Tensor:
+        """An observed frame, with its gaps filled smoothly."""
+        u, seen = batch["frames"][:, frame], batch["mask"][:, frame]
+        if seen.all():
+            return u
+        space = tuple(range(2, u.ndim))
+        grid = Grid.like(u, (1.0,) * len(space), (CLOSED,) * len(space))
+        filled = safe_divide(u.sum(space, keepdim=True), seen.sum(space, keepdim=True).to(u))
+        for _ in range(30):
+            filled = grid.smooth(torch.where(seen, u, filled), range(grid.ndim))
+        return torch.where(seen, u, filled)
+
+    def misfit(self, prediction: Tensor, batch: Batch, frames: slice = slice(1, None)) -> Tensor:
+        """The mean squared error over the observed values."""
+        seen = batch["mask"][:, frames]
+        error = torch.where(seen, prediction - batch["frames"][:, frames], 0.0)
+        return error.square().sum() / seen.sum().clamp(min=1)
+
+    def check_loss(self, loss: Tensor, batch: Batch) -> None:
+        if not batch["frames"].isfinite().all():
+            self.refuse_non_finite(loss, "the data hold infinite values. Mark them as NaN.")
+        self.refuse_non_finite(loss, "the prediction blew up. Lower dt or the learning rate.")
+
+    def validation_step(self, batch: Batch, index: int) -> Tensor:
+        prediction = self(batch)
+        loss = self.misfit(prediction, batch)
+        self.check_loss(loss, batch)
+        self.log("val/loss", loss, prog_bar=True, batch_size=len(prediction), sync_dist=True)
+        return prediction
+
+    def test_step(self, batch: Batch, index: int) -> Tensor:
+        prediction, pde = self(batch), self.equation()
+        given = {**batch["parameters"], **self.coefficients_for(batch)}
+        given = {n: v for n, v in given.items() if pde is not None and n in pde.coefficient_names}
+        truth, seen = batch["frames"][:, 1:], batch["mask"][:, 1:]
+        curves = horizon_metrics(prediction, truth, self.start_of(batch), pde, seen, **given)
+        options: dict[str, Any] = {"batch_size": len(prediction), "sync_dist": True}
+        for name, curve in curves.items():
+            self.log(f"test/{name}", curve[:, -1].mean(), **options)
+            self.log_dict({f"{name}/{k}": v for k, v in enumerate(curve.mean(0), 1)}, **options)
+        return prediction
+
+    def predict_step(self, batch: Batch, index: int) -> Tensor:
+        return self(batch)
+
+    def configure_callbacks(self) -> list[Callback]:
+        return self.unless_given(ImageGrid())
+
+    def unless_given(self, *defaults: Callback) -> list[Callback]:
+        given = self.trainer.callbacks  # type: ignore[attr-defined]
+        return [d for d in defaults if not any(isinstance(g, type(d)) for g in given)]

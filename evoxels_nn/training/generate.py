@@ -1,0 +1,149 @@
+"""Writes seeded trajectories for training."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import torch
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from evoxels_nn.equations import Equation, MultiPhaseField
+from evoxels_nn.fields import VoxelFields, synthetic
+from evoxels_nn.fields.atomic import atomic_path
+from evoxels_nn.grid.inputs import as_count, check_choice, check_range, per_axis
+from evoxels_nn.steppers import Rollout
+from evoxels_nn.steppers.base import Stepper
+from evoxels_nn.steppers.compilation import planned
+from evoxels_nn.training.sources import FORMAT, VERSION
+from evoxels_nn.training.symmetries import Symmetries
+
+Range = float | Sequence[float]
+Initial = Mapping[str, Any] | Callable[[int], Tensor]
+
+
+@torch.no_grad()
+def generate(
+    path: str | Path,
+    step: Stepper,
+    shape: Sequence[int],
+    *,
+    trajectories: int = 16,
+    frames: int = 11,
+    every: int = 10,
+    warmup: int = 0,
+    startup: int = 0,
+    initial: Initial | None = None,
+    parameters: Mapping[str, Range] | None = None,
+    image: str | Path | None = None,
+    predictors: Mapping[str, nn.Module] | None = None,
+    noise: float = 0.0,
+    seed: int = 0,
+    batch_size: int = 16,
+    device: str = "cpu",
+    progress: bool = False,
+) -> None:
+    """Run `step` from random starts, and write the frames atomically to the HDF5 file `path`.
+
+    Args:
+        path: the file, which `TrajectoryData` reads.
+        step: the stepper, with its equation.
+        shape: the grid.
+        trajectories: how many to write.
+        frames: the frames of each, the first included.
+        every: the steps between frames.
+        warmup: the steps before the first frame.
+        startup: as for `Rollout`.
+        initial: a function from a seed to a state `(1, channels, *space)`, or the `kind` of an
+            `enn.synthetic` structure with its arguments, such as `{"kind": "noise", "mean":
+            [0.4, 0.6]}`. Its entry `values` gives each label's value in each channel.
+        parameters: coefficients to draw for each trajectory. Here and in `initial`, `[low, high]`
+            is drawn uniformly.
+        image: a file from which each trajectory takes a random crop.
+        predictors: modules that turn that crop into coefficients, by name.
+        noise: the standard deviation of Gaussian noise added to the stored frames.
+        seed: fixes everything; a trajectory does not depend on how many there are.
+        batch_size: how many trajectories run at once.
+        device: where they run.
+        progress: show a progress bar.
+    """
+    shape, pde, predictors = tuple(shape), step.pde, predictors or {}
+    check_range("noise", noise, "non-negative")
+    if predictors and image is None:
+        raise ValueError("predictors turn an image into coefficients. Give image= too.")
+    randoms = [
+        np.random.default_rng([seed, i]) for i in range(as_count("trajectories", trajectories))
+    ]
+    drawn = {n: [_draw(n, span, r) for r in randoms] for n, span in (parameters or {}).items()}
+    scan = None if image is None else VoxelFields.load(image).tensor()
+    counts = [as_count("warmup", warmup, 0)] + [as_count("every", every)] * (
+        as_count("frames", frames, 2) - 1
+    )
+    times = np.cumsum(counts) * float(step.dt)
+    step.to(device)
+    with atomic_path(path) as scratch, h5py.File(scratch, "w") as file:
+        file.attrs.update(format=FORMAT, version=VERSION, seed=seed, step=repr(step))
+        file.attrs["spacing"] = per_axis(pde.spacing, len(shape))
+        file.attrs["symmetries"] = Symmetries.of(pde, shape).to_json()
+        file["times"] = times
+        file.create_group("parameters").update({n: np.array(v, "f4") for n, v in drawn.items()})
+        stored = file.create_dataset("frames", (trajectories, frames, pde.channels, *shape), "f4")
+        batches = range(0, trajectories, as_count("batch_size", batch_size))
+        for first in tqdm(batches, unit="batch", disable=not progress):
+            part = slice(first, first + batch_size)
+            u = torch.cat([_start(initial, pde, shape, r) for r in randoms[part]]).to(device)
+            given = {name: torch.tensor(values[part]) for name, values in drawn.items()}
+            if scan is not None:
+                crops = torch.cat([_crop(scan, shape, r) for r in randoms[part]])
+                file.require_dataset("images", (trajectories, 1, *shape), "f4")[part] = (
+                    crops.numpy()
+                )
+                given |= {name: predictor(crops) for name, predictor in predictors.items()}
+            for frame, count in enumerate(counts):
+                if count:
+                    done = sum(counts[:frame])
+                    layer = Rollout(step, count, startup=0 if done else startup)
+                    with planned(len(batches) * sum(counts) / count):
+                        u = layer(u, done * float(step.dt), **given)
+                errors = np.stack([r.standard_normal(u.shape[1:]) for r in randoms[part]])
+                stored[part, frame] = u.cpu().numpy() + noise * errors
+
+
+def _draw(name: str, span: Any, random: np.random.Generator) -> Any:
+    if not isinstance(span, list | tuple):
+        return span
+    if len(span) != 2 or not span[0] <= span[1]:
+        raise ValueError(f"{name} must be a number or a range [low, high], got {span!r}.")
+    return float(random.uniform(*span))
+
+
+def _crop(scan: Tensor, shape: tuple[int, ...], random: np.random.Generator) -> Tensor:
+    full = tuple(scan.shape[2:])
+    if len(full) != len(shape) or any(n > m for n, m in zip(shape, full, strict=True)):
+        raise ValueError(f"The image {full} has no crop of shape {shape}. Choose a smaller shape.")
+    for dim, n in enumerate(shape, 2):
+        scan = scan.narrow(dim, int(random.integers(scan.shape[dim] - n + 1)), n)
+    return scan
+
+
+def _start(
+    initial: Initial | None, pde: Equation, shape: tuple[int, ...], random: np.random.Generator
+) -> Tensor:
+    seed = int(random.integers(2**31))
+    if callable(initial):
+        return initial(seed)
+    options = dict(initial or {})
+    kind, values = options.pop("kind", "noise"), options.pop("values", None)
+    check_choice("kind of initial state", kind, synthetic.__all__)
+    make = getattr(synthetic, kind)
+    for name in options:
+        check_choice(f"option of {kind}", name, list(inspect.signature(make).parameters)[1:-1])
+    drawn = {name: _draw(name, span, random) for name, span in options.items()}
+    u = make(shape, seed=seed, **drawn).tensor()
+    if values is not None:
+        table = torch.tensor(values, dtype=torch.float32).reshape(len(values), -1)
+        return table[u[:, 0].round().long()].movedim(-1, 1)
+    return pde.from_labels(u) if isinstance(pde, MultiPhaseField) else u

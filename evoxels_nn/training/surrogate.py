@@ -1,0 +1,94 @@
+"""Trains a network to jump from frame to frame."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from evoxels_nn.equations import Equation
+from evoxels_nn.grid.inputs import check_range
+from evoxels_nn.grid.operators import safe_sqrt
+from evoxels_nn.steppers import Rollout
+from evoxels_nn.training.data import Batch
+from evoxels_nn.training.forecast import Forecast
+from evoxels_nn.training.task import adam_with_cosine_decay
+
+
+class SurrogateFit(Forecast):
+    """Minimises the rms error of `step` over each window, with Adam and a cosine decay.
+
+    Windows of two frames give one-step training, and longer ones unrolled training.
+
+    Args:
+        step: a `NeuralStep` around any network, a `HybridStep`, or another module with a
+            stepper's interface and a `dt`. It is given the data's parameters that it names in
+            its `conditions`.
+        learning_rate: the rate at the start.
+        noise: the standard deviation of noise added to each training window's start, which
+            teaches the step to damp its own errors.
+        pde: an equation whose energy `test` reports; by default the one inside `step`, if any.
+
+    >>> step = enn.networks.NeuralStep(enn.networks.UNet(1, 1), dt=20.0, conserve_mass=True)
+    >>> enn.training.SurrogateFit(step).step is step
+    True
+    """
+
+    def __init__(
+        self,
+        step: nn.Module,
+        learning_rate: float = 2e-3,
+        noise: float = 0.0,
+        pde: Equation | None = None,
+    ) -> None:
+        super().__init__()
+        if not hasattr(step, "dt"):
+            raise TypeError(
+                f"{type(step).__name__} has no dt, so it is not a step. "
+                "Wrap a network as enn.networks.NeuralStep(network, dt)."
+            )
+        check_range("noise", noise, "non-negative")
+        self.step, self.pde = step, pde
+        self.learning_rate, self.noise = learning_rate, noise
+
+    def coefficients_for(self, batch: Batch) -> dict[str, Any]:
+        known, wanted = batch["parameters"], getattr(self.step, "conditions", ())
+        if missing := [name for name in wanted if name not in known]:
+            raise ValueError(
+                f"The step is conditioned on {missing}, but the data have the parameters "
+                f"{list(known)}. Sample them in generate, or pass parameters= to TrajectoryData."
+            )
+        return {name: known[name] for name in wanted}
+
+    def advance(
+        self, u: Tensor, t: Tensor, interval: Tensor, given: dict[str, Any], first: bool
+    ) -> Tensor:
+        jump = float(self.step.dt)  # type: ignore[arg-type]
+        counts = (interval / jump).round().clamp(min=1)
+        if not torch.allclose(counts * jump, interval, rtol=1e-4, atol=0):
+            raise ValueError(
+                f"The frames lie {sorted(set(interval.tolist()))} apart, but the step jumps by "
+                f"dt={jump:g}. Make dt divide every interval, or give the data's times=."
+            )
+        longest = int(counts.max())
+        frames = Rollout(self.step, longest, every=1, check=False)(u, t, **given)
+        return frames[torch.arange(len(u), device=u.device), counts.long() - 1]
+
+    def training_step(self, batch: Batch, index: int) -> Tensor:
+        start = self.start_of(batch)
+        if self.noise:
+            seed = self.global_step * self.trainer.world_size + self.global_rank
+            jitter = torch.randn(start.shape, generator=torch.Generator().manual_seed(seed))
+            jitter -= jitter.mean(tuple(range(2, start.ndim)), keepdim=True)  # keep the mass
+            start = start + self.noise * jitter.to(start)
+        with self.whole_run(batch["times"].shape[1] - 1):
+            prediction = self(batch, start)
+        seen = batch["mask"][:, 1:]
+        squares = torch.where(seen, prediction - batch["frames"][:, 1:], 0.0).square()
+        # A root per window, so that fast early stages do not drown out slow late ones.
+        loss = safe_sqrt(squares.flatten(1).sum(1) / seen.flatten(1).sum(1).clamp(min=1)).mean()
+        self.check_loss(loss, batch)
+        self.log("train/loss", loss, prog_bar=True, batch_size=len(start))
+        return loss
+
+    def configure_optimizers(self) -> Any:
+        return adam_with_cosine_decay(self, self.learning_rate)

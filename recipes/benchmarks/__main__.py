@@ -1,0 +1,51 @@
+"""Runs benchmark suites, and writes one JSON file each and the figures."""
+
+import argparse
+import json
+import os
+import platform
+import warnings
+from pathlib import Path
+
+import torch
+
+from recipes.benchmarks import accuracy, figures, memory, preconditioners, speed, transport
+
+SUITES = {
+    "steps": speed.steps,
+    "gradients": speed.gradients,
+    "startup": speed.startup,
+    "memory": memory.large_runs,
+    "scaling": memory.scaling,
+    "accuracy": accuracy.work_and_precision,
+    "tsit5": accuracy.papers_problem,
+    "transport": transport.beside_taufactor,
+    "preconditioners": preconditioners.compare,
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m recipes.benchmarks", description=__doc__)
+    parser.add_argument("suites", nargs="*", help=f"of {', '.join(SUITES)}; by default all")
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"))
+    arguments = parser.parse_args()
+    if unknown := set(arguments.suites) - set(SUITES):
+        parser.error(f"there is no suite {unknown.pop()!r}; choose from {', '.join(SUITES)}")
+    warnings.filterwarnings("ignore", "Diffrax not found|Torchinductor does not support")
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    machine = {"platform": platform.platform(), "cores": os.cpu_count(), "torch": torch.__version__}
+    if arguments.device.startswith("cuda"):
+        machine["gpu"] = torch.cuda.get_device_name(arguments.device)
+    for name in arguments.suites or SUITES:
+        rows = []
+        for row in SUITES[name](arguments.device):
+            print(name, json.dumps(row), flush=True)
+            rows.append(row)
+            record = {"machine": machine, "device": arguments.device, "rows": rows}
+            (arguments.out / f"{name}.json").write_text(json.dumps(record, indent=1))
+    figures.draw(arguments.out)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,38 @@
+"""Draws the figure from whichever results are in a folder."""
+
+import json
+
+from evoxels_nn.fields.plots import new_figure, save
+
+
+def _series(path, key):
+    groups = {}
+    for row in json.loads(path.read_text())["rows"] if path.exists() else []:
+        groups.setdefault(row[key], []).append(row)
+    return groups
+
+
+def draw(folder):
+    scaling = _series(folder / "scaling.json", "contestant")
+    accuracy = _series(folder / "accuracy.json", "scheme")
+    if not scaling and not accuracy:
+        return
+    figure = new_figure(13, 4)
+    time, memory, error = figure.subplots(1, 3)
+    for name, rows in scaling.items():
+        voxels = [row["side"] ** 3 for row in rows]
+        style = {"marker": "o", "label": name, "lw": 2.5 if name == "ours" else 1.2}
+        time.loglog(voxels, [row["ms per step"] for row in rows], **style)
+        peaks = [(row["bytes per voxel"] or float("nan")) * row["side"] ** 3 / 1e6 for row in rows]
+        memory.loglog(voxels, peaks, **style)
+    for name, rows in accuracy.items():
+        error.loglog(
+            *([row[k] for row in rows] for k in ("seconds", "rms error")), "o-", label=name
+        )
+    time.set(xlabel="voxels", ylabel="seconds to t = 1000, scaled from a short run")
+    memory.set(xlabel="voxels", ylabel="peak memory beyond the input (MB)")
+    error.set(xlabel="seconds to t = 20 at 32³", ylabel="rms error")
+    for ax in (time, error):
+        if ax.lines:
+            ax.legend()
+    save(figure, folder / "benchmark.png")

@@ -1,0 +1,79 @@
+"""Peak memory, each time in a fresh process. On the CPU this reads Linux's /proc."""
+
+import ctypes
+import gc
+import math
+import multiprocessing
+import re
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import torch
+
+from recipes.benchmarks.clock import rounded, timed
+from recipes.benchmarks.contestants import PEERS, Case, contestant, gradient_contestant, start
+
+
+def _status(key):
+    return 1024 * int(re.search(rf"{key}:\s+(\d+)", Path("/proc/self/status").read_text())[1])
+
+
+def peak_of(run, device, on_torch_allocator=True):
+    """Seconds, and the peak bytes beyond what the process holds once it has been tidied."""
+    gc.collect()
+    if device != "cpu":
+        torch.cuda.reset_peak_memory_stats(device)
+        before = torch.cuda.memory_allocated(device)
+        seconds, _ = timed(run)
+        return seconds, torch.cuda.max_memory_allocated(
+            device
+        ) - before if on_torch_allocator else None
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    before = _status("VmRSS")
+    seconds, _ = timed(run)
+    return seconds, _status("VmHWM") - before
+
+
+def in_fresh_process(function, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def _forward(name, case, device):
+    warnings.simplefilter("ignore")
+    u, layer = start(case, device), contestant(name, case, device)
+    with torch.no_grad():
+        layer(u)
+        seconds, peak = peak_of(lambda: layer(u), device, name != "evoxels JAX")
+    voxels = math.prod(case.shape)
+    return {
+        "contestant": name,
+        "side": case.shape[0],
+        "ms per step": rounded(1e3 * seconds / case.steps),
+        "ns per voxel and step": rounded(1e9 * seconds / case.steps / voxels),
+        "bytes per voxel": peak and rounded(peak / voxels),
+    }
+
+
+def _backward(case, device):
+    u = start(case, device)
+    gradient_contestant("ours checkpointed", case._replace(steps=4), device)(u)
+    run = gradient_contestant("ours checkpointed", case, device)
+    return {"gradient through 1000 steps, MB": rounded(peak_of(lambda: run(u), device)[1] / 1e6)}
+
+
+def large_runs(device):
+    yield in_fresh_process(_backward, Case("CahnHilliard", (64,) * 3, 1000), device)
+    for side in (256, 400, 512, 768):
+        yield in_fresh_process(_forward, "ours", Case("CahnHilliard", (side,) * 3, 3), device)
+
+
+def scaling(device):
+    """The data of the paper's figure. For Tsit5 a step is one unit of time."""
+    for side, steps in ((32, 100), (64, 20), (128, 5), (256, 3)):
+        for name in ("ours", "ours eager", *PEERS, "Tsit5"):
+            if name != "Tsit5" or side <= 64:
+                case = Case("CahnHilliard", (side,) * 3, 2 if name == "Tsit5" else steps)
+                yield in_fresh_process(_forward, name, case, device)

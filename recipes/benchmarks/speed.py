@@ -1,0 +1,99 @@
+"""Time per step, forward and backward, and time to start."""
+
+import subprocess
+import sys
+from functools import partial
+
+import torch
+
+from evoxels_nn.grid.transform import transform
+from recipes.benchmarks.clock import race, rounded
+from recipes.benchmarks.contestants import (
+    PEERS,
+    Case,
+    contestant,
+    disagreement,
+    gradient_contestant,
+    our_equation,
+    start,
+)
+
+CASES = [
+    Case("CahnHilliard", (64,) * 3, 50),
+    Case("CahnHilliard", (101,) * 3, 10),
+    Case("CahnHilliard", (128,) * 3, 10),
+    Case("CahnHilliard", (128,) * 3, 10, ("neumann", "periodic", "periodic")),
+    Case("CahnHilliard", (256,) * 3, 3),
+    Case("CahnHilliard", (64, 64), 100, batch=32),
+    Case("AllenCahn", (128,) * 3, 10),
+    Case("GrayScott", (128,) * 3, 5),
+    Case("MultiPhaseField", (128,) * 3, 3),
+]
+
+
+def _row(case, medians, compiling):
+    fastest = min(medians[name] for name in PEERS)
+    return {
+        "case": str(case),
+        "ms per step": {name: rounded(1e3 * s / case.steps) for name, s in medians.items()},
+        "speed-up": rounded(fastest / medians["ours"]),
+        "compile s": compiling,
+    }
+
+
+def _transforms_alone(case, u):
+    bases, work = our_equation(case).bind(u, {}).grid.bases, transform(u, "periodic", False)
+
+    def run():
+        for inverse in (False, True) * case.steps:
+            torch.ops.evoxels_nn.transform_(work, bases, inverse)
+
+    return run
+
+
+@torch.no_grad()
+def steps(device):
+    for case in CASES:
+        u = start(case, device)
+        runs = {name: partial(contestant(name, case, device), u) for name in ("ours", *PEERS)}
+        extras = {"transforms alone": _transforms_alone(case, u)}
+        if case == CASES[2]:
+            walled = case._replace(bc=("neumann",) * 3)
+            extras["ours, all walls"] = partial(contestant("ours", walled, device), u)
+        medians, compiling, results = race(runs | extras, repeats=3 if u.numel() > 1e7 else 5)
+        differs = disagreement({name: results[name] for name in runs}, u)
+        yield _row(case, medians, compiling) | {"disagreement": differs}
+
+
+def gradients(device):
+    case = Case("CahnHilliard", (64,) * 3, 50)
+    long, u = case._replace(steps=1000), start(case, device)
+    runs = {name: partial(gradient_contestant(name, case, device), u) for name in ("ours", *PEERS)}
+    checkpointed = {"long": partial(gradient_contestant("ours checkpointed", long, device), u)}
+    medians, compiling, results = race(runs | checkpointed, repeats=3)
+    per_step = medians.pop("long") / long.steps
+    differs = disagreement({name: results[name] for name in runs}, 2 * u)
+    yield _row(case, medians, compiling) | {"disagreement": differs}
+    ratio = rounded(per_step / (medians["ours"] / case.steps))
+    yield {
+        "case": "1000 steps, checkpointed",
+        "ms per step": rounded(1e3 * per_step),
+        "ratio": ratio,
+    }
+
+
+_FIRST_STEP = """
+import sys, time, torch
+begin = time.perf_counter()
+import evoxels_nn as enn
+u = torch.full((1, 1, 64, 64, 64), 0.5, device=sys.argv[1])
+enn.Rollout(enn.IMEX(enn.CahnHilliard(), 1.0, compiled=True), 1)(u).sum().item()
+print(time.perf_counter() - begin)
+"""
+
+
+def startup(device):
+    """Seconds from after `import torch` to the first compiled result, in successive processes."""
+    command = [sys.executable, "-c", _FIRST_STEP, device]
+    seconds = [float(subprocess.check_output(command)) for _ in range(4)]
+    yield {"first process": rounded(seconds[0]), "later processes": rounded(sorted(seconds[1:])[1])}

@@ -1,0 +1,116 @@
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import evoxels_nn as enn
+from evoxels_nn import plots
+from evoxels_nn.cli.config import read_config
+from evoxels_nn.cli.problem import EQUATIONS
+from evoxels_nn.cli.simulate import FILES
+
+BASE = "simulate scan.tif --phase 1"
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    monkeypatch.setattr(plots, "gif", lambda *_: None)
+    monkeypatch.setattr(plots.LiveView, "update", lambda *_: None)
+
+
+def frames(folder):
+    return enn.VoxelFields.load(Path(folder) / "frames.h5")["u"]
+
+
+def test_simulate_is_the_library_rollout_with_all_its_files(run):
+    text = run(f"{BASE} --steps 7 --every 3 --out a")
+    assert "1 voxel = 0.5 um" in text
+    assert "epsilon = 3 voxels" in text
+    assert "Wall time" in text
+    assert {path.name for path in Path("a").iterdir()} == set(FILES)
+    saved = enn.VoxelFields.load("a/frames.h5")
+    assert (saved.times.tolist(), saved.spacing, saved.unit) == ([0, 3, 6, 7], (0.5,) * 3, "um")
+    layer = enn.Rollout(enn.IMEX(enn.CahnHilliard(bc="neumann"), 1.0), 7, startup=6)
+    expected = layer(enn.VoxelFields.load("scan.tif").tensor(phase=1))
+    np.testing.assert_array_equal(saved["u"][-1], expected[0])
+
+
+@pytest.mark.usefixtures("no_pictures")
+class TestWithoutPictures:
+    @pytest.mark.parametrize("equation", EQUATIONS)
+    def test_every_equation_runs_and_its_config_repeats_it(self, run, equation):
+        run(f"{BASE} --equation {equation} --steps 3 --bc 1:0 neumann periodic --out a")
+        run("simulate --config a/config.yaml --out b")
+        assert np.abs(frames("a")[-1] - frames("a")[0]).max() > 0.01
+        np.testing.assert_array_equal(frames("a"), frames("b"))
+
+    def test_an_earlier_result_is_only_replaced_when_asked(self, run):
+        run(f"{BASE} --steps 2 --out a")
+        assert "--overwrite" in run(f"{BASE} --steps 4 --out a", 2)
+        assert "dt=1.0, not 0.5" in run(f"{BASE} --dt 0.5 --out a --resume", 2)
+        assert len(frames("a")) == 3
+        run("simulate --out a --resume --steps 4")
+        run(f"{BASE} --steps 4 --out b")
+        np.testing.assert_array_equal(frames("a"), frames("b"))
+        run(f"{BASE} --steps 1 --out a --overwrite")
+        assert len(frames("a")) == 2
+        enn.synthetic.spheres((10, 12, 14), radius=2).save("scan.tif")
+        assert "has changed" in run("simulate --out b --resume", 2)
+
+    @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-8"])
+    def test_configs_in_any_encoding_give_the_same_run(self, run, encoding):
+        text = "# µm\r\nphase: 1\r\ndt: 1e-3\r\nsteps: 2\r\ncrop: [2:9, 0:12, 1:13]\r\n"
+        Path("c.yaml").write_bytes(text.encode(encoding))
+        run("simulate scan.tif --config c.yaml --out a")
+        run(f"{BASE} --dt 0.001 --steps 2 --crop 2:9 0:12 1:13 --out b")
+        np.testing.assert_array_equal(frames("a"), frames("b"))
+        assert read_config("c.yaml")["dt"] == 0.001
+
+    @pytest.mark.parametrize(
+        ("text", "message"),
+        [
+            ("stpes: 3", "Unknown key 'stpes' in c.yaml. Did you mean 'steps'"),
+            ("dt: 0,5", "dt cannot be '0,5'"),
+            ("dt: 1\ndt: 2", "'dt' twice"),
+            ("equation: heat", "Choose from cahn-hilliard"),
+            ("dt: [", "not valid YAML"),
+        ],
+    )
+    def test_a_bad_config_names_the_key(self, run, text, message):
+        Path("c.yaml").write_text(text)
+        assert message in run(f"{BASE} --config c.yaml --out a", 2)
+
+    def test_physical_lengths_agree_with_voxels_and_a_thin_interface_is_reported(self, run):
+        run(f"{BASE} --steps 3 --out a")
+        text = run(f"{BASE} --steps 3 --unit m --lengths physical --diffusivity 1.25e-19 --out b")
+        assert "epsilon = 1.5e-06 m" in text
+        np.testing.assert_allclose(frames("a"), frames("b"), atol=1e-5)
+        assert "cannot resolve" in run(f"{BASE} --steps 1 --dt 0.01 --epsilon 0.8 --out c")
+
+    @pytest.mark.parametrize(("fatal_write", "kept"), [(7, 3), (8, 3), (1, 0)])
+    def test_a_run_killed_in_mid_write_keeps_its_frames_and_resumes(self, run, fatal_write, kept):
+        """Writes alternate between a frame and the count; one is cut short by SIGKILL."""
+        script = f"""
+import os, signal, sys
+from evoxels_nn.cli import main
+from evoxels_nn.fields.stream import FrameStream
+write, calls = FrameStream._write, []
+def dying(self, offset, data):
+    calls.append(offset)
+    if len(calls) == {fatal_write}:
+        write(self, offset, data.ravel()[: data.size // 2])
+        os.kill(os.getpid(), signal.SIGKILL)
+    write(self, offset, data)
+FrameStream._write = dying
+main("{BASE} --steps 12 --every 2 --out killed".split())
+"""
+        child = subprocess.run([sys.executable, "-c", script], capture_output=True)
+        assert child.returncode == -signal.SIGKILL
+        run(f"{BASE} --steps 12 --every 2 --out whole")
+        if kept:
+            np.testing.assert_array_equal(frames("killed"), frames("whole")[:kept])
+        run("simulate --out killed --resume")
+        np.testing.assert_array_equal(frames("killed"), frames("whole"))

@@ -1,0 +1,37 @@
+"""Saves the first gradients of a checkpointed fit, from one process and from two on loopback."""
+
+import os
+import sys
+
+import torch
+from lightning import Trainer
+from lightning.pytorch.callbacks import Callback
+
+import evoxels_nn as enn
+from evoxels_nn.steppers import rollout
+from evoxels_nn.training import CoefficientFit, TrajectoryData
+
+
+class SaveGradients(Callback):
+    def on_before_optimizer_step(self, trainer, module, optimizer):
+        gradients = {name: p.grad for name, p in module.named_parameters()}
+        torch.save(gradients, f"{sys.argv[1]}/{trainer.world_size}-{trainer.global_rank}.pt")
+
+
+if __name__ == "__main__":
+    os.environ.update(MASTER_ADDR="127.0.0.1", GLOO_SOCKET_IFNAME="lo")
+    rollout.CHECKPOINT_ABOVE_BYTES = 0
+    for devices in (2,) if "LOCAL_RANK" in os.environ else (1, 2):
+        torch.manual_seed(0)
+        frames = 0.4 + 0.2 * torch.rand(4, 2, 1, 8, 8)
+        pde = enn.CahnHilliard(free_energy=enn.laws.DoubleWell(), mobility=enn.laws.Legendre([0.2]))
+        fit = CoefficientFit(enn.IMEX(pde, 0.1, False), ["diffusivity"], optimizer="adam")
+        Trainer(
+            accelerator="cpu",
+            devices=devices,
+            strategy="ddp" if devices > 1 else "auto",
+            max_steps=1,
+            callbacks=[SaveGradients()],
+            logger=False,
+            enable_checkpointing=False,
+        ).fit(fit, TrajectoryData(frames, batch_size=4 // devices, validation=0, test=0))
