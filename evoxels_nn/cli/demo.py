@@ -98,6 +98,6 @@ def _draw(start: Tensor, end: Tensor, guesses: list[float], path: Path) -> None:
         ax.set_title(title)
     fit.axhline(TRUE_DIFFUSIVITY, color="grey", linestyle="--", label="true")
     fit.plot(guesses, "o-", label="learned")
-    fit.set(xlabel="pass through the solver", ylabel="diffusivity", title="the fit")
+    fit.set(xlabel="pass through the solver", ylabel="diffusivity", title="the fit", ylim=(0, None))
     fit.legend()
     plots.save(figure, path)

@@ -1,4 +1,4 @@
-// Multiplies every line along one axis of an array by a factorised matrix, in place.
+// Multiplies every line along one axis of an array by a factorised matrix.
 // Lines are gathered into a panel that stays in cache, one line per SIMD lane.
 // factorise.py supplies the factors, and native.py builds and calls this file.
 
@@ -117,8 +117,9 @@ struct Kernel {
     }
   }
 
-  // data is (outer, n, inner); height is the longest vector that any stage reads or writes.
-  static void run(T* data, int64_t outer, int64_t n, int64_t inner, const int32_t* plan,
+  // in and out are (outer, n, inner), and may be the same array.
+  // height is the longest vector that any stage reads or writes.
+  static void run(T* in, T* out, int64_t outer, int64_t n, int64_t inner, const int32_t* plan,
                   const T* weights, int64_t height, int threads) {
     const int64_t width = kPanels * kLines, groups = (inner + width - 1) / width;
 #pragma omp parallel num_threads(threads) if (outer * n * inner > 16384)
@@ -130,30 +131,31 @@ struct Kernel {
         for (int64_t first = 0; first < outer; first += kLines) {
           const int64_t lines = std::min<int64_t>(kLines, outer - first);
           T* panel = reinterpret_cast<T*>(panels);
-          transpose(data + first * n, n, panel, kLines, lines, n);
+          transpose(in + first * n, n, panel, kLines, lines, n);
           multiply(panels, scratch, n, plan, weights);
-          transpose(panel, kLines, data + first * n, n, n, lines);
+          transpose(panel, kLines, out + first * n, n, n, lines);
         }
       } else {
 #pragma omp for schedule(static)
         for (int64_t job = 0; job < outer * groups; ++job) {
           const int64_t first = job % groups * width, lines = std::min(width, inner - first);
-          T* start = data + job / groups * n * inner + first;
-          move_strided<true>(start, inner, lines, n, panels, height);
+          const int64_t start = job / groups * n * inner + first;
+          move_strided<true>(in + start, inner, lines, n, panels, height);
           for (int64_t p = 0; p * kLines < lines; ++p)
             multiply(panels + p * height, scratch, n, plan, weights);
-          move_strided<false>(start, inner, lines, n, panels, height);
+          move_strided<false>(out + start, inner, lines, n, panels, height);
         }
       }
     }
   }
 };
 
-extern "C" void multiply_lines(void* data, int64_t item_bytes, int64_t outer, int64_t n,
+extern "C" void multiply_lines(void* in, void* out, int64_t item_bytes, int64_t outer, int64_t n,
                                int64_t inner, const int32_t* plan, const void* weights,
                                int64_t height, int64_t threads) {
-  if (item_bytes == 4)
-    Kernel<float>::run((float*)data, outer, n, inner, plan, (const float*)weights, height, threads);
-  else
-    Kernel<double>::run((double*)data, outer, n, inner, plan, (const double*)weights, height, threads);
+  const auto run = [&](auto zero) {
+    using T = decltype(zero);
+    Kernel<T>::run((T*)in, (T*)out, outer, n, inner, plan, (const T*)weights, height, threads);
+  };
+  item_bytes == 4 ? run(0.0f) : run(0.0);
 }

@@ -1,7 +1,7 @@
 """Builds and calls `lines.cpp`, the CPU kernel for transforms.
 
 PyTorch's CPU FFT allocates at every call, strides across the whole volume and has no cosine or
-sine transform. The kernel works in place and in cache. Where it cannot be built, `portable` serves.
+sine transform. The kernel needs no temporaries. Where it cannot be built, `portable` serves.
 """
 
 import ctypes
@@ -20,6 +20,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from evoxels_nn.grid.allocation import adopt
 from evoxels_nn.grid.factorise import best_split, stages
 
 LONGEST_AXIS = 2048
@@ -62,7 +63,7 @@ def library() -> ctypes.CDLL | None:
         _log.info("Using PyTorch's transforms, as the CPU kernel could not be built: %s", error)
         return None
     pointer, integer = ctypes.c_void_p, ctypes.c_int64
-    loaded.multiply_lines.argtypes = [pointer, *[integer] * 4, pointer, pointer, integer, integer]
+    loaded.multiply_lines.argtypes = [pointer] * 2 + [integer] * 4 + [pointer] * 2 + [integer] * 2
     loaded.multiply_lines.restype = None
     return loaded
 
@@ -88,11 +89,15 @@ def _plan(basis: str, n: int, inverse: bool, item_bytes: int) -> tuple[np.ndarra
     return np.array(plan, np.int32), np.concatenate(weights).astype(f"f{item_bytes}"), height
 
 
-def transform_(u: Tensor, bases: list[str], inverse: bool) -> None:
+def transform(u: Tensor, bases: list[str], inverse: bool) -> Tensor:
     kernel, size, threads = library(), u.element_size(), torch.get_num_threads()
     assert kernel is not None
+    source, result = u, adopt(u.new_empty(u.shape))
     for dim, basis in enumerate(bases, u.ndim - len(bases)):
         outer, n, inner = math.prod(u.shape[:dim]), u.shape[dim], math.prod(u.shape[dim + 1 :])
         plan, weights, height = _plan(basis, n, inverse, size)
         factors = plan.ctypes.data, weights.ctypes.data, height
-        kernel.multiply_lines(u.data_ptr(), size, outer, n, inner, *factors, threads)
+        arrays = source.data_ptr(), result.data_ptr()
+        kernel.multiply_lines(*arrays, size, outer, n, inner, *factors, threads)
+        source = result
+    return result

@@ -14,7 +14,7 @@ from evoxels_nn.grid.bases import modes
 LONGEST_MATRIX = 1024
 
 
-def transform_(u: Tensor, bases: list[str], inverse: bool) -> None:
+def transform(u: Tensor, bases: list[str], inverse: bool) -> Tensor:
     named = dict(zip(range(-len(bases), 0), bases, strict=True))
     periodic = [dim for dim, basis in named.items() if basis == "periodic"]
     result = u
@@ -22,16 +22,13 @@ def transform_(u: Tensor, bases: list[str], inverse: bool) -> None:
         if basis != "periodic":
             along = _by_matrix if u.shape[dim] <= LONGEST_MATRIX else _by_padded_fft
             result = along(result, basis, dim, inverse)
-    if not periodic:
-        u.copy_(result)
-    elif inverse:
-        u.copy_(_from_hartley(result, periodic))
-    else:
-        _to_hartley(result, periodic, out=u)
+    if periodic:
+        result = (_from_hartley if inverse else _to_hartley)(result, periodic)
+    return result.contiguous()
 
 
-def _to_hartley(u: Tensor, dims: list[int], out: Tensor) -> None:
-    """Store Re − Im of the half spectrum, then Re + Im where the other half would be.
+def _to_hartley(u: Tensor, dims: list[int]) -> Tensor:
+    """Re − Im of the half spectrum, then Re + Im where the other half would be.
 
     That half belongs at negated wave numbers on the other axes too. It can stay where it is,
     because the eigenvalues are even in every wave number.
@@ -39,9 +36,11 @@ def _to_hartley(u: Tensor, dims: list[int], out: Tensor) -> None:
     last, n = dims[-1], u.shape[dims[-1]]
     half = torch.fft.rfftn(u, dim=dims, norm="ortho")
     kept, paired = n // 2 + 1, (n - 1) // 2
+    out = torch.empty_like(u)
     torch.sub(half.real, half.imag, out=out.narrow(last, 0, kept))
     inner = half.narrow(last, 1, paired)
     out.narrow(last, kept, paired).copy_((inner.real + inner.imag).flip(last))
+    return out
 
 
 def _from_hartley(spectrum: Tensor, dims: list[int]) -> Tensor:

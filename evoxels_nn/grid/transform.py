@@ -1,8 +1,7 @@
 """The spectral transform as one differentiable operator.
 
 The transform is real and orthogonal, so its backward pass is its inverse, and the compiler never
-meets a complex number. It works in place, which lets compiled code write a right-hand side
-straight into the buffer that is transformed.
+meets a complex number.
 """
 
 from typing import Any
@@ -12,31 +11,25 @@ from torch import Tensor
 
 from evoxels_nn.grid import native, portable
 
-_library = torch.library.Library("evoxels_nn", "FRAGMENT")
-_library.define("transform_(Tensor(a!) u, str bases, bool inverse) -> ()")
 
-
-def _transform_in_place(u: Tensor, bases: str, inverse: bool) -> None:
+def _compute(u: Tensor, bases: str, inverse: bool) -> Tensor:
     if u.numel() == 0:
-        return
-    names = bases.split()
-    dense = u.contiguous()
-    backend = native if native.supports(u, names) else portable
-    backend.transform_(dense, names, inverse)
-    if dense is not u:
-        u.copy_(dense)
+        return u.new_empty(u.shape)
+    backend = native if native.supports(u, bases.split()) else portable
+    return backend.transform(u.contiguous(), bases.split(), inverse)
 
 
-_library.impl("transform_", _transform_in_place, "CompositeExplicitAutograd")
-_library.impl("transform_", lambda u, bases, inverse: None, "Meta")
+# Not in place, tempting as that is: Inductor can then read the input after it was overwritten.
+_library = torch.library.Library("evoxels_nn", "FRAGMENT")
+_library.define("transform(Tensor u, str bases, bool inverse) -> Tensor")
+_library.impl("transform", _compute, "CompositeExplicitAutograd")
+_library.impl("transform", lambda u, bases, inverse: u.new_empty(u.shape), "Meta")
 
 
 class _Transform(torch.autograd.Function):
     @staticmethod
     def forward(u: Tensor, bases: str, inverse: bool) -> Tensor:
-        result = u.clone(memory_format=torch.contiguous_format)
-        torch.ops.evoxels_nn.transform_(result, bases, inverse)
-        return result
+        return torch.ops.evoxels_nn.transform(u, bases, inverse)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, str, bool], output: Tensor) -> None:

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
 from evoxels_nn.grid import Grid
+from evoxels_nn.grid.allocation import BufferPool
 from evoxels_nn.grid.boundaries import CLOSED, Wall, Walls
 from evoxels_nn.grid.inputs import (
     Spacing,
@@ -93,7 +94,8 @@ class _Transport(nn.Module):
             jit = kernels.__getitem__
             if jit(iterate) is iterate:
                 problem.stored = problem.conductance
-            outcome = minimise(problem, w, self.rtol, self.max_iterations, jit)
+            with BufferPool().in_use():
+                outcome = minimise(problem, w, self.rtol, self.max_iterations, jit)
         self._previous = w if self.warm_start else None
         tensor = _Effective.apply(diffusivity, scale, problem, w, jit)
         problem.stored = None

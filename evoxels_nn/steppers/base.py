@@ -1,6 +1,7 @@
 """What all steppers share."""
 
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 
 from evoxels_nn.equations.base import Equation, System
 from evoxels_nn.equations.coefficients import Coefficient
+from evoxels_nn.grid.allocation import BufferPool
 from evoxels_nn.grid.inputs import (
     broadcastable,
     check_range,
@@ -78,11 +80,14 @@ class Stepper(nn.Module):
 
             scheme = self._scheme(system, u, broadcastable("t", t, u, fields=False), dt, compiler)
 
+        pool = BufferPool()
+
         def advance(u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
             with solver_mode(u):
-                if not torch.compiler.is_compiling():
-                    u = _like_later_states(u, learning)
-                return scheme(u, t, dt)
+                if torch.compiler.is_compiling():
+                    return scheme(u, t, dt)
+                with nullcontext() if learning else pool.in_use():
+                    return scheme(_like_later_states(u, learning), t, dt)
 
         return Bound(advance, dt, system)
 

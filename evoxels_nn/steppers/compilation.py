@@ -1,5 +1,6 @@
 """When and how functions go through `torch.compile`."""
 
+import gc
 import types
 import warnings
 from collections.abc import Callable, Hashable, Iterator
@@ -7,15 +8,16 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache
+from importlib import import_module
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from evoxels_nn.grid.allocation import lending_allocator
 from evoxels_nn.grid.inputs import has_data
 from evoxels_nn.grid.native import find_compiler
-from evoxels_nn.steppers.allocation import compiling_with_huge_pages
 
 Compiled = bool | Literal["auto"]
 
@@ -33,11 +35,21 @@ def as_compiled(compiled: Compiled) -> Compiled:
     return compiled
 
 
-def _inductor(graph: torch.fx.GraphModule, inputs: list[Tensor]) -> Any:
-    from torch._inductor.compile_fx import compile_fx
+@cache
+def _load_compiler() -> Any:
+    """The import makes millions of lasting objects; collecting garbage meanwhile slows it a lot."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return import_module("torch._inductor.compile_fx").compile_fx
+    finally:
+        if collecting:
+            gc.enable()
 
-    with compiling_with_huge_pages():
-        return compile_fx(graph, inputs, config_patches=_OPTIONS)
+
+def _inductor(graph: torch.fx.GraphModule, inputs: list[Tensor]) -> Any:
+    with lending_allocator():
+        return _load_compiler()(graph, inputs, config_patches=_OPTIONS)
 
 
 @dataclass
@@ -51,6 +63,7 @@ class _Variant:
 
     def compile(self) -> Callable[..., Any]:
         if self.compiled is None:
+            _load_compiler()
             # The recompile limit counts per code object, so each variant gets a copy of its own.
             f = self.function
             copy = types.FunctionType(f.__code__.replace(), f.__globals__, None, f.__defaults__)

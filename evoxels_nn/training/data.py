@@ -68,7 +68,7 @@ class Windows(Dataset[Batch]):
 
 
 class _EpochSampler(DistributedSampler[int]):
-    """Order and augmentation depend on the seed and the epoch alone, so a run resumes exactly."""
+    """Order and augmentation depend on the seed and the step alone, so a run resumes exactly."""
 
     def __init__(self, windows: Windows, trainer: Any, seed: int) -> None:
         world, rank = (trainer.world_size, trainer.global_rank) if trainer else (1, 0)
@@ -76,8 +76,8 @@ class _EpochSampler(DistributedSampler[int]):
         self.trainer, self.count = trainer, len(windows)
 
     def __iter__(self) -> Iterator[int]:
-        if self.trainer is not None:  # on resuming, workers start before set_epoch is called
-            self.epoch = self.trainer.current_epoch
+        if self.trainer is not None:  # on resuming, workers start before the epoch is restored
+            self.epoch = self.trainer.global_step
         for index in super().__iter__():
             yield index + self.epoch * self.count
 
@@ -209,7 +209,7 @@ class TrajectoryData(LightningDataModule):
         # Its own generator keeps the loader from drawing on the global one.
         return DataLoader(
             windows,
-            self.batch_size,
+            batch_size=self.batch_size,
             num_workers=self.workers,
             generator=torch.Generator(),
             **options,

@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import torch
 from lightning.pytorch.callbacks import Callback
 from torch import Tensor, nn
 
+from evoxels_nn.errors import ConvergenceError, NonFiniteError
 from evoxels_nn.grid.inputs import check_choice, check_range, is_number
+from evoxels_nn.grid.operators import safe_divide
 from evoxels_nn.steppers import Rollout
 from evoxels_nn.steppers.base import Stepper
 from evoxels_nn.training.callbacks import LawPlot
@@ -17,6 +20,12 @@ from evoxels_nn.training.forecast import Forecast
 from evoxels_nn.training.task import adam_with_cosine_decay, trainable
 
 _LBFGS_ITERATIONS = 10  # per batch
+_LONGEST_TRIAL = 2.0  # in the logarithm of a coefficient
+
+
+class _Point(NamedTuple):
+    loss: Tensor
+    logarithms: Tensor
 
 
 class CoefficientFit(Forecast):
@@ -43,6 +52,7 @@ class CoefficientFit(Forecast):
     """
 
     step: Stepper
+    first_loss: Tensor
 
     def __init__(
         self,
@@ -69,7 +79,8 @@ class CoefficientFit(Forecast):
         fixed = [n for n in learn if not isinstance(getattr(step.pde, n), nn.Parameter | nn.Module)]
         self.unknowns = nn.ParameterDict({name: self._unknown(name) for name in fixed})
         self.shifts: nn.Parameter | None = None  # of each window's start from its observation
-        self._accepted: Tensor | None = None
+        self._best: _Point | None = None
+        self.register_buffer("first_loss", torch.zeros(()))
         self.register_load_state_dict_pre_hook(_make_room_for_shifts)
         self.register_load_state_dict_post_hook(_write_back)
 
@@ -132,25 +143,41 @@ class CoefficientFit(Forecast):
         return self.misfit(frames, batch, slice(None)) + self.continuity * gap
 
     def on_train_batch_start(self, batch: Batch, index: int) -> None:
-        self._accepted = None
+        self._best = None
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         searching = self.optimizer_name == "lbfgs"
-        with self.whole_run(
-            (batch["times"].shape[1] - 1) * (_LBFGS_ITERATIONS if searching else 1)
-        ):
-            loss = self._loss(batch)
-        shared = self.trainer.strategy.reduce(loss.detach().clone())
-        if self._accepted is None:
+        calls = (batch["times"].shape[1] - 1) * (_LBFGS_ITERATIONS if searching else 1)
+        with self.whole_run(calls):
+            loss = self._loss(batch) if self._best is None else self._trial_loss(batch, self._best)
+        shared = self.trainer.strategy.reduce(
+            loss.detach().clone()
+        )  # a line search needs one value
+        if self._best is None:
             self.check_loss(shared, batch)
-            self._accepted = shared
             self.log("train/loss", shared, prog_bar=True, batch_size=len(batch["times"]))
-        elif not shared.isfinite():  # a trial of the line search went too far: send it back
-            return 100 + sum(parameter.sum() * 0 for parameter in trainable(self))  # type: ignore[return-value]
+            self.first_loss.copy_(torch.where(self.first_loss > 0, self.first_loss, shared))
+        elif not shared < 100 * self._best.loss:  # too far: a flat, high value sends it back
+            flat = torch.stack([parameter.sum() for parameter in trainable(self)]).sum() * 0
+            return flat + 10 * safe_divide(self._best.loss, self.first_loss)
         if not searching:
             return loss
-        # Every process must see one value, and its logarithm frees L-BFGS from the data's units.
-        return (loss - loss.detach() + shared + torch.finfo(loss.dtype).tiny ** 0.5).log()
+        if self._best is None or shared < self._best.loss:
+            self._best = _Point(shared, self._logarithms())
+        # Relative to the start, so that the tolerances of L-BFGS hold in any units.
+        return safe_divide(loss - loss.detach() + shared, self.first_loss)
+
+    def _logarithms(self) -> Tensor:
+        raw = [value for name, value in self.unknowns.items() if name in self.positive]
+        raw += self.predictors.parameters()
+        return torch.cat([self.first_loss.new_zeros(1), *(r.detach().flatten() for r in raw)])
+
+    def _trial_loss(self, batch: Batch, best: _Point) -> Tensor:
+        """A line search may try coefficients that no stepper can afford; those count as failed."""
+        if (self._logarithms() - best.logarithms).abs().max() <= _LONGEST_TRIAL:
+            with suppress(ValueError, NonFiniteError, ConvergenceError):
+                return self._loss(batch)
+        return best.loss * math.inf
 
     def on_train_batch_end(self, outputs: Any, batch: Batch, index: int) -> None:
         for name, parameter in self.step.pde.named_parameters(recurse=False):
@@ -167,7 +194,7 @@ class CoefficientFit(Forecast):
             trainable(self),
             max_iter=_LBFGS_ITERATIONS,
             max_eval=2 * _LBFGS_ITERATIONS,
-            tolerance_change=1e-6,
+            tolerance_change=1e-7,
             history_size=30,
             line_search_fn="strong_wolfe",
         )

@@ -3,18 +3,18 @@
 import subprocess
 import sys
 from functools import partial
+from unittest.mock import patch
 
 import torch
 
-from evoxels_nn.grid.transform import transform
-from recipes.benchmarks.clock import race, rounded
+from evoxels_nn.grid import native
+from recipes.benchmarks.clock import race, rounded, timed
 from recipes.benchmarks.contestants import (
     PEERS,
     Case,
     contestant,
     disagreement,
     gradient_contestant,
-    our_equation,
     start,
 )
 
@@ -23,11 +23,11 @@ CASES = [
     Case("CahnHilliard", (101,) * 3, 10),
     Case("CahnHilliard", (128,) * 3, 10),
     Case("CahnHilliard", (128,) * 3, 10, ("neumann", "periodic", "periodic")),
-    Case("CahnHilliard", (256,) * 3, 3),
+    Case("CahnHilliard", (256,) * 3, 6),
     Case("CahnHilliard", (64, 64), 100, batch=32),
     Case("AllenCahn", (128,) * 3, 10),
-    Case("GrayScott", (128,) * 3, 5),
-    Case("MultiPhaseField", (128,) * 3, 3),
+    Case("GrayScott", (128,) * 3, 10),
+    Case("MultiPhaseField", (128,) * 3, 6),
 ]
 
 
@@ -41,14 +41,18 @@ def _row(case, medians, compiling):
     }
 
 
-def _transforms_alone(case, u):
-    bases, work = our_equation(case).bind(u, {}).grid.bases, transform(u, "periodic", False)
+def _share_in_transforms(run):
+    """On the CPU, by timing the kernel's calls inside a real run."""
+    spent, kernel = [], native.transform
 
-    def run():
-        for inverse in (False, True) * case.steps:
-            torch.ops.evoxels_nn.transform_(work, bases, inverse)
+    def watched(*arguments):
+        seconds, result = timed(partial(kernel, *arguments))
+        spent.append(seconds)
+        return result
 
-    return run
+    with patch.object(native, "transform", watched):
+        seconds, _ = timed(run)
+    return round(sum(spent) / seconds, 2) if spent else None
 
 
 @torch.no_grad()
@@ -56,13 +60,14 @@ def steps(device):
     for case in CASES:
         u = start(case, device)
         runs = {name: partial(contestant(name, case, device), u) for name in ("ours", *PEERS)}
-        extras = {"transforms alone": _transforms_alone(case, u)}
+        extras = {}
         if case == CASES[2]:
             walled = case._replace(bc=("neumann",) * 3)
             extras["ours, all walls"] = partial(contestant("ours", walled, device), u)
         medians, compiling, results = race(runs | extras, repeats=3 if u.numel() > 1e7 else 5)
         differs = disagreement({name: results[name] for name in runs}, u)
-        yield _row(case, medians, compiling) | {"disagreement": differs}
+        share = _share_in_transforms(runs["ours"])
+        yield _row(case, medians, compiling) | {"disagreement": differs, "in transforms": share}
 
 
 def gradients(device):

@@ -159,7 +159,7 @@ def test_a_huge_declared_size_is_refused_from_the_header_and_can_be_cropped(tmp_
         ("nmc_cathode.tif", (128, 128, 128), [0, 1]),
         ("cathode_slice.tif", (427, 427), [0, 1, 2]),
         ("electrode.tiff", (256, 256, 256), [0, 85, 170]),
-        ("sofc_slice.png", (1326, 2286), [0, 128, 255]),
+        ("sofc_slice.png", (2286, 1326), [0, 128, 255]),
         ("sandstone.npy", (256, 256), [0, 1]),
     ],
 )

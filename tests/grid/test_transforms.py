@@ -58,11 +58,9 @@ def test_both_backends_apply_the_same_filter_and_keep_the_norm(axes, batch, dtyp
     even_filter = 1 / (1 + sum(torch.sin(torch.pi * wave) ** 2 for wave in waves))
     results = []
     for implementation in (native if native.library() else portable, portable):
-        spectrum = u.clone()
-        implementation.transform_(spectrum, bases, False)
+        spectrum = implementation.transform(u, bases, False)
         torch.testing.assert_close(spectrum.double().norm(), u.double().norm(), rtol=1e-5, atol=0)
-        results.append(spectrum * even_filter)
-        implementation.transform_(results[-1], bases, True)
+        results.append(implementation.transform(spectrum * even_filter, bases, True))
     torch.testing.assert_close(*results)
 
 
@@ -91,5 +89,5 @@ def test_reduced_matmul_precision_does_not_reach_the_transform(monkeypatch, devi
 def test_the_portable_transform_reads_no_values():
     u = torch.empty(2, 1, 6, 5, 4, device="meta")
     for inverse in (False, True):
-        portable.transform_(u, ["periodic", "face-node", "periodic"], inverse)
-    assert u.shape == (2, 1, 6, 5, 4)
+        result = portable.transform(u, ["periodic", "face-node", "periodic"], inverse)
+        assert (result.shape, result.stride()) == (u.shape, u.stride())

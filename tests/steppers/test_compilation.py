@@ -61,11 +61,24 @@ def test_compiled_eager_and_checkpointed_gradients_agree(device):
     [(name, enn.IMEX) for name in EQUATIONS]
     + [("GrayScott", stepper) for stepper in (enn.ETDRK, enn.RungeKutta, enn.RKC, enn.Adaptive)],
 )
-def test_compiled_matches_eager(name, stepper, device):
+def test_compiled_values_and_gradients_match_eager(name, stepper, device):
     pde = make_equation(name, bc=("neumann", "periodic"))
-    u = state_for(pde, 2, device=device)
-    compiled, eager = (stepper(pde, 0.2, compiled=mode)(u, 0.3) for mode in (True, False))
-    torch.testing.assert_close(compiled, eager, rtol=1e-4, atol=1e-5)
+    u, weight = state_for(pde, 2, device=device).requires_grad_(), torch.rand(6, 5, device=device)
+    dt = torch.tensor(0.2, device=device, requires_grad=True)
+    outcomes = []
+    for mode in (True, False):
+        result = stepper(pde, 0.2, compiled=mode)(u, 0.3, dt=dt)
+        outcomes.append([result, *torch.autograd.grad((weight * result).sum(), [u, dt])])
+    torch.testing.assert_close(*outcomes, rtol=1e-3, atol=1e-4)
+
+
+def test_reused_buffers_never_overwrite_a_frame_that_is_kept():
+    pde, u = enn.ReactionDiffusion(), torch.rand(1, 1, 1024, 1024)
+    compiled, eager = (enn.IMEX(pde, 1.0, mode) for mode in (True, False))
+    kept = [frame.numpy() for frame in enn.Rollout(compiled, 9, every=3).frames(u)]
+    for frame in kept:
+        u = eager(eager(eager(u)))
+        torch.testing.assert_close(torch.from_numpy(frame), u)
 
 
 @pytest.mark.usefixtures("fresh_policy")

@@ -198,7 +198,7 @@ def write(path: Path, contents: Contents) -> None:
     times = contents.times.tolist() if contents.times is not None and "T" in axes else None
     notes = {"version": VERSION, "name": name, "axes": axes, "shape": data.shape, "times": times}
     notes |= {"spacing": contents.spacing, "origin": contents.origin}
-    header: dict[str, Any] = {"axes": axes, _NOTES: quote(json.dumps(notes))}
+    header: dict[str, Any] = {"axes": "TZCYXS", _NOTES: quote(json.dumps(notes))}
     if ndim == 3:
         header["spacing"] = contents.spacing[0]
     if contents.unit:
@@ -207,5 +207,7 @@ def write(path: Path, contents: Contents) -> None:
     if times and len(times) > 1 and np.allclose(np.diff(times), times[1] - times[0]):
         header["finterval"] = times[1] - times[0]
     per_unit = [min(1 / h, 2**32 - 1) for h in contents.spacing[:-3:-1]]  # a 32-bit fraction
+    # With all six axes spelt out, a length of 1 cannot be taken for something else.
+    data = data[tuple(slice(None) if axis in axes else None for axis in "TZCYXS")]
     with atomic_path(path) as scratch:
         tifffile.imwrite(scratch, data, imagej=True, resolution=per_unit, metadata=header)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from evoxels_nn.grid.inputs import check_range
-from evoxels_nn.properties import EffectiveDiffusivity, EffectiveTensor
+from evoxels_nn.properties import EffectiveDiffusivity, EffectiveTensor, Tortuosity
 from evoxels_nn.training.design.feasibility import limits
 
 Values = Sequence[float] | Literal["phases"] | None
@@ -76,6 +76,21 @@ class Objective(nn.Module):
         # Quadratic near the target, linear far off, so that no one objective swamps the others.
         squared = self.error(value, target).reshape(len(value), -1).square().mean(1)
         return (squared + 0.05**2).sqrt() - 0.05
+
+    def guided_loss(self, hard: Tensor, soft: Tensor, target: Tensor | None) -> Tensor:
+        """The loss at the segmented structure's value, with the gradient of the soft one's."""
+        blocked = ~hard.isfinite().reshape(len(hard), -1).all(1)
+        if self._rough is not None:
+            conduction = _principal(self.layer, hard).reshape(len(hard), -1).amin(1)
+            blocked = blocked | (conduction == 0)
+        shift = torch.where(blocked.view([-1] + [1] * (hard.ndim - 1)), 0.0, hard - soft.detach())
+        loss = self.loss(soft + shift, target)
+        if self._rough is None or not blocked.any():
+            return loss
+        # Grey paths can meet the target while the real structure is blocked, so open it first.
+        leak = _principal(self.layer, soft).reshape(len(soft), -1).amin(1).log()
+        unwanted = blocked & ~(self.loss(hard.nan_to_num(posinf=1e9), target) <= loss)
+        return torch.where(unwanted, leak if isinstance(self.layer, Tortuosity) else -leak, loss)
 
     def miss(self, value: Tensor, target: Tensor | None) -> Tensor:
         """The number that `tolerance` limits, `(batch,)`."""

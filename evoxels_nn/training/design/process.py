@@ -75,7 +75,8 @@ class Process(Parametrisation):
 
     def forward(self, wish: Wish) -> Structure:
         phi = self.anneal()
-        share = (12 * (phi - 0.5)).sigmoid()
+        # Relative to the contrast, or growing contrast would look like growing area.
+        share = (6 * (phi - 0.5) / (phi.std() + 1e-6)).sigmoid()
         return Structure(torch.cat([1 - share, share], 1), (phi > 0.5).long())
 
     def constrain(self) -> None:

@@ -124,10 +124,7 @@ class Design(Task):
         for objective, hard, value, target in zip(
             self.objectives, measured, smooth, targets, strict=True
         ):
-            # A blocked structure has no usable value, and follows the leaky soft one instead.
-            usable = hard.isfinite() & (hard != 0)
-            value = value + torch.where(usable, hard - value.detach(), 0.0)
-            loss = loss + objective.weight * objective.loss(value, target).mean()
+            loss = loss + objective.weight * objective.guided_loss(hard, value, target).mean()
         self.refuse_non_finite(loss, "an objective's layer gave NaN or infinity.")
         self._record(labels, measured, targets, loss.item())
         return loss

@@ -63,15 +63,13 @@ class Voxels(Parametrisation):
         )
         self._fractions, kept = None, None
         if start is None:
-            size, length = as_shape(shape or ()), max(1.3 * self.width, 1.0)
-            seeds = range(2 * seed, 2 * seed + phases - 1)
-            density = torch.cat(
-                [synthetic.gaussian_field(size, 0.5, length, s).tensor() for s in seeds], 1
-            )
+            density = self._noise(as_shape(shape or ()), seed)
         else:
             labels = _labels(start, phase, crop, phases)
             density = torch.cat([labels == label for label in range(1, phases)], 1).float()
             self._fractions = density[0].flatten(1).double().mean(1).tolist()
+            # A trace of noise: from a symmetric start, such as layers, gradients stay symmetric.
+            density = density.lerp(self._noise(labels.shape[2:], seed), 0.04)
             if fixed is not None:
                 region = _read(fixed, crop).tensor() != 0
                 if region.shape != labels.shape:
@@ -79,6 +77,12 @@ class Voxels(Parametrisation):
                 kept = torch.where(region, labels, -1)
         self.density = nn.Parameter(density)
         self.register_buffer("fixed", kept)
+
+    def _noise(self, shape: Sequence[int], seed: int) -> Tensor:
+        length, seeds = max(1.3 * self.width, 1.0), range(2 * seed, 2 * seed + self.phases - 1)
+        return torch.cat(
+            [synthetic.gaussian_field(shape, 0.5, length, s).tensor() for s in seeds], 1
+        )
 
     def own_fractions(self) -> list[float] | None:
         return self._fractions

@@ -1,0 +1,87 @@
+"""Cheap temporaries on the CPU.
+
+A step allocates its buffers anew. The C library returns large ones to the system in between, and
+faulting them back in can take longer than the step itself. So large buffers ask for huge pages, as
+NumPy's do, and within a loop they are reused. On CUDA, PyTorch's own allocator reuses them.
+"""
+
+import ctypes
+import mmap
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_LARGE = 4 * 2**20  # bytes; the C library reuses smaller blocks well enough
+_ALLOCATOR = "_empty_strided_cpu"
+
+
+class BufferPool:
+    """Keeps the large buffers of one loop, and hands out again those that nothing refers to."""
+
+    def __init__(self) -> None:
+        self._storages: list[torch.UntypedStorage] = []
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        token = _pool.set(self)
+        try:
+            yield
+        finally:
+            _pool.reset(token)
+
+    def take(self, nbytes: int) -> torch.UntypedStorage | None:
+        for storage in self._storages:
+            if storage.nbytes() == nbytes and torch._C._storage_Use_Count(storage._cdata) == 1:
+                return storage
+        return None
+
+    def keep(self, storage: torch.UntypedStorage) -> None:
+        if len(self._storages) < 16:  # past that, the caller is collecting the results
+            self._storages.append(storage)
+
+
+_pool: ContextVar[BufferPool | None] = ContextVar("pool", default=None)
+
+
+@cache
+def _madvise() -> Callable[..., int] | None:
+    if not hasattr(mmap, "MADV_HUGEPAGE"):
+        return None
+    function = ctypes.CDLL(None).madvise
+    function.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
+    return function
+
+
+def adopt(fresh: Tensor) -> Tensor:
+    """Give an unwritten CPU tensor, which has cost next to nothing so far, cheaper memory."""
+    if fresh.nbytes < _LARGE:
+        return fresh
+    pool, storage = _pool.get(), fresh.untyped_storage()
+    if pool is not None:
+        if (free := pool.take(storage.nbytes())) is not None:
+            return fresh.set_(free, 0, fresh.shape, fresh.stride())
+        pool.keep(storage)
+    if advise := _madvise():
+        skipped = -fresh.data_ptr() % mmap.PAGESIZE
+        advise(fresh.data_ptr() + skipped, storage.nbytes() - skipped, mmap.MADV_HUGEPAGE)
+    return fresh
+
+
+@contextmanager
+def lending_allocator() -> Iterator[None]:
+    """Inductor's generated modules look up their allocator once, on loading; lend them ours."""
+    home: Any = torch._C._dynamo.guards
+    original = getattr(home, _ALLOCATOR, None)
+    if original is None:
+        yield
+        return
+    setattr(home, _ALLOCATOR, lambda *layout: adopt(original(*layout)))
+    try:
+        yield
+    finally:
+        setattr(home, _ALLOCATOR, original)
