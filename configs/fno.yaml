@@ -12,6 +12,7 @@ model:
         dt: 20.0
         conditions: [diffusivity]
         conserve_mass: true
+        scale: 0.05
     pde: {class_path: evoxels_nn.CahnHilliard}
     learning_rate: 0.01
 data: {source: runs/data/coarsening.h5, horizon: 10, batch_size: 4, augment: true}

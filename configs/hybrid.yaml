@@ -12,6 +12,7 @@ model:
         network: {class_path: evoxels_nn.networks.UNet, init_args: {inputs: 3, width: 12}}
         conditions: [diffusivity]
         conserve_mass: true
-    learning_rate: 0.004
+        scale: 0.05
+    learning_rate: 0.002
 data: {source: runs/data/coarsening.h5, window: 3, horizon: 10, batch_size: 4, augment: true}
-trainer: {max_epochs: 6, gradient_clip_val: 1.0}
+trainer: {max_epochs: 5, gradient_clip_val: 1.0}

@@ -13,6 +13,7 @@ model:
           class_path: evoxels_nn.networks.UNet
           init_args: {inputs: 2, ndim: 3, width: 8, levels: 2}
         conserve_mass: true
-    learning_rate: 0.004
+        scale: 0.05
+    learning_rate: 0.002
 data: {source: runs/data/coarsening_3d.h5, horizon: 10, batch_size: 2, augment: true}
 trainer: {max_epochs: 10, gradient_clip_val: 1.0}

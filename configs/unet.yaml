@@ -10,7 +10,8 @@ model:
         dt: 20.0
         conditions: [diffusivity]
         conserve_mass: true
+        scale: 0.05
     pde: {class_path: evoxels_nn.CahnHilliard}
-    learning_rate: 0.004
+    learning_rate: 0.002
 data: {source: runs/data/coarsening.h5, window: 3, horizon: 10, batch_size: 4, augment: true}
-trainer: {max_epochs: 6, gradient_clip_val: 1.0}
+trainer: {max_epochs: 5, gradient_clip_val: 1.0}

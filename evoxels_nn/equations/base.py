@@ -1,5 +1,6 @@
 """The base class of all equations, and an equation bound to one call's input."""
 
+import difflib
 from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
@@ -82,6 +83,8 @@ class Equation(nn.Module):
         for name, value in coefficients.items():
             if name in _RESERVED or hasattr(self, name):
                 raise ValueError(f"The coefficient name {name!r} is taken. Choose another.")
+            if meant := difflib.get_close_matches(name, ("spacing", "channels", "bc"), 1, 0.8):
+                raise TypeError(f"Unknown keyword {name!r}. Did you mean {meant[0]!r}?")
             store(self, name, value)
             self._check(name, getattr(self, name))
 

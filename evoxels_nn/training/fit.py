@@ -150,9 +150,8 @@ class CoefficientFit(Forecast):
         calls = (batch["times"].shape[1] - 1) * (_LBFGS_ITERATIONS if searching else 1)
         with self.whole_run(calls):
             loss = self._loss(batch) if self._best is None else self._trial_loss(batch, self._best)
-        shared = self.trainer.strategy.reduce(
-            loss.detach().clone()
-        )  # a line search needs one value
+        # All processes must make the same line search.
+        shared = self.trainer.strategy.reduce(loss.detach().clone())
         if self._best is None:
             self.check_loss(shared, batch)
             self.log("train/loss", shared, prog_bar=True, batch_size=len(batch["times"]))

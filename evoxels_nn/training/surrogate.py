@@ -91,4 +91,4 @@ class SurrogateFit(Forecast):
         return loss
 
     def configure_optimizers(self) -> Any:
-        return adam_with_cosine_decay(self, self.learning_rate)
+        return adam_with_cosine_decay(self, self.learning_rate, betas=(0.9, 0.99))

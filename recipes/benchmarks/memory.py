@@ -5,12 +5,16 @@ import gc
 import math
 import multiprocessing
 import re
+import subprocess
+import sys
+import tempfile
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import torch
 
+import evoxels_nn as enn
 from recipes.benchmarks.clock import rounded, timed
 from recipes.benchmarks.contestants import PEERS, Case, contestant, gradient_contestant, start
 
@@ -64,10 +68,24 @@ def _backward(case, device):
     return {"gradient through 1000 steps, MB": rounded(peak_of(lambda: run(u), device)[1] / 1e6)}
 
 
+def _simulate_peak(every, device):
+    with tempfile.TemporaryDirectory() as folder:
+        enn.synthetic.gaussian_field((48,) * 3).save(f"{folder}/scan.tif")
+        line = (
+            f"simulate scan.tif --phase 1 --steps 400 --every {every} --out run --device {device}"
+        )
+        command = [sys.executable, "-m", "evoxels_nn", *line.split()]
+        output = subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True)
+    return int(re.search(r"peak memory (\d+)", output.stdout)[1])
+
+
 def large_runs(device):
+    yield {f"simulate, {400 // n} frames, MB": _simulate_peak(n, device) for n in (10, 1)}
     yield in_fresh_process(_backward, Case("CahnHilliard", (64,) * 3, 1000), device)
     for side in (256, 400, 512, 768):
-        yield in_fresh_process(_forward, "ours", Case("CahnHilliard", (side,) * 3, 3), device)
+        yield in_fresh_process(
+            _forward, "ours", Case("CahnHilliard", (side,) * 3, 3 if side > 512 else 5), device
+        )
 
 
 def scaling(device):

@@ -51,6 +51,7 @@ CASES = [
     (lambda: enn.MultiPhaseField(2, gamma=[[0, 1], [2, 0]]), "not symmetric"),
     (lambda: enn.MultiPhaseField(2).from_labels(U), "label 0.5 does not belong"),
     (lambda: enn.SmoothedBoundary(255 * U), "mask runs from 0 to 1"),
+    (lambda: enn.Equation(spaceing=2.0), "Did you mean 'spacing'"),
     (lambda: enn.Equation(dt=1.0), "name 'dt' is taken"),
 ]
 

@@ -91,3 +91,16 @@ def test_the_portable_transform_reads_no_values():
     for inverse in (False, True):
         result = portable.transform(u, ["periodic", "face-node", "periodic"], inverse)
         assert (result.shape, result.stride()) == (u.shape, u.stride())
+
+
+@pytest.mark.parametrize("basis", ["periodic", "neumann-node"])
+def test_threads_share_the_work_without_changing_the_result(basis):
+    u, before = torch.rand(3, 1, 37, 48, 150), torch.get_num_threads()
+    results = []
+    try:
+        for threads in (1, 3):
+            torch.set_num_threads(threads)
+            results.append(transform(u, f"{basis} {basis} {basis}", False))
+    finally:
+        torch.set_num_threads(before)
+    torch.testing.assert_close(*results, rtol=0, atol=1e-4)

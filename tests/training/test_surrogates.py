@@ -119,7 +119,7 @@ def test_frames_that_the_jump_does_not_divide_are_refused(file, make_trainer):
 def test_fit_test_and_predict_from_a_utf16_config(file, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     Path("c.yaml").write_text(
-        (CONFIGS / "hybrid.yaml").read_text().replace("0.004", "4e-3"), "utf-16"
+        (CONFIGS / "hybrid.yaml").read_text().replace("0.002", "2e-3"), "utf-16"
     )
     common = ["--config", "c.yaml", f"--data.source={file}", "--device=cpu"]
     assert main(["fit", *common, "--trainer.max_epochs=1"]) == 0

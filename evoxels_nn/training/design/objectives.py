@@ -58,11 +58,13 @@ class Objective(nn.Module):
         if self.values == "phases":
             return self.layer(phases)
         values = self.label_values(phases.shape[1])
-        layer = self.layer
-        if soft and self._rough is not None:
-            layer, values = self._rough, [value or _LEAK * max(values) for value in values]
         table = phases.new_tensor(values).view([1, -1] + [1] * (phases.ndim - 2))
-        return layer((table * phases).sum(1, keepdim=True))
+        if not soft or self._rough is None:
+            return self.layer((table * phases).sum(1, keepdim=True))
+        # Mixed geometrically, the gradient is the local dissipation, which is what moving an
+        # interface really changes. Mixed linearly, grey conducts better than any structure.
+        logarithms = torch.where(table > 0, table, _LEAK * max(values)).log()
+        return self._rough((logarithms * phases).sum(1, keepdim=True).exp())
 
     def forget(self) -> None:
         if self._rough is not None:

@@ -8,6 +8,10 @@ from torch import Tensor, nn
 
 from evoxels_nn.grid.inputs import as_count
 
+# How far the soft structure is moved towards the segmented one, keeping its gradient. That takes
+# away most of what an optimiser could gain by leaving voxels grey.
+_NEARNESS = 0.7
+
 
 class Wish(NamedTuple):
     fractions: Tensor  # (batch, phases − 1): of labels 1, 2, …
@@ -71,7 +75,10 @@ def segment(
         shares.append(share + (kept == label))
         room = room - share
     soft = torch.stack([room + (kept == 0), *shares], 1).clamp(0, 1)
-    return Structure(soft.view(shape), labels.clamp(min=0).view(shape))
+    labels = labels.clamp(min=0)[:, None]
+    hard = labels == torch.arange(soft.shape[1], device=soft.device)[:, None]
+    soft = soft + _NEARNESS * (hard.to(soft) - soft).detach()
+    return Structure(soft.view(shape), labels.view(shape))
 
 
 def _soft_cut(field: Tensor, room: Tensor, amount: Tensor) -> Tensor:

@@ -48,6 +48,8 @@ class Design(Task):
     True
     """
 
+    urgency: Tensor  # a factor on each objective's weight
+
     def __init__(
         self,
         parametrisation: Parametrisation,
@@ -77,6 +79,7 @@ class Design(Task):
                 objective.check([1 - sum(fractions), *fractions])
         self.epochs = math.ceil(as_count("iterations", iterations) / _PER_EPOCH)
         self.learning_rate = learning_rate or parametrisation.learning_rate
+        self.register_buffer("urgency", torch.ones(len(objectives)))
         self.history: list[dict[str, float]] = []
         self.best: dict[str, Any] = {"rank": (math.inf, math.inf), "worst": math.inf}
 
@@ -120,11 +123,10 @@ class Design(Task):
             self.refuse_non_finite(soft, "so is the structure. Lower the learning rate.")
             measured = self._measure(labels)
             smooth = [objective.measure(soft, soft=True) for objective in self.objectives]
-        loss, targets = soft.new_zeros(()), self._targets(wish)
-        for objective, hard, value, target in zip(
-            self.objectives, measured, smooth, targets, strict=True
-        ):
-            loss = loss + objective.weight * objective.guided_loss(hard, value, target).mean()
+        targets = self._targets(wish)
+        terms = zip(self.objectives, measured, smooth, targets, strict=True)
+        losses = [o.weight * o.guided_loss(*arguments).mean() for o, *arguments in terms]
+        loss = (self.urgency.clone() * torch.stack(losses)).sum()
         self.refuse_non_finite(loss, "an objective's layer gave NaN or infinity.")
         self._record(labels, measured, targets, loss.item())
         return loss
@@ -140,9 +142,10 @@ class Design(Task):
             row[name] = (value.diagonal(0, 1, 2) if value.ndim == 3 else value).mean().item()
             true_loss += objective.weight * _or_huge(objective.loss(value, target).mean())
             if objective.tolerance is not None:
-                worst = max(
-                    worst, _or_huge(objective.miss(value, target).max()) / objective.tolerance
-                )
+                miss = _or_huge(objective.miss(value, target).max()) / objective.tolerance
+                worst = max(worst, miss)
+                if not self._only_demands():  # outweigh what is minimised, as far as that takes
+                    self.urgency[number].mul_(1.2 if miss > 0.7 else 0.9).clamp_(1, 100)
         self.history.append(row | self.parametrisation.summary())
         self.log("loss", loss, prog_bar=True, batch_size=1)
         # Whatever meets every demand ranks by its loss, ahead of all that do not.
@@ -156,6 +159,9 @@ class Design(Task):
                 "state": state,
             }
 
+    def _only_demands(self) -> bool:
+        return all(objective.tolerance is not None for objective in self.objectives)
+
     def on_train_epoch_start(self) -> None:
         for objective in self.objectives:
             objective.forget()  # as a resumed run would have
@@ -164,8 +170,7 @@ class Design(Task):
         self.parametrisation.constrain()
 
     def on_train_batch_start(self, batch: Any, index: int) -> int | None:
-        only_demands = all(objective.tolerance is not None for objective in self.objectives)
-        if only_demands and self.best["worst"] <= _CLOSE_ENOUGH:
+        if self._only_demands() and self.best["worst"] <= _CLOSE_ENOUGH:
             self.trainer.should_stop = True
             return -1
         return None

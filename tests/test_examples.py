@@ -1,0 +1,130 @@
+"""Runs what the README, the docs, the notebooks, the configs and the recipes show, shrunk."""
+
+import json
+import math
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import evoxels_nn as enn
+from evoxels_nn.cli import main
+from evoxels_nn.steppers import compilation
+from recipes import design, learn_coefficients, train_surrogates
+from recipes.benchmarks.contestants import Case, contestant, disagreement, start
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SHORT = ["--trainer.max_epochs=1", "--trainer.limit_train_batches=2"]
+
+
+@pytest.fixture(autouse=True)
+def _small_and_eager(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(compilation, "BREAK_EVEN", math.inf)
+    scan = enn.synthetic.gaussian_field((16, 16, 16), 0.4, 1.5)["image"]
+    scan[:, :4] *= 2
+    enn.VoxelFields(scan, 0.4, unit="um").save("scan.tif")
+    Path("configs").symlink_to(ROOT / "configs")
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_the_python_on_each_page_runs_and_prints_what_it_says(page, capsys):
+    names = {}
+    for block in blocks(page, "python"):
+        exec(block, names)
+        printed = capsys.readouterr().out
+        for promised in re.findall(r"print\(.*\)  # (.*)", block):
+            assert promised in printed
+    assert "enn" in names
+
+
+def shrink(arguments):
+    """Later options win, so these cut the work and leave the rest of the command as shown."""
+    return {
+        "generate": ["--shape", "16", "16", "--trajectories=3", "--every=2", "--warmup=2"],
+        "fit": SHORT,
+        "design": ["--iterations=10", "--tolerance=10"]
+        + (["--shape", "12", "12", "12"] if "--shape" in arguments else []),
+    }.get(arguments[0], [])
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_the_commands_and_links_on_each_page_work(page):
+    for line in "".join(blocks(page, "sh")).splitlines():
+        program, *arguments = shlex.split(line, comments=True) or [""]
+        if program == "evoxels-nn" and arguments[0] != "demo":
+            arguments = [str(p) for a in arguments for p in (Path().glob(a) if "*" in a else [a])]
+            assert main([*arguments, *shrink(arguments)]) == 0, line
+    for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+        assert (page.parent / link).exists(), link
+
+
+@pytest.mark.parametrize("name", ["learn_coefficients", "train_surrogate", "design"])
+def test_notebooks_hold_no_outputs_and_run(name):
+    cells = json.loads((ROOT / "notebooks" / f"{name}.ipynb").read_text(encoding="utf-8"))["cells"]
+    names = {}
+    for cell in cells:
+        assert not cell.get("outputs")
+        if cell["cell_type"] == "code":
+            source = "".join(cell["source"])
+            exec("SIZE, EPOCHS = 16, 1" if source.startswith("SIZE, EPOCHS") else source, names)
+    if name == "design":
+        assert names["result"].labels.shape == (1, 1, 16, 16, 16)
+    else:
+        assert names["scores"]["test/nrmse"] < names["scores"]["test/persistence_nrmse"]
+
+
+@pytest.mark.parametrize("name", learn_coefficients.CASES)
+def test_coefficient_recipes_beat_persistence(name):
+    volume = learn_coefficients.CASES[name][0] == "three_phases"
+    data = ["--image=scan.tif", "--shape", "8", "8", "8"] if volume else ["--shape", "20", "20"]
+    data += ["--trajectories=3", "--every=20", "--warmup=20", "--noise=0"]
+    figures = learn_coefficients.learn(name, "runs", data, SHORT)
+    assert figures["nrmse"] < figures["persistence_nrmse"]
+
+
+@pytest.mark.parametrize("name", train_surrogates.CASES)
+def test_surrogate_recipes_conserve_mass(name):
+    data = ["--shape", *["8"] * (3 if name.endswith("3d") else 2), "--trajectories=3"]
+    data += ["--frames=3", "--warmup=40"]
+    figures = train_surrogates.train(name, "runs", data, [*SHORT, "--data.horizon=2"], jumps=3)
+    assert np.isfinite(figures["nrmse"])
+    assert figures["mass drift"] < 1e-6
+
+
+def edited(**changes):
+    def edit(config):
+        config["iterations"] = 10
+        config["parametrisation"]["init_args"].update(changes)
+        for objective in config["objectives"]:
+            if "reference" in objective["init_args"]:
+                objective["init_args"]["reference"] = "scan.tif"
+
+    return edit
+
+
+def test_design_recipes_move_the_right_way():
+    crop = [[0, 16]] * 3
+    assert design.scan("runs", edited(start="scan.tif", crop=crop))["change of VolumeFraction"] == 0
+    assert 0.8 < design.composite("runs", edited(shape=[48, 48]))["lower / bound"] < 1
+    assert abs(design.process("runs", edited(shape=[16] * 3))["fraction error at dt/4"]) < 0.2
+    small = edited(latent_shape=[4, 6, 6, 6], batch_size=1)
+    assert design.generator("runs", small, trials=5)["differing voxels"] > 0.2
+
+
+def test_the_benchmark_notices_contestants_that_disagree():
+    case = Case("CahnHilliard", (8, 8, 8), 3)
+    u = start(case, "cpu")
+    ours = contestant("ours eager", case, "cpu")(u)
+    assert disagreement({"ours": ours, "same": ours.clone()}, u) == 0
+    for wrong in (u, torch.nan * u):
+        with pytest.raises(RuntimeError, match="differ"):
+            disagreement({"ours": ours, "wrong": wrong}, u)
