@@ -4,7 +4,7 @@ model:
   class_path: evoxels_nn.training.CoefficientFit
   init_args:
     step:
-      class_path: evoxels_nn.IMEX
+      class_path: evoxels_nn.ETDRK
       init_args:
         pde:
           class_path: evoxels_nn.CahnHilliard
@@ -12,7 +12,7 @@ model:
             epsilon: 1.0
             free_energy:
               class_path: evoxels_nn.laws.Legendre
-              init_args: {coefficients: [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0], low: 0.05, high: 0.95}
+              init_args: {coefficients: [0, 0, 0, 0, 0, 0, 0, 0, 0], low: 0.05, high: 0.95}
             mobility:
               class_path: evoxels_nn.laws.Positive
               init_args:
@@ -21,4 +21,4 @@ model:
                   init_args: {coefficients: [-2.0, 0, 0, 0, 0], low: 0.05, high: 0.95}
         dt: 0.25
 data: {source: runs/data/laws.h5, horizon: 6, batch_size: 64}
-trainer: {max_epochs: 20}
+trainer: {max_epochs: 12}

@@ -16,6 +16,21 @@ constexpr int kVectorBytes = 32, kTileRows = 4;
 constexpr int kVectorBytes = 16, kTileRows = 4;
 #endif
 
+// Fetches rows that will be needed next, a few at a time, so that memory and arithmetic overlap.
+struct Lookahead {
+  const char *in, *out;
+  int64_t rows, row_bytes, stride, rows_per_call;
+
+  void advance() {
+    for (int64_t i = 0; i < rows_per_call && rows > 0; ++i, --rows, in += stride, out += stride) {
+      for (int64_t byte = 0; byte < row_bytes; byte += 64) {
+        __builtin_prefetch(in + byte, 0, 2);
+        if (out != in) __builtin_prefetch(out + byte, 1, 2);
+      }
+    }
+  }
+};
+
 template <typename T>
 struct Kernel {
   typedef T Vector __attribute__((vector_size(kVectorBytes)));
@@ -42,15 +57,18 @@ struct Kernel {
   }
 
   // plan: stages, then per stage: blocks, then per block: rows, columns, outputs, inputs.
-  static void multiply(Row* panel, Row* scratch, int64_t n, const int32_t* plan, const T* weights) {
+  static void multiply(Row* panel, Row* scratch, int64_t n, const int32_t* plan, const T* weights,
+                       Lookahead& next) {
     Row *source = panel, *target = scratch;
     for (int stages = *plan++; stages > 0; --stages, std::swap(source, target)) {
       for (int blocks = *plan++; blocks > 0; --blocks) {
         const int rows = plan[0], columns = plan[1];
         const int32_t *outputs = plan + 2, *inputs = outputs + rows;
         int r = 0;
-        for (; r + kTileRows <= rows; r += kTileRows)
+        for (; r + kTileRows <= rows; r += kTileRows) {
+          next.advance();
           tile<kTileRows>(source, target, inputs, columns, outputs + r, weights + r, rows);
+        }
         for (; r + 4 <= rows; r += 4)
           tile<4>(source, target, inputs, columns, outputs + r, weights + r, rows);
         for (; r + 2 <= rows; r += 2)
@@ -122,6 +140,11 @@ struct Kernel {
   static void run(T* in, T* out, int64_t outer, int64_t n, int64_t inner, const int32_t* plan,
                   const T* weights, int64_t height, int threads) {
     const int64_t width = kPanels * kLines, groups = (inner + width - 1) / width;
+    constexpr int64_t kRow = sizeof(Row);
+    const int64_t pace = kTileRows / plan[0];  // rows to prefetch per tile, to last one panel
+    const auto start_of = [=](int64_t job) {
+      return job / groups * n * inner + job % groups * width;
+    };
 #pragma omp parallel num_threads(threads) if (outer * n * inner > 16384)
     {
       std::vector<Row> memory((kPanels + 1) * height);
@@ -132,17 +155,23 @@ struct Kernel {
           const int64_t lines = std::min<int64_t>(kLines, outer - first);
           T* panel = reinterpret_cast<T*>(panels);
           transpose(in + first * n, n, panel, kLines, lines, n);
-          multiply(panels, scratch, n, plan, weights);
+          const int64_t later = std::min(first + kLines, outer - lines) * n;
+          Lookahead next{(char*)(in + later), (char*)(out + later), n, kRow, kRow, pace};
+          multiply(panels, scratch, n, plan, weights, next);
           transpose(panel, kLines, out + first * n, n, n, lines);
         }
       } else {
 #pragma omp for schedule(static)
         for (int64_t job = 0; job < outer * groups; ++job) {
           const int64_t first = job % groups * width, lines = std::min(width, inner - first);
-          const int64_t start = job / groups * n * inner + first;
+          const int64_t start = start_of(job);
           move_strided<true>(in + start, inner, lines, n, panels, height);
-          for (int64_t p = 0; p * kLines < lines; ++p)
-            multiply(panels + p * height, scratch, n, plan, weights);
+          const int64_t later = start_of(std::min(job + 1, outer * groups - 1));
+          const int64_t count = (lines + kLines - 1) / kLines, stride = inner * sizeof(T);
+          Lookahead next{(char*)(in + later), (char*)(out + later), n, count * kRow, stride,
+                         std::max<int64_t>(pace / count, 1)};
+          for (int64_t p = 0; p < count; ++p)
+            multiply(panels + p * height, scratch, n, plan, weights, next);
           move_strided<false>(out + start, inner, lines, n, panels, height);
         }
       }

@@ -158,13 +158,16 @@ class CoefficientFit(Forecast):
             self.first_loss.copy_(torch.where(self.first_loss > 0, self.first_loss, shared))
         elif not shared < 100 * self._best.loss:  # too far: a flat, high value sends it back
             flat = torch.stack([parameter.sum() for parameter in trainable(self)]).sum() * 0
-            return flat + 10 * safe_divide(self._best.loss, self.first_loss)
+            return flat + 10 * self._rescaled(self._best.loss)
         if not searching:
             return loss
         if self._best is None or shared < self._best.loss:
             self._best = _Point(shared, self._logarithms())
-        # Relative to the start, so that the tolerances of L-BFGS hold in any units.
-        return safe_divide(loss - loss.detach() + shared, self.first_loss)
+        return self._rescaled(loss - loss.detach() + shared)
+
+    def _rescaled(self, loss: Tensor) -> Tensor:
+        """L-BFGS has absolute thresholds, and would stop learning curvature from a small loss."""
+        return 1e4 * safe_divide(loss, self.first_loss)
 
     def _logarithms(self) -> Tensor:
         raw = [value for name, value in self.unknowns.items() if name in self.positive]
@@ -193,7 +196,7 @@ class CoefficientFit(Forecast):
             trainable(self),
             max_iter=_LBFGS_ITERATIONS,
             max_eval=2 * _LBFGS_ITERATIONS,
-            tolerance_change=1e-7,
+            tolerance_change=1e-6,
             history_size=30,
             line_search_fn="strong_wolfe",
         )

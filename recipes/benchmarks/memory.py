@@ -74,7 +74,7 @@ def _simulate_peak(every, device):
         line = (
             f"simulate scan.tif --phase 1 --steps 400 --every {every} --out run --device {device}"
         )
-        command = [sys.executable, "-m", "evoxels_nn", *line.split()]
+        command = [sys.executable, "-m", "evoxels_nn", *line.split(), "--device", device]
         output = subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True)
     return int(re.search(r"peak memory (\d+)", output.stdout)[1])
 
