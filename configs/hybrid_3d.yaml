@@ -14,6 +14,7 @@ model:
           init_args: {inputs: 2, ndim: 3, width: 8, levels: 2}
         conserve_mass: true
         scale: 0.05
+        bounds: [-0.1, 1.1]  # so short a training does not keep 200 jumps in range by itself
     learning_rate: 0.002
 data: {source: runs/data/coarsening_3d.h5, horizon: 10, batch_size: 2, augment: true}
 trainer: {max_epochs: 10, gradient_clip_val: 1.0}

@@ -10,6 +10,6 @@ objectives:
   - class_path: evoxels_nn.training.design.Minimise
     init_args: {layer: {class_path: evoxels_nn.Tortuosity, init_args: {axis: 0}}}
   - class_path: evoxels_nn.training.design.Match
-    init_args: {layer: {class_path: evoxels_nn.SurfaceArea}, target: 0.2793}
+    init_args: {layer: {class_path: evoxels_nn.SurfaceArea}, target: 0.2793, tolerance: 0.05}
 iterations: 40
 learning_rate: 0.03

@@ -70,14 +70,14 @@ class Windows(Dataset[Batch]):
 class _EpochSampler(DistributedSampler[int]):
     """Order and augmentation depend on the seed and the step alone, so a run resumes exactly."""
 
-    def __init__(self, windows: Windows, trainer: Any, seed: int) -> None:
+    def __init__(self, windows: Windows, trainer: Any, seed: int, first_step: int) -> None:
         world, rank = (trainer.world_size, trainer.global_rank) if trainer else (1, 0)
         super().__init__(windows, world, rank, seed=seed)
-        self.trainer, self.count = trainer, len(windows)
+        self.trainer, self.count, self.first_step = trainer, len(windows), first_step
 
     def __iter__(self) -> Iterator[int]:
-        if self.trainer is not None:  # on resuming, workers start before the epoch is restored
-            self.epoch = self.trainer.global_step
+        if self.trainer is not None:  # on resuming, workers start before the step is restored
+            self.epoch = max(self.trainer.global_step, self.first_step)
         for index in super().__iter__():
             yield index + self.epoch * self.count
 
@@ -151,7 +151,7 @@ class TrajectoryData(LightningDataModule):
         self.augment, self.bc, self.spacing = augment, bc, spacing
 
     def setup(self, stage: str) -> None:
-        trajectories = self._load()
+        trajectories, self._first_step = self._load(), 0
         count = len(trajectories)
         held = [max(round(s * count), 1) if s and count >= 3 else 0 for s in self.shares]
         if sum(held) >= count:
@@ -166,6 +166,12 @@ class TrajectoryData(LightningDataModule):
         self.validation = Windows(validation, self.window, self.window - 1, mask)
         self.test = Windows(test, self.horizon + 1, self.horizon, mask)
         self.predict = self.test if test else Windows(train, self.horizon + 1, self.horizon, mask)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"step": self.trainer.global_step if self.trainer else 0}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._first_step = state_dict["step"]
 
     def _load(self) -> list[Trajectory]:
         if isinstance(self.source, Tensor):
@@ -216,7 +222,8 @@ class TrajectoryData(LightningDataModule):
         )
 
     def train_dataloader(self) -> DataLoader[Batch]:
-        return self._loader(self.train, sampler=_EpochSampler(self.train, self.trainer, self.seed))
+        sampler = _EpochSampler(self.train, self.trainer, self.seed, self._first_step)
+        return self._loader(self.train, sampler=sampler)
 
     def val_dataloader(self) -> Any:
         return self._loader(self.validation) if len(self.validation) else []
