@@ -25,6 +25,7 @@ from evoxels_nn.grid.factorise import best_split, stages
 
 LONGEST_AXIS = 2048
 MOST_PRODUCTS = 320  # per value; past this the FFT wins
+SLAB_BYTES = 2**20  # per thread
 _VECTOR_FLAGS = {"AVX512": ["-mavx512f", "-mfma"], "AVX2": ["-mavx2", "-mfma"]}
 _log = logging.getLogger(__name__)
 
@@ -92,12 +93,24 @@ def _plan(basis: str, n: int, inverse: bool, item_bytes: int) -> tuple[np.ndarra
 def transform(u: Tensor, bases: list[str], inverse: bool) -> Tensor:
     kernel, size, threads = library(), u.element_size(), torch.get_num_threads()
     assert kernel is not None
-    source, result = u, adopt(u.new_empty(u.shape))
-    for dim, basis in enumerate(bases, u.ndim - len(bases)):
-        outer, n, inner = math.prod(u.shape[:dim]), u.shape[dim], math.prod(u.shape[dim + 1 :])
-        plan, weights, height = _plan(basis, n, inverse, size)
+    result = adopt(u.new_empty(u.shape))
+
+    def along(dim: int, source: Tensor, first: int, count: int) -> None:
+        """Transform `count` values from the `first`, which make up whole lines along `dim`."""
+        n, inner = u.shape[dim], math.prod(u.shape[u.ndim + dim + 1 :])
+        plan, weights, height = _plan(bases[dim], n, inverse, size)
+        arrays = source.data_ptr() + first * size, result.data_ptr() + first * size
         factors = plan.ctypes.data, weights.ctypes.data, height
-        arrays = source.data_ptr(), result.data_ptr()
-        kernel.multiply_lines(*arrays, size, outer, n, inner, *factors, threads)
-        source = result
+        kernel.multiply_lines(*arrays, size, count // (n * inner), n, inner, *factors, threads)
+
+    # The last two axes go slab by slab, so that the second finds its data still in cache.
+    plane = math.prod(u.shape[-2:])
+    slab = plane * threads * max(SLAB_BYTES // (plane * size), 1)
+    for first in range(0, u.numel(), slab):
+        count = min(slab, u.numel() - first)
+        along(-1, u, first, count)
+        if len(bases) > 1:
+            along(-2, result, first, count)
+    if len(bases) > 2:
+        along(-3, result, 0, u.numel())
     return result

@@ -8,7 +8,6 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache
-from importlib import import_module
 from typing import Any, Literal
 
 import torch
@@ -35,21 +34,23 @@ def as_compiled(compiled: Compiled) -> Compiled:
     return compiled
 
 
-@cache
-def _load_compiler() -> Any:
-    """The import makes millions of lasting objects; collecting garbage meanwhile slows it a lot."""
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Loading the compiler makes millions of lasting objects, which collections would only scan."""
     collecting = gc.isenabled()
     gc.disable()
     try:
-        return import_module("torch._inductor.compile_fx").compile_fx
+        yield
     finally:
         if collecting:
             gc.enable()
 
 
 def _inductor(graph: torch.fx.GraphModule, inputs: list[Tensor]) -> Any:
+    from torch._inductor.compile_fx import compile_fx
+
     with lending_allocator():
-        return _load_compiler()(graph, inputs, config_patches=_OPTIONS)
+        return compile_fx(graph, inputs, config_patches=_OPTIONS)
 
 
 @dataclass
@@ -61,21 +62,22 @@ class _Variant:
     failed: bool = False
     compiled: Callable[..., Any] | None = None
 
-    def compile(self) -> Callable[..., Any]:
-        if self.compiled is None:
-            _load_compiler()
-            # The recompile limit counts per code object, so each variant gets a copy of its own.
-            f = self.function
-            copy = types.FunctionType(f.__code__.replace(), f.__globals__, None, f.__defaults__)
-            self.compiled = torch.compile(  # type: ignore[call-overload]
+    def run_compiled(self, *arguments: Any) -> Any:
+        if self.compiled is not None:
+            return self.compiled(*arguments)
+        # The recompile limit counts per code object, so each variant gets a copy of its own.
+        f = self.function
+        copy = types.FunctionType(f.__code__.replace(), f.__globals__, None, f.__defaults__)
+        with _collector_paused():
+            compiled = self.compiled = torch.compile(  # type: ignore[call-overload]
                 copy, fullgraph=True, dynamic=False, backend=_inductor, recompile_limit=64
             )
-        return self.compiled
+            return compiled(*arguments)
 
     def compiled_or_eager(self, *arguments: Any) -> Any:
         if not self.failed:
             try:
-                return self.compile()(*arguments)
+                return self.run_compiled(*arguments)
             except torch._dynamo.exc.TorchDynamoException as error:
                 result = self.function(*arguments)  # a mistake in the input raises its own error
                 self.failed = True
@@ -125,7 +127,7 @@ def maybe_compile(
                 "compiled=True needs a C++ compiler, and none was found. Install g++ or clang++, "
                 "point CXX to one, or pass compiled=False."
             )
-        return variant.compile()
+        return variant.run_compiled
     if forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active():
         return function
     work = (u.numel() + CALL_OVERHEAD) * calls

@@ -78,8 +78,9 @@ class _EpochSampler(DistributedSampler[int]):
     def __iter__(self) -> Iterator[int]:
         if self.trainer is not None:  # on resuming, workers start before the step is restored
             self.epoch = max(self.trainer.global_step, self.first_step)
+        offset = self.epoch * self.count  # now, since set_epoch may come in mid-iteration
         for index in super().__iter__():
-            yield index + self.epoch * self.count
+            yield index + offset
 
 
 class TrajectoryData(LightningDataModule):
