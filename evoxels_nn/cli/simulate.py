@@ -175,7 +175,9 @@ def _peak_memory(device: str) -> str:
         return f"{torch.cuda.max_memory_allocated(device) / 1e6:.0f} MB on the GPU"
     if sys.platform == "win32":
         return "unknown"
+    if sys.platform == "linux":  # there, getrusage also counts the process that started this one
+        status = Path("/proc/self/status").read_text()
+        return f"{int(status.partition('VmHWM:')[2].split()[0]) * 1024 / 1e6:.0f} MB"
     import resource
 
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return f"{peak * (1 if sys.platform == 'darwin' else 1024) / 1e6:.0f} MB"
+    return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.0f} MB"

@@ -16,7 +16,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_LARGE = 4 * 2**20  # bytes; the C library reuses smaller blocks well enough
+_LARGE = 2**19  # bytes; smaller blocks neither cost many faults nor fragment the heap much
+_HUGE = 2**22
+_MOST_BUFFERS = 128  # enough for the states that checkpointing keeps
 _ALLOCATOR = "_empty_strided_cpu"
 
 
@@ -35,14 +37,16 @@ class BufferPool:
             _pool.reset(token)
 
     def take(self, nbytes: int) -> torch.UntypedStorage | None:
-        for storage in self._storages:
-            if storage.nbytes() == nbytes and torch._C._storage_Use_Count(storage._cdata) == 1:
+        for index in reversed(range(len(self._storages))):  # the latest is likeliest in cache
+            storage = self._storages[index]
+            if torch._C._storage_Use_Count(storage._cdata) == 1 and storage.nbytes() == nbytes:
+                self._storages.append(self._storages.pop(index))
                 return storage
         return None
 
     def keep(self, storage: torch.UntypedStorage) -> None:
-        if len(self._storages) < 16:  # past that, the caller is collecting the results
-            self._storages.append(storage)
+        self._storages.append(storage)
+        del self._storages[:-_MOST_BUFFERS]
 
 
 _pool: ContextVar[BufferPool | None] = ContextVar("pool", default=None)
@@ -66,7 +70,7 @@ def adopt(fresh: Tensor) -> Tensor:
         if (free := pool.take(storage.nbytes())) is not None:
             return fresh.set_(free, 0, fresh.shape, fresh.stride())
         pool.keep(storage)
-    if advise := _madvise():
+    if fresh.nbytes >= _HUGE and (advise := _madvise()):
         skipped = -fresh.data_ptr() % mmap.PAGESIZE
         advise(fresh.data_ptr() + skipped, storage.nbytes() - skipped, mmap.MADV_HUGEPAGE)
     return fresh

@@ -1,7 +1,6 @@
 """What all steppers share."""
 
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -86,7 +85,7 @@ class Stepper(nn.Module):
             with solver_mode(u):
                 if torch.compiler.is_compiling():
                     return scheme(u, t, dt)
-                with nullcontext() if learning else pool.in_use():
+                with pool.in_use():
                     return scheme(_like_later_states(u, learning), t, dt)
 
         return Bound(advance, dt, system)
