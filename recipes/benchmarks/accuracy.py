@@ -25,7 +25,7 @@ def _rms(x):
 
 @torch.no_grad()
 def work_and_precision(device):
-    """Error against time at 32³ to t = 20, by which the phases are separating."""
+    """Error against time at 32³ to t = 20."""
     u, pde, duration = _noise(32, device), enn.CahnHilliard(), 20
     reference = enn.Rollout(enn.RungeKutta(pde, 0.005, compiled=True), 200 * duration)(u.double())
     schemes = {
