@@ -17,7 +17,7 @@ def draw(folder):
     accuracy = _series(folder / "accuracy.json", "scheme")
     if not scaling and not accuracy:
         return
-    figure = new_figure(13, 4)
+    figure = new_figure(13, 4.6)
     time, memory, error = figure.subplots(1, 3)
     for name, rows in scaling.items():
         voxels = [row["side"] ** 3 for row in rows]
@@ -34,5 +34,5 @@ def draw(folder):
     error.set(xlabel="seconds to t = 20 at 32³", ylabel="rms error")
     for ax in (time, error):
         if ax.lines:
-            ax.legend()
+            ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=3, frameon=False)
     save(figure, folder / "benchmark.png")
