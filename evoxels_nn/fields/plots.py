@@ -74,7 +74,11 @@ def _colours(array: np.ndarray, limits: Limits) -> tuple[dict[str, Any], np.ndar
             )
             palette[:20] = np.vstack([palette[0:20:2], palette[1:20:2]])  # strong colours first
             edges = np.append(labels, labels[-1] + 1) - 0.5
-            colours = ListedColormap(palette[: len(labels)])
+            # Small labels keep their colour from frame to frame, also when another vanishes.
+            small = labels[0] >= 0 and labels[-1] < len(palette)
+            colours = ListedColormap(
+                palette[labels.astype(int)] if small else palette[: len(labels)]
+            )
             return {"cmap": colours, "norm": BoundaryNorm(edges, len(labels))}, labels
     low, high = limits or (np.nanmin(array), np.nanmax(array))
     return {"cmap": "viridis", "norm": Normalize(low, high)}, None

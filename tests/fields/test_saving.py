@@ -140,6 +140,11 @@ def test_plots_have_physical_axes_and_one_colour_per_label():
     assert [t.get_text() for t in figure.axes[3].get_yticklabels()] == ["0", "85", "170"]
 
 
+def test_a_label_keeps_its_colour_when_another_vanishes():
+    images = [plots.section(np.array([[low, 1, 2]])).axes[0].images[0] for low in (0, 1)]
+    np.testing.assert_array_equal(*(image.to_rgba(np.array([1, 2])) for image in images))
+
+
 def test_the_slider_the_live_view_the_gif_and_the_energy_need_no_display(tmp_path):
     frames = torch.rand(3, 1, 1, 4, 5, 6)
     control, picture = plots.slider(frames[0]).children
