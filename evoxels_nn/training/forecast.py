@@ -53,13 +53,21 @@ class Forecast(Task):
             filled = grid.smooth(torch.where(seen, u, filled), range(grid.ndim))
         return torch.where(seen, u, filled)
 
+    def squared_errors(
+        self, prediction: Tensor, batch: Batch, frames: slice = slice(1, None)
+    ) -> tuple[Tensor, Tensor]:
+        """The squared errors, zero where nothing was observed, and where something was."""
+        seen = batch["mask"][:, frames]
+        return torch.where(seen, prediction - batch["frames"][:, frames], 0.0).square(), seen
+
     def misfit(self, prediction: Tensor, batch: Batch, frames: slice = slice(1, None)) -> Tensor:
         """The mean squared error over the observed values."""
-        seen = batch["mask"][:, frames]
-        error = torch.where(seen, prediction - batch["frames"][:, frames], 0.0)
-        return error.square().sum() / seen.sum().clamp(min=1)
+        squares, seen = self.squared_errors(prediction, batch, frames)
+        return squares.sum() / seen.sum().clamp(min=1)
 
     def check_loss(self, loss: Tensor, batch: Batch) -> None:
+        if loss.isfinite().all():
+            return
         if not batch["frames"].isfinite().all():
             self.refuse_non_finite(loss, "the data hold infinite values. Mark them as NaN.")
         self.refuse_non_finite(loss, "the prediction blew up. Lower dt or the learning rate.")

@@ -82,8 +82,7 @@ class SurrogateFit(Forecast):
             start = start + self.noise * jitter.to(start)
         with self.whole_run(batch["times"].shape[1] - 1):
             prediction = self(batch, start)
-        seen = batch["mask"][:, 1:]
-        squares = torch.where(seen, prediction - batch["frames"][:, 1:], 0.0).square()
+        squares, seen = self.squared_errors(prediction, batch)
         # A root per window, so that fast early stages do not drown out slow late ones.
         loss = safe_sqrt(squares.flatten(1).sum(1) / seen.flatten(1).sum(1).clamp(min=1)).mean()
         self.check_loss(loss, batch)
