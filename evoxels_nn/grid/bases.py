@@ -23,9 +23,9 @@ class Modes(NamedTuple):
         turns = np.outer(self.wave, cells) % self.period / self.period
         return 2 * np.pi * turns + self.phase[:, None]
 
-    def matrix(self) -> np.ndarray:
-        """The orthogonal matrix whose rows are the eigenvectors."""
-        return self.amplitude[:, None] * np.cos(self.angles(np.arange(len(self.wave))))
+    def sampled(self, cells: np.ndarray) -> np.ndarray:
+        """The eigenvectors as rows; over all cells, an orthogonal matrix."""
+        return self.amplitude[:, None] * np.cos(self.angles(cells))
 
 
 def _waves(basis: str, n: int) -> tuple[int, int, int]:

@@ -19,14 +19,15 @@ constexpr int kVectorBytes = 16, kTileRows = 4;
 // Fetches rows that will be needed next, a few at a time, so that memory and arithmetic overlap.
 struct Lookahead {
   const char *in, *out;
-  int64_t rows, row_bytes, stride, rows_per_call;
+  int64_t rows, row_bytes, stride, outputs_per_row, credit = 0;
 
-  void advance() {
-    for (int64_t i = 0; i < rows_per_call && rows > 0; ++i, --rows, in += stride, out += stride) {
+  void advance(int outputs) {
+    for (credit += outputs; credit > 0 && rows > 0; credit -= outputs_per_row) {
       for (int64_t byte = 0; byte < row_bytes; byte += 64) {
         __builtin_prefetch(in + byte, 0, 2);
         if (out != in) __builtin_prefetch(out + byte, 1, 2);
       }
+      --rows, in += stride, out += stride;
     }
   }
 };
@@ -36,37 +37,53 @@ struct Kernel {
   typedef T Vector __attribute__((vector_size(kVectorBytes)));
   static constexpr int kLanes = kVectorBytes / sizeof(T);
   static constexpr int kLines = 2 * kLanes;  // per panel
-  static constexpr int kPanels = 4;          // gathered together, to read longer runs of memory
+  static constexpr int kPanels = 4;          // prefetched together, to read longer runs of memory
   struct Row { Vector half[2]; };            // one position along the axis, for a panel's lines
+
+  // The rows of a panel, in a buffer or in the array itself.
+  struct Panel {
+    T* data;
+    int64_t stride;
+    T* operator[](int64_t row) const { return data + row * stride; }
+  };
 
   // R outputs of one block, summed in registers.
   template <int R>
-  static inline void tile(const Row* source, Row* target, const int32_t* inputs, int columns,
+  static inline void tile(Panel source, Panel target, const int32_t* inputs, int columns,
                           const int32_t* outputs, const T* weights, int stride) {
     Vector a[R] = {}, b[R] = {};
     for (int column = 0; column < columns; ++column, weights += stride) {
-      const Row& row = source[inputs[column]];
+      Vector x, y;
+      std::memcpy(&x, source[inputs[column]], kVectorBytes);
+      std::memcpy(&y, source[inputs[column]] + kLanes, kVectorBytes);
 #pragma GCC unroll 8
       for (int r = 0; r < R; ++r) {
-        a[r] += weights[r] * row.half[0];
-        b[r] += weights[r] * row.half[1];
+        a[r] += weights[r] * x;
+        b[r] += weights[r] * y;
       }
     }
 #pragma GCC unroll 8
-    for (int r = 0; r < R; ++r) target[outputs[r]] = Row{{a[r], b[r]}};
+    for (int r = 0; r < R; ++r) {
+      T* row = target[outputs[r]];
+      const Vector x = a[r], y = b[r];
+      std::memcpy(row, &x, kVectorBytes);
+      std::memcpy(row + kLanes, &y, kVectorBytes);
+    }
   }
 
   // plan: stages, then per stage: blocks, then per block: rows, columns, outputs, inputs.
-  static void multiply(Row* panel, Row* scratch, int64_t n, const int32_t* plan, const T* weights,
-                       Lookahead& next) {
-    Row *source = panel, *target = scratch;
-    for (int stages = *plan++; stages > 0; --stages, std::swap(source, target)) {
+  // The stages pass their results through a and b, a first.
+  static void multiply(Panel source, Panel result, Panel a, Panel b, const int32_t* plan,
+                       const T* weights, Lookahead& next) {
+    for (int stages = *plan++; stages > 0; --stages, source = a, std::swap(a, b)) {
+      const Panel target = stages == 1 ? result : a;
       for (int blocks = *plan++; blocks > 0; --blocks) {
         const int rows = plan[0], columns = plan[1];
         const int32_t *outputs = plan + 2, *inputs = outputs + rows;
+        next.advance(rows % kTileRows);
         int r = 0;
         for (; r + kTileRows <= rows; r += kTileRows) {
-          next.advance();
+          next.advance(kTileRows);
           tile<kTileRows>(source, target, inputs, columns, outputs + r, weights + r, rows);
         }
         for (; r + 4 <= rows; r += 4)
@@ -78,7 +95,6 @@ struct Kernel {
         weights += rows * columns;
       }
     }
-    if (source != panel) std::copy(source, source + n, panel);
   }
 
   template <int Start, std::size_t... I>
@@ -123,16 +139,8 @@ struct Kernel {
     }
   }
 
-  template <bool Gather>
-  static void move_strided(T* data, int64_t stride, int64_t lines, int64_t n, Row* panels, int64_t height) {
-    for (int64_t i = 0; i < n; ++i) {
-      for (int64_t line = 0; line < lines; line += kLines) {
-        void *array = data + i * stride + line, *row = panels + line / kLines * height + i;
-        void *to = Gather ? row : array, *from = Gather ? array : row;
-        if (lines - line >= kLines) std::memcpy(to, from, sizeof(Row));
-        else std::memcpy(to, from, (lines - line) * sizeof(T));
-      }
-    }
+  static void copy(Panel from, Panel to, int64_t rows, int64_t lines) {
+    for (int64_t i = 0; i < rows; ++i) std::memcpy(to[i], from[i], lines * sizeof(T));
   }
 
   // in and out are (outer, n, inner), and may be the same array.
@@ -141,38 +149,44 @@ struct Kernel {
                   const T* weights, int64_t height, int threads) {
     const int64_t width = kPanels * kLines, groups = (inner + width - 1) / width;
     constexpr int64_t kRow = sizeof(Row);
-    const int64_t pace = kTileRows / plan[0];  // rows to prefetch per tile, to last one panel
+    const int stages = plan[0];
     const auto start_of = [=](int64_t job) {
       return job / groups * n * inner + job % groups * width;
     };
 #pragma omp parallel num_threads(threads) if (outer * n * inner > 16384)
     {
-      std::vector<Row> memory((kPanels + 1) * height);
-      Row *scratch = memory.data(), *panels = scratch + height;
+      std::vector<Row> memory(2 * height);
+      const Panel a{(T*)memory.data(), kLines}, b{a[height], kLines}, last = stages % 2 ? a : b;
       if (inner == 1) {
 #pragma omp for schedule(static)
         for (int64_t first = 0; first < outer; first += kLines) {
           const int64_t lines = std::min<int64_t>(kLines, outer - first);
-          T* panel = reinterpret_cast<T*>(panels);
-          transpose(in + first * n, n, panel, kLines, lines, n);
+          transpose(in + first * n, n, b.data, kLines, lines, n);
           const int64_t later = std::min(first + kLines, outer - lines) * n;
-          Lookahead next{(char*)(in + later), (char*)(out + later), n, kRow, kRow, pace};
-          multiply(panels, scratch, n, plan, weights, next);
-          transpose(panel, kLines, out + first * n, n, n, lines);
+          Lookahead next{(char*)(in + later), (char*)(out + later), n, kRow, kRow, stages};
+          multiply(b, last, a, b, plan, weights, next);
+          transpose(last.data, kLines, out + first * n, n, n, lines);
         }
       } else {
 #pragma omp for schedule(static)
         for (int64_t job = 0; job < outer * groups; ++job) {
           const int64_t first = job % groups * width, lines = std::min(width, inner - first);
           const int64_t start = start_of(job);
-          move_strided<true>(in + start, inner, lines, n, panels, height);
           const int64_t later = start_of(std::min(job + 1, outer * groups - 1));
           const int64_t count = (lines + kLines - 1) / kLines, stride = inner * sizeof(T);
           Lookahead next{(char*)(in + later), (char*)(out + later), n, count * kRow, stride,
-                         std::max<int64_t>(pace / count, 1)};
-          for (int64_t p = 0; p < count; ++p)
-            multiply(panels + p * height, scratch, n, plan, weights, next);
-          move_strided<false>(out + start, inner, lines, n, panels, height);
+                         count * stages};
+          for (int64_t line = 0; line < lines; line += kLines) {
+            const Panel from{in + start + line, inner}, to{out + start + line, inner};
+            const int64_t some = std::min<int64_t>(kLines, lines - line);
+            if (some == kLines && stages > 1) {
+              multiply(from, to, a, b, plan, weights, next);
+            } else {
+              copy(from, b, n, some);
+              multiply(b, last, a, b, plan, weights, next);
+              copy(last, to, n, some);
+            }
+          }
         }
       }
     }

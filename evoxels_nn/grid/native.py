@@ -21,7 +21,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.grid.allocation import adopt
-from evoxels_nn.grid.factorise import best_split, stages
+from evoxels_nn.grid.factorise import cost, stages
 
 LONGEST_AXIS = 2048
 MOST_PRODUCTS = 320  # per value; past this the FFT wins
@@ -73,7 +73,7 @@ def supports(u: Tensor, bases: list[str]) -> bool:
     if not u.is_cpu or u.dtype not in (torch.float32, torch.float64):
         return False
     axes = zip(bases, u.shape[-len(bases) :], strict=True)
-    cheap = all(n <= LONGEST_AXIS and best_split(name, n)[0] <= MOST_PRODUCTS for name, n in axes)
+    cheap = all(n <= LONGEST_AXIS and cost(name, n) <= MOST_PRODUCTS for name, n in axes)
     return cheap and library() is not None
 
 
@@ -86,7 +86,7 @@ def _plan(basis: str, n: int, inverse: bool, item_bytes: int) -> tuple[np.ndarra
         for block in stage:
             plan += [*block.weights.shape, *block.outputs, *block.inputs]
             weights.append(block.weights.T.ravel())
-            height = max(height, int(block.outputs.max()) + 1)
+            height = max(height, int(block.outputs.max(initial=0)) + 1)
     return np.array(plan, np.int32), np.concatenate(weights).astype(f"f{item_bytes}"), height
 
 

@@ -60,7 +60,7 @@ def _from_hartley(spectrum: Tensor, dims: list[int]) -> Tensor:
 
 @lru_cache(maxsize=32)
 def _matrix(basis: str, n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    return torch.as_tensor(modes(basis, n).matrix(), dtype=dtype, device=device)
+    return torch.as_tensor(modes(basis, n).sampled(np.arange(n)), dtype=dtype, device=device)
 
 
 @contextmanager
