@@ -1,5 +1,5 @@
 // Multiplies every line along one axis of an array by a factorised matrix.
-// Lines are gathered into a panel that stays in cache, one line per SIMD lane.
+// Lines go through all factors as a panel that stays in cache, one line per SIMD lane.
 // factorise.py supplies the factors, and native.py builds and calls this file.
 
 #include <algorithm>
@@ -156,7 +156,8 @@ struct Kernel {
 #pragma omp parallel num_threads(threads) if (outer * n * inner > 16384)
     {
       std::vector<Row> memory(2 * height);
-      const Panel a{(T*)memory.data(), kLines}, b{a[height], kLines}, last = stages % 2 ? a : b;
+      const Panel a{(T*)memory.data(), kLines}, b{a[height], kLines};
+      const Panel last = stages % 2 ? a : b;  // the buffer that the last stage does not read
       if (inner == 1) {
 #pragma omp for schedule(static)
         for (int64_t first = 0; first < outer; first += kLines) {
@@ -181,7 +182,7 @@ struct Kernel {
             const int64_t some = std::min<int64_t>(kLines, lines - line);
             if (some == kLines && stages > 1) {
               multiply(from, to, a, b, plan, weights, next);
-            } else {
+            } else {  // a lone stage would overwrite its input, and a short row its neighbours
               copy(from, b, n, some);
               multiply(b, last, a, b, plan, weights, next);
               copy(last, to, n, some);

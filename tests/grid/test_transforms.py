@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import evoxels_nn as enn
 from evoxels_nn.grid import native, portable
+from evoxels_nn.grid.bases import modes
 from evoxels_nn.grid.transform import transform
 from tests.helpers import AXIS_KINDS, boundary, dense_laplacian
 
@@ -62,6 +63,20 @@ def test_both_backends_apply_the_same_filter_and_keep_the_norm(axes, batch, dtyp
         torch.testing.assert_close(spectrum.double().norm(), u.double().norm(), rtol=1e-5, atol=0)
         results.append(implementation.transform(spectrum * even_filter, bases, True))
     torch.testing.assert_close(*results)
+
+
+@pytest.mark.skipif(native.find_compiler() is None, reason="there is no C++ compiler")
+@pytest.mark.parametrize("basis", BASES)
+def test_every_chain_of_factors_equals_the_whole_matrix(basis):
+    for n in (64, 101, 128, 202, 256, 400, 768):  # folds, nested splits, and both together
+        long, short = (torch.tensor(modes(basis, m).sampled(np.arange(m))) for m in (n, 37))
+        u = torch.randn(1, 1, n, 37, dtype=torch.float64)
+        spectrum = long @ u @ short.T
+        for turn in (lambda x: x, lambda x: x.mT.contiguous()):
+            torch.testing.assert_close(
+                native.transform(turn(u), [basis] * 2, False), turn(spectrum)
+            )
+            torch.testing.assert_close(native.transform(turn(spectrum), [basis] * 2, True), turn(u))
 
 
 @pytest.mark.parametrize("bc", ["periodic", "neumann"])
