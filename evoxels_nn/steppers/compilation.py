@@ -1,4 +1,4 @@
-"""When and how functions go through `torch.compile`."""
+"""When functions go through `torch.compile`."""
 
 import gc
 import types
@@ -14,18 +14,15 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from evoxels_nn.grid.allocation import lending_allocator
 from evoxels_nn.grid.inputs import has_data
 from evoxels_nn.grid.native import find_compiler
+from evoxels_nn.steppers.backend import inductor
 
 Compiled = bool | Literal["auto"]
 
 # Work is counted in values updated. Eager code does about this much while the compiler runs.
 BREAK_EVEN = 2e8
 CALL_OVERHEAD = 20_000
-
-# By default Inductor stores any long expression. A stencil is cheaper to finish in registers.
-_OPTIONS: dict[str, Any] = {"realize_opcount_threshold": 1000, "realize_acc_reads_threshold": 1000}
 
 
 def as_compiled(compiled: Compiled) -> Compiled:
@@ -46,13 +43,6 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-def _inductor(graph: torch.fx.GraphModule, inputs: list[Tensor]) -> Any:
-    from torch._inductor.compile_fx import compile_fx
-
-    with lending_allocator():
-        return compile_fx(graph, inputs, config_patches=_OPTIONS)
-
-
 @dataclass
 class _Variant:
     """One function for one kind of input, shared by all layers in the process."""
@@ -70,7 +60,7 @@ class _Variant:
         copy = types.FunctionType(f.__code__.replace(), f.__globals__, None, f.__defaults__)
         with _collector_paused():
             compiled = self.compiled = torch.compile(  # type: ignore[call-overload]
-                copy, fullgraph=True, dynamic=False, backend=_inductor, recompile_limit=64
+                copy, fullgraph=True, dynamic=False, backend=inductor, recompile_limit=64
             )
             return compiled(*arguments)
 

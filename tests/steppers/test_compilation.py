@@ -116,3 +116,14 @@ def test_an_untraceable_law_fails_loudly_or_falls_back(monkeypatch):
         enn.IMEX(pde, 1.0, compiled=True)(u)
     with pytest.warns(UserWarning, match="Running eagerly"):
         torch.testing.assert_close(enn.IMEX(pde, 1.0)(u), 2 * u)
+
+
+def test_a_compiled_graph_can_be_kept_for_a_second_backward_pass(device):
+    diffusivity = nn.Parameter(torch.tensor(1.0, device=device))
+    step = enn.IMEX(enn.CahnHilliard(diffusivity=diffusivity), 1.0, compiled=True)
+    u = noise(1, 1, 6, 7, device=device)
+    (expected,) = torch.autograd.grad(step(u).square().sum(), diffusivity)
+    loss = step(u).square().sum()
+    for _ in range(2):
+        (gradient,) = torch.autograd.grad(loss, diffusivity, retain_graph=True)
+        torch.testing.assert_close(gradient, expected)

@@ -1,0 +1,91 @@
+"""Teaches Inductor's CPU code generator to load a rolled row in whole vectors.
+
+Stencils read `u.roll(±1)`. Along the last axis Inductor gathers that value by value, which takes
+about as long as the rest of a stencil. Yet all but one vector of a row are contiguous, and that one
+is two contiguous pieces. Nothing but the loads changes.
+"""
+
+import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import torch
+
+# Masked lanes are not read, so no load reaches outside the row.
+_LOAD = """[&] {{
+    using Vector = at::vec::Vectorized<float>;
+    using Lanes = at::vec::Vectorized<int32_t>;
+    const float* row = {array} + {row};
+    const int64_t first = {first}, left = {length} - first;
+    if (left >= {count}) return Vector::loadu(row + first, {count});
+    const auto lanes = Lanes::arange(0, 1);
+    const at::vec::VecMask<int32_t, 1> wrapped((lanes >= Lanes(left)) & (lanes < Lanes({count})));
+    const Vector tail = wrapped.template loadu<float, 1>(row - left);
+    return Vector::set(tail, Vector::loadu(row + first, left), left);
+}}()"""
+
+
+def is_supported() -> bool:
+    """The hook is private, so Inductor keeps its own loads wherever this is untested."""
+    vectors = torch.backends.cpu.get_cpu_capability()
+    return torch.__version__.startswith("2.14.") and vectors in ("AVX2", "AVX512")
+
+
+@contextmanager
+def vectorised_rolls() -> Iterator[None]:
+    if not is_supported():
+        yield
+        return
+    from torch._inductor.codegen.cpp import CppKernelProxy, CppVecKernel
+
+    class Kernel(CppVecKernel):
+        def load(self, name: str, index: Any) -> Any:
+            rolled = _rolled_load(self, name, index)
+            return super().load(name, index) if rolled is None else rolled
+
+    # Inductor's cache knows nothing of this file, and would outlive a change to it.
+    tag = (
+        torch.compiler.config.cache_key_tag
+        + hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
+    )
+    with (
+        patch.object(CppKernelProxy, "vec_kernel_cls", Kernel),
+        torch.compiler.config.patch(cache_key_tag=tag),  # type: ignore[attr-defined]
+    ):
+        yield
+
+
+def _rolled_load(kernel: Any, name: str, index: Any) -> Any:
+    """The vector at `row + (lane + shift) % length`, or None for any other kind of load."""
+    from torch._inductor.codegen.cpp_utils import cexpr_index
+    from torch._inductor.virtualized import V
+    from torch.utils._sympy.functions import ModularIndexing
+
+    one_vector = kernel._get_raw_num_vectors(torch.float32) == 1
+    if V.graph.get_dtype(name) != torch.float32 or kernel._load_mask is not None or not one_vector:
+        return None
+    index, lane = kernel.rename_indexing(index), kernel.itervars[kernel.tiling_idx]
+    row, column = index.as_independent(lane, as_Add=True)
+    if not isinstance(column, ModularIndexing) or not row.free_symbols <= set(kernel.itervars):
+        return None
+    length = column.args[2]
+    # A roll of a roll nests the remainders, and only the outermost matters.
+    unwrapped = column.replace(
+        lambda part: isinstance(part, ModularIndexing) and part.args[1:] == (1, length),
+        lambda part: part.args[0],
+    )
+    shift = unwrapped - lane
+    if not (shift.is_Integer and length.is_Integer and length >= kernel.tiling_factor):
+        return None
+    first = ModularIndexing(lane + shift % length, 1, length)
+    parts = {"row": row, "first": first, "length": length, "count": kernel.num_elems}
+    code = _LOAD.format(
+        array=kernel.args.input(name), **{k: cexpr_index(v) for k, v in parts.items()}
+    )
+    vector = kernel.cse.generate(kernel.loads, code, dtype=torch.float32)
+    vector.update_on_args("load", (kernel, name, index), {})
+    vector.is_vec = True
+    return vector

@@ -1,0 +1,38 @@
+import pytest
+import torch
+from torch._inductor.utils import run_and_get_code
+
+import evoxels_nn as enn
+from evoxels_nn.grid import rolls
+from evoxels_nn.steppers.compilation import maybe_compile
+
+
+def shifted_copies(*rows):
+    return [
+        torch.stack([u.roll(1, -1), u.roll(-1, -1), u.roll(7, -1), (-u.roll(-20, -1)).roll(3, -1)])
+        for u in rows
+    ]
+
+
+def test_compiled_rolls_move_every_value_to_its_place():
+    rows = [torch.randn(3, n) for n in (5, 8, 15, 16, 17, 31, 37, 64)]
+    rows += [torch.randn(3, 40).double(), torch.randn(40, 24).T, torch.randn(3, 80)[:, 1::2]]
+    compiled = maybe_compile(shifted_copies, True, rows[0], None, 1)
+    torch.testing.assert_close(compiled(*rows), shifted_copies(*rows), rtol=0, atol=0)
+
+
+@pytest.mark.skipif(not rolls.is_supported(), reason="Inductor keeps its own loads here")
+def test_no_value_is_gathered_in_a_step_or_its_backward_pass():
+    pde, u = enn.CahnHilliard(bc=("periodic", "neumann")), torch.rand(2, 1, 3, 37) * 0.2 + 0.4
+    weight = torch.rand_like(u)
+
+    def value_and_gradient(compiled):
+        result = enn.IMEX(pde, 1.0, compiled)(u.requires_grad_())
+        return result, torch.autograd.grad(result, u, weight)
+
+    outcome, sources = run_and_get_code(value_and_gradient, True)
+    torch.testing.assert_close(outcome, value_and_gradient(False))
+    assert len(sources) == 2
+    for source in sources:
+        assert "wrapped" in source
+        assert "std::array<float" not in source
