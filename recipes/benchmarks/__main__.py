@@ -24,12 +24,12 @@ SUITES = {
 }
 
 
-def main():
+def main(argv=None):
     parser = argparse.ArgumentParser(prog="python -m recipes.benchmarks", description=__doc__)
     parser.add_argument("suites", nargs="*", help=f"of {', '.join(SUITES)}; by default all")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"))
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(argv)
     if unknown := set(arguments.suites) - set(SUITES):
         parser.error(f"there is no suite {unknown.pop()!r}; choose from {', '.join(SUITES)}")
     warnings.filterwarnings("ignore", "Diffrax not found|Torchinductor does not support")

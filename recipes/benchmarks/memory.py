@@ -30,9 +30,8 @@ def peak_of(run, device, on_torch_allocator=True):
         torch.cuda.reset_peak_memory_stats(device)
         before = torch.cuda.memory_allocated(device)
         seconds, _ = timed(run)
-        return seconds, torch.cuda.max_memory_allocated(
-            device
-        ) - before if on_torch_allocator else None
+        peak = torch.cuda.max_memory_allocated(device) - before
+        return seconds, peak if on_torch_allocator else None
     ctypes.CDLL(None).malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")
     before = _status("VmRSS")
@@ -71,9 +70,7 @@ def _backward(case, device):
 def _simulate_peak(every, device):
     with tempfile.TemporaryDirectory() as folder:
         enn.synthetic.gaussian_field((48,) * 3).save(f"{folder}/scan.tif")
-        line = (
-            f"simulate scan.tif --phase 1 --steps 400 --every {every} --out run --device {device}"
-        )
+        line = f"simulate scan.tif --phase 1 --steps 400 --every {every} --out run"
         command = [sys.executable, "-m", "evoxels_nn", *line.split(), "--device", device]
         output = subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True)
     return int(re.search(r"peak memory (\d+)", output.stdout)[1])

@@ -18,10 +18,11 @@ from recipes.benchmarks.contestants import (
     start,
 )
 
+ALSO_WITH_WALLS = Case("CahnHilliard", (128,) * 3, 10)
 CASES = [
     Case("CahnHilliard", (64,) * 3, 50),
     Case("CahnHilliard", (101,) * 3, 10),
-    Case("CahnHilliard", (128,) * 3, 10),
+    ALSO_WITH_WALLS,
     Case("CahnHilliard", (128,) * 3, 10, ("neumann", "periodic", "periodic")),
     Case("CahnHilliard", (256,) * 3, 6),
     Case("CahnHilliard", (64, 64), 100, batch=32),
@@ -29,6 +30,7 @@ CASES = [
     Case("GrayScott", (128,) * 3, 10),
     Case("MultiPhaseField", (128,) * 3, 6),
 ]
+BACKWARD, LONG = Case("CahnHilliard", (64,) * 3, 50), 1000
 
 
 def _row(case, medians, compiling):
@@ -61,27 +63,26 @@ def steps(device):
         u = start(case, device)
         runs = {name: partial(contestant(name, case, device), u) for name in ("ours", *PEERS)}
         extras = {}
-        if case == CASES[2]:
+        if case == ALSO_WITH_WALLS:
             walled = case._replace(bc=("neumann",) * 3)
             extras["ours, all walls"] = partial(contestant("ours", walled, device), u)
-        medians, compiling, results = race(runs | extras, repeats=3 if u.numel() > 1e7 else 5)
+        medians, compiling, results = race(runs | extras, repeats=5 if u.numel() > 1e7 else 9)
         differs = disagreement({name: results[name] for name in runs}, u)
         share = _share_in_transforms(runs["ours"])
         yield _row(case, medians, compiling) | {"disagreement": differs, "in transforms": share}
 
 
 def gradients(device):
-    case = Case("CahnHilliard", (64,) * 3, 50)
-    long, u = case._replace(steps=1000), start(case, device)
+    case, long, u = BACKWARD, BACKWARD._replace(steps=LONG), start(BACKWARD, device)
     runs = {name: partial(gradient_contestant(name, case, device), u) for name in ("ours", *PEERS)}
     checkpointed = {"long": partial(gradient_contestant("ours checkpointed", long, device), u)}
-    medians, compiling, results = race(runs | checkpointed, repeats=3)
+    medians, compiling, results = race(runs | checkpointed, repeats=9)
     per_step = medians.pop("long") / long.steps
     differs = disagreement({name: results[name] for name in runs}, 2 * u)
     yield _row(case, medians, compiling) | {"disagreement": differs}
     ratio = rounded(per_step / (medians["ours"] / case.steps))
     yield {
-        "case": "1000 steps, checkpointed",
+        "case": f"{LONG} steps, checkpointed",
         "ms per step": rounded(1e3 * per_step),
         "ratio": ratio,
     }
