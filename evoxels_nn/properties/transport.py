@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.autograd.function import once_differentiable
 
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.allocation import BufferPool
@@ -41,12 +40,28 @@ class _Effective(torch.autograd.Function):
         return (jit(dissipation_matrix)(problem, w) * scale.view(-1, 1, 1)).to(w.dtype)
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
-        diffusivity, w, carrying = (saved.detach() for saved in ctx.saved_tensors)
-        weights = (weights / w[0, 0].numel()).contiguous()
-        slope = ctx.jit(sensitivity)(Conduction(ctx.grid, carrying), w, weights, diffusivity)
-        return slope, None, None, None, None
+        given = ctx.saved_tensors
+        with torch.no_grad():
+            diffusivity, w, carrying = (saved.detach() for saved in given)
+            per_voxel = (weights / w[0, 0].numel()).contiguous()
+            slope = ctx.jit(sensitivity)(Conduction(ctx.grid, carrying), w, per_voxel, diffusivity)
+        return _Final.apply(slope, given[0], weights), None, None, None, None
+
+
+class _Final(torch.autograd.Function):
+    """Refuses a second derivative, which `once_differentiable` can silently take for zero."""
+
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, *sources: Tensor) -> Tensor:
+        return gradient
+
+    @staticmethod
+    def backward(ctx: Any, *_: Tensor) -> None:
+        raise RuntimeError(
+            "Transport layers have first derivatives only. Detach their gradient, or take finite "
+            "differences of it in float64 with a small rtol."
+        )
 
 
 class _Transport(nn.Module):

@@ -237,3 +237,14 @@ def test_failures_name_their_cause():
         enn.EffectiveTensor()(field / 0)
     with pytest.raises(ValueError, match="Choose from 0 to 1"):
         enn.Tortuosity(axis=2)(field)
+
+
+@pytest.mark.parametrize("layer", [enn.EffectiveDiffusivity, enn.Tortuosity, enn.EffectiveTensor])
+def test_a_second_derivative_is_refused_and_not_taken_for_zero(layer, device):
+    field = (0.5 + torch.rand(1, 1, 5, 6, device=device)).requires_grad_()
+    value = layer()(field).sum()
+    (plain,) = torch.autograd.grad(value, field, retain_graph=True)
+    (gradient,) = torch.autograd.grad(value, field, create_graph=True)
+    torch.testing.assert_close(gradient, plain)
+    with pytest.raises(RuntimeError, match="first derivatives only"):
+        (value + gradient.square().sum()).backward()
