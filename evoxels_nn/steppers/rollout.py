@@ -8,12 +8,12 @@ from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint as recompute_in_backward
 from tqdm.auto import tqdm
 
 from evoxels_nn.equations.base import Extremes
 from evoxels_nn.grid.inputs import as_count, as_state, broadcastable
 from evoxels_nn.steppers.base import Bound, Stepper
+from evoxels_nn.steppers.checkpointing import checkpointed
 from evoxels_nn.steppers.monitor import Monitor, extremes, worth_watching
 
 CHECKPOINT_ABOVE_BYTES = 32 * 2**20  # of all states together; a step saves several times its state
@@ -113,7 +113,7 @@ class Rollout(nn.Module):
                 at_frame = stop % interval == 0
                 segment = partial(self._segment, bound, start, done, stop, at_frame)
                 if recompute:
-                    u, ranges = recompute_in_backward(segment, u, use_reentrant=False)
+                    u, ranges = checkpointed(segment, u, bound)
                 else:
                     u, ranges = segment(u)
                 if bar is not None:

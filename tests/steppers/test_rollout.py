@@ -110,3 +110,15 @@ def test_the_step_stays_stable_as_a_learned_diffusivity_grows():
 def test_progress_counts_the_steps(capsys):
     enn.Rollout(enn.IMEX(enn.ReactionDiffusion(), 1.0), 7, progress=True)(torch.rand(1, 1, 4))
     assert "7/7" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("changed", range(4), ids=["coefficient", "law", "wall", "dt"])
+def test_a_checkpoint_refuses_what_was_changed_before_the_backward_pass(changed):
+    diffusivity, wall, dt = (nn.Parameter(torch.tensor(0.5)) for _ in range(3))
+    well = enn.laws.DoubleWell()
+    pde = enn.CahnHilliard(diffusivity=diffusivity, free_energy=well, bc=enn.Dirichlet(wall))
+    loss = enn.Rollout(enn.IMEX(pde, dt), 4, checkpoint=True)(noise(1, 1, 8)).square().sum()
+    with torch.no_grad():
+        (diffusivity, well.height, wall, dt)[changed].mul_(1.1)
+    with pytest.raises(RuntimeError, match="changed in place"):
+        loss.backward()
