@@ -267,3 +267,13 @@ def test_awkward_arrays_become_correct_independent_tensors():
         fields["c"] = torch.zeros(1, 1, 3, 3)
     with pytest.raises(ValueError, match="batch of 3"):
         fields["c"] = torch.zeros(3, 1, 2, 2)
+
+
+def test_an_ome_stack_without_a_depth_takes_the_pixel_size_and_says_so(tmp_path):
+    sizes = {
+        f"PhysicalSize{axis}{key}": v for axis in "XY" for key, v in (("", 20), ("Unit", "nm"))
+    }
+    tifffile.imwrite(tmp_path / "v.tif", VOLUME, ome=True, metadata={"axes": "ZYX", **sizes})
+    with pytest.warns(UserWarning, match="no distance between pages"):
+        fields = load(tmp_path / "v.tif")
+    assert (fields.spacing, fields.unit) == ((20, 20, 20), "nm")

@@ -126,9 +126,15 @@ def _with_metadata(file: Any, lazy: LazyArray) -> Stored:
         pixels = ElementTree.fromstring(file.ome_metadata).findall(".//{*}Pixels")[0].attrib
         units = [pixels.get(f"PhysicalSize{axis}Unit", "µm") for axis in "ZYX"]
         if "PhysicalSizeX" in pixels:
-            sizes = [float(pixels.get(f"PhysicalSize{axis}", 1)) for axis in "ZYX"]
             stored.unit = clean_unit(units[-1])
-            stored.spacing = [convert(h, u, units[-1]) for h, u in zip(sizes, units, strict=True)]
+            stored.spacing = [
+                convert(float(pixels[f"PhysicalSize{axis}"]), unit, units[-1])
+                if f"PhysicalSize{axis}" in pixels
+                else float(pixels["PhysicalSizeX"])
+                for axis, unit in zip("ZYX", units, strict=True)
+            ]
+            if "PhysicalSizeZ" not in pixels:
+                _warn_of_missing_depth(file, lazy)
         _set_interval(stored, lazy, pixels.get("TimeIncrement"))
     elif file.is_imagej:
         header = file.imagej_metadata
@@ -142,13 +148,17 @@ def _with_metadata(file: Any, lazy: LazyArray) -> Stored:
     elif page.resolutionunit in (3, 4, 5):  # metric; dots per inch only describe a print
         stored.unit = {3: "cm", 4: "mm", 5: "um"}[page.resolutionunit]
         stored.spacing = [pixel[1], *pixel]
-        if "Z" in (lazy.axes or ""):
-            warnings.warn(
-                f"{file.filename} gives no distance between pages, so the pixel size is taken. "
-                "Give the spacing if that is wrong.",
-                stacklevel=2,
-            )
+        _warn_of_missing_depth(file, lazy)
     return stored
+
+
+def _warn_of_missing_depth(file: Any, lazy: LazyArray) -> None:
+    if "Z" in (lazy.axes or ""):
+        warnings.warn(
+            f"{file.filename} gives no distance between pages, so the pixel size is taken. "
+            "Give the spacing if that is wrong.",
+            stacklevel=2,
+        )
 
 
 def _set_interval(stored: Stored, lazy: LazyArray, interval: Any) -> None:
