@@ -2,8 +2,10 @@
 
 import difflib
 import inspect
+import json
 import re
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -13,11 +15,19 @@ import yaml
 from evoxels_nn.fields.atomic import write_text
 
 
+def _refuse_repeats(keys: list[Any]) -> None:
+    if repeated := [key for key in keys if keys.count(key) > 1]:
+        raise ValueError(f"The config gives the key {repeated[0]!r} twice. Keep one.")
+
+
+def _json_object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    _refuse_repeats([key for key, _ in pairs])
+    return dict(pairs)
+
+
 class _Loader(yaml.SafeLoader):
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
-        keys = [key.value for key, _ in node.value]
-        if repeated := [key for key in keys if keys.count(key) > 1]:
-            raise ValueError(f"The config gives the key {repeated[0]!r} twice. Keep one.")
+        _refuse_repeats([key.value for key, _ in node.value])
         return super().construct_mapping(node, deep)
 
 
@@ -46,15 +56,21 @@ def _decode(data: bytes) -> str:
     return data.decode("utf-8-sig")
 
 
+def _parse(text: str) -> Any:
+    with suppress(json.JSONDecodeError):  # JSON may hold tabs, which YAML forbids
+        return json.loads(text, object_pairs_hook=_json_object)
+    return yaml.load(text, _Loader)
+
+
 def read_config(path: str | Path) -> dict[str, Any]:
     if not Path(path).is_file():
         raise FileNotFoundError(f"There is no config file {path}. Check the name and the folder.")
     try:
-        config = yaml.load(_decode(Path(path).read_bytes()), _Loader)
+        config = _parse(_decode(Path(path).read_bytes()))
     except UnicodeDecodeError as error:
         raise ValueError(f"{path} is in an unknown encoding ({error}). Save it as UTF-8.") from None
     except yaml.YAMLError as error:
-        raise ValueError(f"{path} is not valid YAML: {error}") from None
+        raise ValueError(f"{path} is not valid YAML or JSON: {error}") from None
     if not isinstance(config, dict | None):
         raise ValueError(f"{path} must hold lines of the form 'key: value'.")
     return config or {}

@@ -15,7 +15,7 @@ from evoxels_nn.cli.options import Parser, claim, settings_of
 
 def main(argv: Sequence[str]) -> int:
     parser = Parser("generate", __doc__, sections=("step", "initial", "parameters", "predictors"))
-    parser.add_output_options()
+    parser.add_output_options(kind="FILE")
     add = parser.add_argument
     add("--shape", nargs="+", type=int, metavar="N", help="the grid")
     add("--trajectories", type=int, help="how many")

@@ -49,13 +49,19 @@ class Parser(argparse.ArgumentParser):
         )
 
     def add_phase_options(self) -> None:
-        self.add_argument("--phase", nargs="+", type=number, metavar="LABEL", help="one or several")
-        self.add_argument(
-            "--threshold", type=float, help="or the grey value where the phase starts"
+        add = self.add_argument
+        add(
+            "--phase", nargs="+", type=number, metavar="LABEL", help="the phase's label, or several"
+        )
+        add(
+            "--threshold",
+            type=float,
+            metavar="X",
+            help="for a grey image: the phase is X and above",
         )
 
-    def add_output_options(self, resumable: bool = False) -> None:
-        self.add_argument("--out", help="where the results go")
+    def add_output_options(self, resumable: bool = False, kind: str = "DIR") -> None:
+        self.add_argument("--out", metavar=kind, help="where the results go")
         self.add_argument("--overwrite", action="store_true", help="replace earlier results there")
         if resumable:
             self.add_argument("--resume", action="store_true", help="continue the run there")

@@ -19,13 +19,19 @@ _CSV_LOGGER = {
     "class_path": "lightning.pytorch.loggers.CSVLogger",
     "init_args": {"save_dir": "runs"},
 }
+_DESCRIPTIONS = {
+    "fit": "Learn coefficients or train a surrogate. Start from a file in configs/, and override "
+    "any of its keys here, as in --trainer.max_epochs=5. docs/training.md has examples.",
+    "test": "Score a checkpoint on held-out trajectories. Give the fit's --config and --ckpt_path.",
+    "predict": "Write a checkpoint's predictions. Give the fit's --config and --ckpt_path.",
+}
 
 
 class _Command(LightningCLI):
     @staticmethod
     def subcommands() -> dict[str, set[str]]:
         known = LightningCLI.subcommands()
-        return {name: known[name] for name in ("fit", "test", "predict")}
+        return {name: known[name] for name in _DESCRIPTIONS}
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument("--device", type=str | None, help="cpu, cuda or cuda:N, for one device")
@@ -71,7 +77,10 @@ def run(argv: Sequence[str]) -> LightningCLI:
             "log_every_n_steps": 1,
             "callbacks": [PredictionWriter()],
         },
-        parser_kwargs={"prog": "evoxels-nn"},
+        parser_kwargs={
+            "prog": "evoxels-nn",
+            **{name: {"description": text} for name, text in _DESCRIPTIONS.items()},
+        },
     )
 
 

@@ -83,3 +83,10 @@ def test_the_demo_learns_the_diffusivity_from_a_real_scan(run, data):
     assert "compiled" in text
     assert float(re.search(r"learned diffusivity +(\S+)", text)[1]) == pytest.approx(1, rel=0.02)
     assert Path("demo/demo.png").stat().st_size > 10_000
+
+
+def test_a_json_config_may_be_indented_with_tabs_but_not_repeat_a_key(run):
+    Path("c.json").write_text(json.dumps({"images": ["scan.tif"], "phase": 1}, indent="\t"))
+    assert run("measure --config c.json") == run("measure scan.tif --phase 1")
+    Path("c.json").write_text('{"phase": 0, "phase": 1}')
+    assert "'phase' twice" in run("measure scan.tif --config c.json", 2)
