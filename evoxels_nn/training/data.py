@@ -209,7 +209,7 @@ class TrajectoryData(LightningDataModule):
             raise ValueError(
                 'augment needs the boundaries of your frames: pass bc, such as bc="neumann".'
             )
-        spacing = self.spacing or trajectory.spacing or 1.0
+        spacing = (trajectory.spacing or 1.0) if self.spacing is None else self.spacing
         return Symmetries.of(Equation(spacing=spacing, bc=self.bc), trajectory.shape)
 
     def _loader(self, windows: Windows, **options: Any) -> DataLoader[Batch]:

@@ -119,3 +119,9 @@ def test_metrics_of_a_known_error():
     for name, values in expected.items():
         assert metrics[name][0].tolist() == pytest.approx(values, abs=1e-5)
     assert metrics["persistence_energy_error"][0, 0] == 0 < metrics["energy_error"][0, 0]
+
+
+def test_a_spacing_given_as_an_array_keeps_unequal_axes_from_being_swapped():
+    stripes = torch.arange(6.0).expand(1, 9, 1, 6, 6)
+    data = prepared(stripes, augment=True, bc="neumann", spacing=np.array([1.0, 2.0]))
+    assert all((window["frames"].diff(dim=-2) == 0).all() for window in data.train)
