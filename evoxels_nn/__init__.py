@@ -77,3 +77,7 @@ def __getattr__(name: str) -> _ModuleType:
     if name not in _LAZY:
         raise AttributeError(f"module 'evoxels_nn' has no attribute {name!r}")
     return _import_module(f"evoxels_nn.{_LAZY[name]}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_LAZY})

@@ -10,6 +10,7 @@ from torch import Tensor
 from evoxels_nn.grid.bases import eigenvalues
 from evoxels_nn.grid.boundaries import CLOSED, Wall, Walls
 from evoxels_nn.grid.faces import Faces
+from evoxels_nn.grid.inputs import per_axis
 from evoxels_nn.grid.transform import transform
 
 
@@ -218,6 +219,12 @@ class Grid:
 
     def from_spectrum(self, spectrum: Tensor) -> Tensor:
         return transform(spectrum, self.bases, True)
+
+
+def plain_grid(u: Tensor, periodic: bool, spacing: float | tuple[float, ...] = 1.0) -> Grid:
+    """A grid for an image rather than a state: all axes wrap around, or all walls are closed."""
+    ndim = u.ndim - 2
+    return Grid.like(u, per_axis(spacing, ndim), (None if periodic else CLOSED,) * ndim)
 
 
 def _basis(pair: Walls) -> str:

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from evoxels_nn.grid import Grid
-from evoxels_nn.grid.boundaries import CLOSED
 from evoxels_nn.grid.inputs import Spacing, as_spacing, as_state, per_axis
+from evoxels_nn.grid.operators import plain_grid
 
 
 class VolumeFraction(nn.Module):
@@ -30,8 +30,7 @@ class _FromGradients(nn.Module):
         """The gradient per smallest voxel edge, so that SI units cannot overflow, and that edge."""
         phases = as_state(phases, type(self).__name__, channels)
         spacing = per_axis(self.spacing, phases.ndim - 2)
-        walls = (None if self.periodic else CLOSED,) * len(spacing)
-        grid = Grid.like(phases, tuple(h / min(spacing) for h in spacing), walls)
+        grid = plain_grid(phases, self.periodic, tuple(h / min(spacing) for h in spacing))
         return grid, grid.smooth_gradient(phases), min(spacing)
 
     def extra_repr(self) -> str:

@@ -7,9 +7,7 @@ from lightning.pytorch.callbacks import Callback
 from torch import Tensor, nn
 
 from evoxels_nn.equations import Equation
-from evoxels_nn.grid import Grid
-from evoxels_nn.grid.boundaries import CLOSED
-from evoxels_nn.grid.operators import safe_divide
+from evoxels_nn.grid.operators import plain_grid, safe_divide
 from evoxels_nn.training.callbacks import ImageGrid
 from evoxels_nn.training.data import Batch
 from evoxels_nn.training.metrics import horizon_metrics
@@ -46,8 +44,7 @@ class Forecast(Task):
         u, seen = batch["frames"][:, frame], batch["mask"][:, frame]
         if seen.all():
             return u
-        space = tuple(range(2, u.ndim))
-        grid = Grid.like(u, (1.0,) * len(space), (CLOSED,) * len(space))
+        space, grid = tuple(range(2, u.ndim)), plain_grid(u, periodic=False)
         filled = safe_divide(u.sum(space, keepdim=True), seen.sum(space, keepdim=True).to(u))
         for _ in range(30):
             filled = grid.smooth(torch.where(seen, u, filled), range(grid.ndim))
@@ -80,11 +77,12 @@ class Forecast(Task):
         return prediction
 
     def test_step(self, batch: Batch, index: int) -> Tensor:
-        prediction, pde = self(batch), self.equation()
+        start, pde = self.start_of(batch), self.equation()
+        prediction = self(batch, start)
         given = {**batch["parameters"], **self.coefficients_for(batch)}
         given = {n: v for n, v in given.items() if pde is not None and n in pde.coefficient_names}
         truth, seen = batch["frames"][:, 1:], batch["mask"][:, 1:]
-        curves = horizon_metrics(prediction, truth, self.start_of(batch), pde, seen, **given)
+        curves = horizon_metrics(prediction, truth, start, pde, seen, **given)
         options: dict[str, Any] = {"batch_size": len(prediction), "sync_dist": True}
         for name, curve in curves.items():
             self.log(f"test/{name}", curve[:, -1].mean(), **options)

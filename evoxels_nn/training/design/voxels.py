@@ -7,9 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from evoxels_nn.fields import VoxelFields, synthetic
-from evoxels_nn.grid import Grid
-from evoxels_nn.grid.boundaries import CLOSED
 from evoxels_nn.grid.inputs import check_choice, check_range
+from evoxels_nn.grid.operators import plain_grid
 from evoxels_nn.training.design.parametrisation import (
     Parametrisation,
     Structure,
@@ -56,11 +55,8 @@ class Voxels(Parametrisation):
         check_range("feature_size", feature_size, "non-negative")
         if (shape is None) == (start is None) or (start is None and fixed is not None):
             raise ValueError("Give either shape, to start from noise, or start (needed for fixed).")
-        self.phases, self.periodic, self.width = (
-            phases,
-            periodic,
-            feature_size / _WIDTHS_PER_FEATURE,
-        )
+        self.phases, self.periodic = phases, periodic
+        self.width = feature_size / _WIDTHS_PER_FEATURE
         self._fractions, kept = None, None
         if start is None:
             density = self._noise(as_shape(shape or ()), seed)
@@ -90,8 +86,7 @@ class Voxels(Parametrisation):
     def forward(self, wish: Wish) -> Structure:
         if self.fixed is not None:
             _check_room(self.fixed, wish.fractions[0].tolist())
-        ndim = self.density.ndim - 2
-        grid = Grid.like(self.density, (1.0,) * ndim, (None if self.periodic else CLOSED,) * ndim)
+        grid = plain_grid(self.density, self.periodic)
         blur = torch.exp(-(self.width**2) / 2 * grid.k2)
         field = grid.from_spectrum(blur * grid.to_spectrum(self.density))
         sharpness = _SHARPNESS[0] * (_SHARPNESS[1] / _SHARPNESS[0]) ** wish.progress
