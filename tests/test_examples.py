@@ -4,17 +4,17 @@ import json
 import math
 import re
 import shlex
+import shutil
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 import pytest
-import torch
 
 import evoxels_nn as enn
 from evoxels_nn.cli import main
 from evoxels_nn.steppers import compilation
 from recipes import design, learn_coefficients, train_surrogates
-from recipes.benchmarks.contestants import Case, contestant, disagreement, start
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -28,7 +28,9 @@ def _small_and_eager(tmp_path, monkeypatch):
     scan = enn.synthetic.gaussian_field((16, 16, 16), 0.4, 1.5)["image"]
     scan[:, :4] *= 2
     enn.VoxelFields(scan, 0.4, unit="um").save("scan.tif")
-    Path("configs").symlink_to(ROOT / "configs")
+    shutil.copytree(ROOT / "configs", "configs")
+    process = Path("configs/design/process.yaml")
+    process.write_text(process.read_text().replace("48, 48, 48", "12, 12, 12"))
 
 
 def blocks(page, language):
@@ -51,20 +53,40 @@ def shrink(arguments):
     return {
         "generate": ["--shape", "16", "16", "--trajectories=3", "--every=2", "--warmup=2"],
         "fit": SHORT,
-        "design": ["--iterations=10", "--tolerance=10"]
+        "design": ["--iterations=10", "--tolerance=10", "--overwrite"]
         + (["--shape", "12", "12", "12"] if "--shape" in arguments else []),
     }.get(arguments[0], [])
 
 
+def run_commands(text):
+    """Runs each `evoxels-nn` line but the demo, which compiles and has a test of its own."""
+    count = 0
+    for line in text.splitlines():
+        if line.strip().startswith("evoxels-nn ") and " demo " not in line:
+            words = shlex.split(line, comments=True)[1:]
+            arguments = [str(p) for w in words for p in (Path().glob(w) if "*" in w else [w])]
+            status = main([*arguments, *shrink(arguments)])
+            if "design/process.yaml" in line:  # cut short, it may miss its targets
+                assert status in (0, 1)
+                assert "time" in Path("DIR/variables.csv").read_text()
+            else:
+                assert status == 0, line
+            count += 1
+    return count
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
 def test_the_commands_and_links_on_each_page_work(page):
-    for line in "".join(blocks(page, "sh")).splitlines():
-        program, *arguments = shlex.split(line, comments=True) or [""]
-        if program == "evoxels-nn" and arguments[0] != "demo":
-            arguments = [str(p) for a in arguments for p in (Path().glob(a) if "*" in a else [a])]
-            assert main([*arguments, *shrink(arguments)]) == 0, line
+    run_commands("".join(blocks(page, "sh")))
     for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / link).exists(), link
+
+
+@pytest.mark.parametrize("command", ["info", "measure", "simulate", "generate", "design"])
+def test_the_examples_in_each_help_work(command):
+    Path("scans").mkdir()
+    shutil.copy("scan.tif", "scans")
+    assert run_commands(import_module(f"evoxels_nn.cli.{command}").__doc__) > 0
 
 
 @pytest.mark.parametrize("name", ["learn_coefficients", "train_surrogate", "design"])
@@ -118,13 +140,3 @@ def test_design_recipes_move_the_right_way():
     assert abs(design.process("runs", edited(shape=[16] * 3))["fraction error at dt/4"]) < 0.2
     small = edited(latent_shape=[4, 6, 6, 6], batch_size=1)
     assert design.generator("runs", small, trials=5)["differing voxels"] > 0.2
-
-
-def test_the_benchmark_notices_contestants_that_disagree():
-    case = Case("CahnHilliard", (8, 8, 8), 3)
-    u = start(case, "cpu")
-    ours = contestant("ours eager", case, "cpu")(u)
-    assert disagreement({"ours": ours, "same": ours.clone()}, u) == 0
-    for wrong in (u, torch.nan * u):
-        with pytest.raises(RuntimeError, match="differ"):
-            disagreement({"ours": ours, "wrong": wrong}, u)

@@ -18,9 +18,11 @@ import evoxels_nn as enn
 from recipes.benchmarks.clock import rounded, timed
 from recipes.benchmarks.contestants import PEERS, Case, contestant, gradient_contestant, start
 
+STATUS = Path("/proc/self/status")
+
 
 def _status(key):
-    return 1024 * int(re.search(rf"{key}:\s+(\d+)", Path("/proc/self/status").read_text())[1])
+    return 1024 * int(re.search(rf"{key}:\s+(\d+)", STATUS.read_text())[1])
 
 
 def peak_of(run, device, on_torch_allocator=True):
@@ -44,7 +46,7 @@ def in_fresh_process(function, *arguments):
         return pool.submit(function, *arguments).result()
 
 
-def _forward(name, case, device):
+def forward_cost(name, case, device):
     warnings.simplefilter("ignore")
     u, layer = start(case, device), contestant(name, case, device)
     with torch.no_grad():
@@ -81,7 +83,7 @@ def large_runs(device):
     yield in_fresh_process(_backward, Case("CahnHilliard", (64,) * 3, 1000), device)
     for side in (256, 400, 512, 768):
         yield in_fresh_process(
-            _forward, "ours", Case("CahnHilliard", (side,) * 3, 3 if side > 512 else 5), device
+            forward_cost, "ours", Case("CahnHilliard", (side,) * 3, 3 if side > 512 else 5), device
         )
 
 
@@ -91,4 +93,4 @@ def scaling(device):
         for name in ("ours", "ours eager", *PEERS, "Tsit5"):
             if name != "Tsit5" or side <= 64:
                 case = Case("CahnHilliard", (side,) * 3, 2 if name == "Tsit5" else steps)
-                yield in_fresh_process(_forward, name, case, device)
+                yield in_fresh_process(forward_cost, name, case, device)

@@ -1,0 +1,50 @@
+"""The benchmarks' machinery, shrunk. Our eager step stands in for the peers; no time is judged."""
+
+import json
+
+import pytest
+import torch
+
+from evoxels_nn.steppers import compilation
+from recipes.benchmarks import figures, memory, speed
+from recipes.benchmarks.__main__ import main
+from recipes.benchmarks.contestants import Case, contestant, disagreement, start
+
+SMALL = Case("CahnHilliard", (8, 8, 8), 3)
+
+
+@pytest.fixture(autouse=True)
+def _eager(monkeypatch):
+    monkeypatch.setattr(compilation._Variant, "run_compiled", lambda self, *a: self.function(*a))
+
+
+def test_the_command_writes_a_row_for_each_case(tmp_path, monkeypatch):
+    cases = [SMALL, Case("GrayScott", (8, 8), 2, batch=2), Case("MultiPhaseField", (8, 8), 2)]
+    shrunk = {"CASES": cases, "ALSO_WITH_WALLS": SMALL, "BACKWARD": SMALL, "LONG": 5}
+    for name, value in {**shrunk, "PEERS": ["ours eager"]}.items():
+        monkeypatch.setattr(speed, name, value)
+    main(["steps", "gradients", "--out", str(tmp_path)])
+    steps, gradients = (
+        json.loads((tmp_path / f"{name}.json").read_text())["rows"]
+        for name in ("steps", "gradients")
+    )
+    assert [(row["case"], row["disagreement"]) for row in steps] == [(str(c), 0) for c in cases]
+    assert set(steps[0]["ms per step"]) == {"ours", "ours eager", "ours, all walls"}
+    assert [row["case"] for row in gradients] == [str(SMALL), "5 steps, checkpointed"]
+
+
+@pytest.mark.skipif(not memory.STATUS.exists(), reason="memory is read from Linux's /proc")
+def test_the_figure_is_drawn_from_measured_rows(tmp_path):
+    rows = [memory.forward_cost(name, SMALL, "cpu") for name in ("ours eager", "Tsit5")]
+    (tmp_path / "scaling.json").write_text(json.dumps({"rows": rows}))
+    figures.draw(tmp_path)
+    assert (tmp_path / "benchmark.png").stat().st_size > 10_000
+
+
+def test_contestants_that_disagree_are_noticed():
+    u = start(SMALL, "cpu")
+    ours = contestant("ours eager", SMALL, "cpu")(u)
+    assert disagreement({"ours": ours, "same": ours.clone()}, u) == 0
+    for wrong in (u, torch.nan * u):
+        with pytest.raises(RuntimeError, match="differ"):
+            disagreement({"ours": ours, "wrong": wrong}, u)
