@@ -47,14 +47,9 @@ def vectorised_rolls() -> Iterator[None]:
             return super().load(name, index) if rolled is None else rolled
 
     # Inductor's cache knows nothing of this file, and would outlive a change to it.
-    tag = (
-        torch.compiler.config.cache_key_tag
-        + hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
-    )
-    with (
-        patch.object(CppKernelProxy, "vec_kernel_cls", Kernel),
-        torch.compiler.config.patch(cache_key_tag=tag),  # type: ignore[attr-defined]
-    ):
+    config: Any = torch.compiler.config
+    tag = config.cache_key_tag + hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
+    with patch.object(CppKernelProxy, "vec_kernel_cls", Kernel), config.patch(cache_key_tag=tag):
         yield
 
 
@@ -82,9 +77,8 @@ def _rolled_load(kernel: Any, name: str, index: Any) -> Any:
         return None
     first = ModularIndexing(lane + shift % length, 1, length)
     parts = {"row": row, "first": first, "length": length, "count": kernel.num_elems}
-    code = _LOAD.format(
-        array=kernel.args.input(name), **{k: cexpr_index(v) for k, v in parts.items()}
-    )
+    in_cpp = {key: cexpr_index(value) for key, value in parts.items()}
+    code = _LOAD.format(array=kernel.args.input(name), **in_cpp)
     vector = kernel.cse.generate(kernel.loads, code, dtype=torch.float32)
     vector.update_on_args("load", (kernel, name, index), {})
     vector.is_vec = True
