@@ -127,8 +127,7 @@ class MultiPhaseField(PhaseField):
         return {**super().prepare(u, grid, given), **matrices}
 
     def rhs(self, phi: Tensor, t: Tensor, grid: Grid, c: Coefficients) -> Tensor:
-        # μ = (δF/δφ)/ε
-        mu = _over_others("gamma", grid.laplacian(phi), c) + 9 / c.epsilon**2 * _well_slope(phi, c)
+        mu = _potential(phi, grid, c)
         present = _presence(phi, grid) if self.phases > 2 else torch.ones_like(phi)
         rate = _exchange(present, mu, c) / (_sum(present) + _TINY)
         if "bulk_energies" in c:
@@ -189,14 +188,15 @@ def _exchange(weight: Tensor, potential: Tensor, c: Coefficients) -> Tensor:
     return weight * (theirs - potential * _over_others("mobility", weight, c))
 
 
-def _well_slope(phi: Tensor, c: Coefficients) -> Tensor:
-    """∂W/∂φα, for W = Σ over pairs (a, b) of γ·ab·[1 + 4(a + b) + 2(a − b)² − 7Σφ²]/6."""
-    squares = _sum(phi**2)
+def _potential(phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
+    """μ = (δF/δφ)/ε, up to a term common to all phases, which no exchange sees."""
+    bend, squares, height = grid.laplacian(phi), _sum(phi**2), 9 / c.epsilon**2
     if "gamma_matrix" not in c and (c.gamma.ndim == 0 or c.gamma.shape[1] == 1):
-        return c.gamma * phi * (squares - phi)  # the same, up to a term common to all phases
+        return c.gamma * (height * phi * (squares - phi) - bend)
+    # ∂W/∂φα, for W = Σ over pairs (a, b) of γ·ab·[1 + 4(a + b) + 2(a − b)² − 7Σφ²]/6
     g1, g2, g3 = (_over_others("gamma", phi**power, c) for power in (1, 2, 3))
     first = g1 * (1 - 7 * squares + 8 * phi + 6 * phi**2) - 7 * phi * _sum(phi * g1)
-    return (first + g2 * (4 - 8 * phi) + 2 * g3) / 6
+    return _over_others("gamma", bend, c) + height * (first + g2 * (4 - 8 * phi) + 2 * g3) / 6
 
 
 def _presence(phi: Tensor, grid: Grid) -> Tensor:
