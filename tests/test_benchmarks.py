@@ -8,7 +8,7 @@ import torch
 from evoxels_nn.steppers import compilation
 from recipes.benchmarks import figures, memory, speed
 from recipes.benchmarks.__main__ import main
-from recipes.benchmarks.contestants import Case, contestant, disagreement, start
+from recipes.benchmarks.contestants import CHECKPOINTS, Case, contestant, disagreement, start
 
 SMALL = Case("CahnHilliard", (8, 8, 8), 3)
 
@@ -30,7 +30,9 @@ def test_the_command_writes_a_row_for_each_case(tmp_path, monkeypatch):
     )
     assert [(row["case"], row["disagreement"]) for row in steps] == [(str(c), 0) for c in cases]
     assert set(steps[0]["ms per step"]) == {"ours", "ours eager", "ours, all walls"}
-    assert [row["case"] for row in gradients] == [str(SMALL), "5 steps, checkpointed"]
+    assert [row["case"] for row in gradients] == [str(SMALL)] + [
+        f"5 steps, {n}" for n in CHECKPOINTS
+    ]
 
 
 @pytest.mark.skipif(not memory.STATUS.exists(), reason="memory is read from Linux's /proc")

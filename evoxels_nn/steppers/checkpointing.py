@@ -1,31 +1,74 @@
 """Running steps again in the backward pass, in place of storing them."""
 
+import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, Literal, TypeVar
 
+import torch
 from torch import Tensor
+from torch.autograd.graph import saved_tensors_hooks
 from torch.utils.checkpoint import checkpoint
 
 from evoxels_nn.steppers.base import Bound
 
+CHECKPOINT_ABOVE_BYTES = 32 * 2**20  # of all states together; a step saves several times its state
+STORED_BYTES = 192 * 2**20  # that "auto" spends on the last steps, to spare them a second run
+
+Mode = bool | Literal["auto"]
 Result = TypeVar("Result")
 
 
-def checkpointed(segment: Callable[[Tensor], Result], u: Tensor, bound: Bound) -> Result:
-    """`segment(u)`, of which only `u` is kept.
+class Checkpoints:
+    """Runs the segments of one rollout, and keeps only the start of those that it will repeat."""
 
-    Autograd notices a tensor that was changed after it was saved. Nothing is saved here, so the
-    second run would silently use the new value.
-    """
-    inputs = [bound.dt, *(bound.system.tensors() if bound.system else ())]
-    versions = [(tensor, tensor._version) for tensor in inputs if not tensor.is_inference()]
+    def __init__(self, mode: Mode, steps: int, u: Tensor, bound: Bound) -> None:
+        self.active, self.steps = _applies(mode, steps, u), steps
+        self.length = math.isqrt(steps) if self.active else 1  # of a segment
+        self._budget = STORED_BYTES if mode == "auto" else -1
+        self._bytes_per_step: float | None = None
+        self._bound = bound
 
-    def unchanged(u: Tensor) -> Result:
-        if any(tensor._version != version for tensor, version in versions):
-            raise RuntimeError(
-                "A coefficient or dt was changed in place between a checkpointed rollout and its "
-                "backward pass. Call backward() before the optimizer's step, or pass a clone."
-            )
-        return segment(u)
+    def run(self, segment: Callable[[Tensor], Result], u: Tensor, first: int, stop: int) -> Result:
+        """`segment(u)`, which takes the steps from `first` to `stop`."""
+        if not (self.active and torch.is_grad_enabled()) or self._fits(self.steps - first):
+            return segment(u)
+        inputs = [self._bound.dt, *(self._bound.system.tensors() if self._bound.system else ())]
+        versions = [(tensor, tensor._version) for tensor in inputs if not tensor.is_inference()]
+        sizes: list[int] = []
 
-    return checkpoint(unchanged, u, use_reentrant=False)
+        def watched(u: Tensor) -> Result:
+            # Autograd checks this for what it saves, and here it saves nothing.
+            if any(tensor._version != version for tensor, version in versions):
+                raise RuntimeError(
+                    "A coefficient or dt was changed in place between a checkpointed rollout and "
+                    "its backward pass. Call backward() first, or pass a clone."
+                )
+            with _noting_saved(sizes):
+                return segment(u)
+
+        result = checkpoint(watched, u, use_reentrant=False)
+        self._bytes_per_step = sum(sizes) / (stop - first)
+        return result
+
+    def _fits(self, steps: int) -> bool:
+        return self._bytes_per_step is not None and steps * self._bytes_per_step <= self._budget
+
+
+def _applies(mode: Mode, steps: int, u: Tensor) -> bool:
+    if not torch.is_grad_enabled() or torch.compiler.is_compiling():
+        return False
+    if mode == "auto":
+        large = steps * u.numel() * u.element_size() > CHECKPOINT_ABOVE_BYTES
+        return large and steps > 3 and not torch._C._are_functorch_transforms_active()
+    return mode
+
+
+def _noting_saved(sizes: list[int]) -> saved_tensors_hooks:
+    """Note the size of each tensor that is handed to the enclosing checkpoint."""
+    pack, unpack = torch._C._autograd._top_saved_tensors_default_hooks(True)
+
+    def note_and_pack(tensor: Tensor) -> Any:
+        sizes.append(tensor.numel() * tensor.element_size())
+        return pack(tensor)
+
+    return saved_tensors_hooks(note_and_pack, unpack)

@@ -1,7 +1,6 @@
 """Many steps as one layer."""
 
 import inspect
-import math
 from collections.abc import Iterator
 from functools import partial
 from typing import Any, Literal
@@ -13,10 +12,9 @@ from tqdm.auto import tqdm
 from evoxels_nn.equations.base import Extremes
 from evoxels_nn.grid.inputs import as_count, as_state, broadcastable
 from evoxels_nn.steppers.base import Bound, Stepper
-from evoxels_nn.steppers.checkpointing import checkpointed
+from evoxels_nn.steppers.checkpointing import Checkpoints
 from evoxels_nn.steppers.monitor import Monitor, extremes, worth_watching
 
-CHECKPOINT_ABOVE_BYTES = 32 * 2**20  # of all states together; a step saves several times its state
 LONGEST_TRACED = 16  # an outer torch.compile unrolls the loop, and takes seconds per step
 
 
@@ -32,7 +30,8 @@ class Rollout(nn.Module):
         startup: split the first step into `startup + 1` steps of dt·(2⁻ᵏ, 2⁻ᵏ, …, ¼, ½), which a
             sharp image needs. 6 suits most.
         checkpoint: keep about 2√steps states for backpropagation, at the cost of a second forward
-            pass. "auto" does so once all states together pass 32 MB.
+            pass. "auto" does so once all states together pass 32 MiB, but stores as many of the
+            last steps as fit in 192 MiB.
         check: raise `NonFiniteError` on NaN or infinity, and warn if the step was evidently too
             large. It costs one host synchronisation per call, or per frame of `frames`.
         progress: show a progress bar.
@@ -102,20 +101,16 @@ class Rollout(nn.Module):
         bound = self._bind(u, t, coefficients)
         start = broadcastable("t", t, u, fields=False)
         monitor = Monitor(u, bound.dt, bound.system, self.startup) if self._checks(u) else None
-        recompute = self._recomputes(u)
+        checkpoints = Checkpoints(self.checkpoint, self.steps, u, bound)
         interval = self.every or self.steps
         bar = tqdm(total=self.steps, unit="step") if self.progress else None
-        length = math.isqrt(self.steps) if recompute else 1
         try:
             done = 0
             while done < self.steps:
-                stop = min(done + length, (done // interval + 1) * interval)
+                stop = min(done + checkpoints.length, (done // interval + 1) * interval)
                 at_frame = stop % interval == 0
                 segment = partial(self._segment, bound, start, done, stop, at_frame)
-                if recompute:
-                    u, ranges = checkpointed(segment, u, bound)
-                else:
-                    u, ranges = segment(u)
+                u, ranges = checkpoints.run(segment, u, done, stop)
                 if bar is not None:
                     bar.update(stop - done)
                 done = stop
@@ -161,14 +156,6 @@ class Rollout(nn.Module):
 
     def _checks(self, u: Tensor) -> bool:
         return self.check and u.numel() > 0
-
-    def _recomputes(self, u: Tensor) -> bool:
-        if not torch.is_grad_enabled() or torch.compiler.is_compiling():
-            return False
-        if self.checkpoint == "auto":
-            large = self.steps * u.numel() * u.element_size() > CHECKPOINT_ABOVE_BYTES
-            return large and self.steps > 3 and not torch._C._are_functorch_transforms_active()
-        return self.checkpoint
 
     def extra_repr(self) -> str:
         names = ("steps", "every", "startup", "checkpoint")

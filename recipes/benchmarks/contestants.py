@@ -10,6 +10,7 @@ import evoxels_nn as enn
 
 PERIODIC = ("periodic",) * 3
 PEERS = ("evoxels eager", "evoxels compiled", "evoxels JAX")
+CHECKPOINTS = {"ours, checkpoint=auto": "auto", "ours, checkpoint=True": True}
 
 
 class Case(NamedTuple):
@@ -52,7 +53,7 @@ def contestant(name, case, device):
         return enn.Adaptive(our_equation(case), case.steps * case.dt, compiled=True)
     if name.startswith("ours"):
         step = enn.IMEX(our_equation(case), case.dt, compiled=name != "ours eager")
-        return enn.Rollout(step, case.steps, checkpoint=name == "ours checkpointed")
+        return enn.Rollout(step, case.steps, checkpoint=CHECKPOINTS.get(name, False))
     return (_evoxels_jax if name == "evoxels JAX" else _evoxels_torch)(name, case, device)
 
 

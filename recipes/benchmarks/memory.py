@@ -16,7 +16,14 @@ import torch
 
 import evoxels_nn as enn
 from recipes.benchmarks.clock import rounded, timed
-from recipes.benchmarks.contestants import PEERS, Case, contestant, gradient_contestant, start
+from recipes.benchmarks.contestants import (
+    CHECKPOINTS,
+    PEERS,
+    Case,
+    contestant,
+    gradient_contestant,
+    start,
+)
 
 STATUS = Path("/proc/self/status")
 
@@ -62,11 +69,12 @@ def forward_cost(name, case, device):
     }
 
 
-def _backward(case, device):
+def _backward(name, case, device):
     u = start(case, device)
-    gradient_contestant("ours checkpointed", case._replace(steps=4), device)(u)
-    run = gradient_contestant("ours checkpointed", case, device)
-    return {"gradient through 1000 steps, MB": rounded(peak_of(lambda: run(u), device)[1] / 1e6)}
+    gradient_contestant("ours, checkpoint=True", case._replace(steps=4), device)(u)
+    run = gradient_contestant(name, case, device)
+    peak = peak_of(lambda: run(u), device)[1]
+    return {f"gradient through {case.steps} steps, {name}, MB": rounded(peak / 1e6)}
 
 
 def _simulate_peak(every, device):
@@ -80,7 +88,8 @@ def _simulate_peak(every, device):
 
 def large_runs(device):
     yield {f"simulate, {400 // n} frames, MB": _simulate_peak(n, device) for n in (10, 1)}
-    yield in_fresh_process(_backward, Case("CahnHilliard", (64,) * 3, 1000), device)
+    for name in CHECKPOINTS:
+        yield in_fresh_process(_backward, name, Case("CahnHilliard", (64,) * 3, 1000), device)
     for side in (256, 400, 512, 768):
         yield in_fresh_process(
             forward_cost, "ours", Case("CahnHilliard", (side,) * 3, 3 if side > 512 else 5), device

@@ -10,6 +10,7 @@ import torch
 from evoxels_nn.grid import native
 from recipes.benchmarks.clock import race, rounded, timed
 from recipes.benchmarks.contestants import (
+    CHECKPOINTS,
     PEERS,
     Case,
     contestant,
@@ -75,17 +76,20 @@ def steps(device):
 def gradients(device):
     case, long, u = BACKWARD, BACKWARD._replace(steps=LONG), start(BACKWARD, device)
     runs = {name: partial(gradient_contestant(name, case, device), u) for name in ("ours", *PEERS)}
-    checkpointed = {"long": partial(gradient_contestant("ours checkpointed", long, device), u)}
+    checkpointed = {
+        name: partial(gradient_contestant(name, long, device), u) for name in CHECKPOINTS
+    }
     medians, compiling, results = race(runs | checkpointed, repeats=9)
-    per_step = medians.pop("long") / long.steps
+    per_step = {name: medians.pop(name) / long.steps for name in checkpointed}
     differs = disagreement({name: results[name] for name in runs}, 2 * u)
     yield _row(case, medians, compiling) | {"disagreement": differs}
-    ratio = rounded(per_step / (medians["ours"] / case.steps))
-    yield {
-        "case": f"{LONG} steps, checkpointed",
-        "ms per step": rounded(1e3 * per_step),
-        "ratio": ratio,
-    }
+    for name, seconds in per_step.items():
+        ratio = rounded(seconds / (medians["ours"] / case.steps))
+        yield {
+            "case": f"{LONG} steps, {name}",
+            "ms per step": rounded(1e3 * seconds),
+            "ratio": ratio,
+        }
 
 
 _FIRST_STEP = """

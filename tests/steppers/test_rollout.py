@@ -6,6 +6,7 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import evoxels_nn as enn
+from evoxels_nn.steppers import checkpointing
 from tests.helpers import noise, rms
 
 
@@ -57,6 +58,53 @@ def test_checkpointing_saves_far_less():
         return sum(sizes)
 
     assert saved_bytes(True) <= 8 * 1024 < saved_bytes(False) / 50
+
+
+class Sine(nn.Module):
+    """Saves exactly its input, and counts its calls."""
+
+    calls = 0
+
+    def forward(self, u):
+        self.calls += 1
+        return u.sin()
+
+
+@pytest.mark.parametrize(
+    ("checkpoint", "room", "repeated"),
+    [("auto", 0, 100), ("auto", 35, 70), ("auto", 500, 10), (True, 500, 100)],
+)
+def test_auto_spares_the_last_steps_that_fit_its_budget(
+    checkpoint, room, repeated, monkeypatch, device
+):
+    u = torch.rand(1, 1, 32, device=device, requires_grad=True)
+    monkeypatch.setattr(checkpointing, "CHECKPOINT_ABOVE_BYTES", 0)
+    monkeypatch.setattr(checkpointing, "STORED_BYTES", room * u.nbytes)
+    layers = [enn.Rollout(Sine(), 100, checkpoint=mode) for mode in (checkpoint, False)]
+    torch.testing.assert_close(*(torch.autograd.grad(layer(u).sum(), u) for layer in layers))
+    assert [layer.step.calls for layer in layers] == [100 + repeated, 100]
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_frames_can_go_on_without_gradients(mode):
+    layer = enn.Rollout(enn.IMEX(enn.CahnHilliard(), 1.0), 8, every=4, checkpoint=True)
+    u = noise(1, 1, 8).requires_grad_()
+    frames = layer.frames(u)
+    next(frames)
+    with mode():
+        last = next(frames)
+    torch.testing.assert_close(last, layer(u)[:, -1])
+
+
+def test_a_checkpointed_rollout_fits_inside_another_checkpoint(monkeypatch):
+    monkeypatch.setattr(checkpointing, "CHECKPOINT_ABOVE_BYTES", 0)
+    u = noise(1, 1, 8).requires_grad_()
+    gradients = []
+    for inner, outer in (("auto", True), (False, False)):
+        step = enn.Rollout(enn.IMEX(enn.CahnHilliard(), 1.0), 9, checkpoint=inner)
+        result = enn.Rollout(step, 4, checkpoint=outer)(u)
+        gradients.append(torch.autograd.grad(result.square().sum(), u))
+    torch.testing.assert_close(*gradients)
 
 
 @pytest.mark.parametrize(("check", "reads"), [(True, 1), (False, 0)])
