@@ -2,15 +2,18 @@
 
 A step allocates its buffers anew. The C library returns large ones to the system in between, and
 faulting them back in can take longer than the step itself. So large buffers ask for huge pages, as
-NumPy's do, and within a loop they are reused. On CUDA, PyTorch's own allocator reuses them.
+NumPy's do. They are reused within a call, and a few wait for the next one. On CUDA, PyTorch's own
+allocator reuses them.
 """
 
 import ctypes
 import mmap
+import weakref
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -18,15 +21,34 @@ from torch import Tensor
 
 _LARGE = 2**19  # bytes; smaller blocks neither cost many faults nor fragment the heap much
 _HUGE = 2**22
-_MOST_BUFFERS = 128  # enough for the states that checkpointing keeps
+_MOST_BUFFERS = 256  # enough for the states that checkpointing keeps
+_SPARE_BYTES = 2**28  # left for the next call
 _ALLOCATOR = "_empty_strided_cpu"
+
+Storages = list[torch.UntypedStorage]
+_spare: list[Storages] = []  # at most one entry, which a pool takes whole: threads share nothing
+
+
+def _is_free(storage: torch.UntypedStorage) -> bool:
+    """Shared memory may still be read by another process."""
+    return torch._C._storage_Use_Count(storage._cdata) == 1 and not storage.is_shared()
+
+
+def _leave_for_next(storages: Storages) -> None:
+    free = [s for s in reversed(storages) if s.nbytes() <= _SPARE_BYTES and _is_free(s)]
+    totals = accumulate(storage.nbytes() for storage in free)
+    _spare[:] = [[s for s, total in zip(free, totals, strict=True) if total <= _SPARE_BYTES][::-1]]
+
+
+def release_spare() -> None:
+    _spare.clear()
 
 
 class BufferPool:
-    """Keeps the large buffers of one loop, and hands out again those that nothing refers to."""
+    """Keeps the large buffers of one call, and hands out again those that nothing refers to."""
 
     def __init__(self) -> None:
-        self._storages: list[torch.UntypedStorage] = []
+        self._storages: Storages = []
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
@@ -37,9 +59,13 @@ class BufferPool:
             _pool.reset(token)
 
     def take(self, nbytes: int) -> torch.UntypedStorage | None:
+        if not self._storages:  # the first request; a pool that gets none leaves the spare alone
+            with suppress(IndexError):
+                self._storages += _spare.pop()
+            weakref.finalize(self, _leave_for_next, self._storages).atexit = False
         for index in reversed(range(len(self._storages))):  # the latest is likeliest in cache
             storage = self._storages[index]
-            if torch._C._storage_Use_Count(storage._cdata) == 1 and storage.nbytes() == nbytes:
+            if _is_free(storage) and storage.nbytes() == nbytes:
                 self._storages.append(self._storages.pop(index))
                 return storage
         return None

@@ -15,6 +15,7 @@ from pathlib import Path
 import torch
 
 import evoxels_nn as enn
+from evoxels_nn.grid.allocation import release_spare
 from recipes.benchmarks.clock import rounded, timed
 from recipes.benchmarks.contestants import (
     CHECKPOINTS,
@@ -41,6 +42,7 @@ def peak_of(run, device, on_torch_allocator=True):
         seconds, _ = timed(run)
         peak = torch.cuda.max_memory_allocated(device) - before
         return seconds, peak if on_torch_allocator else None
+    release_spare()
     ctypes.CDLL(None).malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")
     before = _status("VmRSS")
