@@ -15,6 +15,9 @@ from hypothesis import settings
 
 import evoxels_nn as enn
 
+if "PYTEST_XDIST_WORKER" in os.environ:  # a plugin may have imported torch before this file ran
+    torch.set_num_threads(1)
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
