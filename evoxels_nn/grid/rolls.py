@@ -5,10 +5,8 @@ about as long as the rest of a stencil. Yet all but one vector of a row are cont
 is two contiguous pieces. Nothing but the loads changes.
 """
 
-import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
@@ -46,10 +44,7 @@ def vectorised_rolls() -> Iterator[None]:
             rolled = _rolled_load(self, name, index)
             return super().load(name, index) if rolled is None else rolled
 
-    # Inductor's cache knows nothing of this file, and would outlive a change to it.
-    config: Any = torch.compiler.config
-    tag = config.cache_key_tag + hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
-    with patch.object(CppKernelProxy, "vec_kernel_cls", Kernel), config.patch(cache_key_tag=tag):
+    with patch.object(CppKernelProxy, "vec_kernel_cls", Kernel):
         yield
 
 

@@ -1,14 +1,16 @@
 """Inductor, tuned for stencils. The adjustments last only while one of our functions compiles."""
 
+import hashlib
 from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
 import torch
 from torch import Tensor
 
+from evoxels_nn.grid import rolls
 from evoxels_nn.grid.allocation import lending_allocator
-from evoxels_nn.grid.rolls import vectorised_rolls
 
 # By default Inductor stores any long expression. A stencil is cheaper to finish in registers.
 _OPTIONS: dict[str, Any] = {"realize_opcount_threshold": 1000, "realize_acc_reads_threshold": 1000}
@@ -18,10 +20,32 @@ def inductor(graph: torch.fx.GraphModule, inputs: list[Tensor]) -> Any:
     from torch._functorch import config
     from torch._inductor.compile_fx import compile_fx
 
-    # Compiled on first use, the backward pass would miss these adjustments.
-    with_backward = config.patch(force_non_lazy_backward_lowering=True)  # type: ignore[attr-defined]
-    with lending_allocator(), vectorised_rolls(), _saved_tensors_kept(), with_backward:
+    with (
+        _complete_cache_key(inputs),
+        lending_allocator(),
+        rolls.vectorised_rolls(),
+        _saved_tensors_kept(),
+        # Compiled on first use, the backward pass would miss these adjustments.
+        config.patch(force_non_lazy_backward_lowering=True),  # type: ignore[attr-defined]
+    ):
         return compile_fx(graph, inputs, config_patches=_OPTIONS)
+
+
+def _complete_cache_key(inputs: list[Tensor]) -> AbstractContextManager[Any]:
+    """Add what shapes the generated code, yet is missing from the key of Inductor's disk cache.
+
+    One is our adjustments. The other is the CPU's vector width: a loop written for one width and
+    built for another skips values or writes past its buffer.
+    """
+    from torch._inductor.cpu_vec_isa import pick_vec_isa
+
+    adjustments = b"".join(Path(file).read_bytes() for file in (__file__, rolls.__file__))
+    tag = hashlib.sha256(adjustments).hexdigest()
+    # Asking runs the C++ compiler, which a step on a GPU need not have.
+    if any(isinstance(x, Tensor) and x.is_cpu and x.ndim for x in inputs):
+        tag += str(pick_vec_isa())
+    config: Any = torch.compiler.config
+    return config.patch(cache_key_tag=config.cache_key_tag + tag)
 
 
 def _saved_tensors_kept() -> AbstractContextManager[Any]:
