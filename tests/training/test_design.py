@@ -147,12 +147,12 @@ def test_a_generator_learns_its_targets_and_samples_any_size():
     network = ConditionalGenerator([[0.4, 0.6], [0.12, 0.24]], width=6, depth=2, ndim=2)
     area = enn.SurfaceArea(periodic=True)
     objective = Match(area, between=[0.12, 0.24], tolerance=0.1)
-    design = Design(Generator(network, (4, 16, 16)), [objective], [0.4, 0.6], 200, 0.01)
+    design = Design(Generator(network, (4, 32, 32)), [objective], [0.4, 0.6], 200, 0.01)
     assert design.run().met
     for target in (0.14, 0.22):
-        samples = design.sample(0.45, [target], count=2, latent_shape=(4, 48, 48)).float()
-        assert samples.shape == (2, 1, 96, 96)
-        assert area(samples).tolist() == pytest.approx([target] * 2, rel=0.12)
+        samples = design.sample(0.45, [target], count=2, latent_shape=(4, 128, 128)).float()
+        assert samples.shape == (2, 1, 256, 256)
+        assert area(samples).tolist() == pytest.approx([target] * 2, rel=0.1)
         assert (samples[0] != samples[1]).float().mean() > 0.3
 
 
