@@ -24,6 +24,7 @@ def inductor(graph: torch.fx.GraphModule, inputs: list[Tensor]) -> Any:
         _complete_cache_key(inputs),
         lending_allocator(),
         rolls.vectorised_rolls(),
+        _masked_loads_kept_in_bounds(),
         _saved_tensors_kept(),
         # Compiled on first use, the backward pass would miss these adjustments.
         config.patch(force_non_lazy_backward_lowering=True),  # type: ignore[attr-defined]
@@ -46,6 +47,25 @@ def _complete_cache_key(inputs: list[Tensor]) -> AbstractContextManager[Any]:
         tag += str(pick_vec_isa())
     config: Any = torch.compiler.config
     return config.patch(cache_key_tag=config.cache_key_tag + tag)
+
+
+def _masked_loads_kept_in_bounds() -> AbstractContextManager[Any]:
+    """Slices and pads load whole vectors even at a row's end, where the buffer may end too."""
+    if not rolls.is_supported():
+        return nullcontext()
+    from torch._inductor.codegen.cpp import CppVecKernel
+    from torch._inductor.codegen.cpp_utils import cexpr_index
+
+    unbounded = CppVecKernel._get_vec_load_line
+
+    def bounded(kernel: Any, *arguments: Any) -> str:
+        mask, call, address = unbounded(kernel, *arguments).partition(".template loadu")
+        if not call:  # not a masked load
+            return mask
+        kind, count = kernel._get_mask_type(), cexpr_index(kernel.num_elems)
+        return f"{kind}::set({kind}::from(false), {mask}, {count}){call}{address}"
+
+    return patch.object(CppVecKernel, "_get_vec_load_line", bounded)
 
 
 def _saved_tensors_kept() -> AbstractContextManager[Any]:
