@@ -3,6 +3,7 @@
 from importlib import import_module as _import_module
 from types import ModuleType as _ModuleType
 
+from evoxels_nn import aliases as _aliases
 from evoxels_nn import laws, verify
 from evoxels_nn.equations import (
     AllenCahn,
@@ -32,6 +33,8 @@ from evoxels_nn.properties import (
 from evoxels_nn.steppers import ETDRK, IMEX, RKC, Adaptive, Rollout, RungeKutta
 
 __version__ = "0.1.0"
+
+_aliases.install()
 
 __all__ = [
     "ETDRK",
@@ -70,7 +73,12 @@ __all__ = [
 ]
 
 # Loaded on first use, since they bring in matplotlib and Lightning.
-_LAZY = {"plots": "fields.plots", "networks": "networks", "training": "training"}
+_LAZY = {
+    "plots": "fields.plots",
+    "networks": "networks",
+    "training": "training",
+    "design": "design",
+}
 
 
 def __getattr__(name: str) -> _ModuleType:

@@ -14,7 +14,7 @@ from scipy import ndimage
 import evoxels_nn as enn
 from evoxels_nn.cli import main
 from evoxels_nn.cli.config import build, read_config
-from evoxels_nn.training.design import Design
+from evoxels_nn.design import Design
 from recipes.common import CONFIGS, report
 
 TARGETS = [  # the fraction, and τ on each axis

@@ -5,7 +5,7 @@ import json
 import pytest
 import torch
 
-from evoxels_nn.steppers import compilation
+from evoxels_nn.backend import compilation
 from recipes.benchmarks import figures, memory, speed
 from recipes.benchmarks.__main__ import main
 from recipes.benchmarks.contestants import CHECKPOINTS, Case, contestant, disagreement, start

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 import evoxels_nn as enn
+from evoxels_nn.backend import compilation
 from evoxels_nn.cli import main
-from evoxels_nn.steppers import compilation
 from recipes import design, learn_coefficients, train_surrogates
 
 ROOT = Path(__file__).parents[1]

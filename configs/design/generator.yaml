@@ -1,6 +1,6 @@
 # A generator for any fraction and tortuosity in these ranges, close to a slice of sandstone.
 parametrisation:
-  class_path: evoxels_nn.training.design.Generator
+  class_path: evoxels_nn.design.Generator
   init_args:
     network:
       class_path: evoxels_nn.networks.ConditionalGenerator
@@ -8,9 +8,9 @@ parametrisation:
     latent_shape: [4, 16, 16, 16]
     batch_size: 4
 objectives:
-  - class_path: evoxels_nn.training.design.Match
+  - class_path: evoxels_nn.design.Match
     init_args: {layer: {class_path: evoxels_nn.Tortuosity}, between: [1.8, 2.8], tolerance: 0.05}
-  - class_path: evoxels_nn.training.design.Resemble
+  - class_path: evoxels_nn.design.Resemble
     init_args: {reference: ../shared/data/sandstone.npy, phase: 1, lags: 6}
 fraction: [0.4, 0.6]
 iterations: 800

@@ -15,12 +15,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from evoxels_nn.backend.compilation import Compiled
+from evoxels_nn.backend.native import find_compiler
 from evoxels_nn.cli.options import Parser, claim, load_image, single_image
 from evoxels_nn.equations import CahnHilliard
 from evoxels_nn.fields import VoxelFields, plots, synthetic
-from evoxels_nn.grid.native import find_compiler
 from evoxels_nn.steppers import IMEX, Rollout
-from evoxels_nn.steppers.compilation import Compiled
 
 TRUE_DIFFUSIVITY, FIRST_GUESS, NOISE = 1.0, 0.3, 0.01
 STEPS, EVERY, LONGEST_SIDE = 60, 15, 64

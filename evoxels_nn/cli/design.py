@@ -21,7 +21,7 @@ import torch
 from evoxels_nn import properties
 from evoxels_nn.cli.config import build, read_config, write_config
 from evoxels_nn.cli.options import Parser, check_same_run, claim, one_or_all, settings_of
-from evoxels_nn.grid.inputs import as_spacing
+from evoxels_nn.inputs import as_spacing
 
 
 def main(argv: Sequence[str]) -> int:
@@ -41,7 +41,7 @@ def main(argv: Sequence[str]) -> int:
     parser.add_output_options(resumable=True)
     options = parser.read(argv, ["out"])
     as_spacing(options.spacing)
-    from evoxels_nn.training.design.result import FILES
+    from evoxels_nn.design.result import FILES
     from evoxels_nn.training.trainer import CHECKPOINT
 
     design, out, settings = _design(options), Path(options.out), settings_of(options)
@@ -64,7 +64,7 @@ def main(argv: Sequence[str]) -> int:
 
 
 def _design(options: argparse.Namespace) -> Any:
-    from evoxels_nn.training.design import Design, Match, Voxels
+    from evoxels_nn.design import Design, Match, Voxels
 
     torch.manual_seed(options.seed)  # for the weights of a generator
     if (options.shape is None) == (options.parametrisation is None):

@@ -25,6 +25,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from evoxels_nn.backend.compilation import planned
 from evoxels_nn.cli import problem
 from evoxels_nn.cli.config import read_config, write_config
 from evoxels_nn.cli.options import Parser, check_same_run, claim, load_image, settings_of
@@ -33,10 +34,9 @@ from evoxels_nn.equations.phase_field import PhaseField
 from evoxels_nn.fields import VoxelFields, plots
 from evoxels_nn.fields.stream import FrameStream
 from evoxels_nn.fields.tables import write_csv
-from evoxels_nn.grid.inputs import as_count
+from evoxels_nn.inputs import as_count
 from evoxels_nn.steppers import Rollout
 from evoxels_nn.steppers.base import Stepper
-from evoxels_nn.steppers.compilation import planned
 
 FILES = (
     "frames.h5",

@@ -9,8 +9,8 @@ from evoxels_nn.equations.coefficients import Coefficient, Coefficients, Resolve
 from evoxels_nn.equations.phase_field import TwoPhaseField
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.boundaries import BoundarySpec
-from evoxels_nn.grid.inputs import Spacing
 from evoxels_nn.grid.operators import safe_sqrt, total
+from evoxels_nn.inputs import Spacing
 
 _FLAT = 1e-6  # a change per voxel below which φ has no normal
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from evoxels_nn.equations.coefficients import Coefficient, Coefficients, Resolved, resolve
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.boundaries import Boundaries, BoundarySpec
-from evoxels_nn.grid.inputs import (
+from evoxels_nn.inputs import (
     Spacing,
     as_count,
     as_spacing,

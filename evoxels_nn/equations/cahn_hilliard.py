@@ -9,7 +9,7 @@ from evoxels_nn.equations.coefficients import Coefficient, Coefficients
 from evoxels_nn.equations.phase_field import TwoPhaseField
 from evoxels_nn.grid import Faces, Grid
 from evoxels_nn.grid.boundaries import BoundarySpec
-from evoxels_nn.grid.inputs import Spacing, check_range
+from evoxels_nn.inputs import Spacing, check_range
 
 
 class CahnHilliard(TwoPhaseField):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from evoxels_nn.grid import Faces, Grid
-from evoxels_nn.grid.inputs import broadcastable, is_number
+from evoxels_nn.inputs import broadcastable, is_number
 from evoxels_nn.laws.base import Law, differentiate
 
 Coefficient = float | list[float] | Tensor | nn.Module | Callable[..., Any] | None

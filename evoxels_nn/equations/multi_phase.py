@@ -11,8 +11,8 @@ from evoxels_nn.equations.coefficients import Coefficient, Coefficients, Resolve
 from evoxels_nn.equations.phase_field import PhaseField
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.boundaries import BoundarySpec
-from evoxels_nn.grid.inputs import Spacing, as_count, has_data
 from evoxels_nn.grid.operators import safe_sqrt, total
+from evoxels_nn.inputs import Spacing, as_count, has_data
 
 # The share of the local activity below which a phase fades out. With much less, the faint tail of
 # a distant grain grows into a false phase on moving interfaces.

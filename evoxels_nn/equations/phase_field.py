@@ -6,7 +6,7 @@ from torch import Tensor
 from evoxels_nn.equations.base import Equation, Extremes
 from evoxels_nn.equations.coefficients import Coefficient, Coefficients, peak
 from evoxels_nn.grid import Grid
-from evoxels_nn.grid.inputs import solver_mode
+from evoxels_nn.inputs import solver_mode
 
 
 class PhaseField(Equation):

@@ -8,7 +8,7 @@ from evoxels_nn.equations.base import Equation, Extremes
 from evoxels_nn.equations.coefficients import Coefficient, Coefficients, peak
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.boundaries import BoundarySpec
-from evoxels_nn.grid.inputs import Spacing
+from evoxels_nn.inputs import Spacing
 
 
 class ReactionDiffusion(Equation):

@@ -16,8 +16,8 @@ from evoxels_nn.equations.coefficients import (
 )
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.boundaries import BoundarySpec
-from evoxels_nn.grid.inputs import Spacing, check_range
 from evoxels_nn.grid.operators import safe_divide
+from evoxels_nn.inputs import Spacing, check_range
 
 SOLID = 1e-6  # a smaller ψ counts as none, since z/ψ would be rounding noise
 

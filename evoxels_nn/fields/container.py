@@ -11,7 +11,7 @@ from torch import Tensor
 from evoxels_nn.fields import formats
 from evoxels_nn.fields.formats.stored import Contents, Crop, Request
 from evoxels_nn.fields.units import clean_unit, convert
-from evoxels_nn.grid.inputs import Spacing, as_spacing, per_axis
+from evoxels_nn.inputs import Spacing, as_spacing, per_axis
 
 MAX_BYTES = 8 * 2**30
 

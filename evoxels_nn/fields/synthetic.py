@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from evoxels_nn.fields.container import VoxelFields
-from evoxels_nn.grid.inputs import as_count, check_range
+from evoxels_nn.inputs import as_count, check_range
 
 __all__ = ["gaussian_field", "noise", "spheres", "voronoi"]
 

@@ -1,4 +1,4 @@
-"""Boundaries, stencils and spectral transforms: all that knows how voxels neighbour each other."""
+"""Boundaries, faces and operators: all that knows how voxels neighbour each other."""
 
 from evoxels_nn.grid.boundaries import Dirichlet, Neumann
 from evoxels_nn.grid.faces import Faces

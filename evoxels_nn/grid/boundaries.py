@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from evoxels_nn.grid.inputs import (
+from evoxels_nn.inputs import (
     broadcastable,
     check_choice,
     check_range,

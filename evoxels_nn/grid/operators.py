@@ -7,11 +7,11 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from evoxels_nn.grid.bases import eigenvalues
+from evoxels_nn.backend.bases import eigenvalues
+from evoxels_nn.backend.transform import transform
 from evoxels_nn.grid.boundaries import CLOSED, Wall, Walls
 from evoxels_nn.grid.faces import Faces
-from evoxels_nn.grid.inputs import per_axis
-from evoxels_nn.grid.transform import transform
+from evoxels_nn.inputs import per_axis
 
 
 def total(terms: Sequence[Tensor]) -> Tensor:

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
-from torch.autograd import forward_ad
 
-from evoxels_nn.grid.inputs import check_range
+from evoxels_nn.backend import hooks
+from evoxels_nn.inputs import check_range
 
 
 class Law(nn.Module):
@@ -33,7 +33,7 @@ def differentiate(law: Callable[[Tensor], Tensor], u: Tensor) -> Tensor:
         if torch.is_inference_mode_enabled():
             with torch.inference_mode(False), torch.no_grad():
                 return differentiate(law, u)
-        if forward_ad._current_level >= 0:  # forward mode does not nest
+        if hooks.in_forward_mode():  # forward mode does not nest
             return torch.func.grad(lambda v: law(v).sum())(u)
     # Forward mode saves nothing for a backward pass, so it also works inside checkpoints.
     return torch.func.jvp(law, (u.clone(),), (torch.ones_like(u),))[1]

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from evoxels_nn.grid.inputs import solver_mode
+from evoxels_nn.inputs import solver_mode
 
 
 class FNO(nn.Module):

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from evoxels_nn.grid.inputs import check_range
+from evoxels_nn.inputs import check_range
 
 
 class PerPhase(nn.Module):

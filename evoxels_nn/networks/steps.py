@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from evoxels_nn.grid.inputs import as_state, broadcastable, check_range
+from evoxels_nn.inputs import as_state, broadcastable, check_range
 from evoxels_nn.steppers import Rollout
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from evoxels_nn.grid.inputs import as_count, check_choice
+from evoxels_nn.inputs import as_count, check_choice
 
 
 class EdgeConv(nn.Module):

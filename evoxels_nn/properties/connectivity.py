@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from evoxels_nn.grid.inputs import as_state
+from evoxels_nn.backend import hooks
+from evoxels_nn.inputs import as_state
 
 INLET, OUTLET = 1, 2
 
@@ -85,7 +86,7 @@ class PercolatingFraction(nn.Module):
         super().__init__()
         self.threshold = threshold
 
-    @torch._disable_dynamo
+    @hooks.outside_graphs
     def forward(self, phase: Tensor) -> Tensor:
         phase = as_state(phase, type(self).__name__, 1)
         shares = np.zeros((len(phase), phase.ndim - 2))

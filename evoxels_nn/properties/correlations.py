@@ -7,8 +7,8 @@ from functools import reduce
 import torch
 from torch import Tensor, nn
 
-from evoxels_nn.grid.inputs import Spacing, as_spacing, as_state, per_axis
 from evoxels_nn.grid.operators import safe_divide
+from evoxels_nn.inputs import Spacing, as_spacing, as_state, per_axis
 
 
 def _power(x: Tensor, sizes: Sequence[int]) -> Tensor:

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from evoxels_nn.grid import Grid
-from evoxels_nn.grid.inputs import Spacing, as_spacing, as_state, per_axis
 from evoxels_nn.grid.operators import plain_grid
+from evoxels_nn.inputs import Spacing, as_spacing, as_state, per_axis
 
 
 class VolumeFraction(nn.Module):

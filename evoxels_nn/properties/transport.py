@@ -6,10 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from evoxels_nn.backend import hooks
+from evoxels_nn.backend.buffers import BufferPool
+from evoxels_nn.backend.compilation import Compiled, as_compiled, maybe_compile
 from evoxels_nn.grid import Grid
-from evoxels_nn.grid.allocation import BufferPool
 from evoxels_nn.grid.boundaries import CLOSED, Wall, Walls
-from evoxels_nn.grid.inputs import (
+from evoxels_nn.inputs import (
     Spacing,
     as_count,
     as_spacing,
@@ -23,7 +25,6 @@ from evoxels_nn.properties.conduction import Conduction, dissipation_matrix, imb
 from evoxels_nn.properties.connectivity import INLET, OUTLET, contacts, winding
 from evoxels_nn.properties.solution import Solution
 from evoxels_nn.properties.solver import Compiler, iterate, minimise
-from evoxels_nn.steppers.compilation import Compiled, as_compiled, maybe_compile
 
 _TYPICAL_WORK = 100  # of one solve, in time steps
 
@@ -168,7 +169,7 @@ class EffectiveDiffusivity(_Transport):
     def forward(self, diffusivity: Tensor) -> Tensor:
         return self.solve(diffusivity).effective
 
-    @torch._disable_dynamo
+    @hooks.outside_graphs
     def solve(self, diffusivity: Tensor) -> Solution:
         """D_eff together with the concentration, the flux and the iteration count."""
         with solver_mode(diffusivity := self._checked(diffusivity)):
@@ -236,7 +237,7 @@ class EffectiveTensor(_Transport):
     def forward(self, diffusivity: Tensor) -> Tensor:
         return self.solve(diffusivity).effective
 
-    @torch._disable_dynamo
+    @hooks.outside_graphs
     def solve(self, diffusivity: Tensor) -> Solution:
         """The tensor together with the concentrations, the fluxes and the iteration counts."""
         with solver_mode(diffusivity := self._checked(diffusivity)):

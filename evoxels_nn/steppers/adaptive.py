@@ -1,13 +1,17 @@
 """Error-controlled steps, through torchode."""
 
+from collections.abc import Callable
+from functools import partial
+
 import torch
 from torch import Tensor
 
+from evoxels_nn.backend import hooks
+from evoxels_nn.backend.compilation import Compiled, Compiler
 from evoxels_nn.equations.base import Equation, System
 from evoxels_nn.errors import ConvergenceError
-from evoxels_nn.grid.inputs import as_count, check_choice, check_range
-from evoxels_nn.steppers.base import Advance, Compiler, Stepper, rate_of
-from evoxels_nn.steppers.compilation import Compiled
+from evoxels_nn.inputs import as_count, check_choice, check_range
+from evoxels_nn.steppers.base import Advance, Stepper, rate_of
 
 
 class Adaptive(Stepper):
@@ -43,35 +47,35 @@ class Adaptive(Stepper):
     def _scheme(
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler
     ) -> Advance:
-        rate = compiler(rate_of, 50)
+        return partial(self._advance, compiler.choose(rate_of, 50), system)
 
-        @torch._disable_dynamo
-        def advance(u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
-            import torchode
+    @hooks.outside_graphs
+    def _advance(
+        self, rate: Callable[..., Tensor], system: System, u: Tensor, t: Tensor, dt: Tensor
+    ) -> Tensor:
+        import torchode
 
-            def scaled(progress: Tensor, flat: Tensor) -> Tensor:
-                # Time runs from 0 to 1, so that dt is an ordinary factor with a gradient.
-                now = t + dt * progress.view([-1] + [1] * (u.ndim - 1))
-                return (dt * rate(system, flat.view(u.shape), now)).flatten(1)
+        def scaled(progress: Tensor, flat: Tensor) -> Tensor:
+            # Time runs from 0 to 1, so that dt is an ordinary factor with a gradient.
+            now = t + dt * progress.view([-1] + [1] * (u.ndim - 1))
+            return (dt * rate(system, flat.view(u.shape), now)).flatten(1)
 
-            term = torchode.ODETerm(scaled)
-            method = (torchode.Tsit5 if self.method == "tsit5" else torchode.Dopri5)(term)
-            control = torchode.PIDController(self.atol, self.rtol, 0.2, 0.5, 0.0, term=term)
-            solver = torchode.AutoDiffAdjoint(
-                method, control, max_steps=self.max_steps, backprop_through_step_size_control=False
-            ).to(u.device)
-            with torch.no_grad():  # a first step that is stable cannot overflow
-                first = 1 / (dt.flatten() * system.spectral_radius(u, t)).clamp(min=10)
-            start = torch.zeros_like(first)
-            problem = torchode.InitialValueProblem(u.flatten(1), start, start + 1)
-            solution = solver.solve(problem, dt0=first)
-            for sample, code in enumerate(solution.status.tolist()):
-                if code:
-                    raise ConvergenceError(
-                        f"The adaptive solve of sample {sample} failed with the status "
-                        f"{torchode.Status(code).name}. Check that the solution stays finite; "
-                        "for a stiff equation use IMEX or RKC, or raise max_steps."
-                    )
-            return solution.ys[:, -1].reshape(u.shape)
-
-        return advance
+        term = torchode.ODETerm(scaled)
+        method = (torchode.Tsit5 if self.method == "tsit5" else torchode.Dopri5)(term)
+        control = torchode.PIDController(self.atol, self.rtol, 0.2, 0.5, 0.0, term=term)
+        solver = torchode.AutoDiffAdjoint(
+            method, control, max_steps=self.max_steps, backprop_through_step_size_control=False
+        ).to(u.device)
+        with torch.no_grad():  # a first step that is stable cannot overflow
+            first = 1 / (dt.flatten() * system.spectral_radius(u, t)).clamp(min=10)
+        start = torch.zeros_like(first)
+        problem = torchode.InitialValueProblem(u.flatten(1), start, start + 1)
+        solution = solver.solve(problem, dt0=first)
+        for sample, code in enumerate(solution.status.tolist()):
+            if code:
+                raise ConvergenceError(
+                    f"The adaptive solve of sample {sample} failed with the status "
+                    f"{torchode.Status(code).name}. Check that the solution stays finite; "
+                    "for a stiff equation use IMEX or RKC, or raise max_steps."
+                )
+        return solution.ys[:, -1].reshape(u.shape)

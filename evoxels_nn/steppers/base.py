@@ -1,35 +1,24 @@
-"""What all steppers share."""
+"""What all steppers share.
+
+Every step takes the same way. `Stepper.bind` makes a `BoundStepper` once per call, and its
+`advance` runs the update that the stepper's `_scheme` gave it, such as `imex._imex`.
+"""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from evoxels_nn.backend import hooks
+from evoxels_nn.backend.buffers import BufferPool
+from evoxels_nn.backend.compilation import Compiled, Compiler, as_compiled
 from evoxels_nn.equations.base import Equation, System
 from evoxels_nn.equations.coefficients import Coefficient
-from evoxels_nn.grid.allocation import BufferPool
-from evoxels_nn.grid.inputs import (
-    broadcastable,
-    check_range,
-    describe,
-    is_number,
-    solver_mode,
-    store,
-)
-from evoxels_nn.steppers.compilation import Compiled, as_compiled, maybe_compile
+from evoxels_nn.inputs import broadcastable, check_range, describe, is_number, solver_mode, store
 
 _OPTIONS = ("order", "stages", "method", "rtol", "atol", "compiled")
 Advance = Callable[[Tensor, Tensor, Tensor], Tensor]  # (u, t, dt) -> u
-Compiler = Callable[[Callable[..., Any], float], Callable[..., Any]]  # (function, calls per step)
-
-
-class Bound(NamedTuple):
-    """A stepper made ready for one call, so that a rollout checks its arguments only once."""
-
-    advance: Advance
-    dt: Tensor
-    system: System | None
 
 
 class Stepper(nn.Module):
@@ -60,35 +49,11 @@ class Stepper(nn.Module):
         bound = self.bind(u, t, coefficients, steps=1)
         return bound.advance(u, broadcastable("t", t, u, fields=False), bound.dt)
 
-    def bind(self, u: Tensor, t: float | Tensor, overrides: Mapping[str, Any], steps: int) -> Bound:
-        overrides = dict(overrides)
-        given_dt = overrides.pop("dt", self.dt)
-        if not isinstance(given_dt, Tensor):
-            check_range("dt", given_dt, "positive")
+    def bind(
+        self, u: Tensor, t: float | Tensor, overrides: Mapping[str, Any], steps: int
+    ) -> "BoundStepper":
         with solver_mode(u):
-            system = self.pde.bind(u, overrides)
-            dt = broadcastable("dt", given_dt, u, fields=False)
-            learning = any(value.requires_grad for value in (u, dt, *system.tensors()))
-            learning = learning and torch.is_grad_enabled()
-
-            def compiler(function: Callable[..., Any], calls: float) -> Callable[..., Any]:
-                if torch.compiler.is_compiling():
-                    return function
-                work = calls * steps * (3 if learning else 1)
-                return maybe_compile(function, self.compiled, u, _kind(system), work)
-
-            scheme = self._scheme(system, u, broadcastable("t", t, u, fields=False), dt, compiler)
-
-        pool = BufferPool()
-
-        def advance(u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
-            with solver_mode(u):
-                if torch.compiler.is_compiling():
-                    return scheme(u, t, dt)
-                with pool.in_use():
-                    return scheme(_like_later_states(u, learning), t, dt)
-
-        return Bound(advance, dt, system)
+            return BoundStepper(self, u, t, dict(overrides), steps)
 
     def _scheme(
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler
@@ -101,16 +66,45 @@ class Stepper(nn.Module):
         return ", ".join(f"{name}={describe(getattr(self, name))}" for name in ("dt", *options))
 
 
-def _like_later_states(u: Tensor, learning: bool) -> Tensor:
-    """Spare the first step of a rollout a compilation of its own."""
-    if u.is_inference():
-        u = u.clone()
-    if learning and not u.requires_grad and not torch._C._are_functorch_transforms_active():
-        return u + u.new_zeros((), requires_grad=True)
-    return u
+class BoundStepper:
+    """A stepper made ready for one call, so that a rollout checks its arguments only once."""
+
+    def __init__(
+        self, stepper: Stepper, u: Tensor, t: float | Tensor, overrides: dict[str, Any], steps: int
+    ) -> None:
+        dt = overrides.pop("dt", stepper.dt)
+        if not isinstance(dt, Tensor):
+            check_range("dt", dt, "positive")
+        self.system = stepper.pde.bind(u, overrides)
+        self.dt = broadcastable("dt", dt, u, fields=False)
+        inputs = (u, self.dt, *self.system.tensors())
+        self._learning = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
+        self._pool = BufferPool()
+        passes = steps * (3 if self._learning else 1)  # a backward pass costs about two forward
+        compiler = Compiler(stepper.compiled, u, _kind(self.system), passes)
+        t = broadcastable("t", t, u, fields=False)
+        self._update = stepper._scheme(self.system, u, t, self.dt, compiler)
+
+    def advance(self, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
+        with solver_mode(u):
+            if torch.compiler.is_compiling():
+                return self._update(u, t, dt)
+            with self._pool.in_use():
+                return self._update(self._like_later_states(u), t, dt)
+
+    def _like_later_states(self, u: Tensor) -> Tensor:
+        """Spare the first step of a rollout a compilation of its own."""
+        if u.is_inference():
+            u = u.clone()
+        if self._learning and not u.requires_grad and not hooks.in_func_transform():
+            return u + u.new_zeros((), requires_grad=True)
+        return u
 
 
 def _kind(system: System) -> tuple[Any, ...]:
+    """What leads to different compiled code, other than the state."""
+    if torch.compiler.is_compiling():
+        return ()
     forms = tuple(
         value.shape if isinstance(value, Tensor) else getattr(value, "__code__", type(value))
         for value in system.values.values()

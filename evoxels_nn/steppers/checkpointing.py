@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 from torch.utils.checkpoint import checkpoint
 
-from evoxels_nn.steppers.base import Bound
+from evoxels_nn.backend import hooks
+from evoxels_nn.steppers.binding import Bound
 
 CHECKPOINT_ABOVE_BYTES = 32 * 2**20  # of all states together; a step saves several times its state
 STORED_BYTES = 192 * 2**20  # that "auto" spends on the last steps, to spare them a second run
@@ -33,12 +34,12 @@ class Checkpoints:
         if not (self.active and torch.is_grad_enabled()) or self._fits(self.steps - first):
             return segment(u)
         inputs = [self._bound.dt, *(self._bound.system.tensors() if self._bound.system else ())]
-        versions = [(tensor, tensor._version) for tensor in inputs if not tensor.is_inference()]
+        versions = [(tensor, hooks.version(tensor)) for tensor in inputs]
         sizes: list[int] = []
 
         def watched(u: Tensor) -> Result:
             # Autograd checks this for what it saves, and here it saves nothing.
-            if any(tensor._version != version for tensor, version in versions):
+            if any(hooks.version(tensor) != version for tensor, version in versions):
                 raise RuntimeError(
                     "A coefficient or dt was changed in place between a checkpointed rollout and "
                     "its backward pass. Call backward() first, or pass a clone."
@@ -59,13 +60,13 @@ def _applies(mode: Mode, steps: int, u: Tensor) -> bool:
         return False
     if mode == "auto":
         large = steps * u.numel() * u.element_size() > CHECKPOINT_ABOVE_BYTES
-        return large and steps > 3 and not torch._C._are_functorch_transforms_active()
+        return large and steps > 3 and not hooks.in_func_transform()
     return mode
 
 
 def _noting_saved(sizes: list[int]) -> saved_tensors_hooks:
     """Note the size of each tensor that is handed to the enclosing checkpoint."""
-    pack, unpack = torch._C._autograd._top_saved_tensors_default_hooks(True)
+    pack, unpack = hooks.saved_tensor_hooks()
 
     def note_and_pack(tensor: Tensor) -> Any:
         sizes.append(tensor.numel() * tensor.element_size())

@@ -6,10 +6,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from evoxels_nn.backend.compilation import Compiled, Compiler
 from evoxels_nn.equations.base import Equation, System
-from evoxels_nn.grid.inputs import check_choice
-from evoxels_nn.steppers.base import Advance, Compiler, Stepper
-from evoxels_nn.steppers.compilation import Compiled
+from evoxels_nn.inputs import check_choice
+from evoxels_nn.steppers.base import Advance, Stepper
 from evoxels_nn.steppers.mass import leaks_mass, restore_mass
 
 
@@ -35,7 +35,7 @@ class ETDRK(Stepper):
     def _scheme(
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler
     ) -> Advance:
-        return partial(compiler(_etdrk, self.order), system, self.order)
+        return partial(compiler.choose(_etdrk, self.order), system, self.order)
 
 
 def phi_functions(z: Tensor, count: int) -> list[Tensor]:

@@ -4,8 +4,9 @@ from functools import partial
 
 from torch import Tensor
 
+from evoxels_nn.backend.compilation import Compiler
 from evoxels_nn.equations.base import System
-from evoxels_nn.steppers.base import Advance, Compiler, Stepper
+from evoxels_nn.steppers.base import Advance, Stepper
 from evoxels_nn.steppers.mass import leaks_mass, restore_mass
 
 
@@ -29,7 +30,7 @@ class IMEX(Stepper):
     def _scheme(
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler
     ) -> Advance:
-        return partial(compiler(_imex, 1), system)
+        return partial(compiler.choose(_imex), system)
 
 
 def _imex(system: System, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:

@@ -1,15 +1,18 @@
 """Runge–Kutta–Chebyshev steps: explicit, with a stable range that grows as stages²."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from evoxels_nn.backend import hooks
+from evoxels_nn.backend.compilation import Compiled, Compiler
 from evoxels_nn.equations.base import Equation, System
 from evoxels_nn.errors import NonFiniteError
-from evoxels_nn.grid.inputs import as_count, check_choice, has_data
-from evoxels_nn.steppers.base import Advance, Compiler, Stepper, rate_of
-from evoxels_nn.steppers.compilation import Compiled
+from evoxels_nn.inputs import as_count, check_choice, has_data
+from evoxels_nn.steppers.base import Advance, Stepper, rate_of
 from evoxels_nn.steppers.stability import check_stable, stiffness
 
 MOST_STAGES = 500  # rounding errors grow as stages²
@@ -49,18 +52,27 @@ class RKC(Stepper):
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler
     ) -> Advance:
         table = self._table(system, u, t, dt)
-        rate, stage = compiler(rate_of, len(table)), compiler(_stage, len(table))
+        rate, stage = compiler.choose(rate_of, len(table)), compiler.choose(_stage, len(table))
         varies = self.stages is None and any(callable(v) for v in system.values.values())
+        return partial(self._advance, rate, stage, None if varies else table, system)
 
-        def advance(u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
-            rows = (self._table(system, u, t, dt) if varies else table).unbind()
-            first_rate = rate(system, u, t)
-            before, change = 0 * first_rate, rows[0][2] * dt * first_rate
-            for row in rows[1:]:
-                before, change = change, stage(system, u, t, dt, row, first_rate, before, change)
-            return u + change
-
-        return advance
+    def _advance(
+        self,
+        rate: Callable[..., Tensor],
+        stage: Callable[..., Tensor],
+        table: Tensor | None,
+        system: System,
+        u: Tensor,
+        t: Tensor,
+        dt: Tensor,
+    ) -> Tensor:
+        """Without a `table`, the stiffness depends on the state and each step finds its own."""
+        rows = (self._table(system, u, t, dt) if table is None else table).unbind()
+        first_rate = rate(system, u, t)
+        before, change = 0 * first_rate, rows[0][2] * dt * first_rate
+        for row in rows[1:]:
+            before, change = change, stage(system, u, t, dt, row, first_rate, before, change)
+        return u + change
 
     def _table(self, system: System, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
         """`(stages, 5, batch, 1, …)`; a sample that needs fewer stages idles through the rest."""
@@ -78,7 +90,7 @@ class RKC(Stepper):
         return table.view(*table.shape, *[1] * (u.ndim - 1))
 
 
-@torch._disable_dynamo
+@hooks.outside_graphs
 def _stages_needed(order: int, system: System, u: Tensor, t: Tensor, dt: Tensor) -> list[int]:
     counts = []
     for step, rate in stiffness(system, u, t, dt):

@@ -1,6 +1,5 @@
 """Many steps as one layer."""
 
-import inspect
 from collections.abc import Iterator
 from functools import partial
 from typing import Any, Literal
@@ -9,9 +8,10 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
+from evoxels_nn.backend import hooks
 from evoxels_nn.equations.base import Extremes
-from evoxels_nn.grid.inputs import as_count, as_state, broadcastable
-from evoxels_nn.steppers.base import Bound, Stepper
+from evoxels_nn.inputs import as_count, as_state, broadcastable
+from evoxels_nn.steppers.binding import Bound, BoundModule, is_plain_stepper, takes_dt, takes_time
 from evoxels_nn.steppers.checkpointing import Checkpoints
 from evoxels_nn.steppers.monitor import Monitor, extremes, worth_watching
 
@@ -69,10 +69,8 @@ class Rollout(nn.Module):
         if not isinstance(checkpoint, bool) and checkpoint != "auto":
             raise ValueError(f'checkpoint must be True, False or "auto", got {checkpoint!r}.')
         self.checkpoint, self.check, self.progress = checkpoint, check, progress
-        arguments = inspect.signature(step.forward).parameters
-        self._passes_time = len(arguments) > 1 or "args" in arguments
-        takes_any = any(a.kind is a.VAR_KEYWORD for a in arguments.values())
-        if self.startup and not (hasattr(step, "dt") and (takes_any or "dt" in arguments)):
+        self._passes_time = takes_time(step)
+        if self.startup and not takes_dt(step):
             raise ValueError(
                 f"startup shortens the first step, but {type(step).__name__} has a fixed one. "
                 "Use startup=0, or give it a dt attribute and a dt keyword."
@@ -91,7 +89,7 @@ class Rollout(nn.Module):
         frames = list(self._frames(u, t, coefficients, check_each=False))
         return frames[0] if self.every is None else torch.stack(frames, 1)
 
-    _outside_the_graph = torch._disable_dynamo(_stack)
+    _outside_the_graph = hooks.outside_graphs(_stack)
 
     def _frames(
         self, u: Tensor, t: float | Tensor, coefficients: dict[str, Any], check_each: bool
@@ -127,32 +125,28 @@ class Rollout(nn.Module):
     def _segment(
         self, bound: Bound, start: Tensor, first: int, stop: int, at_frame: bool, u: Tensor
     ) -> tuple[Tensor, list[Extremes]]:
+        """The state after the steps from `first` to `stop`, and the ranges seen on the way."""
         ranges = []
         for index in range(first, stop):
             if index == 0 and self.startup:
-                elapsed = 0.0
-                for power in (self.startup, *range(self.startup, 0, -1)):
-                    u = bound.advance(u, start + elapsed * bound.dt, 0.5**power * bound.dt)
-                    elapsed += 0.5**power
+                u = self._graded_step(bound, u, start)
             else:
                 u = bound.advance(u, torch.add(start, bound.dt, alpha=index), bound.dt)
             if self._checks(u) and (worth_watching(index) or (at_frame and index == stop - 1)):
                 ranges.append(extremes(u))
         return u, ranges
 
+    def _graded_step(self, bound: Bound, u: Tensor, start: Tensor) -> Tensor:
+        elapsed = 0.0
+        for power in (self.startup, *range(self.startup, 0, -1)):
+            u = bound.advance(u, start + elapsed * bound.dt, 0.5**power * bound.dt)
+            elapsed += 0.5**power
+        return u
+
     def _bind(self, u: Tensor, t: float | Tensor, coefficients: dict[str, Any]) -> Bound:
-        step = self.step
-        unmodified = isinstance(step, Stepper) and type(step).forward is Stepper.forward
-        if unmodified and not (step._forward_hooks or step._forward_pre_hooks):
-            return step.bind(u, t, coefficients, self.steps + self.startup)  # type: ignore[operator]
-        given = coefficients.get("dt", getattr(step, "dt", 1.0))
-        whole = broadcastable("dt", given, u, fields=False)
-
-        def advance(u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
-            options = coefficients if dt is whole else {**coefficients, "dt": dt}
-            return step(u, t, **options) if self._passes_time else step(u, **options)
-
-        return Bound(advance, whole, None)
+        if is_plain_stepper(self.step):
+            return self.step.bind(u, t, coefficients, self.steps + self.startup)  # type: ignore[operator]
+        return BoundModule(self.step, u, coefficients, self._passes_time)
 
     def _checks(self, u: Tensor) -> bool:
         return self.check and u.numel() > 0

@@ -4,10 +4,10 @@ from functools import partial
 
 from torch import Tensor
 
+from evoxels_nn.backend.compilation import Compiled, Compiler
 from evoxels_nn.equations.base import Equation, System
-from evoxels_nn.grid.inputs import check_choice
-from evoxels_nn.steppers.base import Advance, Compiler, Stepper
-from evoxels_nn.steppers.compilation import Compiled
+from evoxels_nn.inputs import check_choice
+from evoxels_nn.steppers.base import Advance, Stepper
 from evoxels_nn.steppers.stability import check_stable
 
 _REACH = {1: 2.0, 2: 2.0, 4: 2.785}
@@ -37,7 +37,7 @@ and grid, which is dt=0.25. Lower dt, or use RKC or IMEX.
     ) -> Advance:
         name = f"RungeKutta(order={self.order})"
         check_stable(name, _REACH[self.order], system, u, t, dt, "use RKC or IMEX")
-        return partial(compiler(_runge_kutta, self.order), system, self.order)
+        return partial(compiler.choose(_runge_kutta, self.order), system, self.order)
 
 
 def _runge_kutta(system: System, order: int, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.equations.base import System
-from evoxels_nn.grid.inputs import has_data
+from evoxels_nn.inputs import has_data
 
 
 def stiffness(system: System, u: Tensor, t: Tensor, dt: Tensor) -> list[tuple[float, float]]:
@@ -12,8 +12,7 @@ def stiffness(system: System, u: Tensor, t: Tensor, dt: Tensor) -> list[tuple[fl
     with torch.no_grad():
         radius = system.spectral_radius(u, t)
         pairs = torch.stack([dt.flatten().expand_as(radius), radius], 1)
-        while torch._C._functorch.is_functorch_wrapped_tensor(pairs):
-            pairs = torch._C._functorch.get_unwrapped(pairs)
+        pairs = torch.func.debug_unwrap(pairs)  # under vmap, those of every mapped call
         return [(step, rate) for step, rate in pairs.reshape(-1, 2).tolist()]
 
 

@@ -1,6 +1,8 @@
-"""Lightning modules and data for fitting coefficients, training surrogates and design."""
+"""Lightning modules and data for fitting coefficients and training surrogates."""
 
-from evoxels_nn.training import design
+from importlib import import_module as _import_module
+from types import ModuleType as _ModuleType
+
 from evoxels_nn.training.callbacks import ImageGrid, LawPlot, PredictionWriter
 from evoxels_nn.training.data import TrajectoryData
 from evoxels_nn.training.fit import CoefficientFit
@@ -19,3 +21,9 @@ __all__ = [
     "generate",
     "horizon_metrics",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    if name != "design":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return _import_module(f"{__name__}.design")  # an alias of evoxels_nn.design

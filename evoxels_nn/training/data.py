@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 from evoxels_nn.equations import Equation
 from evoxels_nn.fields import VoxelFields
 from evoxels_nn.grid.boundaries import BoundarySpec
-from evoxels_nn.grid.inputs import Spacing, as_count
+from evoxels_nn.inputs import Spacing, as_count
 from evoxels_nn.training import sources
 from evoxels_nn.training.sources import Trajectory
 from evoxels_nn.training.symmetries import Symmetries

@@ -11,13 +11,13 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
+from evoxels_nn.backend.compilation import planned
 from evoxels_nn.equations import Equation, MultiPhaseField
 from evoxels_nn.fields import VoxelFields, synthetic
 from evoxels_nn.fields.atomic import atomic_path
-from evoxels_nn.grid.inputs import as_count, check_choice, check_range, per_axis
+from evoxels_nn.inputs import as_count, check_choice, check_range, per_axis
 from evoxels_nn.steppers import Rollout
 from evoxels_nn.steppers.base import Stepper
-from evoxels_nn.steppers.compilation import planned
 from evoxels_nn.training.sources import FORMAT, VERSION
 from evoxels_nn.training.symmetries import Symmetries
 

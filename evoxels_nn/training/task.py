@@ -8,9 +8,9 @@ from lightning import LightningModule
 from torch import Tensor
 from torch.optim import Optimizer
 
+from evoxels_nn.backend.compilation import planned
 from evoxels_nn.errors import NonFiniteError
 from evoxels_nn.fields.formats.stored import check_version
-from evoxels_nn.steppers.compilation import planned
 
 CHECKPOINT_VERSION = 1
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from evoxels_nn.equations.base import Equation
-from evoxels_nn.grid.inputs import check_range
+from evoxels_nn.inputs import check_range
 from evoxels_nn.steppers import IMEX, Rollout
 from evoxels_nn.verify.manufactured import Fields, Manufactured, Operator, Shifted, Solution
 from evoxels_nn.verify.report import Report, Study

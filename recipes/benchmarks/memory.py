@@ -15,7 +15,7 @@ from pathlib import Path
 import torch
 
 import evoxels_nn as enn
-from evoxels_nn.grid.allocation import release_spare
+from evoxels_nn.backend.buffers import release_spare
 from recipes.benchmarks.clock import rounded, timed
 from recipes.benchmarks.contestants import (
     CHECKPOINTS,

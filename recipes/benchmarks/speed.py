@@ -7,7 +7,7 @@ from unittest.mock import patch
 
 import torch
 
-from evoxels_nn.grid import native
+from evoxels_nn.backend import native
 from recipes.benchmarks.clock import race, rounded, timed
 from recipes.benchmarks.contestants import (
     CHECKPOINTS,

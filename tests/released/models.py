@@ -1,12 +1,12 @@
 """The models whose weights are stored in `v1/`, built as a user's program would."""
 
 import torch
+from evoxels_nn.training.design import Design, Match, Voxels
 from torch import nn
 
 import evoxels_nn as enn
 from evoxels_nn.networks import ConditionalGenerator, HybridStep, PerPhase, UNet
 from evoxels_nn.training import CoefficientFit, SurrogateFit
-from evoxels_nn.training.design import Design, Match, Voxels
 
 STATE = 0.5 + 0.2 * torch.sin(torch.arange(64.0)).view(1, 1, 8, 8)
 

@@ -8,8 +8,7 @@ from torch import nn
 
 import evoxels_nn as enn
 from evoxels_nn.cli import main
-from evoxels_nn.networks import ConditionalGenerator
-from evoxels_nn.training.design import (
+from evoxels_nn.design import (
     Bound,
     Design,
     Generator,
@@ -21,7 +20,8 @@ from evoxels_nn.training.design import (
     Resemble,
     Voxels,
 )
-from evoxels_nn.training.design.parametrisation import segment
+from evoxels_nn.design.parametrisation import segment
+from evoxels_nn.networks import ConditionalGenerator
 
 
 def tortuosity(axis=0):

@@ -5,11 +5,11 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
+from evoxels_nn.design.objectives import Match
 from evoxels_nn.fields import VoxelFields
-from evoxels_nn.grid.inputs import as_count
 from evoxels_nn.grid.operators import safe_divide
+from evoxels_nn.inputs import as_count
 from evoxels_nn.properties import TwoPointCorrelation
-from evoxels_nn.training.design.objectives import Match
 
 _CROPS = 256
 

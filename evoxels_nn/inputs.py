@@ -21,7 +21,8 @@ def has_data(tensor: Tensor) -> bool:
     """Whether values can be read: false while tracing and for meta and fake tensors."""
     if torch.compiler.is_compiling() or tensor.is_meta:
         return False
-    return not torch._subclasses.fake_tensor.is_fake(tensor)
+    tensor = torch.func.debug_unwrap(tensor)
+    return type(tensor) in (Tensor, nn.Parameter) or tensor.untyped_storage().device.type != "meta"
 
 
 def as_state(u: Tensor, owner: str, channels: int | None) -> Tensor:

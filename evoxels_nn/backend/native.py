@@ -20,8 +20,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from evoxels_nn.grid.allocation import adopt
-from evoxels_nn.grid.factorise import cost, stages
+from evoxels_nn.backend.buffers import adopt
+from evoxels_nn.backend.factorise import cost, stages
 
 LONGEST_AXIS = 2048
 MOST_PRODUCTS = 320  # per value; past this the FFT wins

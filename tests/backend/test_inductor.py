@@ -8,8 +8,8 @@ import pytest
 import torch
 from torch.nn.functional import pad
 
-from evoxels_nn.grid import rolls
-from evoxels_nn.steppers.compilation import maybe_compile
+from evoxels_nn.backend import rolls
+from evoxels_nn.backend.compilation import maybe_compile
 
 # One Fourier mode decays by a known factor per backward Euler step.
 DECAY = """

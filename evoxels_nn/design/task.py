@@ -12,13 +12,13 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.utils.data import DataLoader
 
-from evoxels_nn.grid.inputs import as_count
+from evoxels_nn.backend.compilation import planned
+from evoxels_nn.design.feasibility import as_fraction_ranges
+from evoxels_nn.design.objectives import Match, Objective
+from evoxels_nn.design.parametrisation import Parametrisation, Wish
+from evoxels_nn.design.result import Result, Row
+from evoxels_nn.inputs import as_count
 from evoxels_nn.properties import VolumeFraction
-from evoxels_nn.steppers.compilation import planned
-from evoxels_nn.training.design.feasibility import as_fraction_ranges
-from evoxels_nn.training.design.objectives import Match, Objective
-from evoxels_nn.training.design.parametrisation import Parametrisation, Wish
-from evoxels_nn.training.design.result import Result, Row
 from evoxels_nn.training.task import Task, adam_with_cosine_decay
 from evoxels_nn.training.trainer import run_resumable
 
@@ -42,7 +42,7 @@ class Design(Task):
         learning_rate: Adam's at the start; by default the parametrisation's own.
         seed: for a generator's latents and targets.
 
-    >>> from evoxels_nn.training.design import Design, Match, Voxels
+    >>> from evoxels_nn.design import Design, Match, Voxels
     >>> design = Design(Voxels((32, 32)), [Match(enn.Tortuosity(axis=0), 1.5)], fraction=0.6)
     >>> design.run().met
     True

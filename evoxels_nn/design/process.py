@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from evoxels_nn.design.parametrisation import Parametrisation, Structure, Wish, as_shape
 from evoxels_nn.equations import CahnHilliard
 from evoxels_nn.fields import synthetic
-from evoxels_nn.grid.inputs import check_choice, check_range, is_number
+from evoxels_nn.inputs import check_choice, check_range, is_number
 from evoxels_nn.steppers import IMEX, Rollout
-from evoxels_nn.training.design.parametrisation import Parametrisation, Structure, Wish, as_shape
 
 
 class Process(Parametrisation):

@@ -9,8 +9,8 @@ from unittest.mock import patch
 import torch
 from torch import Tensor
 
-from evoxels_nn.grid import rolls
-from evoxels_nn.grid.allocation import lending_allocator
+from evoxels_nn.backend import rolls
+from evoxels_nn.backend.buffers import lending_allocator
 
 # By default Inductor stores any long expression. A stencil is cheaper to finish in registers.
 _OPTIONS: dict[str, Any] = {"realize_opcount_threshold": 1000, "realize_acc_reads_threshold": 1000}

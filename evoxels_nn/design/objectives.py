@@ -8,9 +8,9 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from evoxels_nn.grid.inputs import check_range
+from evoxels_nn.design.feasibility import limits
+from evoxels_nn.inputs import check_range
 from evoxels_nn.properties import EffectiveDiffusivity, EffectiveTensor, Tortuosity
-from evoxels_nn.training.design.feasibility import limits
 
 Values = Sequence[float] | Literal["phases"] | None
 _LEAK = 1e-3  # the soft solid conducts this much, so that a blocked design keeps a gradient

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evoxels_nn.grid.bases import Modes, modes
+from evoxels_nn.backend.bases import Modes, modes
 
 _STORE = 6  # storing a value between stages takes about as long as this many products
 _DENSE, _FOLD = 0, -1  # the steps of a recipe; a positive one is a split with that run

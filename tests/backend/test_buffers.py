@@ -4,15 +4,15 @@ import pytest
 import torch
 
 import evoxels_nn as enn
-from evoxels_nn.grid import allocation
-from evoxels_nn.grid.allocation import BufferPool, adopt
+from evoxels_nn.backend import buffers
+from evoxels_nn.backend.buffers import BufferPool, adopt
 
 MIB = 2**20
 
 
 @pytest.fixture(autouse=True)
 def _nothing_spare():
-    allocation.release_spare()
+    buffers.release_spare()
 
 
 def buffer(mebibytes=1):
@@ -38,7 +38,7 @@ def test_memory_that_another_process_may_read_is_never_reused():
 
 
 def test_the_next_call_inherits_free_buffers_up_to_a_limit_and_no_result(monkeypatch):
-    monkeypatch.setattr(allocation, "_SPARE_BYTES", 2 * MIB)
+    monkeypatch.setattr(buffers, "_SPARE_BYTES", 2 * MIB)
     with BufferPool().in_use():
         tensors = [buffer(size) for size in (1, 1, 1, 3, 1)]
         storages = [weakref.ref(tensor.untyped_storage()) for tensor in tensors]

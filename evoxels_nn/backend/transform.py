@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from evoxels_nn.grid import native, portable
+from evoxels_nn.backend import native, portable
 
 
 def _compute(u: Tensor, bases: str, inverse: bool) -> Tensor:

@@ -12,11 +12,11 @@ from typing import Any, Literal
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
-from evoxels_nn.grid.inputs import has_data
-from evoxels_nn.grid.native import find_compiler
-from evoxels_nn.steppers.backend import inductor
+from evoxels_nn.backend import hooks
+from evoxels_nn.backend.inductor import inductor
+from evoxels_nn.backend.native import find_compiler
+from evoxels_nn.inputs import has_data
 
 Compiled = bool | Literal["auto"]
 
@@ -100,6 +100,20 @@ def planned(repeats: float) -> Iterator[None]:
         _repeats.reset(token)
 
 
+@dataclass
+class Compiler:
+    """Chooses between a function and its compiled form, for the `passes` of one call on `u`."""
+
+    mode: Compiled
+    u: Tensor
+    kind: Hashable
+    passes: float
+
+    def choose(self, function: Callable[..., Any], calls: float = 1) -> Callable[..., Any]:
+        """`calls` says how often one pass runs `function`, weighted by its cost."""
+        return maybe_compile(function, self.mode, self.u, self.kind, calls * self.passes)
+
+
 def maybe_compile(
     function: Callable[..., Any], mode: Compiled, u: Tensor, kind: Hashable, calls: float
 ) -> Callable[..., Any]:
@@ -118,11 +132,11 @@ def maybe_compile(
                 "point CXX to one, or pass compiled=False."
             )
         return variant.run_compiled
-    if forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active():
+    if hooks.in_forward_mode() or hooks.in_func_transform():
         return function
     work = (u.numel() + CALL_OVERHEAD) * calls
     # Inside a checkpoint the recomputation must decide alike, so history does not count there.
-    if torch._C._autograd._top_saved_tensors_default_hooks(True) is None:
+    if hooks.saved_tensor_hooks() is None:
         variant.work += work
         repeats = _repeats.get()
         work = variant.work if repeats is None else work * repeats

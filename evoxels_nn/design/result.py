@@ -9,7 +9,7 @@ from torch import Tensor
 
 from evoxels_nn.fields import VoxelFields
 from evoxels_nn.fields.tables import as_text, write_csv
-from evoxels_nn.grid.inputs import Spacing
+from evoxels_nn.inputs import Spacing
 
 FILES = ("design.tif", "design.h5", "design.png", "history.csv", "targets.csv", "variables.csv")
 

@@ -6,16 +6,16 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from evoxels_nn.fields import VoxelFields, synthetic
-from evoxels_nn.grid.inputs import check_choice, check_range
-from evoxels_nn.grid.operators import plain_grid
-from evoxels_nn.training.design.parametrisation import (
+from evoxels_nn.design.parametrisation import (
     Parametrisation,
     Structure,
     Wish,
     as_shape,
     segment,
 )
+from evoxels_nn.fields import VoxelFields, synthetic
+from evoxels_nn.grid.operators import plain_grid
+from evoxels_nn.inputs import check_choice, check_range
 
 _SHARPNESS = (8.0, 40.0)  # at the start and at the end
 _WIDTHS_PER_FEATURE = 2.5  # a Gaussian of width σ erases a rod thinner than about 2.5σ

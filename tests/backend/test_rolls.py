@@ -3,8 +3,8 @@ import torch
 from torch._inductor.utils import run_and_get_code
 
 import evoxels_nn as enn
-from evoxels_nn.grid import rolls
-from evoxels_nn.steppers.compilation import maybe_compile
+from evoxels_nn.backend import rolls
+from evoxels_nn.backend.compilation import maybe_compile
 
 
 def shifted_copies(*rows):

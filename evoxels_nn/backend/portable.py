@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from evoxels_nn.grid.bases import modes
+from evoxels_nn.backend.bases import modes
 
 LONGEST_MATRIX = 1024
 

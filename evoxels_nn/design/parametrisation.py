@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from evoxels_nn.grid.inputs import as_count
+from evoxels_nn.inputs import as_count
 
 # How far the soft structure is moved towards the segmented one, keeping its gradient. That takes
 # away most of what an optimiser could gain by leaving voxels grey.

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import evoxels_nn as enn
-from evoxels_nn.grid import native, portable
-from evoxels_nn.grid.bases import modes
-from evoxels_nn.grid.transform import transform
+from evoxels_nn.backend import native, portable
+from evoxels_nn.backend.bases import modes
+from evoxels_nn.backend.transform import transform
 from tests.helpers import AXIS_KINDS, boundary, dense_laplacian
 
 BASES = [kind if kind == "periodic" else "-".join(kind) for kind in AXIS_KINDS]

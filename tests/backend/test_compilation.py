@@ -6,7 +6,7 @@ from torch import nn
 from torch._dynamo.utils import counters
 
 import evoxels_nn as enn
-from evoxels_nn.steppers import compilation
+from evoxels_nn.backend import compilation
 from tests.helpers import EQUATIONS, make_equation, noise, state_for
 
 

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from evoxels_nn.grid.inputs import as_count
-from evoxels_nn.training.design.parametrisation import Parametrisation, Structure, Wish, segment
+from evoxels_nn.design.parametrisation import Parametrisation, Structure, Wish, segment
+from evoxels_nn.inputs import as_count
 
 _SHARPNESS = 6.0  # per standard deviation of the network's output
 
