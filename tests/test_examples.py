@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import evoxels_nn as enn
-from evoxels_nn.backend import compilation
+from evoxels_nn.backend import costs
 from evoxels_nn.cli import main
 from recipes import design, learn_coefficients, train_surrogates
 
@@ -24,7 +24,7 @@ SHORT = ["--trainer.max_epochs=1", "--trainer.limit_train_batches=2"]
 @pytest.fixture(autouse=True)
 def _small_and_eager(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(compilation, "BREAK_EVEN", math.inf)
+    monkeypatch.setattr(costs, "BREAK_EVEN", math.inf)
     scan = enn.synthetic.gaussian_field((16, 16, 16), 0.4, 1.5)["image"]
     scan[:, :4] *= 2
     enn.VoxelFields(scan, 0.4, unit="um").save("scan.tif")

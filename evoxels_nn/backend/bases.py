@@ -5,11 +5,13 @@ Every eigenvector is a sampled cosine, v_k(i) = amplitude_k · cos(2π·wave_k·
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
+
+Array = TypeVar("Array", np.ndarray, Tensor)
 
 
 class Modes(NamedTuple):
@@ -28,7 +30,7 @@ class Modes(NamedTuple):
         return self.amplitude[:, None] * np.cos(self.angles(cells))
 
 
-def _waves(basis: str, n: int) -> tuple[int, int, int]:
+def waves(basis: str, n: int) -> tuple[int, int, int]:
     """The period, the first wave number and the step between wave numbers."""
     if basis == "periodic":
         return n, 0, 1
@@ -36,20 +38,24 @@ def _waves(basis: str, n: int) -> tuple[int, int, int]:
     return 4 * n + 2 * walls.count("node"), 2 - walls.count("neumann"), 2
 
 
-def eigenvalues(basis: str, n: int, device: torch.device) -> Tensor:
-    """The eigenvalues of minus the second difference at unit spacing, in float64."""
-    period, first, step = _waves(basis, n)
+def eigenvalues(basis: str, n: int, spacing: float, device: torch.device) -> Tensor:
+    """The eigenvalues of minus the second difference, in float64."""
+    period, first, step = waves(basis, n)
     wave = torch.arange(first, first + n * step, step, dtype=torch.float64, device=device)
-    return (2 * torch.sin(wave * (math.pi / period))) ** 2
+    return (2 * torch.sin(wave * (math.pi / period))) ** 2 / spacing**2
 
 
 def modes(basis: str, n: int) -> Modes:
-    period, first, step = _waves(basis, n)
+    period, first, step = waves(basis, n)
     wave = first + step * np.arange(n)
     if basis == "periodic":  # Hartley's cos + sin
         return Modes(period, wave, np.full(n, -np.pi / 4), np.full(n, math.sqrt(2 / n)))
+    return Modes(period, wave, *wall_phase_and_amplitude(basis, period, wave))
+
+
+def wall_phase_and_amplitude(basis: str, period: int, wave: Array) -> tuple[Array, Array]:
     low = basis.split("-")[0]
     distance_to_wall = 1.0 if low == "node" else 0.5
-    phase = 2 * np.pi * wave / period * distance_to_wall - (low != "neumann") * np.pi / 2
+    phase = 2 * math.pi * wave / period * distance_to_wall - (low != "neumann") * math.pi / 2
     constant_or_alternating = 2 * wave % period == 0
-    return Modes(period, wave, phase, np.sqrt(np.where(constant_or_alternating, 4, 8) / period))
+    return phase, ((0 * wave + 8 - 4 * constant_or_alternating) / period) ** 0.5

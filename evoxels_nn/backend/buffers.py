@@ -9,21 +9,22 @@ allocator reuses them.
 import ctypes
 import mmap
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
 from itertools import accumulate
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from evoxels_nn.backend import hooks
+
 _LARGE = 2**19  # bytes; smaller blocks neither cost many faults nor fragment the heap much
 _HUGE = 2**22
+_LARGEST_TEMPORARY = 2**24
 _MOST_BUFFERS = 256  # enough for the states that checkpointing keeps
 _SPARE_BYTES = 2**28  # left for the next call
-_ALLOCATOR = "_empty_strided_cpu"
 
 Storages = list[torch.UntypedStorage]
 _spare: list[Storages] = []  # at most one entry, which a pool takes whole: threads share nothing
@@ -31,7 +32,7 @@ _spare: list[Storages] = []  # at most one entry, which a pool takes whole: thre
 
 def _is_free(storage: torch.UntypedStorage) -> bool:
     """Shared memory may still be read by another process."""
-    return torch._C._storage_Use_Count(storage._cdata) == 1 and not storage.is_shared()
+    return hooks.is_unreferenced(storage) and not storage.is_shared()
 
 
 def _leave_for_next(storages: Storages) -> None:
@@ -87,12 +88,12 @@ def _madvise() -> Callable[..., int] | None:
     return function
 
 
-def adopt(fresh: Tensor) -> Tensor:
+def adopt(fresh: Tensor, pooled: bool = True) -> Tensor:
     """Give an unwritten CPU tensor, which has cost next to nothing so far, cheaper memory."""
     if fresh.nbytes < _LARGE:
         return fresh
     pool, storage = _pool.get(), fresh.untyped_storage()
-    if pool is not None:
+    if pooled and pool is not None:
         if (free := pool.take(storage.nbytes())) is not None:
             return fresh.set_(free, 0, fresh.shape, fresh.stride())
         pool.keep(storage)
@@ -102,16 +103,12 @@ def adopt(fresh: Tensor) -> Tensor:
     return fresh
 
 
-@contextmanager
-def lending_allocator() -> Iterator[None]:
-    """Inductor's generated modules look up their allocator once, on loading; lend them ours."""
-    home: Any = torch._C._dynamo.guards
-    original = getattr(home, _ALLOCATOR, None)
-    if original is None:
-        yield
-        return
-    setattr(home, _ALLOCATOR, lambda *layout: adopt(original(*layout)))
-    try:
-        yield
-    finally:
-        setattr(home, _ALLOCATOR, original)
+def temporary(like: Tensor, shape: Sequence[int]) -> Tensor:
+    """An unwritten tensor for eager code, on any device.
+
+    A very large one is not pooled: torch's operators cannot reuse it, so it would add to the peak.
+    """
+    fresh = like.new_empty(shape)
+    if type(fresh) is not Tensor or not fresh.is_cpu:
+        return fresh
+    return adopt(fresh, pooled=fresh.nbytes <= _LARGEST_TEMPORARY)

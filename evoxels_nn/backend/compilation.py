@@ -7,22 +7,23 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import cache
 from typing import Any, Literal
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from evoxels_nn.backend import hooks
-from evoxels_nn.backend.inductor import inductor
-from evoxels_nn.backend.native import find_compiler
+from evoxels_nn.backend import costs, hooks, rolls
+from evoxels_nn.backend.inductor import (
+    any_batch_size,
+    compile_whole,
+    failures,
+    inductor,
+    is_from_backend,
+)
+from evoxels_nn.backend.toolchain import find_compiler, warn_of_missing_compiler
 from evoxels_nn.inputs import has_data
 
 Compiled = bool | Literal["auto"]
-
-# Work is counted in values updated. Eager code does about this much while the compiler runs.
-BREAK_EVEN = 2e8
-CALL_OVERHEAD = 20_000
 
 
 def as_compiled(compiled: Compiled) -> Compiled:
@@ -31,16 +32,41 @@ def as_compiled(compiled: Compiled) -> Compiled:
     return compiled
 
 
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Loading the compiler makes millions of lasting objects, which collections would only scan."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if collecting:
-            gc.enable()
+def shape_but_batch(tensor: Tensor) -> tuple[int, ...]:
+    """Batches of two or more samples share their compiled code."""
+    return (min(len(tensor), 2), *tensor.shape[1:]) if tensor.ndim else ()
+
+
+@dataclass
+class Compiler:
+    """Chooses between a function and its compiled form, for the `passes` of one call on `u`.
+
+    `kind` names whatever, beyond the shape, dtype and device of `u`, leads to different code.
+    """
+
+    mode: Compiled
+    u: Tensor
+    kind: Hashable = None
+    passes: float = 1
+
+    def choose(self, function: Callable[..., Any], calls: float = 1) -> Callable[..., Any]:
+        """`calls` says how often one pass runs `function`, weighted by its cost."""
+        u = self.u
+        if self.mode is False or not has_data(u):
+            return function
+        key = (function, shape_but_batch(u), u.dtype, u.device, torch.is_grad_enabled(), self.kind)
+        variant = _variants.setdefault(key, _Variant(function, key))
+        if self.mode == "auto" and not variant.pays(costs.eager_work(u) * calls * self.passes):
+            return function
+        if not (u.is_cpu and variant.compiled is None and find_compiler() is None):
+            return variant.run_compiled if self.mode is True else variant.compiled_or_eager
+        if self.mode is True:
+            raise RuntimeError(
+                "compiled=True needs a C++ compiler, and none was found. Install g++ or clang++, "
+                "point CXX to one, or pass compiled=False."
+            )
+        warn_of_missing_compiler()
+        return function
 
 
 @dataclass
@@ -48,30 +74,53 @@ class _Variant:
     """One function for one kind of input, shared by all layers in the process."""
 
     function: Callable[..., Any]
+    key: tuple[Any, ...]
     work: float = 0.0
     failed: bool = False
     compiled: Callable[..., Any] | None = None
 
+    def pays(self, work: float) -> bool:
+        """Whether compiling is cheaper than this much more eager work, and what came before."""
+        if hooks.in_forward_mode() or hooks.in_func_transform():
+            return False
+        if hooks.may_be_repeated():  # the second run must decide alike, so history does not count
+            return work >= costs.of_typical_compilation()
+        self.work += work
+        if (repeats := _repeats.get()) is not None:
+            return work * repeats >= costs.of_typical_compilation()
+        return costs.covers_compilation(self.work, self.key, self.compiled is not None)
+
     def run_compiled(self, *arguments: Any) -> Any:
-        if self.compiled is not None:
+        with any_batch_size(_batched(arguments)):
+            if self.compiled is None:
+                with _collector_paused():
+                    return self._compile_and_run(*arguments)
             return self.compiled(*arguments)
+
+    def _compile_and_run(self, *arguments: Any) -> Any:
         # The recompile limit counts per code object, so each variant gets a copy of its own.
         f = self.function
         copy = types.FunctionType(f.__code__.replace(), f.__globals__, None, f.__defaults__)
-        with _collector_paused():
-            compiled = self.compiled = torch.compile(  # type: ignore[call-overload]
-                copy, fullgraph=True, dynamic=False, backend=inductor, recompile_limit=64
-            )
-            return compiled(*arguments)
+        compiled = compile_whole(copy, inductor)
+        try:
+            result = compiled(*arguments)
+        except failures() as error:
+            if not (is_from_backend(error) and rolls.is_supported()):
+                raise
+            with rolls.trying_without():
+                result = compiled(*arguments)
+        self.compiled = compiled
+        costs.note_compiled(self.key)
+        return result
 
     def compiled_or_eager(self, *arguments: Any) -> Any:
         if not self.failed:
             try:
                 return self.run_compiled(*arguments)
-            except torch._dynamo.exc.TorchDynamoException as error:
+            except failures() as error:
                 result = self.function(*arguments)  # a mistake in the input raises its own error
                 self.failed = True
-                reason = str(error).strip().splitlines()[0]
+                reason = str(error).strip().partition("\n")[0]
                 warnings.warn(
                     f"Running eagerly, since torch.compile failed: {reason}. Pass compiled=True "
                     "for the full error, or compiled=False to silence this.",
@@ -82,8 +131,6 @@ class _Variant:
 
 
 _variants: dict[Hashable, _Variant] = {}
-
-
 _repeats: ContextVar[float | None] = ContextVar("repeats", default=None)
 
 
@@ -100,58 +147,26 @@ def planned(repeats: float) -> Iterator[None]:
         _repeats.reset(token)
 
 
-@dataclass
-class Compiler:
-    """Chooses between a function and its compiled form, for the `passes` of one call on `u`."""
+def _batched(arguments: tuple[Any, ...]) -> list[Tensor]:
+    """The tensors with a batch axis, among the arguments and those that they list in `tensors`.
 
-    mode: Compiled
-    u: Tensor
-    kind: Hashable
-    passes: float
-
-    def choose(self, function: Callable[..., Any], calls: float = 1) -> Callable[..., Any]:
-        """`calls` says how often one pass runs `function`, weighted by its cost."""
-        return maybe_compile(function, self.mode, self.u, self.kind, calls * self.passes)
-
-
-def maybe_compile(
-    function: Callable[..., Any], mode: Compiled, u: Tensor, kind: Hashable, calls: float
-) -> Callable[..., Any]:
-    """Return `function`, compiled if `mode` asks for it or if `calls` more calls make it pay.
-
-    `kind` names whatever, beyond the shape, dtype and device of `u`, leads to different code.
+    The first tensor among the arguments is a state, and gives the batch size.
     """
-    if mode is False or not has_data(u):
-        return function
-    key = (function, u.shape, u.dtype, u.device, torch.is_grad_enabled(), kind)
-    variant = _variants.setdefault(key, _Variant(function))
-    if mode is True:
-        if u.is_cpu and variant.compiled is None and find_compiler() is None:
-            raise RuntimeError(
-                "compiled=True needs a C++ compiler, and none was found. Install g++ or clang++, "
-                "point CXX to one, or pass compiled=False."
-            )
-        return variant.run_compiled
-    if hooks.in_forward_mode() or hooks.in_func_transform():
-        return function
-    work = (u.numel() + CALL_OVERHEAD) * calls
-    # Inside a checkpoint the recomputation must decide alike, so history does not count there.
-    if hooks.saved_tensor_hooks() is None:
-        variant.work += work
-        repeats = _repeats.get()
-        work = variant.work if repeats is None else work * repeats
-    if work < BREAK_EVEN:
-        return function
-    if u.is_cpu and variant.compiled is None and find_compiler() is None:
-        _warn_of_missing_compiler()
-        return function
-    return variant.compiled_or_eager
+    tensors = [a for a in arguments if isinstance(a, Tensor)]
+    batch = len(tensors[0])
+    if batch < 2:
+        return []
+    tensors += [x for a in arguments if hasattr(a, "tensors") for x in a.tensors()]
+    return [x for x in tensors if x.ndim > 1 and len(x) == batch and type(x) is not nn.Parameter]
 
 
-@cache
-def _warn_of_missing_compiler() -> None:
-    warnings.warn(
-        "No C++ compiler was found, so solvers run eagerly and several times slower. "
-        "Install g++ or clang++, or pass compiled=False to silence this.",
-        stacklevel=2,
-    )
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Loading the compiler makes millions of lasting objects, which collections would only scan."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()

@@ -1,38 +1,126 @@
-"""What we ask of torch through private names, outside its compiler."""
+"""What we ask of torch through private names, outside its compiler.
 
+Each hook is tried once, on a case whose answer is known. If it is missing or answers otherwise, a
+slower stand-in made of public names takes its place.
+"""
+
+import sys
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext, suppress
+from functools import wraps
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
+from torch.autograd.graph import disable_saved_tensors_hooks, saved_tensors_hooks
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+def _tried(hook: Function, works: Callable[[Function], bool], stand_in: Any) -> Function:
+    with suppress(Exception):
+        if works(hook):
+            return hook
+    return stand_in
+
+
+def _is_refused(context: Callable[[], AbstractContextManager[Any]]) -> bool:
+    try:
+        with context():
+            return False
+    except RuntimeError:
+        return True
+
+
 def outside_graphs(function: Function) -> Function:
     """`torch.compiler.disable`, without the seconds that importing the compiler takes."""
-    return torch._disable_dynamo(function)  # type: ignore[return-value]
+    disable: Any = getattr(torch, "_disable_dynamo", torch.compiler.disable)
+    disabled = disable(function)  # imports the compiler when it is called
+
+    @wraps(function)
+    def wrapper(*arguments: Any, **keywords: Any) -> Any:
+        if torch.compiler.is_compiling() or "torch._dynamo" in sys.modules:
+            return disabled(*arguments, **keywords)
+        return function(*arguments, **keywords)
+
+    wrapper.__code__ = wrapper.__code__.replace()  # the recompile limit counts per code object
+    return wrapper  # type: ignore[return-value]
 
 
-def in_func_transform() -> bool:
-    """Whether `vmap`, `grad` or another transform of `torch.func` is running."""
-    return torch._C._are_functorch_transforms_active()
+class _RefusedByTransforms(torch.autograd.Function):
+    """`torch.func` does not take a function that lacks `setup_context`."""
+
+    @staticmethod
+    def forward(ctx: Any) -> Any:
+        return nullcontext()
 
 
-def in_forward_mode() -> bool:
-    return forward_ad._current_level >= 0
+in_func_transform: Callable[[], bool] = _tried(
+    lambda: torch._C._are_functorch_transforms_active(),
+    lambda hook: hook() is _is_refused(_RefusedByTransforms.apply),
+    lambda: _is_refused(_RefusedByTransforms.apply),
+)
+"""Whether `vmap`, `grad` or another transform of `torch.func` is running."""
 
 
-def saved_tensor_hooks() -> Any:
-    """The innermost pair of pack and unpack hooks, such as a checkpoint's, or None."""
-    return torch._C._autograd._top_saved_tensors_default_hooks(True)
+def _sees_forward_mode(hook: Callable[[], bool]) -> bool:
+    with forward_ad.dual_level():
+        inside = hook()
+    return inside and not hook()
+
+
+in_forward_mode: Callable[[], bool] = _tried(
+    lambda: forward_ad._current_level >= 0,
+    _sees_forward_mode,
+    lambda: _is_refused(forward_ad.dual_level),  # levels do not nest
+)
+
+
+def is_untracked(*tensors: Tensor) -> bool:
+    """Whether no compiler and no kind of autodiff follows operations on these tensors."""
+    if torch.compiler.is_compiling() or in_func_transform() or in_forward_mode():
+        return False
+    return not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors))
+
+
+def may_be_repeated() -> bool:
+    """Whether saved tensors are being intercepted, as they are inside a checkpoint."""
+    return _is_refused(lambda: disable_saved_tensors_hooks(""))
+
+
+def _finds_the_hooks(hook: Callable[[], Any]) -> bool:
+    with saved_tensors_hooks(id, repr):  # type: ignore[arg-type]
+        return tuple(hook()) == (id, repr)
+
+
+innermost_saving_hooks: Any = _tried(
+    lambda: torch._C._autograd._top_saved_tensors_default_hooks(True), _finds_the_hooks, None
+)
+"""Gives the pack and unpack hooks that are in force. It has no stand-in, and may be None."""
+
+
+def _sees_a_view(hook: Callable[[torch.UntypedStorage], bool]) -> bool:
+    view = torch.empty(2, device="cpu")[1:].detach()
+    storage = view.untyped_storage()
+    while_held = hook(storage)
+    del view
+    return hook(storage) and not while_held
+
+
+is_unreferenced: Callable[[torch.UntypedStorage], bool] = _tried(
+    lambda storage: torch._C._storage_Use_Count(storage._cdata) == 1,
+    _sees_a_view,
+    lambda storage: False,
+)
+"""Whether no tensor uses this storage any more."""
 
 
 def has_forward_hooks(module: nn.Module) -> bool:
-    return bool(module._forward_hooks or module._forward_pre_hooks)
+    """True also where that cannot be told."""
+    return any(getattr(module, name, True) for name in ("_forward_hooks", "_forward_pre_hooks"))
 
 
 def version(tensor: Tensor) -> int:
-    """A count that rises with every change in place."""
+    """A count that rises with every change in place. Autograd's own checks rest on it."""
     return 0 if tensor.is_inference() else tensor._version

@@ -1,7 +1,11 @@
-"""Inductor, tuned for stencils. The adjustments last only while one of our functions compiles."""
+"""Inductor, made safe and tuned for stencils, for as long as one of our functions compiles."""
 
 import hashlib
-from contextlib import AbstractContextManager, nullcontext
+import inspect
+import operator
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -10,62 +14,145 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.backend import rolls
-from evoxels_nn.backend.buffers import lending_allocator
+from evoxels_nn.backend.buffers import adopt
 
-# By default Inductor stores any long expression. A stencil is cheaper to finish in registers.
-_OPTIONS: dict[str, Any] = {"realize_opcount_threshold": 1000, "realize_acc_reads_threshold": 1000}
+# By default Inductor stores any long expression. On the CPU a stencil is cheaper to finish in
+# registers; on a GPU that spills them, or reads more.
+CPU_OPTIONS = {"realize_opcount_threshold": 1000, "realize_acc_reads_threshold": 1000}
+_MOST_RECOMPILATIONS = 64
+# Beside pointwise operators and views, these are known to load without a mask.
+_UNMASKED = {
+    *("amax", "amin", "mean", "sum", "index", "sym_size", "_unsafe_view"),
+    *("full", "iota", "scalar_tensor", "convert_element_type", "copy", "copy_", "fma"),
+}
 
 
-def inductor(graph: torch.fx.GraphModule, inputs: list[Tensor]) -> Any:
-    from torch._functorch import config
-    from torch._inductor.compile_fx import compile_fx
+def find(module: str, name: str) -> Any:
+    """An attribute of a private module of torch, or None if this torch has none such."""
+    try:
+        return getattr(import_module(module), name, None)
+    except ImportError:
+        return None
 
+
+def compile_whole(function: Callable[..., Any], backend: Any) -> Callable[..., Any]:
+    """One graph, with fixed sizes wherever `any_batch_size` does not free them."""
+    options: dict[str, Any] = {"fullgraph": True, "dynamic": False, "backend": backend}
+    if "recompile_limit" in inspect.signature(torch.compile).parameters:
+        return torch.compile(function, recompile_limit=_MOST_RECOMPILATIONS, **options)  # type: ignore[call-overload]
+    compiled, config = torch.compile(function, **options), find("torch._dynamo", "config")
+    if hasattr(config, "recompile_limit"):
+        return config.patch(recompile_limit=_MOST_RECOMPILATIONS)(compiled)
+    return compiled
+
+
+def failures() -> tuple[type[Exception], ...]:
+    """The exceptions by which the compiler gives up."""
+    names = ("TorchDynamoException", "FailOnRecompileLimitHit")
+    return tuple(filter(None, (find("torch._dynamo.exc", name) for name in names)))
+
+
+def is_from_backend(error: Exception) -> bool:
+    """Whether the function could be traced, and generating or building its code failed."""
+    return type(error).__name__ in ("BackendCompilerFailed", "InductorError")
+
+
+@contextmanager
+def any_batch_size(tensors: list[Tensor]) -> Iterator[None]:
+    """Code compiled in this block serves any length of these tensors' first axis, from 2 on."""
+    mark = find("torch._dynamo", "maybe_mark_dynamic") if tensors else None
+    before = [(vars(tensor), dict(vars(tensor))) for tensor in tensors]
+    for tensor in tensors if mark else ():
+        mark(tensor, 0)
+    try:
+        yield
+    finally:  # the marks would affect the user's own compilations
+        for attributes, unmarked in before:
+            attributes.clear()
+            attributes.update(unmarked)
+
+
+def inductor(graph: torch.fx.GraphModule, inputs: list[Any]) -> Any:
+    """The backend that we give to `torch.compile`."""
+    on_cpu = any(isinstance(x, Tensor) and x.is_cpu and x.ndim for x in inputs)
+    whole, each = (
+        find("torch._inductor.compile_fx", n) for n in ("compile_fx", "compile_fx_inner")
+    )
+    with _complete_cache_key(on_cpu), _saved_tensors_kept():
+        if not (whole and each and "inner_compile" in inspect.signature(whole).parameters):
+            return torch._inductor.compile(graph, inputs, _scalar_row_ends())
+        if not on_cpu:
+            return whole(graph, inputs)
+        with _lending_allocator():  # code from the disk cache loads here
+            return whole(graph, inputs, inner_compile=_compile_for_cpu, config_patches=_tuning())
+
+
+def _compile_for_cpu(graph: torch.fx.GraphModule, *arguments: Any, **options: Any) -> Any:
+    """Runs once for the forward pass, and again when the backward pass is first needed."""
+    from torch._inductor import config
+    from torch._inductor.compile_fx import compile_fx_inner
+
+    safety = {} if all(map(_loads_without_mask, graph.graph.nodes)) else _scalar_row_ends()
     with (
-        _complete_cache_key(inputs),
-        lending_allocator(),
+        config.patch(safety),  # type: ignore[attr-defined]
+        _complete_cache_key(on_cpu=True),
+        _lending_allocator(),
         rolls.vectorised_rolls(),
-        _masked_loads_kept_in_bounds(),
-        _saved_tensors_kept(),
-        # Compiled on first use, the backward pass would miss these adjustments.
-        config.patch(force_non_lazy_backward_lowering=True),  # type: ignore[attr-defined]
     ):
-        return compile_fx(graph, inputs, config_patches=_OPTIONS)
+        return compile_fx_inner(graph, *arguments, **options)
 
 
-def _complete_cache_key(inputs: list[Tensor]) -> AbstractContextManager[Any]:
+def _tuning() -> dict[str, Any]:
+    known = torch._inductor.list_options()
+    return {name: value for name, value in CPU_OPTIONS.items() if name in known}
+
+
+def _scalar_row_ends() -> dict[str, Any]:
+    """A masked load, as in a pad, takes a whole vector even where the row and its buffer end."""
+    if "cpp.enable_loop_tail_vec" in torch._inductor.list_options():
+        return {"cpp.enable_loop_tail_vec": False}
+    return {"cpp.simdlen": 1}
+
+
+def _loads_without_mask(node: torch.fx.Node) -> bool:
+    target: Any = node.target
+    if node.op != "call_function" or vars(operator).get(target.__name__) is target:
+        return True
+    if not hasattr(target, "overloadpacket"):
+        return False
+    plain = torch.Tag.pointwise in target.tags or target.is_view
+    return plain or target.namespace == "evoxels_nn" or target.overloadpacket.__name__ in _UNMASKED
+
+
+def _complete_cache_key(on_cpu: bool) -> AbstractContextManager[Any]:
     """Add what shapes the generated code, yet is missing from the key of Inductor's disk cache.
 
     One is our adjustments. The other is the CPU's vector width: a loop written for one width and
     built for another skips values or writes past its buffer.
     """
-    from torch._inductor.cpu_vec_isa import pick_vec_isa
-
     adjustments = b"".join(Path(file).read_bytes() for file in (__file__, rolls.__file__))
     tag = hashlib.sha256(adjustments).hexdigest()
-    # Asking runs the C++ compiler, which a step on a GPU need not have.
-    if any(isinstance(x, Tensor) and x.is_cpu and x.ndim for x in inputs):
-        tag += str(pick_vec_isa())
+    if on_cpu:
+        tag += f"{torch.backends.cpu.get_cpu_capability()} {rolls.is_supported()}"
     config: Any = torch.compiler.config
-    return config.patch(cache_key_tag=config.cache_key_tag + tag)
+    return config.patch(cache_key_tag=config.cache_key_tag.removesuffix(tag) + tag)
 
 
-def _masked_loads_kept_in_bounds() -> AbstractContextManager[Any]:
-    """Slices and pads load whole vectors even at a row's end, where the buffer may end too."""
-    if not rolls.is_supported():
+def _lending_allocator() -> AbstractContextManager[Any]:
+    """Inductor's generated modules look up their allocator once, on loading; lend them ours."""
+    home: Any = getattr(getattr(torch._C, "_dynamo", None), "guards", None)
+    original = getattr(home, "_empty_strided_cpu", None)
+    if original is None or isinstance(original, _PooledAllocator):
         return nullcontext()
-    from torch._inductor.codegen.cpp import CppVecKernel
-    from torch._inductor.codegen.cpp_utils import cexpr_index
+    return patch.object(home, "_empty_strided_cpu", _PooledAllocator(original))
 
-    unbounded = CppVecKernel._get_vec_load_line
 
-    def bounded(kernel: Any, *arguments: Any) -> str:
-        mask, call, address = unbounded(kernel, *arguments).partition(".template loadu")
-        if not call:  # not a masked load
-            return mask
-        kind, count = kernel._get_mask_type(), cexpr_index(kernel.num_elems)
-        return f"{kind}::set({kind}::from(false), {mask}, {count}){call}{address}"
+class _PooledAllocator:
+    def __init__(self, allocate: Callable[..., Tensor]) -> None:
+        self._allocate = allocate
 
-    return patch.object(CppVecKernel, "_get_vec_load_line", bounded)
+    def __call__(self, *layout: Any) -> Tensor:
+        return adopt(self._allocate(*layout))
 
 
 def _saved_tensors_kept() -> AbstractContextManager[Any]:
@@ -73,9 +160,8 @@ def _saved_tensors_kept() -> AbstractContextManager[Any]:
 
     PyTorch's own switch, `donated_buffer`, works only if it is off for the whole process.
     """
-    from torch._functorch._aot_autograd import graph_compile
-
-    finder = "collect_bw_donated_buffer_idxs"
-    if not hasattr(graph_compile, finder):
-        return nullcontext()
-    return patch.object(graph_compile, finder, lambda *_: [])
+    module, finder = (
+        "torch._functorch._aot_autograd.graph_compile",
+        "collect_bw_donated_buffer_idxs",
+    )
+    return patch(f"{module}.{finder}", lambda *_: []) if find(module, finder) else nullcontext()

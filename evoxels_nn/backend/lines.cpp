@@ -1,6 +1,6 @@
 // Multiplies every line along one axis of an array by a factorised matrix.
 // Lines go through all factors as a panel that stays in cache, one line per SIMD lane.
-// factorise.py supplies the factors, and native.py builds and calls this file.
+// factorise.py supplies the factors, and native.py calls this file.
 
 #include <algorithm>
 #include <cstdint>

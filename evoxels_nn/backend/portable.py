@@ -1,30 +1,50 @@
 """Transforms from PyTorch's own FFT and matrix product, for any device."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import lru_cache
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend.bases import modes
+from evoxels_nn.backend.bases import wall_phase_and_amplitude, waves
+from evoxels_nn.backend.devices import constant
+from evoxels_nn.inputs import solver_mode
 
 LONGEST_MATRIX = 1024
+SKIP = "-"  # in place of a basis, leaves that axis as it is
+_PIECES = 16  # in which long lines go through the FFT, which needs 12 times their memory
+_SMALLEST_PIECE = 2**16  # values
 
 
-def transform(u: Tensor, bases: list[str], inverse: bool) -> Tensor:
+def transform(u: Tensor, bases: list[str], inverse: bool, table: Tensor | None = None) -> Tensor:
     named = dict(zip(range(-len(bases), 0), bases, strict=True))
     periodic = [dim for dim, basis in named.items() if basis == "periodic"]
-    result = u
     for dim, basis in named.items():
-        if basis != "periodic":
-            along = _by_matrix if u.shape[dim] <= LONGEST_MATRIX else _by_padded_fft
-            result = along(result, basis, dim, inverse)
+        if basis not in ("periodic", SKIP):
+            its = constant(wall_table, u, basis, u.shape[dim]) if table is None else table
+            if its.ndim == 2:
+                u = _by_matrix(u, its.T if inverse else its, dim)
+            else:
+                u = _by_padded_fft(u, its, basis, dim, inverse)
     if periodic:
-        result = (_from_hartley if inverse else _to_hartley)(result, periodic)
-    return result.contiguous()
+        u = (_from_hartley if inverse else _to_hartley)(u, periodic)
+    return u.contiguous()
+
+
+def wall_table(basis: str, n: int, device: torch.device) -> Tensor:
+    """The eigenvectors as rows or, for a long axis, each one's complex amplitude `(n, 1, 2)`.
+
+    It is computed on the device, since a copy from the host cannot be part of a CUDA graph.
+    """
+    period, first, step = waves(basis, n)
+    cells = torch.arange(n, dtype=torch.float64, device=device)
+    wave = first + step * cells[:, None]
+    phase, amplitude = wall_phase_and_amplitude(basis, period, wave)
+    if n > LONGEST_MATRIX:
+        return torch.stack([amplitude * phase.cos(), amplitude * phase.sin()], -1)
+    return amplitude * torch.cos(wave * cells % period * (2 * math.pi / period) + phase)
 
 
 def _to_hartley(u: Tensor, dims: list[int]) -> Tensor:
@@ -58,11 +78,6 @@ def _from_hartley(spectrum: Tensor, dims: list[int]) -> Tensor:
     return torch.fft.irfftn(half, [spectrum.shape[dim] for dim in dims], dims, norm="ortho")
 
 
-@lru_cache(maxsize=32)
-def _matrix(basis: str, n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    return torch.as_tensor(modes(basis, n).sampled(np.arange(n)), dtype=dtype, device=device)
-
-
 @contextmanager
 def _exact_products() -> Iterator[None]:
     """Keep float32 products out of TF32 and bfloat16, whatever the user chose for networks."""
@@ -77,23 +92,29 @@ def _exact_products() -> Iterator[None]:
             backend.fp32_precision = precision
 
 
-def _by_matrix(u: Tensor, basis: str, dim: int, inverse: bool) -> Tensor:
-    matrix = _matrix(basis, u.shape[dim], u.dtype, u.device)
-    matrix = matrix.T if inverse else matrix
-    with _exact_products():
+def _by_matrix(u: Tensor, matrix: Tensor, dim: int) -> Tensor:
+    with solver_mode(u), _exact_products():  # a backward pass may run under autocast too
         return u @ matrix.T if dim == -1 else (matrix @ u.flatten(dim + 1)).view(u.shape)
 
 
-def _by_padded_fft(u: Tensor, basis: str, dim: int, inverse: bool) -> Tensor:
+def _by_padded_fft(u: Tensor, table: Tensor, basis: str, dim: int, inverse: bool) -> Tensor:
     """Read the modes off an FFT over their whole period: O(n log n) for long axes."""
-    lines, n = u.movedim(dim, -1), u.shape[dim]
-    period, wave, phase, amplitude = modes(basis, n)
-    weight = torch.as_tensor(amplitude * np.exp(-1j * phase)).to(u.device, u.dtype.to_complex())
-    waves = slice(int(wave[0]), int(wave[-1]) + 1, 2)
-    if inverse:
-        padded = weight.new_zeros((*lines.shape[:-1], period))
-        padded[..., waves] = lines * weight
-        result = torch.fft.fft(padded)[..., :n].real
-    else:
-        result = (torch.fft.rfft(lines, period)[..., waves] * weight).real
-    return result.movedim(-1, dim).contiguous()
+    n, result = u.shape[dim], torch.empty_like(u)
+    period, first, step = waves(basis, n)
+    chosen, weight = slice(first, first + n * step, step), torch.view_as_complex(table[:, 0])
+    if inverse:  # irfft counts most waves twice, for their conjugates
+        wave = torch.arange(first, first + n * step, step, device=u.device)
+        weight = weight / (1 + (2 * wave % period != 0))
+    lines, targets = (x.view(-1, n, math.prod(u.shape[u.ndim + dim + 1 :])).mT for x in (u, result))
+    across = int(lines.shape[1] > lines.shape[0])
+    pieces = min(_PIECES, -(-u.numel() // _SMALLEST_PIECE))
+    for piece, target in zip(
+        lines.chunk(pieces, across), targets.chunk(pieces, across), strict=True
+    ):
+        if inverse:
+            padded = weight.new_zeros((*piece.shape[:-1], period // 2 + 1))
+            padded[..., chosen] = piece * weight
+            target.copy_(torch.fft.irfft(padded, period, norm="forward")[..., :n])
+        else:
+            target.copy_((torch.fft.rfft(piece, period)[..., chosen] * weight.conj()).real)
+    return result

@@ -6,7 +6,7 @@ is two contiguous pieces. Nothing but the loads changes.
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 from unittest.mock import patch
 
@@ -26,25 +26,43 @@ _LOAD = """[&] {{
 }}()"""
 
 
+_switched_off = False
+
+
 def is_supported() -> bool:
-    """The hook is private, so Inductor keeps its own loads wherever this is untested."""
-    vectors = torch.backends.cpu.get_cpu_capability()
-    return torch.__version__.startswith("2.14.") and vectors in ("AVX2", "AVX512")
+    return not _switched_off and torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
+
+
+@contextmanager
+def trying_without() -> Iterator[None]:
+    """Stop using our loads, and for good if the block succeeds: then they were what failed."""
+    global _switched_off
+    _switched_off = True
+    try:
+        yield
+    except BaseException:
+        _switched_off = False
+        raise
 
 
 @contextmanager
 def vectorised_rolls() -> Iterator[None]:
-    if not is_supported():
+    """Wherever Inductor's generator is not as we expect, it keeps its own loads."""
+    proxy: Any = None
+    with suppress(ImportError):
+        from torch._inductor.codegen.cpp import CppKernelProxy as proxy  # type: ignore[no-redef]
+    if not (is_supported() and hasattr(proxy, "vec_kernel_cls")):
         yield
         return
-    from torch._inductor.codegen.cpp import CppKernelProxy, CppVecKernel
 
-    class Kernel(CppVecKernel):
+    class Kernel(proxy.vec_kernel_cls):
         def load(self, name: str, index: Any) -> Any:
-            rolled = _rolled_load(self, name, index)
+            rolled = None
+            with suppress(AttributeError, ImportError, TypeError):
+                rolled = _rolled_load(self, name, index)
             return super().load(name, index) if rolled is None else rolled
 
-    with patch.object(CppKernelProxy, "vec_kernel_cls", Kernel):
+    with patch.object(proxy, "vec_kernel_cls", Kernel):
         yield
 
 
@@ -54,7 +72,7 @@ def _rolled_load(kernel: Any, name: str, index: Any) -> Any:
     from torch._inductor.virtualized import V
     from torch.utils._sympy.functions import ModularIndexing
 
-    one_vector = kernel._get_raw_num_vectors(torch.float32) == 1
+    one_vector = 32 * kernel.tiling_factor == kernel.vec_isa.bit_width()
     if V.graph.get_dtype(name) != torch.float32 or kernel._load_mask is not None or not one_vector:
         return None
     index, lane = kernel.rename_indexing(index), kernel.itervars[kernel.tiling_idx]

@@ -9,51 +9,59 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend import native, portable
+from evoxels_nn.backend import hooks, native, portable
 
 
-def _compute(u: Tensor, bases: str, inverse: bool) -> Tensor:
+def _compute(u: Tensor, bases: str, inverse: bool, table: Tensor | None) -> Tensor:
     if u.numel() == 0:
         return u.new_empty(u.shape)
-    backend = native if native.supports(u, bases.split()) else portable
-    return backend.transform(u.contiguous(), bases.split(), inverse)
+    names = bases.split()
+    if portable.SKIP not in names and table is None and native.supports(u, names):
+        return native.transform(u.contiguous(), names, inverse)
+    return portable.transform(u.contiguous(), names, inverse, table)
 
 
 # Not in place, tempting as that is: Inductor can then read the input after it was overwritten.
-_library = torch.library.Library("evoxels_nn", "FRAGMENT")
-_library.define("transform(Tensor u, str bases, bool inverse) -> Tensor")
-_library.impl("transform", _compute, "CompositeExplicitAutograd")
-_library.impl("transform", lambda u, bases, inverse: u.new_empty(u.shape), "Meta")
+LIBRARY = torch.library.Library("evoxels_nn", "FRAGMENT")
+LIBRARY.define("transform(Tensor u, str bases, bool inverse, Tensor? table) -> Tensor")
+LIBRARY.impl("transform", _compute, "CompositeExplicitAutograd")
+LIBRARY.impl("transform", lambda u, *_: u.new_empty(u.shape), "Meta")
 
 
 class _Transform(torch.autograd.Function):
     @staticmethod
-    def forward(u: Tensor, bases: str, inverse: bool) -> Tensor:
-        return torch.ops.evoxels_nn.transform(u, bases, inverse)
+    def forward(u: Tensor, bases: str, inverse: bool, table: Tensor | None) -> Tensor:
+        return torch.ops.evoxels_nn.transform(u, bases, inverse, table)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, str, bool], output: Tensor) -> None:
-        _, ctx.bases, ctx.inverse = inputs
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        # The table is not saved for backward, or a checkpoint would count it at every step.
+        _, ctx.bases, ctx.inverse, ctx.table = inputs
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return transform(gradient, ctx.bases, not ctx.inverse), None, None
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
+        return transform(gradient, ctx.bases, not ctx.inverse, ctx.table), None, None, None
 
 
 class _EagerTransform(_Transform):
     """Adds forward mode and `vmap`, whose rules the compiler refuses to trace."""
 
     @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
-        return transform(tangent, ctx.bases, ctx.inverse)
+    def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
+        return transform(tangent, ctx.bases, ctx.inverse, ctx.table)
 
     @staticmethod
-    def vmap(info: Any, in_dims: Any, u: Tensor, bases: str, inverse: bool) -> tuple[Tensor, int]:
-        return transform(u.movedim(in_dims[0], 0), bases, inverse), 0
+    def vmap(info: Any, in_dims: Any, u: Tensor, *options: Any) -> tuple[Tensor, int]:
+        return transform(u.movedim(in_dims[0], 0), *options), 0
 
 
-def transform(u: Tensor, bases: str, inverse: bool) -> Tensor:
-    """Transform the trailing axes of `u`, one per space-separated name in `bases`."""
+def transform(u: Tensor, bases: str, inverse: bool, table: Tensor | None = None) -> Tensor:
+    """Transform the trailing axes of `u`, one per space-separated name in `bases`.
+
+    `table` is the `portable.wall_table` of the one walled axis that is not skipped.
+    """
     if torch.compiler.is_compiling():
-        return _Transform.apply(u, bases, inverse)
-    return _EagerTransform.apply(u, bases, inverse)
+        return _Transform.apply(u, bases, inverse, table)
+    if hooks.is_untracked(u):
+        return torch.ops.evoxels_nn.transform(u, bases, inverse, table)
+    return _EagerTransform.apply(u, bases, inverse, table)

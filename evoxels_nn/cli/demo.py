@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.backend.compilation import Compiled
-from evoxels_nn.backend.native import find_compiler
+from evoxels_nn.backend.toolchain import find_compiler
 from evoxels_nn.cli.options import Parser, claim, load_image, single_image
 from evoxels_nn.equations import CahnHilliard
 from evoxels_nn.fields import VoxelFields, plots, synthetic

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from evoxels_nn.equations.coefficients import Coefficient, Coefficients, Resolved, resolve
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.boundaries import Boundaries, BoundarySpec
+from evoxels_nn.grid.deferred import ChangedInPlaceError
 from evoxels_nn.inputs import (
     Spacing,
     as_count,
@@ -66,6 +67,8 @@ class Equation(nn.Module):
 
     conserves_mass: ClassVar[bool] = False
     """True if nothing crosses even a Dirichlet wall. Spectral steppers then see to that."""
+
+    _eager_cost: ClassVar[float] = 1.0  # per value, against Cahn–Hilliard; guides compiled="auto"
 
     def __init__(
         self,
@@ -158,7 +161,11 @@ class System:
         return Coefficients(self.values, u, t, self.grid)
 
     def rhs(self, u: Tensor, t: Tensor) -> Tensor:
-        rate = self.pde.rhs(u, t, self.grid, self.coefficients(u, t))
+        try:
+            rate = self.pde.rhs(u, t, self.grid, self.coefficients(u, t))
+        except ChangedInPlaceError:
+            self.grid.defers = False
+            rate = self.pde.rhs(u, t, self.grid, self.coefficients(u, t))
         if rate.shape != u.shape:
             raise ValueError(
                 f"{type(self.pde).__name__}.rhs returned the shape {tuple(rate.shape)} for a state "
@@ -178,7 +185,7 @@ class System:
 
     def tensors(self) -> list[Tensor]:
         """Every tensor known to enter the right-hand side, other than the state."""
-        found = [wall.value for pair in self.grid.walls if pair for wall in pair]
+        found: list[Any] = self.grid.wall_values()
         for value in self.values.values():
-            found += value.parameters() if isinstance(value, nn.Module) else [value]  # type: ignore[list-item]
+            found += value.parameters() if isinstance(value, nn.Module) else [value]
         return [value for value in found if isinstance(value, Tensor)]

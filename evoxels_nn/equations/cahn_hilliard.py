@@ -60,10 +60,10 @@ class CahnHilliard(TwoPhaseField):
     def rhs(self, phi: Tensor, t: Tensor, grid: Grid, c: Coefficients) -> Tensor:
         mu = c.gamma * (self._bulk_slope(phi, c) - 2 * c.epsilon * grid.laplacian(phi))
         flux = c.faces.diffusivity * (self._mobility(phi, grid, c) * grid.no_flux.gradient(mu))
-        return grid.divergence(flux) + c.source
+        return grid.divergence(flux) + c.source if "source" in c else grid.divergence(flux)
 
     def symbol(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
-        return -2 * c.peak.epsilon * self._peak_conductance(c) * grid.k2 * grid.k2
+        return -2 * c.peak.epsilon * self._peak_conductance(c) * grid.k2**2
 
     def reaction_rate(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
         return self._peak_conductance(c) * self._bulk_stiffness(phi, c) * grid.finest_mode().k2
@@ -80,7 +80,7 @@ class CahnHilliard(TwoPhaseField):
     def _mobility(self, phi: Tensor, grid: Grid, c: Coefficients) -> Faces | Tensor:
         if "mobility" in c:
             return c.faces.mobility
-        return grid.to_faces(phi).map(lambda face: (face * (1 - face)).relu())
+        return grid.to_faces(phi).map_pure(lambda face: (1 - face).mul_(face).relu_())
 
     def _peak_conductance(self, c: Coefficients) -> Tensor:
         return c.peak.gamma * c.peak.diffusivity * (c.peak.mobility if "mobility" in c else 0.25)

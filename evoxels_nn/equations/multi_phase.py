@@ -151,7 +151,7 @@ class MultiPhaseField(PhaseField):
         crossed = grid.gradient(phi).map(lambda slope: slope * _over_others("gamma", slope, c))
         g1, g2 = _over_others("gamma", phi, c), _over_others("gamma", phi**2, c)
         wells = phi * (g1 * (1 - 7 * _sum(phi**2) + 8 * phi + 4 * phi**2) - 4 * phi * g2) / 12
-        return 9 / c.epsilon * wells - c.epsilon / 2 * total(grid.to_cells(crossed))
+        return 9 / c.epsilon * wells - c.epsilon / 2 * grid.sum_to_cells(crossed)
 
 
 def _as_tensor(value: Any) -> Any:

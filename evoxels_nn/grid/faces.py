@@ -1,7 +1,8 @@
 """Values on the faces between cells."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any
 
 import torch
@@ -23,6 +24,24 @@ class Faces:
     def map(self, function: Callable[[Tensor], Tensor]) -> "Faces":
         """Apply a pointwise function on every face."""
         return Faces([function(f) for f in self.low], [function(f) for f in self.high])
+
+    def map_pure(self, function: Callable[[Tensor], Tensor]) -> "Faces":
+        """`map` for a function that reads nothing but its argument, and so may run later."""
+        return self.map(function)
+
+    def kept(self) -> "Faces":
+        """The same values, in the form that is cheapest to use many times."""
+        return self
+
+    def along(self, axis: int) -> tuple[Tensor, Tensor]:
+        """The low and the high faces of one axis, only to be read."""
+        return self.low[axis], self.high[axis]
+
+    def summed(self, op: Callable[..., Tensor], weights: Sequence[float]) -> Tensor:
+        """Σ over the axes of weight·op(high, low), on cells."""
+        parts = zip(self.low, self.high, weights, strict=True)
+        terms = [op(high, low) if w == 1 else op(high, low) * w for low, high, w in parts]
+        return reduce(torch.add, terms)
 
     @classmethod
     def __torch_function__(
@@ -53,7 +72,7 @@ class Faces:
         return self._combine(exponent, operator.pow)
 
     def __neg__(self) -> "Faces":
-        return self.map(torch.neg)
+        return self.map_pure(torch.neg)
 
     def __radd__(self, other: "Tensor | float") -> "Faces":
         return self + other
@@ -62,10 +81,14 @@ class Faces:
         return self * other
 
 
+def varies_in_space(value: object) -> bool:
+    return isinstance(value, Tensor) and any(n != 1 for n in value.shape[2:])
+
+
 def _facewise(
     function: Callable[..., Tensor], args: tuple[Any, ...], kwargs: dict[str, Any]
 ) -> Faces:
-    if any(isinstance(a, Tensor) and any(n != 1 for n in a.shape[2:]) for a in args):
+    if any(varies_in_space(a) for a in args):
         raise ValueError(
             "A field on cells cannot be combined with values on faces. Move it there first, "
             "with c.faces.NAME, grid.to_faces(field) or grid.harmonic(field)."

@@ -7,9 +7,12 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from evoxels_nn.backend import hooks
 from evoxels_nn.backend.bases import eigenvalues
-from evoxels_nn.backend.transform import transform
+from evoxels_nn.backend.devices import constant
+from evoxels_nn.backend.spectra import Spectra
 from evoxels_nn.grid.boundaries import CLOSED, Wall, Walls
+from evoxels_nn.grid.deferred import Between, DeferredFaces
 from evoxels_nn.grid.faces import Faces
 from evoxels_nn.inputs import per_axis
 
@@ -41,26 +44,33 @@ class Grid:
     """
 
     def __init__(
-        self, spacing: tuple[float, ...], walls: tuple[Walls, ...], axis_k2: list[Tensor]
+        self,
+        spacing: tuple[float, ...],
+        walls: tuple[Walls, ...],
+        axis_k2: list[Tensor],
+        spectra: Spectra,
+        defers: bool = True,
     ) -> None:
-        self.spacing, self.walls, self._axis_k2 = spacing, walls, axis_k2
+        self.spacing, self.walls, self.axis_k2, self.spectra = spacing, walls, axis_k2, spectra
+        self.defers = defers  # whether faces may be `DeferredFaces`
         self.ndim = len(spacing)
         self.shape = tuple(k2.numel() for k2 in axis_k2)
 
     @staticmethod
     def like(u: Tensor, spacing: tuple[float, ...], walls: tuple[Walls, ...]) -> "Grid":
+        bases = [_basis(pair) for pair in walls]
         axis_k2 = [
-            _along(eigenvalues(_basis(pair), n, u.device) / h**2, axis, len(walls)).to(u.dtype)
-            for axis, (n, h, pair) in enumerate(zip(u.shape[2:], spacing, walls, strict=True))
+            _along(constant(eigenvalues, u, basis, n, h), axis, len(walls))
+            for axis, (n, h, basis) in enumerate(zip(u.shape[2:], spacing, bases, strict=True))
         ]
-        return Grid(spacing, walls, axis_k2)
+        return Grid(spacing, walls, axis_k2, Spectra(u, bases))
 
     # Variants with other boundary conditions
 
     @property
     def no_flux(self) -> "Grid":
         """The same stencils with every wall closed, for a quantity other than the state."""
-        return Grid(self.spacing, tuple(CLOSED if w else None for w in self.walls), self._axis_k2)
+        return self._with_walls(tuple(CLOSED if pair else None for pair in self.walls))
 
     def through(self, law: Callable[[Tensor], Tensor], u: Tensor) -> "Grid":
         """The same stencils with the boundary conditions that `law(u)` inherits from `u`."""
@@ -76,14 +86,17 @@ class Grid:
             (mapped(pair[0], h), mapped(pair[1], h)) if pair else None
             for pair, h in zip(self.walls, self.spacing, strict=True)
         )
-        return Grid(self.spacing, walls, self._axis_k2)
+        return self._with_walls(walls)
+
+    def _with_walls(self, walls: tuple[Walls, ...]) -> "Grid":
+        return Grid(self.spacing, walls, self.axis_k2, self.spectra, self.defers)
 
     # Halos
 
     def at_end(self, axis: int, side: int) -> Tensor:
         """True in the first (`side=0`) or last (`side=1`) layer of cells along an axis."""
         n = self.shape[axis]
-        index = torch.arange(n, device=self._axis_k2[0].device, dtype=torch.int32)
+        index = torch.arange(n, device=self.axis_k2[0].device, dtype=torch.int32)
         return _along(index == side * (n - 1), axis, self.ndim)
 
     def _beyond(self, u: Tensor, axis: int, side: int, at_wall: Tensor | None) -> Tensor:
@@ -103,15 +116,31 @@ class Grid:
         axes = range(self.ndim)
         return Faces([value(axis, 0) for axis in axes], [value(axis, 1) for axis in axes])
 
+    def _may_defer(self, u: Tensor) -> bool:
+        if not (self.defers and hooks.is_untracked(u, *self.wall_values())):
+            return False
+        return u.is_floating_point() and u.ndim == self.ndim + 2
+
+    def _deferred(self, between: Between, u: Tensor) -> Faces:
+        whole = u.expand(*u.shape[:2], *self.shape)
+        return DeferredFaces.from_cells(between, whole, self.walls, self.spacing)
+
+    def wall_values(self) -> list[Tensor]:
+        return [w.value for pair in self.walls if pair for w in pair if w.value is not None]
+
     # Cells to faces
 
     def to_faces(self, u: Tensor) -> Faces:
         """The arithmetic mean of the two cells at each face."""
+        if self._may_defer(u):
+            return self._deferred(lambda a, b, out: torch.add(a, b, out=out), u) * 0.5
         return self._faces(lambda axis, side: (u + self.neighbour(u, axis, side)) * 0.5)
 
     def harmonic(self, conductivity: Tensor | Faces) -> Faces:
         """The harmonic mean of what the two cells at a face hold; a wall takes its one cell's."""
         own = conductivity
+        if isinstance(own, Tensor) and self._may_defer(own):
+            return self.no_flux._deferred(lambda a, b, out: out.copy_(harmonic_mean(a, b)), own)
         sides = (own.low, own.high) if isinstance(own, Faces) else ([own] * self.ndim,) * 2
 
         def mean(axis: int, side: int) -> Tensor:
@@ -124,6 +153,12 @@ class Grid:
 
     def gradient(self, u: Tensor) -> Faces:
         """The derivative across each face."""
+        if self._may_defer(u):
+            jumps = self._deferred(lambda a, b, out: torch.sub(b, a, out=out), u)
+            if set(self.spacing) == {1}:
+                return jumps
+            inverse = [u.new_full((), 1 / h) for h in self.spacing]
+            return jumps * Faces(inverse, inverse)
 
         def across(axis: int, side: int) -> Tensor:
             other = self.neighbour(u, axis, side)
@@ -135,12 +170,15 @@ class Grid:
 
     def divergence(self, flux: Faces) -> Tensor:
         """The net outflow per volume."""
-        parts = zip(flux.low, flux.high, self.spacing, strict=True)
-        return total([_scaled(high - low, 1 / h) for low, high, h in parts])
+        return flux.summed(torch.sub, [1 / h for h in self.spacing])
 
     def to_cells(self, faces: Faces) -> list[Tensor]:
         """The mean of each cell's two faces, per axis: of `gradient(u)`, the central gradient."""
-        return [(low + high) * 0.5 for low, high in zip(faces.low, faces.high, strict=True)]
+        return [torch.add(*faces.along(axis)) * 0.5 for axis in range(self.ndim)]
+
+    def sum_to_cells(self, faces: Faces) -> Tensor:
+        """The sum of `to_cells` over the axes: of a product of two vectors, their dot product."""
+        return faces.summed(torch.add, [1.0] * self.ndim) * 0.5
 
     # Cells to cells
 
@@ -149,7 +187,7 @@ class Grid:
 
     def squared_gradient(self, u: Tensor) -> Tensor:
         """|∇u|² from the faces, which is closer on a thin interface than central differences."""
-        return total(self.to_cells(self.gradient(u) ** 2))
+        return self.sum_to_cells(self.gradient(u) ** 2)
 
     def derivative(self, field: Tensor, axis: int) -> Tensor:
         """The central derivative of a field with no boundary condition: one-sided at walls."""
@@ -184,7 +222,7 @@ class Grid:
         """Cell centres (i + ½)·spacing, one broadcastable tensor per axis."""
         return [
             (torch.arange(k2.numel(), dtype=k2.dtype, device=k2.device).view_as(k2) + 0.5) * h
-            for k2, h in zip(self._axis_k2, self.spacing, strict=True)
+            for k2, h in zip(self.axis_k2, self.spacing, strict=True)
         ]
 
     # Spectra
@@ -201,24 +239,24 @@ class Grid:
     @property
     def is_sealed(self) -> bool:
         """Whether nothing enters or leaves through the boundaries."""
-        return all(wall.value is None for pair in self.walls if pair for wall in pair)
+        return not self.wall_values()
 
     @property
     def k2(self) -> Tensor:
         """The eigenvalues of −`laplacian`, laid out like a spectrum."""
-        return total(self._axis_k2)
+        return total(self.axis_k2) if self.ndim > 1 else self.axis_k2[0].clone()
 
     def finest_mode(self) -> "Grid":
         """A grid whose `k2` holds the largest eigenvalue alone."""
-        peaks = [k2.amax(tuple(range(k2.ndim)), keepdim=True) for k2 in self._axis_k2]
-        return Grid(self.spacing, self.walls, peaks)
+        peaks = [k2.amax(tuple(range(k2.ndim)), keepdim=True) for k2 in self.axis_k2]
+        return Grid(self.spacing, self.walls, peaks, self.spectra, self.defers)
 
     def to_spectrum(self, u: Tensor) -> Tensor:
         """Real, orthonormal coefficients in the Laplacian's eigenvectors, shaped like `u`."""
-        return transform(u, self.bases, False)
+        return self.spectra.orthogonal(u, False)
 
     def from_spectrum(self, spectrum: Tensor) -> Tensor:
-        return transform(spectrum, self.bases, True)
+        return self.spectra.orthogonal(spectrum, True)
 
 
 def plain_grid(u: Tensor, periodic: bool, spacing: float | tuple[float, ...] = 1.0) -> Grid:

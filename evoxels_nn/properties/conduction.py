@@ -5,9 +5,15 @@ conditions. The true w minimises the dissipation, and the minimum is the effecti
 Each channel of w is a problem of its own.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property, partial
+from itertools import combinations_with_replacement
+
 import torch
 from torch import Tensor
 
+from evoxels_nn.backend.conduction import ConductionKernels
 from evoxels_nn.grid import Faces, Grid
 from evoxels_nn.grid.operators import safe_divide, total
 
@@ -22,64 +28,114 @@ def over_space(scalars: Tensor, like: Tensor) -> Tensor:
 
 
 class Conduction:
-    """∇·(D(e + ∇w)) = 0, where channel i of w has its slope e along axis i."""
+    """∇·(D(e + ∇w)) = 0, where channel i of w has its slope e along axis i.
+
+    Means over space are `(batch, channels)`, in float64.
+    """
 
     def __init__(self, grid: Grid, diffusivity: Tensor) -> None:
         self.grid, self.diffusivity = grid, diffusivity
-        self.stored: Faces | None = None  # worth its memory only where nothing is compiled
-        rows = torch.eye(grid.ndim).to(diffusivity)[:, None, : diffusivity.shape[1]]
+        rows = torch.eye(grid.ndim, device=diffusivity.device)[:, None, : diffusivity.shape[1]]
         self.applied = [over_space(row, diffusivity).clone() for row in rows]
+        self._stored: tuple[Faces, Tensor] | None = None
+
+    def tensors(self) -> list[Tensor]:
+        return [self.diffusivity]
+
+    @contextmanager
+    def storing(self) -> Iterator[None]:
+        """Keep what every iteration needs, which is worth its memory only in eager code."""
+        self._stored = self.conductance.kept(), self._inverse_k2
+        try:
+            yield
+        finally:
+            self._stored = None
 
     @property
     def conductance(self) -> Faces:
-        return self.grid.harmonic(self.diffusivity) if self.stored is None else self.stored
+        return self._stored[0] if self._stored else self.grid.harmonic(self.diffusivity)
+
+    @property
+    def _inverse_k2(self) -> Tensor:
+        if self._stored:
+            return self._stored[1]
+        k2 = self.grid.spectra.fit(self.grid.k2)
+        return safe_divide(k2.sign(), k2)
 
     def slope(self, w: Tensor) -> Faces:
         return self.grid.gradient(w) + Faces(self.applied, self.applied)
 
-    def apply(self, w: Tensor) -> Tensor:
-        """The positive semi-definite operator, −∇·(D∇w)."""
-        return -self.grid.divergence(self.conductance * self.grid.gradient(w))
+    def imbalance(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        """The residual, and the dissipation per volume."""
+        slope = self.slope(w)
+        flux = self.conductance * slope
+        return self.grid.divergence(flux), space_mean(self.grid.sum_to_cells(flux * slope))
 
-    def precondition(self, residual: Tensor) -> Tensor:
-        """Solve the same problem with D = 1, by two transforms."""
-        grid = self.grid
-        return grid.from_spectrum(grid.to_spectrum(residual) * safe_divide(grid.k2.sign(), grid.k2))
+    def respond(self, direction: Tensor) -> tuple[Tensor, Tensor]:
+        """How the residual changes along a direction p, ∇·(D∇p), and the mean of D|∇p|²."""
+        change = self.grid.divergence(self.conductance * self.grid.gradient(direction))
+        return change, -space_mean(direction * change)
+
+    def precondition(self, residual: Tensor) -> tuple[Tensor, Tensor]:
+        """The solution for D = 1, by two transforms, and its mean product with the residual."""
+        smoothed = self.grid.spectra.filter(residual, self._inverse_k2)
+        return smoothed, space_mean(residual * smoothed)
+
+    def dissipation_matrix(self, w: Tensor) -> Tensor:
+        """⟨D ∇uᵢ·∇uⱼ⟩ for every pair of channels, whose error is quadratic in that of w."""
+        slope = self.slope(w)
+        flux = self.conductance * slope
+        channels = [slope.map_pure(partial(_channel, i)) for i in range(w.shape[1])]
+        matrix = torch.stack([space_mean(self.grid.sum_to_cells(flux * s)) for s in channels], 1)
+        return (matrix + matrix.mT) / 2
+
+    def sensitivity(self, w: Tensor, weights: Tensor, diffusivity: Tensor) -> Tensor:
+        """The derivative of Σ weightsᵢⱼ⟨D ∇uᵢ·∇uⱼ⟩ with respect to D, times the number of voxels.
+
+        w is a minimiser, so its own change drops out and no second solve is needed.
+        """
+        grid, channels = self.grid, range(w.shape[1])
+        carries, slope = self.diffusivity > 0, self.slope(w)
+        result = w.new_zeros(())
+        for axis in range(grid.ndim):
+            for side, jump in enumerate(slope.along(axis)):
+                other = grid.no_flux.neighbour(diffusivity, axis, side)
+                share = 2 * safe_divide(other, diffusivity + other) ** 2  # ∂(harmonic mean)/∂D
+                # A cluster that carries nothing is at one potential, though w was not solved there.
+                jump = jump * (carries | grid.no_flux.neighbour(carries, axis, side))
+                mixed = total([_channel(i, jump) * over_space(weights[:, i], w) for i in channels])
+                result = result + share * mixed * jump
+        return result.sum(1, keepdim=True)
 
 
-def imbalance(problem: Conduction, w: Tensor) -> tuple[Tensor, Tensor]:
-    """The residual, and the dissipation per volume `(batch, channels)`."""
-    slope = problem.slope(w)
-    flux = problem.conductance * slope
-    return problem.grid.divergence(flux), space_mean(total(problem.grid.to_cells(flux * slope)))
+class NativeConduction(Conduction):
+    """The same on the CPU's own kernels, which beat compiled code and need no warm-up."""
+
+    @cached_property
+    def _kernels(self) -> ConductionKernels:
+        return ConductionKernels(self.diffusivity, self.grid.spacing, self.grid.spectra.bases)
+
+    def imbalance(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        return self._kernels.inflow(w, driven=True)
+
+    def respond(self, direction: Tensor) -> tuple[Tensor, Tensor]:
+        return self._kernels.inflow(direction, driven=False)
+
+    def precondition(self, residual: Tensor) -> tuple[Tensor, Tensor]:
+        if not self.grid.spectra.is_native:  # an axis is too long for the transform's kernel
+            return super().precondition(residual)
+        return self._kernels.solve_uniform(residual, self.grid.axis_k2)
+
+    def dissipation_matrix(self, w: Tensor) -> Tensor:
+        count = w.shape[1]
+        matrix = w.new_empty((len(w), count, count), dtype=torch.float64)
+        for i, j in combinations_with_replacement(range(count), 2):
+            matrix[:, i, j] = matrix[:, j, i] = self._kernels.cross_dissipation(w, i, j)
+        return matrix
+
+    def sensitivity(self, w: Tensor, weights: Tensor, diffusivity: Tensor) -> Tensor:
+        return self._kernels.sensitivity(w, weights, diffusivity)
 
 
-def dissipation_matrix(problem: Conduction, w: Tensor) -> Tensor:
-    """⟨D ∇uᵢ·∇uⱼ⟩ for every pair of channels, whose error is quadratic in that of w."""
-    slope = problem.slope(w)
-    flux = problem.conductance * slope
-    rows = [
-        space_mean(total(problem.grid.to_cells(flux * slope.map(lambda s, i=i: s[:, i : i + 1]))))  # type: ignore[misc]
-        for i in range(w.shape[1])
-    ]
-    matrix = torch.stack(rows, 1)
-    return (matrix + matrix.mT) / 2
-
-
-def sensitivity(problem: Conduction, w: Tensor, weights: Tensor, diffusivity: Tensor) -> Tensor:
-    """The derivative of Σ weightsᵢⱼ⟨D ∇uᵢ·∇uⱼ⟩ with respect to D, times the number of voxels.
-
-    w is a minimiser, so its own change drops out and no second solve is needed.
-    """
-    grid, channels = problem.grid, range(w.shape[1])
-    carries, slope = problem.diffusivity > 0, problem.slope(w)
-    terms = []
-    for axis in range(grid.ndim):
-        for side, jump in enumerate((slope.low[axis], slope.high[axis])):
-            other = grid.no_flux.neighbour(diffusivity, axis, side)
-            share = 2 * safe_divide(other, diffusivity + other) ** 2  # ∂(harmonic mean)/∂D
-            # A cluster that carries nothing is at one potential, though w was not solved there.
-            jump = jump * (carries | grid.no_flux.neighbour(carries, axis, side))
-            mixed = total([jump[:, i : i + 1] * over_space(weights[:, i], w) for i in channels])
-            terms.append(share * mixed * jump)
-    return total(terms).sum(1, keepdim=True)
+def _channel(index: int, x: Tensor) -> Tensor:
+    return x[:, index : index + 1]

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from evoxels_nn.backend import hooks
+from evoxels_nn.backend import clusters, hooks
 from evoxels_nn.inputs import as_state
 
 INLET, OUTLET = 1, 2
@@ -15,9 +15,7 @@ INLET, OUTLET = 1, 2
 
 def _clusters(mask: np.ndarray) -> tuple[np.ndarray, int]:
     """Labels from 1, with 0 for the rest, and how many values that makes."""
-    from scipy import ndimage
-
-    labels, count = ndimage.label(mask)
+    labels, count = clusters.label(mask)
     return labels, count + 1
 
 
@@ -61,7 +59,7 @@ def contacts(mask: np.ndarray, periodic_sides: bool) -> np.ndarray:
         return np.full(mask.shape, INLET | OUTLET, np.uint8)
     labels, count = _clusters(mask)
     root, _ = _join_across(labels, count, range(1, mask.ndim) if periodic_sides else ())
-    return _contacts(labels, root, 0)[labels]
+    return _contacts(labels, root, 0).take(labels)
 
 
 def winding(mask: np.ndarray) -> np.ndarray:

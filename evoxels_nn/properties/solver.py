@@ -1,5 +1,6 @@
 """Matrix-free preconditioned conjugate gradients that stop on the error of the property."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from evoxels_nn.backend.buffers import temporary
+from evoxels_nn.backend.devices import iterations_per_look
 from evoxels_nn.errors import ConvergenceError
 from evoxels_nn.grid.operators import safe_divide
-from evoxels_nn.properties.conduction import Conduction, imbalance, over_space, space_mean
-
-Compiler = Callable[[Callable[..., Any]], Callable[..., Any]]
+from evoxels_nn.properties.conduction import Conduction, over_space
 
 _SAFETY = 2.0
 _LARGEST_DROP = 0.02  # the running energy loses digits as it falls; past this, start afresh
@@ -23,24 +24,23 @@ class Outcome(NamedTuple):
 
 
 def iterate(
-    problem: Conduction,
-    w: Tensor,
-    residual: Tensor,
-    direction: Tensor,
-    last: Tensor,
-    active: Tensor,
+    problem: Conduction, w: Tensor, residual: Tensor, direction: Tensor, last: Tensor, floor: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """One iteration in place. Returns r·M⁻¹r from before it, and the step length."""
-    smoothed = problem.precondition(residual)
-    size = space_mean(residual * smoothed)
-    direction.copy_(
-        smoothed + over_space(active * safe_divide(size, last) * (last > 0), w) * direction
-    )
-    response = problem.apply(direction)
-    length = active * safe_divide(size, space_mean(direction * response))
-    w.add_(over_space(length, w) * direction)
-    residual.sub_(over_space(length, w) * response)
-    return size, length
+    """One iteration in place. Returns r·M⁻¹r from before it, and the step length.
+
+    `last` is the former of these from the iteration before, or infinity. A problem whose `last`
+    has reached its `floor` idles and returns −infinity, without waiting for the host to say so.
+    """
+    active = last > floor
+    smoothed, size = problem.precondition(residual)
+    memory = torch.where(active, size / last, 0.0)
+    torch.addcmul(smoothed, over_space(memory, w), direction, out=direction)
+    del smoothed
+    change, curvature = problem.respond(direction)
+    length = torch.where(active, safe_divide(size, curvature), 0.0)
+    w.addcmul_(over_space(length, w), direction)
+    residual.addcmul_(over_space(length, w), change)
+    return torch.where(active, size, -math.inf), length
 
 
 class _History:
@@ -51,7 +51,8 @@ class _History:
     so far or, if lower, the dissipation itself, since D is scaled to at most 1.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, rtol: float) -> None:
+        self.rtol = rtol
         self.iterations, self.error, self.lowest = 0, np.inf, 1.0
         self.done = False
 
@@ -61,19 +62,30 @@ class _History:
         self.lengths: list[float] = []
         self.active = not self.done and energy > 0
 
-    def record(self, size: float, length: float, rtol: float) -> None:
-        self.iterations += 1
-        if not (size > 0 and length > 0):  # the residual has vanished, or only rounding is left
-            self.error, self.active = (0.0 if size <= 0 else np.inf), False
-            return
-        self.sizes.append(size)
-        self.lengths.append(length)
-        self.energy -= size * length
+    @property
+    def floor(self) -> float:
+        """An r·M⁻¹r that is sure to meet `rtol`. Iterating on beyond it would amplify rounding."""
+        least = _LARGEST_DROP * self.start
+        return self.rtol * least * min(self.lowest, least) / _SAFETY if self.active else math.inf
+
+    def record(self, iterations: list[list[float]]) -> None:
+        """Take in the size and step length of one or more iterations, and decide how to go on."""
+        for size, length in iterations:
+            if size == -math.inf:  # it went idle, and can only go on from a restart
+                self.active = False
+                break
+            self.iterations += 1
+            if not (size > 0 and length > 0):  # the residual has vanished, or only rounding is left
+                self.error, self.active = (0.0 if size <= 0 else np.inf), False
+                return
+            self.sizes.append(size)
+            self.lengths.append(length)
+            self.energy -= size * length
         if self.energy < _LARGEST_DROP * self.start:
             self.error, self.active = np.inf, False
-        elif self._estimate() <= rtol:
-            self.lowest = min(self.lowest, self._lowest_ritz_value())
-            self.active = self._estimate() > rtol
+        elif self._estimate() <= self.rtol:
+            self.lowest = self._lowest_ritz_value()
+            self.active &= self._estimate() > self.rtol
 
     def _estimate(self) -> float:
         excess = _SAFETY / min(self.lowest, self.energy) / sum(1 / size for size in self.sizes)
@@ -81,50 +93,70 @@ class _History:
         return self.error
 
     def _lowest_ritz_value(self) -> float:
-        from scipy.linalg import eigvalsh_tridiagonal
+        """By bisection, from a little below, and no higher than `lowest`."""
+        low, high = 1e-30, self.lowest
+        for _ in range(20):
+            middle = math.sqrt(low * high)
+            low, high = (middle, high) if self._all_ritz_values_above(middle) else (low, middle)
+        return self.lowest if high == self.lowest else low
 
-        sizes, inverse = np.array(self.sizes), 1 / np.array(self.lengths)
-        ratios = sizes[1:] / sizes[:-1]
-        diagonal = inverse + np.r_[0, ratios * inverse[:-1]]
-        beside = np.sqrt(ratios) * inverse[:-1]
-        lowest = eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(0, 0))[0]
-        return max(float(lowest), 1e-30)
+    def _all_ritz_values_above(self, shift: float) -> bool:
+        """Whether the Lanczos matrix less `shift` has positive pivots (the stationary qd step)."""
+        excess = -shift
+        for length, size, later in zip(self.lengths, self.sizes, [*self.sizes[1:], 0], strict=True):
+            pivot = 1 / length + excess
+            if pivot <= 0:
+                return False
+            excess = later / size / length * excess / pivot - shift
+        return True
 
-    def confirm(self, energy: float, rtol: float, rounding: float) -> None:
+    def confirm(self, energy: float, rounding: float) -> None:
         """Accept the result only if the true dissipation is where the recurrence expects it."""
         if energy == 0:
             self.error, self.done = 0.0, True
         elif self.iterations and not self.done:
             drift = abs(energy - self.energy) / energy
-            self.done = self.error <= rtol and drift <= rtol / 2 + rounding
+            self.done = self.error <= self.rtol and drift <= self.rtol / 2 + rounding
             self.error = self.error if self.done else max(self.error, drift)
 
 
 def minimise(
-    problem: Conduction, w: Tensor, rtol: float, max_iterations: int, compiler: Compiler
+    problem: Conduction,
+    w: Tensor,
+    rtol: float,
+    max_iterations: int,
+    advance: Callable[..., Any],
+    evaluate: Callable[..., Any],
 ) -> Outcome:
-    """Improve `w` in place until each dissipation is within `rtol` of its minimum."""
-    advance, evaluate = compiler(iterate), compiler(imbalance)
-    histories = [_History() for _ in range(w.shape[0] * w.shape[1])]
-    direction = torch.zeros_like(w)
+    """Improve `w` in place until each dissipation is within `rtol` of its minimum.
+
+    `advance` and `evaluate` are `iterate` and the problem's `imbalance`, compiled or not.
+    """
+    histories = [_History(rtol) for _ in range(w.shape[0] * w.shape[1])]
+    direction = temporary(w, w.shape).zero_()
     while True:
         residual, energies = evaluate(problem, w)
         for history, energy in zip(histories, energies.flatten().tolist(), strict=True):
-            history.confirm(energy, rtol, 30 * torch.finfo(w.dtype).eps)
+            history.confirm(energy, 30 * torch.finfo(w.dtype).eps)
             history.restart(energy)
         _raise_if_stuck(histories, w, rtol, max_iterations)
         if all(history.done for history in histories):
             break
-        size = torch.zeros_like(energies)
-        while any(flags := [h.active and h.iterations < max_iterations for h in histories]):
-            active = torch.tensor(flags).to(size).view_as(size).clone()
-            size, length = advance(problem, w, residual, direction, size, active)
-            scalars = torch.stack([size, length], -1).view(-1, 2).tolist()
-            for history, flag, (its_size, its_length) in zip(
-                histories, flags, scalars, strict=True
-            ):
-                if flag:
-                    history.record(its_size, its_length, rtol)
+        size, floor, sent = torch.full_like(energies, math.inf), torch.empty_like(energies), None
+        while left := [max_iterations - h.iterations for h in histories if h.active]:
+            if (floors := [history.floor for history in histories]) != sent:
+                floor.copy_(
+                    torch.tensor(sent := floors, dtype=floor.dtype, device="cpu").view_as(floor)
+                )
+            scalars = []
+            for _ in range(min(iterations_per_look(w), *left)):
+                size, length = advance(problem, w, residual, direction, size, floor)
+                scalars += [size, length]
+            per_problem = torch.stack(scalars, -1).view(len(histories), -1, 2).tolist()
+            for history, iterations in zip(histories, per_problem, strict=True):
+                if history.active:
+                    history.record(iterations)
+                    history.active &= history.iterations < max_iterations
         del residual
     table = np.array([(h.iterations, h.error) for h in histories]).reshape(*w.shape[:2], 2)
     return Outcome(table[..., 0].astype(int), table[..., 1])

@@ -1,14 +1,16 @@
 """Effective transport properties."""
 
-from typing import Any
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from evoxels_nn.backend import hooks
-from evoxels_nn.backend.buffers import BufferPool
-from evoxels_nn.backend.compilation import Compiled, as_compiled, maybe_compile
+from evoxels_nn.backend import conduction, hooks
+from evoxels_nn.backend.buffers import BufferPool, temporary
+from evoxels_nn.backend.compilation import Compiled, Compiler, as_compiled
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.boundaries import CLOSED, Wall, Walls
 from evoxels_nn.inputs import (
@@ -21,12 +23,21 @@ from evoxels_nn.inputs import (
     per_axis,
     solver_mode,
 )
-from evoxels_nn.properties.conduction import Conduction, dissipation_matrix, imbalance, sensitivity
+from evoxels_nn.properties.conduction import Conduction, NativeConduction
 from evoxels_nn.properties.connectivity import INLET, OUTLET, contacts, winding
 from evoxels_nn.properties.solution import Solution
-from evoxels_nn.properties.solver import Compiler, iterate, minimise
+from evoxels_nn.properties.solver import iterate, minimise
 
-_TYPICAL_WORK = 100  # of one solve, in time steps
+_TYPICAL_WORK = 10  # of one solve, in time steps for each of the functions that compile
+
+
+class _Functions(NamedTuple):
+    """What a solve calls, each compiled or not. All take the problem first."""
+
+    iterate: Callable[..., Any]
+    imbalance: Callable[..., Any]
+    dissipation_matrix: Callable[..., Any]
+    sensitivity: Callable[..., Any]
 
 
 class _Effective(torch.autograd.Function):
@@ -34,11 +45,16 @@ class _Effective(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, diffusivity: Tensor, scale: Tensor, problem: Conduction, w: Tensor, jit: Compiler
+        ctx: Any,
+        diffusivity: Tensor,
+        scale: Tensor,
+        problem: Conduction,
+        w: Tensor,
+        run: _Functions,
     ) -> Tensor:
         ctx.save_for_backward(diffusivity, w, problem.diffusivity)
-        ctx.grid, ctx.jit = problem.grid, jit
-        return (jit(dissipation_matrix)(problem, w) * scale.view(-1, 1, 1)).to(w.dtype)
+        ctx.grid, ctx.kind, ctx.sensitivity = problem.grid, type(problem), run.sensitivity
+        return (run.dissipation_matrix(problem, w) * scale.view(-1, 1, 1)).to(w.dtype)
 
     @staticmethod
     def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
@@ -46,7 +62,7 @@ class _Effective(torch.autograd.Function):
         with torch.no_grad():
             diffusivity, w, carrying = (saved.detach() for saved in given)
             per_voxel = (weights / w[0, 0].numel()).contiguous()
-            slope = ctx.jit(sensitivity)(Conduction(ctx.grid, carrying), w, per_voxel, diffusivity)
+            slope = ctx.sensitivity(ctx.kind(ctx.grid, carrying), w, per_voxel, diffusivity)
         return _Final.apply(slope, given[0], weights), None, None, None, None
 
 
@@ -100,21 +116,18 @@ class _Transport(nn.Module):
             scale = scaled.amax(tuple(range(1, scaled.ndim)), keepdim=True)
             scaled /= torch.where(scale > 0, scale, 1.0)
             grid = Grid.like(scaled, tuple(h / min(spacing) for h in spacing), walls)
-            problem, w = Conduction(grid, scaled), self._first_guess(scaled)
-            kind = grid.bases, grid.spacing
-
-            kernels = {
-                function: maybe_compile(function, self.compiled, w, kind, _TYPICAL_WORK)
-                for function in (iterate, imbalance, dissipation_matrix, sensitivity)
-            }
-            jit = kernels.__getitem__
-            if jit(iterate) is iterate:
-                problem.stored = problem.conductance
-            with BufferPool().in_use():
-                outcome = minimise(problem, w, self.rtol, self.max_iterations, jit)
+            is_native = self.compiled is not True and conduction.supports(scaled)
+            kind = NativeConduction if is_native else Conduction
+            problem, w = kind(grid, scaled), self._first_guess(scaled)
+            mode = False if is_native else self.compiled
+            compiler = Compiler(mode, w, (grid.bases, grid.spacing), _TYPICAL_WORK)
+            functions = iterate, kind.imbalance, kind.dissipation_matrix, kind.sensitivity
+            run = _Functions(*map(compiler.choose, functions))
+            stores = run.iterate is iterate and not is_native
+            with BufferPool().in_use(), problem.storing() if stores else nullcontext():
+                outcome = minimise(problem, w, self.rtol, self.max_iterations, *run[:2])
         self._previous = w if self.warm_start else None
-        tensor = _Effective.apply(diffusivity, scale, problem, w, jit)
-        problem.stored = None
+        tensor = _Effective.apply(diffusivity, scale, problem, w, run)
         return Solution(tensor, outcome, problem, w, scale, min(spacing))
 
     def forget(self) -> None:
@@ -124,7 +137,7 @@ class _Transport(nn.Module):
     def _first_guess(self, like: Tensor) -> Tensor:
         if self._previous is not None and self._previous.shape == like.shape:
             return self._previous.to(like, copy=True)
-        return torch.zeros_like(like)
+        return temporary(like, like.shape).zero_()
 
     def extra_repr(self) -> str:
         names = [name for name in ("axis", "spacing", "sides", "rtol") if hasattr(self, name)]
@@ -145,7 +158,7 @@ class EffectiveDiffusivity(_Transport):
         rtol: the relative error allowed in each sample's result.
         warm_start: start from the last call's solution, which pays in optimisation loops.
         max_iterations: raise `ConvergenceError` after this many.
-        compiled: as for `IMEX`.
+        compiled: as for `IMEX`. On the CPU, only `True` compiles: its own kernels are faster.
 
     >>> layers = torch.tensor([1.0, 1.0, 3.0, 3.0]).view(1, 1, 4, 1).expand(1, 1, 4, 4)
     >>> enn.EffectiveDiffusivity(axis=0)(layers), enn.EffectiveDiffusivity(axis=1)(layers)

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.buffers import BufferPool
-from evoxels_nn.backend.compilation import Compiled, Compiler, as_compiled
+from evoxels_nn.backend.compilation import Compiled, Compiler, as_compiled, shape_but_batch
 from evoxels_nn.equations.base import Equation, System
 from evoxels_nn.equations.coefficients import Coefficient
 from evoxels_nn.inputs import broadcastable, check_range, describe, is_number, solver_mode, store
@@ -80,7 +80,8 @@ class BoundStepper:
         inputs = (u, self.dt, *self.system.tensors())
         self._learning = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
         self._pool = BufferPool()
-        passes = steps * (3 if self._learning else 1)  # a backward pass costs about two forward
+        # With gradients, eager code takes about six times as long, and compiling twice.
+        passes = steps * stepper.pde._eager_cost * (3 if self._learning else 1)
         compiler = Compiler(stepper.compiled, u, _kind(self.system), passes)
         t = broadcastable("t", t, u, fields=False)
         self._update = stepper._scheme(self.system, u, t, self.dt, compiler)
@@ -106,7 +107,9 @@ def _kind(system: System) -> tuple[Any, ...]:
     if torch.compiler.is_compiling():
         return ()
     forms = tuple(
-        value.shape if isinstance(value, Tensor) else getattr(value, "__code__", type(value))
+        shape_but_batch(value)
+        if isinstance(value, Tensor)
+        else getattr(value, "__code__", type(value))
         for value in system.values.values()
     )
     return type(system.pde), system.grid.bases, system.grid.spacing, forms

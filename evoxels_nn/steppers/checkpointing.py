@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, Literal, TypeVar
 
 import torch
@@ -36,6 +37,7 @@ class Checkpoints:
         inputs = [self._bound.dt, *(self._bound.system.tensors() if self._bound.system else ())]
         versions = [(tensor, hooks.version(tensor)) for tensor in inputs]
         sizes: list[int] = []
+        can_count = hooks.innermost_saving_hooks is not None
 
         def watched(u: Tensor) -> Result:
             # Autograd checks this for what it saves, and here it saves nothing.
@@ -44,11 +46,11 @@ class Checkpoints:
                     "A coefficient or dt was changed in place between a checkpointed rollout and "
                     "its backward pass. Call backward() first, or pass a clone."
                 )
-            with _noting_saved(sizes):
+            with _noting_saved(sizes) if can_count else nullcontext():
                 return segment(u)
 
         result = checkpoint(watched, u, use_reentrant=False)
-        self._bytes_per_step = sum(sizes) / (stop - first)
+        self._bytes_per_step = sum(sizes) / (stop - first) if can_count else None
         return result
 
     def _fits(self, steps: int) -> bool:
@@ -66,7 +68,7 @@ def _applies(mode: Mode, steps: int, u: Tensor) -> bool:
 
 def _noting_saved(sizes: list[int]) -> saved_tensors_hooks:
     """Note the size of each tensor that is handed to the enclosing checkpoint."""
-    pack, unpack = hooks.saved_tensor_hooks()
+    pack, unpack = hooks.innermost_saving_hooks()
 
     def note_and_pack(tensor: Tensor) -> Any:
         sizes.append(tensor.numel() * tensor.element_size())

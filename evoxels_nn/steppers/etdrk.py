@@ -61,13 +61,14 @@ def phi_functions(z: Tensor, count: int) -> list[Tensor]:
 
 def _etdrk(system: System, order: int, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
     # Only changes of u are transformed: they obey homogeneous boundary conditions, and u need not.
-    grid, symbol, rate = system.grid, system.symbol(u, t), system.rhs(u, t)
-    initial = grid.to_spectrum(rate)
+    spectra = system.grid.spectra
+    symbol, rate = spectra.fit(system.symbol(u, t)), system.rhs(u, t)
+    initial = spectra.forward(rate)
 
     def stage(change: Tensor, fraction: float) -> tuple[Tensor, Tensor]:
         """The rate after `change`, and how far its spectrum departs from the linear prediction."""
-        later = system.rhs(u + grid.from_spectrum(change), t + fraction * dt)
-        return later, grid.to_spectrum(later) - initial - symbol * change
+        later = system.rhs(u + spectra.inverse(change), t + fraction * dt)
+        return later, spectra.forward(later) - initial - symbol * change
 
     phi = phi_functions(dt * symbol, min(order, 3))
     change, mean_rate = dt * phi[0] * initial, rate
@@ -83,7 +84,7 @@ def _etdrk(system: System, order: int, u: Tensor, t: Tensor, dt: Tensor) -> Tens
         change = change + dt * (2 * phi[1] - 4 * phi[2]) * (defect2 + defect3)
         change = change + dt * (4 * phi[2] - phi[1]) * defect4
         mean_rate = (rate + 2 * (rate2 + rate3) + rate4) / 6
-    change = grid.from_spectrum(change)
+    change = spectra.inverse(change)
     if leaks_mass(system):
         change = restore_mass(system, change, dt * mean_rate, phi[0])
     return u + change

@@ -34,9 +34,9 @@ class IMEX(Stepper):
 
 
 def _imex(system: System, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
-    grid, rate = system.grid, system.rhs(u, t)
-    factor = dt / (1 - dt * system.symbol(u, t))
-    change = grid.from_spectrum(factor * grid.to_spectrum(rate))
+    spectra, rate = system.grid.spectra, system.rhs(u, t)
+    factor = dt / (1 - dt * spectra.fit(system.symbol(u, t)))
+    change = spectra.filter(rate, factor)
     if leaks_mass(system):
         change = restore_mass(system, change, dt * rate, factor)
     return u + change

@@ -16,7 +16,7 @@ def restore_mass(system: System, change: Tensor, explicit: Tensor, factor: Tenso
 
     With that shape the filter stays symmetric and no stronger than before, hence stable.
     """
-    grid, space = system.grid, tuple(range(2, change.ndim))
-    shape = grid.from_spectrum(factor * grid.to_spectrum(torch.ones_like(change)))
+    space = tuple(range(2, change.ndim))
+    shape = system.grid.spectra.filter(torch.ones_like(change), factor)
     missing = (explicit - change).mean(space, keepdim=True)
     return change + missing / shape.mean(space, keepdim=True) * shape

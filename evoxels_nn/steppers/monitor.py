@@ -2,12 +2,11 @@
 
 import math
 import warnings
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch._library.effects import EffectType
 
+from evoxels_nn.backend.devices import HostCheck
 from evoxels_nn.equations.base import Extremes, System
 from evoxels_nn.errors import NonFiniteError, StepSizeWarning
 
@@ -37,7 +36,8 @@ class Monitor:
         for seen in ranges:
             self.ever = self.ever.union(seen)
 
-    def report(self, u: Tensor, steps: int) -> None:
+    def report(self, u: Tensor, steps: int) -> Tensor:
+        """Raise or warn about what was seen so far, and hand on `u`."""
         suspect = None
         if self.system is not None and self.first is not None:
             c = self.system.coefficients(u, self.dt.high)
@@ -47,11 +47,11 @@ class Monitor:
         self.warned = self.warned | news
         figures = [*self.start, *self.ever, *self.dt, news]
         summary = torch.stack([figure.to(self.dt.high.dtype) for figure in figures])
-        torch.ops.evoxels_nn.report(summary, steps, self.startup)
+        return _REPORT.before(u, summary, steps, self.startup)
 
 
-def _report(summary: Tensor, steps: int, startup: int) -> None:
-    start_low, start_high, low, high, least_dt, dt, overshot = summary.tolist()
+def _report(summary: list[float], steps: int, startup: int) -> None:
+    start_low, start_high, low, high, least_dt, dt, overshot = summary
     if not math.isfinite(start_low + start_high):
         raise NonFiniteError("The input holds NaN or infinity. Check what produced it.")
     if least_dt <= 0:
@@ -73,16 +73,4 @@ def _report(summary: Tensor, steps: int, startup: int) -> None:
         )
 
 
-def _report_each(info: Any, in_dims: Any, summary: Tensor, *rest: int) -> tuple[None, None]:
-    for one in summary.unbind(in_dims[0]):
-        torch.ops.evoxels_nn.report(one, *rest)
-    return None, None
-
-
-# As an operator, the check also runs inside an outer torch.compile without breaking its graph.
-_library = torch.library.Library("evoxels_nn", "FRAGMENT")
-_library.define("report(Tensor summary, int steps, int startup) -> ()")
-_library.impl("report", _report, "CompositeExplicitAutograd")
-_library.impl("report", lambda summary, steps, startup: None, "Meta")
-_library._register_effectful_op("evoxels_nn::report", EffectType.ORDERED)
-torch.library.register_vmap("evoxels_nn::report", _report_each, lib=_library)
+_REPORT = HostCheck("report", _report)

@@ -69,13 +69,13 @@ class RKC(Stepper):
         """Without a `table`, the stiffness depends on the state and each step finds its own."""
         rows = (self._table(system, u, t, dt) if table is None else table).unbind()
         first_rate = rate(system, u, t)
-        before, change = 0 * first_rate, rows[0][2] * dt * first_rate
+        before, change = 0 * first_rate, rows[0][:, 2:3] * dt * first_rate
         for row in rows[1:]:
             before, change = change, stage(system, u, t, dt, row, first_rate, before, change)
         return u + change
 
     def _table(self, system: System, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
-        """`(stages, 5, batch, 1, …)`; a sample that needs fewer stages idles through the rest."""
+        """`(stages, batch, 5, 1, …)`; a sample that needs fewer stages idles through the rest."""
         if self.stages is not None:
             name = f"RKC(order={self.order}, stages={self.stages})"
             reach = _tableau(self.order, self.stages)[0]
@@ -86,8 +86,8 @@ class RKC(Stepper):
         else:
             counts = [self.order]  # meta and fake tensors: only shapes matter
         tables = [_tableau(self.order, n)[1] + [_IDLE] * (max(counts) - n) for n in counts]
-        table = torch.tensor(tables, dtype=u.dtype, device=u.device).permute(1, 2, 0).contiguous()
-        return table.view(*table.shape, *[1] * (u.ndim - 1))
+        table = torch.tensor(tables, dtype=u.dtype, device=u.device).transpose(0, 1).contiguous()
+        return table.view(*table.shape, *[1] * (u.ndim - 2))
 
 
 @hooks.outside_graphs
@@ -141,5 +141,6 @@ def _stage(
     before: Tensor,
     change: Tensor,
 ) -> Tensor:
-    rate = system.rhs(u + change, t + row[4] * dt)
-    return row[0] * change + row[1] * before + dt * (row[2] * rate + row[3] * first_rate)
+    of_change, of_before, of_rate, of_first, fraction = row.split(1, 1)
+    rate = system.rhs(u + change, t + fraction * dt)
+    return of_change * change + of_before * before + dt * (of_rate * rate + of_first * first_rate)

@@ -115,7 +115,7 @@ class Rollout(nn.Module):
                 if monitor is not None:
                     monitor.observe(ranges)
                     if at_frame and (check_each or done == self.steps):
-                        monitor.report(u, done)
+                        u = monitor.report(u, done)
                 if at_frame:
                     yield u
         finally:

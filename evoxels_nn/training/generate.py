@@ -83,7 +83,9 @@ def generate(
         as_count("frames", frames, 2) - 1
     )
     times = np.cumsum(counts) * float(step.dt)
-    step.to(device)
+    for module in (step, *predictors.values()):
+        if isinstance(module, nn.Module):
+            module.to(device)
     with atomic_path(path) as scratch, h5py.File(scratch, "w") as file:
         file.attrs.update(format=FORMAT, version=VERSION, seed=seed, step=repr(step))
         file.attrs["spacing"] = per_axis(pde.spacing, len(shape))
@@ -101,7 +103,7 @@ def generate(
                 file.require_dataset("images", (trajectories, 1, *shape), "f4")[part] = (
                     crops.numpy()
                 )
-                given |= {name: predictor(crops) for name, predictor in predictors.items()}
+                given |= {name: predict(crops.to(device)) for name, predict in predictors.items()}
             for frame, count in enumerate(counts):
                 if count:
                     done = sum(counts[:frame])

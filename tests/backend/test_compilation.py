@@ -6,7 +6,7 @@ from torch import nn
 from torch._dynamo.utils import counters
 
 import evoxels_nn as enn
-from evoxels_nn.backend import compilation
+from evoxels_nn.backend import compilation, costs, toolchain
 from tests.helpers import EQUATIONS, make_equation, noise, state_for
 
 
@@ -87,7 +87,7 @@ def test_auto_compiles_only_once_the_work_adds_up(monkeypatch):
     before = graphs_compiled()
     enn.Rollout(step, 100)(u)
     assert graphs_compiled() == before
-    monkeypatch.setattr(compilation, "BREAK_EVEN", 150 * compilation.CALL_OVERHEAD)
+    monkeypatch.setattr(costs, "BREAK_EVEN", 150 * costs.CALL_OVERHEAD)
     enn.Rollout(step, 100)(u)
     assert graphs_compiled() == before + 1
 
@@ -95,8 +95,8 @@ def test_auto_compiles_only_once_the_work_adds_up(monkeypatch):
 @pytest.mark.usefixtures("fresh_policy")
 def test_without_a_compiler_auto_warns_once_and_true_raises(monkeypatch):
     monkeypatch.setenv("CXX", "no-such-compiler")
-    monkeypatch.setattr(compilation, "BREAK_EVEN", 0)
-    compilation._warn_of_missing_compiler.cache_clear()
+    monkeypatch.setattr(costs, "BREAK_EVEN", 0)
+    toolchain.warn_of_missing_compiler.cache_clear()
     pde, u = enn.CahnHilliard(), noise(1, 1, 6)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -109,7 +109,7 @@ def test_without_a_compiler_auto_warns_once_and_true_raises(monkeypatch):
 
 @pytest.mark.usefixtures("fresh_policy")
 def test_an_untraceable_law_fails_loudly_or_falls_back(monkeypatch):
-    monkeypatch.setattr(compilation, "BREAK_EVEN", 0)
+    monkeypatch.setattr(costs, "BREAK_EVEN", 0)
     pde = enn.ReactionDiffusion(source=lambda u, t: 1.0 if u.sum() > 0 else 0.0)
     u = torch.ones(1, 1, 4)
     with pytest.raises(torch._dynamo.exc.TorchDynamoException):

@@ -9,7 +9,7 @@ import torch
 from torch.nn.functional import pad
 
 from evoxels_nn.backend import rolls
-from evoxels_nn.backend.compilation import maybe_compile
+from evoxels_nn.backend.compilation import Compiler
 
 # One Fourier mode decays by a known factor per backward Euler step.
 DECAY = """
@@ -50,7 +50,7 @@ def padded_and_rolled(*arrays):
 )
 def test_compiled_code_reads_nothing_outside_its_inputs():
     arrays = [torch.randn(4, n) for n in (5, 8, 21)] + [torch.randn(4, 21).double()]
-    compiled = maybe_compile(padded_and_rolled, True, arrays[0], None, 1)
+    compiled = Compiler(True, arrays[0]).choose(padded_and_rolled)
     for end in (False, True):
         guarded = [beside_a_forbidden_page(u, end) for u in arrays]
         torch.testing.assert_close(compiled(*guarded), padded_and_rolled(*arrays), rtol=0, atol=0)

@@ -4,7 +4,7 @@ from torch._inductor.utils import run_and_get_code
 
 import evoxels_nn as enn
 from evoxels_nn.backend import rolls
-from evoxels_nn.backend.compilation import maybe_compile
+from evoxels_nn.backend.compilation import Compiler
 
 
 def shifted_copies(*rows):
@@ -17,7 +17,7 @@ def shifted_copies(*rows):
 def test_compiled_rolls_move_every_value_to_its_place():
     rows = [torch.randn(3, n) for n in (5, 8, 15, 16, 17, 31, 37, 64)]
     rows += [torch.randn(3, 40).double(), torch.randn(40, 24).T, torch.randn(3, 80)[:, 1::2]]
-    compiled = maybe_compile(shifted_copies, True, rows[0], None, 1)
+    compiled = Compiler(True, rows[0]).choose(shifted_copies)
     torch.testing.assert_close(compiled(*rows), shifted_copies(*rows), rtol=0, atol=0)
 
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import evoxels_nn as enn
-from evoxels_nn.backend import native, portable
+from evoxels_nn.backend import devices, native, portable, toolchain
 from evoxels_nn.backend.bases import modes
 from evoxels_nn.backend.transform import transform
 from tests.helpers import AXIS_KINDS, boundary, dense_laplacian
@@ -19,12 +19,16 @@ BASES = [kind if kind == "periodic" else "-".join(kind) for kind in AXIS_KINDS]
 def backend(request, monkeypatch):
     if request.param != "kernel":
         monkeypatch.setattr(native, "library", lambda: None)
-    elif native.find_compiler() is None:
+    elif toolchain.find_compiler() is None:
         pytest.skip("there is no C++ compiler")
     else:
         assert native.library() is not None
     if request.param == "padded-fft":
         monkeypatch.setattr(portable, "LONGEST_MATRIX", 0)
+        monkeypatch.setattr(portable, "_SMALLEST_PIECE", 8)
+    devices._kept.cache_clear()
+    yield
+    devices._kept.cache_clear()
 
 
 @pytest.mark.usefixtures("backend")
@@ -65,7 +69,7 @@ def test_both_backends_apply_the_same_filter_and_keep_the_norm(axes, batch, dtyp
     torch.testing.assert_close(*results)
 
 
-@pytest.mark.skipif(native.find_compiler() is None, reason="there is no C++ compiler")
+@pytest.mark.skipif(toolchain.find_compiler() is None, reason="there is no C++ compiler")
 @pytest.mark.parametrize("basis", BASES)
 def test_every_chain_of_factors_equals_the_whole_matrix(basis):
     for n in (64, 101, 128, 202, 256, 400, 768):  # folds, nested splits, and both together

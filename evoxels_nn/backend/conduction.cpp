@@ -1,0 +1,366 @@
+// The stencils of steady conduction, each in one pass. properties/conduction.py states them in
+// torch, and conduction.py calls this file.
+//
+// Arrays are (problems, n0, n1, n2). Sums are returned per block of rows, so that they do not depend on
+// how the blocks were shared among threads.
+
+#include <algorithm>
+#include <cstdint>
+#include <cstring>
+#include <limits>
+#include <numeric>
+#include <vector>
+
+namespace {
+
+#if defined(__AVX512F__)
+constexpr int kVectorBytes = 64;
+#elif defined(__AVX2__)
+constexpr int kVectorBytes = 32;
+#else
+constexpr int kVectorBytes = 16;
+#endif
+
+// A row's lambda must become part of its loop.
+#define INLINED __attribute__((always_inline))
+
+struct Box {
+  int64_t n[3];
+  int64_t ghost[3];     // 0 if periodic; else the sign of w's image: 1 if closed, -1 if held at zero
+  double inverse_h[3];  // 0 for an axis that the image lacks
+  int64_t first_axis;   // of the image: channel c has its applied slope along first_axis + c
+  int64_t samples, channels, item_bytes, threads;
+  int64_t blocks;  // into which each problem's work is split
+
+  int64_t rows() const { return n[0] * n[1]; }
+};
+
+// Which row of which problem.
+struct Place {
+  int64_t problem, at[2];
+
+  Place in(int64_t other) const { return {other, {at[0], at[1]}}; }
+  int64_t start(const Box& box) const {
+    return ((problem * box.n[0] + at[0]) * box.n[1] + at[1]) * box.n[2];
+  }
+};
+
+template <typename V, typename T>
+inline V load(const T* from) {
+  V value;
+  std::memcpy(&value, from, sizeof(V));
+  return value;
+}
+
+template <typename V, typename T>
+inline void store(T* to, V value) { std::memcpy(to, &value, sizeof(V)); }
+
+// Runs along rows, and sums what it is given in double precision.
+template <typename T>
+struct Sweep {
+  static constexpr int kLanes = kVectorBytes / sizeof(T);
+  typedef T Vector __attribute__((vector_size(kVectorBytes)));
+  double sums[kLanes] = {};
+  Vector lane;
+
+  Sweep() {
+    for (int i = 0; i < kLanes; ++i) lane[i] = i;
+  }
+
+  // Adds up body(zero, x), where the type of zero is a vector or, on short rows, a number.
+  // The last vector overlaps its neighbour, so a body must not read what it writes.
+  template <typename Body>
+  INLINED void along(int64_t n, Body body) {
+    if (n < kLanes) {
+      for (int64_t x = 0; x < n; ++x) sums[0] += body(T{}, x);
+      return;
+    }
+    Vector sum = {};
+    int64_t x = 0;
+    for (; x + kLanes <= n; x += kLanes) sum += body(Vector{}, x);
+    if (x < n) {
+      const Vector last = body(Vector{}, n - kLanes);
+      sum += lane >= T(x + kLanes - n) ? last : Vector{};
+    }
+    T parts[kLanes];
+    store(parts, sum);
+    for (int i = 0; i < kLanes; ++i) sums[i] += parts[i];
+  }
+
+  double total() const { return std::accumulate(sums, sums + kLanes, 0.0); }
+};
+
+// One row of an array, and the rows across its six faces. Face 2·axis is the low one.
+template <typename T>
+struct Row {
+  const T *own, *across[6];
+  T sign[6];
+
+  // padded has room for n2 + 2 values.
+  INLINED void point_at(const Box& box, const T* array, Place place, T* padded) {
+    const int64_t n = box.n[2], *at = place.at, stride[2] = {box.n[1] * n, n};
+    own = array + place.start(box);
+#pragma GCC unroll 4
+    for (int face = 0; face < 4; ++face) {
+      const int axis = face / 2, step = face % 2 ? 1 : -1;
+      const bool outside = at[axis] + step < 0 || at[axis] + step >= box.n[axis];
+      const bool wall = outside && box.ghost[axis];
+      const int64_t cells = wall ? 0 : outside ? step * (1 - box.n[axis]) : step;
+      across[face] = own + cells * stride[axis];
+      sign[face] = wall ? box.ghost[axis] : 1;
+    }
+    std::memcpy(padded + 1, own, n * sizeof(T));
+    padded[0] = own[box.ghost[2] ? 0 : n - 1];
+    padded[n + 1] = own[box.ghost[2] ? n - 1 : 0];
+    across[4] = padded, across[5] = padded + 2;
+    sign[4] = sign[5] = 1;
+  }
+};
+
+// A row of the disturbance w, with the applied slope that belongs to its channel.
+template <typename T>
+struct Potential : Row<T> {
+  T inverse_h[6], applied[6];
+
+  // A channel of -1 has no applied slope.
+  INLINED void point_at(const Box& box, const T* w, Place place, T* padded, int64_t channel) {
+    Row<T>::point_at(box, w, place, padded);
+    if (box.ghost[2] < 0) padded[0] *= -1, padded[box.n[2] + 1] *= -1;
+    const int64_t axis = channel < 0 ? -1 : box.first_axis + channel;
+#pragma GCC unroll 6
+    for (int face = 0; face < 6; ++face) {
+      inverse_h[face] = box.inverse_h[face / 2];
+      applied[face] = face / 2 != axis ? 0 : face % 2 ? 1 : -1;
+    }
+  }
+
+  template <typename V>
+  INLINED V outward_slope(int face, int64_t x) const {
+    const V jump = this->sign[face] * load<V>(this->across[face] + x) - load<V>(this->own + x);
+    return jump * inverse_h[face] + applied[face];
+  }
+};
+
+// b / (a + b), and 0 if both are.
+template <typename V>
+inline V share(V a, V b) {
+  const V sum = a + b;
+  return b / (sum == 0 ? sum + 1 : sum);
+}
+
+// Runs body(problem, first, stop, scratch, sweep) on each block of `count` items per problem.
+template <typename T, typename Body>
+void for_blocks(const Box& box, int64_t problems, int64_t count, int64_t room, double* sums, Body body) {
+#pragma omp parallel num_threads(box.threads) if (problems * box.rows() * box.n[2] > 16384)
+  {
+    std::vector<T> scratch(room);
+#pragma omp for schedule(static)
+    for (int64_t job = 0; job < problems * box.blocks; ++job) {
+      const int64_t block = job % box.blocks;
+      Sweep<T> sweep;
+      body(job / box.blocks, count * block / box.blocks, count * (block + 1) / box.blocks,
+           scratch.data(), sweep);
+      if (sums) sums[job] = sweep.total();
+    }
+  }
+}
+
+// Runs body(place, scratch, sweep) on every row, with scratch for `padded` rows.
+template <typename T, typename Body>
+void for_rows(const Box& box, int64_t problems, int padded, double* sums, Body body) {
+  const auto rows = [&](int64_t problem, int64_t first, int64_t stop, T* scratch, Sweep<T>& sweep) {
+    Place place{problem, {first / box.n[1], first % box.n[1]}};
+    for (; first < stop; ++first) {
+      body(place, scratch, sweep);
+      if (++place.at[1] == box.n[1]) place.at[1] = 0, ++place.at[0];
+    }
+  };
+  for_blocks<T>(box, problems, box.rows(), padded * (box.n[2] + 2), sums, rows);
+}
+
+template <typename T, bool kMask>
+void inflow(const Box& box, const T* d, const T* w, bool driven, T* out, double* sums) {
+  const int64_t n = box.n[2], problems = box.samples * box.channels;
+  for_rows<T>(box, problems, 2, sums, [&](Place place, T* scratch, Sweep<T>& sweep) {
+    Row<T> k;
+    Potential<T> u;
+    k.point_at(box, d, place, scratch);
+    u.point_at(box, w, place, scratch + n + 2, driven ? place.problem % box.channels : -1);
+    T* const target = out + place.start(box);
+    sweep.along(n, [&](auto zero, int64_t x) INLINED {
+      using V = decltype(zero);
+      const V here = load<V>(k.own + x);
+      V net = zero, heat = zero;
+#pragma GCC unroll 6
+      for (int face = 0; face < 6; ++face) {
+        const V there = load<V>(k.across[face] + x), slope = u.template outward_slope<V>(face, x);
+        const V flux = (kMask ? there : 2 * share(here, there)) * slope;  // per unit of `here`
+        net += flux * u.inverse_h[face];
+        heat += flux * slope;
+      }
+      store(target + x, here * net);
+      return here * heat * T(0.5);  // each face has two cells
+    });
+  });
+}
+
+template <typename T>
+void cross_dissipation(const Box& box, const T* d, const T* w, int64_t i, int64_t j, double* sums) {
+  const int64_t n = box.n[2];
+  for_rows<T>(box, box.samples, 3, sums, [&](Place place, T* scratch, Sweep<T>& sweep) {
+    const int64_t first = place.problem * box.channels;
+    Row<T> k;
+    Potential<T> u, v;
+    k.point_at(box, d, place.in(first + i), scratch);
+    u.point_at(box, w, place.in(first + i), scratch + n + 2, i);
+    v.point_at(box, w, place.in(first + j), scratch + 2 * (n + 2), j);
+    sweep.along(n, [&](auto zero, int64_t x) INLINED {
+      using V = decltype(zero);
+      const V here = load<V>(k.own + x);
+      V heat = zero;
+      for (int face = 0; face < 6; ++face)
+        heat += share(here, load<V>(k.across[face] + x)) * u.template outward_slope<V>(face, x) *
+                v.template outward_slope<V>(face, x);
+      return here * heat;
+    });
+  });
+}
+
+template <typename T>
+void sensitivity(const Box& box, const T* d, const T* w, const T* given, const T* weights, T* out) {
+  const int64_t n = box.n[2], channels = box.channels;
+  for_rows<T>(box, box.samples, 7, nullptr, [&](Place place, T* scratch, Sweep<T>& sweep) {
+    Row<T> whole, k[3];
+    Potential<T> u[3];
+    whole.point_at(box, given, place, scratch);
+    for (int64_t c = 0; c < channels; ++c) {
+      const Place its = place.in(place.problem * channels + c);
+      k[c].point_at(box, d, its, scratch + (2 * c + 1) * (n + 2));
+      u[c].point_at(box, w, its, scratch + (2 * c + 2) * (n + 2), c);
+    }
+    const T* weight = weights + place.problem * channels * channels;
+    T* const target = out + place.start(box);
+    sweep.along(n, [&](auto zero, int64_t x) INLINED {
+      using V = decltype(zero);
+      V total = zero, slope[3];
+      for (int face = 0; face < 6; ++face) {
+        V form = zero;
+        for (int64_t c = 0; c < channels; ++c) {
+          const V carried = load<V>(k[c].own + x) + load<V>(k[c].across[face] + x);
+          slope[c] = carried > 0 ? u[c].template outward_slope<V>(face, x) : zero;
+        }
+        for (int64_t i = 0; i < channels; ++i)
+          for (int64_t j = 0; j < channels; ++j)
+            form += weight[i * channels + j] * slope[i] * slope[j];
+        const V part = share(load<V>(whole.own + x), load<V>(whole.across[face] + x));
+        total += 2 * part * part * form;
+      }
+      store(target + x, total);
+      return zero;
+    });
+  });
+}
+
+template <typename T>
+void divide_by_k2(const Box& box, T* spectrum, const T* k0, const T* k1, const T* k2, double* sums) {
+  const int64_t n = box.n[2], problems = box.samples * box.channels;
+  for_rows<T>(box, problems, 1, sums, [&](Place place, T* before, Sweep<T>& sweep) {
+    const T outer = k0[place.at[0]] + k1[place.at[1]];
+    T* const values = spectrum + place.start(box);
+    std::memcpy(before, values, n * sizeof(T));
+    sweep.along(n, [&](auto zero, int64_t x) INLINED {
+      using V = decltype(zero);
+      const V value = load<V>(before + x), k = outer + load<V>(k2 + x);
+      const V quotient = value / (k == 0 ? k + std::numeric_limits<T>::infinity() : k);
+      store(values + x, quotient);
+      return value * quotient;
+    });
+  });
+}
+
+// Solves (k² − ∂²) z = r in place along the image's first axis, with z = 0 at both ends, by
+// elimination. A pivot is 1/h² plus an excess, which is a sum of positive terms and so stays exact.
+template <typename T>
+void solve_between_ends(const Box& box, T* values, const T* k2, double* sums) {
+  constexpr int64_t kWidth = 128;  // lines at a time, so that the way back finds them in cache
+  const int64_t n = box.n[box.first_axis], lines = box.rows() * box.n[2] / n;
+  const T a = box.inverse_h[box.first_axis] * box.inverse_h[box.first_axis];
+  const auto solve = [&](int64_t problem, int64_t first, int64_t stop, T* scratch, Sweep<T>& sweep) {
+    // Per cell: its share in the next, what is left of it, and what it hands on. Row −1 is the wall.
+    const auto row = [=](int64_t i) { return scratch + (i + 1) * 3 * kWidth; };
+    for (; first < stop; first += kWidth) {
+      const int64_t width = std::min(kWidth, stop - first);
+      T* const z = values + problem * n * lines + first;
+      std::fill_n(row(-1) + kWidth, kWidth, T(0));
+      std::fill_n(row(-1) + 2 * kWidth, kWidth, 2 * a);
+      for (int64_t i = 0; i < n; ++i) {
+        T *const now = row(i), *const before = row(i - 1);
+        const T onward = i == n - 1 ? 2 * a : a;
+        sweep.along(width, [&](auto zero, int64_t x) INLINED {
+          using V = decltype(zero);
+          const V excess = load<V>(k2 + first + x) + load<V>(before + 2 * kWidth + x);
+          const V rest = load<V>(z + i * lines + x) + a * load<V>(before + kWidth + x);
+          const V inverse = 1 / (onward + excess);
+          store(now + x, a * inverse);
+          store(now + kWidth + x, rest * inverse);
+          store(now + 2 * kWidth + x, a * inverse * excess);
+          return rest * rest * inverse;
+        });
+      }
+      std::copy_n(row(n - 1) + kWidth, width, z + (n - 1) * lines);
+      for (int64_t i = n - 2; i >= 0; --i) {
+        sweep.along(width, [&](auto zero, int64_t x) INLINED {
+          using V = decltype(zero);
+          const V later = load<V>(z + (i + 1) * lines + x);
+          store(z + i * lines + x, load<V>(row(i) + kWidth + x) + load<V>(row(i) + x) * later);
+          return zero;
+        });
+      }
+    }
+  };
+  for_blocks<T>(box, box.samples * box.channels, lines, (n + 1) * 3 * kWidth, sums, solve);
+}
+
+template <typename Body>
+void in_precision(const Box& box, Body body) { box.item_bytes == 4 ? body(0.0f) : body(0.0); }
+
+}  // namespace
+
+extern "C" {
+
+void conduction_inflow(const Box* box, void* d, void* w, int64_t is_mask, int64_t driven, void* out,
+                       double* sums) {
+  in_precision(*box, [&](auto zero) {
+    using T = decltype(zero);
+    (is_mask ? inflow<T, true> : inflow<T, false>)(*box, (T*)d, (T*)w, driven, (T*)out, sums);
+  });
+}
+
+void conduction_cross(const Box* box, void* d, void* w, int64_t i, int64_t j, double* sums) {
+  in_precision(*box, [&](auto zero) {
+    using T = decltype(zero);
+    cross_dissipation(*box, (T*)d, (T*)w, i, j, sums);
+  });
+}
+
+void conduction_sensitivity(const Box* box, void* d, void* w, void* given, void* weights, void* out) {
+  in_precision(*box, [&](auto zero) {
+    using T = decltype(zero);
+    sensitivity(*box, (T*)d, (T*)w, (T*)given, (T*)weights, (T*)out);
+  });
+}
+
+void conduction_between_ends(const Box* box, void* values, void* k2, double* sums) {
+  in_precision(*box, [&](auto zero) {
+    using T = decltype(zero);
+    solve_between_ends(*box, (T*)values, (T*)k2, sums);
+  });
+}
+
+void conduction_divide(const Box* box, void* spectrum, void* k0, void* k1, void* k2, double* sums) {
+  in_precision(*box, [&](auto zero) {
+    using T = decltype(zero);
+    divide_by_k2(*box, (T*)spectrum, (T*)k0, (T*)k1, (T*)k2, sums);
+  });
+}
+}

@@ -1,0 +1,82 @@
+"""Small constants on a device, and reading from a device, in ways that CUDA graphs allow."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from evoxels_nn.backend import hooks
+from evoxels_nn.inputs import has_data
+
+_BRIEF = 2**22  # voxels; on a GPU, waiting for the host weighs against an iteration on fewer
+
+
+def is_capturing(u: Tensor) -> bool:
+    """Whether work on `u` is being recorded into a CUDA graph."""
+    return u.is_cuda and has_data(u) and torch.cuda.is_current_stream_capturing()
+
+
+def constant(build: Callable[..., Tensor], like: Tensor, *arguments: Any) -> Tensor:
+    """`build(*arguments, device)` in the dtype of `like`, kept for later calls. Never change it.
+
+    A graph builds its own instead. It must neither leave its memory in our cache, nor point to
+    memory that the cache may free.
+    """
+    if not has_data(like) or is_capturing(like) or hooks.in_func_transform():
+        return build(*arguments, like.device).to(like.dtype)
+    return _kept(build, arguments, like.dtype, like.device)
+
+
+@lru_cache(maxsize=64)
+def _kept(
+    build: Callable[..., Tensor], arguments: tuple[Any, ...], dtype: torch.dtype, on: torch.device
+) -> Tensor:
+    with torch.inference_mode(False):
+        built = build(*arguments, on).to(dtype)
+    if on.type == "cuda":
+        torch.cuda.synchronize(on)  # later calls may be on another stream
+    return built
+
+
+def iterations_per_look(u: Tensor) -> int:
+    """How many iterations on `u` to queue before the host reads how they went."""
+    return 1 if u.is_cpu or u.shape[2:].numel() > _BRIEF else 4
+
+
+class HostCheck:
+    """A check of a few numbers on the host, which also works inside `torch.compile` and `vmap`.
+
+    `inspect(values, *counts)` gets a vector as a list, and may raise or warn.
+    """
+
+    def __init__(self, name: str, inspect: Callable[..., None]) -> None:
+        self._inspect = inspect
+        library = self._library = torch.library.Library("evoxels_nn", "FRAGMENT")
+        schema = f"{name}(Tensor values, int[] counts) -> Tensor"
+        library.define(schema, tags=(torch.Tag.cudagraph_unsafe,))
+        library.impl(name, self._run, "CompositeExplicitAutograd")
+        library.impl(name, lambda values, counts: values.new_empty(()), "Meta")
+        torch.library.register_vmap(f"evoxels_nn::{name}", self._run_each, lib=library)
+        self._operator = getattr(torch.ops.evoxels_nn, name)
+
+    def before(self, result: Tensor, values: Tensor, *counts: int) -> Tensor:
+        """Check `values`, and hand on `result`."""
+        zero = self._operator(values.detach(), counts)
+        # The compiler would drop an operator whose result nothing uses.
+        return result + zero if torch.compiler.is_compiling() else result
+
+    def _run(self, values: Tensor, counts: list[int]) -> Tensor:
+        if is_capturing(values):
+            raise RuntimeError(
+                "A check reads from the GPU, which cannot be captured in a CUDA graph. Pass "
+                'check=False, or use torch.compile(mode="reduce-overhead"), which leaves it out.'
+            )
+        self._inspect(values.tolist(), *counts)
+        return values.new_zeros(())
+
+    def _run_each(
+        self, info: Any, in_dims: Any, values: Tensor, counts: list[int]
+    ) -> tuple[Tensor, int]:
+        return torch.stack([self._operator(one, counts) for one in values.unbind(in_dims[0])]), 0
