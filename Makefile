@@ -1,13 +1,26 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-versions lint benchmark
 
 demo: .venv/.installed
 	$(BIN)/evoxels-nn demo --out runs/demo --overwrite
 
 test: .venv/.installed-dev
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+# The tests that depend most on torch, with every dependency at its lower bound and at its latest.
+# VERSION_TESTS= runs them all.
+VERSION_TESTS ?= tests/backend tests/released tests/steppers/test_gradients.py \
+	tests/steppers/test_layer_contract.py --ignore tests/backend/test_triton.py
+RESOLUTION_oldest := lowest-direct
+RESOLUTION_latest := highest
+
+test-versions: .venv/oldest/.installed .venv/latest/.installed
+	for set in oldest latest; do \
+		.venv/$$set/bin/python -c "import torch; print('torch', torch.__version__)" && \
+		.venv/$$set/bin/python -m pytest -q -n 2 --dist worksteal $(VERSION_TESTS) || exit; \
+	done
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
@@ -23,6 +36,13 @@ $(BIN)/python:
 
 .venv/.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -e .
+	touch $@
+
+.venv/%/.installed: pyproject.toml | .venv/.installed-dev
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(@D)
+	$(BIN)/uv pip install --quiet --python $(@D) --resolution $(RESOLUTION_$*) \
+		--requirements pyproject.toml --extra fno --extra notebook --extra test
+	$(BIN)/uv pip install --quiet --python $(@D) --no-deps --editable .
 	touch $@
 
 .venv/.installed-%: pyproject.toml | $(BIN)/python

@@ -41,3 +41,9 @@ def data():
     if not folder.is_dir():
         pytest.skip("the public microstructures are not in ../shared/data")
     return folder
+
+
+@pytest.fixture
+def portable_path(monkeypatch):
+    """Runs on the CPU what CUDA runs."""
+    monkeypatch.setattr("evoxels_nn.backend.native.library", lambda: None)

@@ -1,11 +1,13 @@
 """References that share no code with the library, and small builders."""
 
 import itertools
+import weakref
 from functools import reduce
 
 import numpy as np
 import torch
 from scipy import sparse
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import evoxels_nn as enn
 
@@ -105,3 +107,30 @@ EQUATIONS = [
 def state_for(pde, batch, shape=(6, 5), **options):
     u = noise(batch, pde.channels, *shape, amplitude=0.2, **options)
     return u / u.sum(1, keepdim=True) if isinstance(pde, enn.MultiPhaseField) else u
+
+
+class Operations(TorchDispatchMode):
+    """Notes the operators that run, other than views, and the most bytes their results hold."""
+
+    def __init__(self):
+        super().__init__()
+        self.names, self.peak, self._live = [], 0, weakref.WeakSet()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        if function.namespace == "evoxels_nn":  # look inside
+            with self:
+                return function._op_dk(torch.DispatchKey.CompositeExplicitAutograd, *args)
+        result = function(*args, **(kwargs or {}))
+        name = function.overloadpacket.__name__
+        if not function.is_view or name == "lift_fresh":
+            self.names.append(name)
+        if not function.is_view and isinstance(result, torch.Tensor):
+            self._live.add(result.untyped_storage())
+            self.peak = max(self.peak, sum(storage.nbytes() for storage in self._live))
+        return result
+
+
+def peak_bytes(function, *arguments):
+    with Operations() as operations:
+        function(*arguments)
+    return operations.peak

@@ -211,6 +211,7 @@ void cross_dissipation(const Box& box, const T* d, const T* w, int64_t i, int64_
     const int64_t first = place.problem * box.channels;
     Row<T> k;
     Potential<T> u, v;
+    const T* other = d + place.in(first + j).start(box);
     k.point_at(box, d, place.in(first + i), scratch);
     u.point_at(box, w, place.in(first + i), scratch + n + 2, i);
     v.point_at(box, w, place.in(first + j), scratch + 2 * (n + 2), j);
@@ -221,7 +222,7 @@ void cross_dissipation(const Box& box, const T* d, const T* w, int64_t i, int64_
       for (int face = 0; face < 6; ++face)
         heat += share(here, load<V>(k.across[face] + x)) * u.template outward_slope<V>(face, x) *
                 v.template outward_slope<V>(face, x);
-      return here * heat;
+      return load<V>(other + x) > 0 ? here * heat : zero;
     });
   });
 }

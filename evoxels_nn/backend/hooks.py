@@ -56,10 +56,14 @@ class _RefusedByTransforms(torch.autograd.Function):
         return nullcontext()
 
 
+def _transform_refuses() -> bool:
+    return _is_refused(_RefusedByTransforms.apply)
+
+
 in_func_transform: Callable[[], bool] = _tried(
     lambda: torch._C._are_functorch_transforms_active(),
-    lambda hook: hook() is _is_refused(_RefusedByTransforms.apply),
-    lambda: _is_refused(_RefusedByTransforms.apply),
+    lambda hook: hook() is _transform_refuses(),
+    _transform_refuses,
 )
 """Whether `vmap`, `grad` or another transform of `torch.func` is running."""
 
@@ -70,10 +74,12 @@ def _sees_forward_mode(hook: Callable[[], bool]) -> bool:
     return inside and not hook()
 
 
+def _level_is_taken() -> bool:
+    return _is_refused(forward_ad.dual_level)  # levels do not nest
+
+
 in_forward_mode: Callable[[], bool] = _tried(
-    lambda: forward_ad._current_level >= 0,
-    _sees_forward_mode,
-    lambda: _is_refused(forward_ad.dual_level),  # levels do not nest
+    lambda: forward_ad._current_level >= 0, _sees_forward_mode, _level_is_taken
 )
 
 

@@ -105,6 +105,8 @@ def _by_padded_fft(u: Tensor, table: Tensor, basis: str, dim: int, inverse: bool
     if inverse:  # irfft counts most waves twice, for their conjugates
         wave = torch.arange(first, first + n * step, step, device=u.device)
         weight = weight / (1 + (2 * wave % period != 0))
+    else:  # a lazy conjugate is lost inside an operator that runs under a dispatch mode
+        weight = weight.conj_physical()
     lines, targets = (x.view(-1, n, math.prod(u.shape[u.ndim + dim + 1 :])).mT for x in (u, result))
     across = int(lines.shape[1] > lines.shape[0])
     pieces = min(_PIECES, -(-u.numel() // _SMALLEST_PIECE))
@@ -116,5 +118,5 @@ def _by_padded_fft(u: Tensor, table: Tensor, basis: str, dim: int, inverse: bool
             padded[..., chosen] = piece * weight
             target.copy_(torch.fft.irfft(padded, period, norm="forward")[..., :n])
         else:
-            target.copy_((torch.fft.rfft(piece, period)[..., chosen] * weight.conj()).real)
+            target.copy_((torch.fft.rfft(piece, period)[..., chosen] * weight).real)
     return result

@@ -24,6 +24,7 @@ _FLAGS = [
     "-fPIC",
 ]
 _VECTOR_FLAGS = {"AVX512": ["-mavx512f", "-mfma"], "AVX2": ["-mavx2", "-mfma"]}
+_SEAL = b"complete"  # ends a cached library, since loading one that was cut short can crash
 SOURCES = sorted(Path(__file__).parent.glob("*.cpp"))
 
 
@@ -49,8 +50,9 @@ def load() -> ctypes.CDLL | None:
     # A build without threads serves only the compiler that could do no better.
     threaded, serial = _cached([*flags, "-fopenmp"]), _cached([*flags, str(compiler)])
     for path in (threaded, serial):
-        with suppress(OSError):  # not built yet, cut short, or built on another system
-            return ctypes.CDLL(str(path))
+        with suppress(OSError):  # not built yet, or built on another system
+            if path.read_bytes().endswith(_SEAL):
+                return ctypes.CDLL(str(path))
     if compiler is None:
         warn_of_missing_compiler()
         return None
@@ -88,6 +90,8 @@ def _build(command: list[str], target: Path) -> ctypes.CDLL:
         built = Path(folder, target.name)
         command = [*command, *map(str, SOURCES), "-o", str(built)]
         subprocess.run(command, check=True, capture_output=True, text=True, errors="replace")
+        with built.open("ab") as file:
+            file.write(_SEAL)
         library = ctypes.CDLL(str(built))
         with suppress(OSError):
             built.replace(target)

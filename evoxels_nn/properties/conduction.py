@@ -85,8 +85,12 @@ class Conduction:
         """⟨D ∇uᵢ·∇uⱼ⟩ for every pair of channels, whose error is quadratic in that of w."""
         slope = self.slope(w)
         flux = self.conductance * slope
-        channels = [slope.map_pure(partial(_channel, i)) for i in range(w.shape[1])]
-        matrix = torch.stack([space_mean(self.grid.sum_to_cells(flux * s)) for s in channels], 1)
+        rows = []
+        for i in range(w.shape[1]):
+            density = self.grid.sum_to_cells(flux * slope.map_pure(partial(_channel, i)))
+            # Where channel i carries nothing, its true slope is 0, though w was not solved there.
+            rows.append(space_mean(density * (_channel(i, self.diffusivity) > 0)))
+        matrix = torch.stack(rows, 1)
         return (matrix + matrix.mT) / 2
 
     def sensitivity(self, w: Tensor, weights: Tensor, diffusivity: Tensor) -> Tensor:

@@ -9,17 +9,29 @@ from pathlib import Path
 
 import torch
 
-from recipes.benchmarks import accuracy, figures, memory, preconditioners, speed, transport
+from recipes.benchmarks import (
+    accuracy,
+    figures,
+    memory,
+    portable,
+    preconditioners,
+    speed,
+    transport,
+)
 
 SUITES = {
     "steps": speed.steps,
+    "eager": speed.eager,
+    "auto": speed.auto,
     "gradients": speed.gradients,
     "startup": speed.startup,
     "memory": memory.large_runs,
     "scaling": memory.scaling,
     "accuracy": accuracy.work_and_precision,
     "tsit5": accuracy.papers_problem,
-    "transport": transport.beside_taufactor,
+    "transport": transport.first_calls,
+    "measure": transport.commands,
+    "portable": portable.costs,
     "preconditioners": preconditioners.compare,
 }
 

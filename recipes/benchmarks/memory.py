@@ -4,13 +4,16 @@ import ctypes
 import gc
 import math
 import multiprocessing
+import os
 import re
 import subprocess
 import sys
 import tempfile
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
+from unittest.mock import patch
 
 import torch
 
@@ -50,8 +53,19 @@ def peak_of(run, device, on_torch_allocator=True):
     return seconds, _status("VmHWM") - before
 
 
-def in_fresh_process(function, *arguments):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+@contextmanager
+def empty_compile_cache():
+    """For the processes that start in this block."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        patch.dict(os.environ, TORCHINDUCTOR_CACHE_DIR=folder),
+    ):
+        yield
+
+
+def in_fresh_process(function, *arguments, cold=False):
+    spawn = multiprocessing.get_context("spawn")
+    with empty_compile_cache() if cold else nullcontext(), ProcessPoolExecutor(1, spawn) as pool:
         return pool.submit(function, *arguments).result()
 
 

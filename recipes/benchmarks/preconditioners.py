@@ -9,7 +9,7 @@ from torch.nn import functional
 import evoxels_nn as enn
 from evoxels_nn.grid import Faces
 from evoxels_nn.grid.operators import safe_divide, total
-from evoxels_nn.properties.conduction import Conduction
+from evoxels_nn.properties.conduction import Conduction, space_mean
 from recipes.benchmarks.clock import race, rounded
 from recipes.benchmarks.transport import load_mask
 
@@ -21,7 +21,8 @@ def _relax(grid, faces, residual):
 
 
 def _jacobi(problem, residual):
-    return _relax(problem.grid, problem.conductance, residual)
+    smoothed = _relax(problem.grid, problem.conductance, residual)
+    return smoothed, space_mean(residual * smoothed)
 
 
 def _coarse_faces(fine, side):
@@ -49,7 +50,8 @@ def _v_cycle(grid, faces, residual):
 
 
 def _multigrid(problem, residual):
-    return _v_cycle(problem.grid, problem.conductance, residual)
+    smoothed = _v_cycle(problem.grid, problem.conductance, residual)
+    return smoothed, space_mean(residual * smoothed)
 
 
 def compare(device):

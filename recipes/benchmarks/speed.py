@@ -7,6 +7,7 @@ from unittest.mock import patch
 
 import torch
 
+import evoxels_nn as enn
 from evoxels_nn.backend import native
 from recipes.benchmarks.clock import race, rounded, timed
 from recipes.benchmarks.contestants import (
@@ -16,8 +17,10 @@ from recipes.benchmarks.contestants import (
     contestant,
     disagreement,
     gradient_contestant,
+    our_equation,
     start,
 )
+from recipes.benchmarks.memory import in_fresh_process
 
 ALSO_WITH_WALLS = Case("CahnHilliard", (128,) * 3, 10)
 CASES = [
@@ -32,6 +35,8 @@ CASES = [
     Case("MultiPhaseField", (128,) * 3, 6),
 ]
 BACKWARD, LONG = Case("CahnHilliard", (64,) * 3, 50), 1000
+EAGER = [Case("CahnHilliard", (64,) * 3, 20), Case("CahnHilliard", (128,) * 3, 4)]
+JOBS = [Case("CahnHilliard", (128,) * 3, steps) for steps in (20, 400, 800)]
 
 
 def _row(case, medians, compiling):
@@ -71,6 +76,34 @@ def steps(device):
         differs = disagreement({name: results[name] for name in runs}, u)
         share = _share_in_transforms(runs["ours"])
         yield _row(case, medians, compiling) | {"disagreement": differs, "in transforms": share}
+
+
+@torch.no_grad()
+def eager(device):
+    for case in EAGER:
+        u, names = start(case, device), {"ours": "ours eager", "peer": PEERS[0]}
+        runs = {key: partial(contestant(name, case, device), u) for key, name in names.items()}
+        medians, _, results = race(runs, repeats=9)
+        yield {
+            "case": str(case),
+            "ms per step": {name: rounded(1e3 * s / case.steps) for name, s in medians.items()},
+            "speed-up": rounded(medians["peer"] / medians["ours"]),
+            "disagreement": disagreement(results, u),
+        }
+
+
+def _job(case, compiled, device):
+    layer = enn.Rollout(enn.IMEX(our_equation(case), case.dt, compiled), case.steps)
+    return rounded(timed(partial(layer, start(case, device)))[0])
+
+
+def auto(device):
+    """A whole first call with an empty cache, for jobs on both sides of the choice."""
+    for case in JOBS:
+        modes = ("auto", False, True)
+        seconds = {str(m): in_fresh_process(_job, case, m, device, cold=True) for m in modes}
+        ratio = rounded(seconds["auto"] / min(seconds["False"], seconds["True"]))
+        yield {"case": f"{case}, {case.steps} steps", "seconds": seconds, "auto / best": ratio}
 
 
 def gradients(device):

@@ -1,70 +1,142 @@
-"""Tortuosity beside TauFactor."""
+"""Tortuosity beside TauFactor, as a new user meets both: default settings and an empty cache."""
 
+import math
+import signal
 import statistics
+import subprocess
+import sys
 from functools import partial
 from pathlib import Path
 
 import torch
 
 import evoxels_nn as enn
-from recipes.benchmarks.clock import race, rounded, timed
-from recipes.benchmarks.memory import in_fresh_process, peak_of
+from evoxels_nn.backend import native
+from recipes.benchmarks.clock import rounded, timed
+from recipes.benchmarks.memory import empty_compile_cache, in_fresh_process, peak_of
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
-# File, label, axis, and τ from a float64 multigrid solve (see the README beside the data).
-CASES = [
-    ("nmc_cathode.tif", 0, 0, 1.620388),
-    ("nmc_cathode.tif", 0, 1, 1.676000),
-    ("nmc_cathode.tif", 1, 0, 4.936250),
-    ("electrode.tiff", 0, 0, 2.077242),
-]
+# How often each scan is timed. TauFactor takes minutes on the last.
+SCANS = {"sofc_anode.tif": 3, "nmc_cathode.tif": 1, "electrode.tiff": 1}
+# τ along axis 0, from a float64 multigrid solve (see the README beside the data).
+EXACT = {
+    ("sofc_anode.tif", 0): 3.819573,
+    ("sofc_anode.tif", 1): 9.747934,
+    ("nmc_cathode.tif", 0): 1.620388,
+    ("nmc_cathode.tif", 1): 4.936250,
+    ("electrode.tiff", 0): 2.077242,
+}
+PATIENCE = 150  # seconds per axis, after which TauFactor is stopped and the ratio is a lower bound
+
+TAUFACTOR_SCRIPT = """
+import sys, numpy, taufactor, tifffile
+pores = (tifffile.imread(sys.argv[1]) == 0).astype("uint8")
+for axis in range(3):
+    solver = taufactor.Solver(numpy.moveaxis(pores, axis, 0).copy(), device=sys.argv[2])
+    solver.solve(verbose=False)
+    print(solver.tau)
+"""
 
 
 def load_mask(file, label, device):
     return enn.VoxelFields.load(DATA / file).tensor(phase=label, device=device)
 
 
-def _taufactor(image, device):
+def _ours(file, label, device):
+    mask = load_mask(file, label, device)
+    return timed(lambda: enn.Tortuosity()(mask).item())
+
+
+def _give_up(*_):
+    raise TimeoutError
+
+
+def _taufactor(file, label, device):
     import taufactor
 
-    solver = taufactor.Solver(image, device=device)
-    solver.solve(verbose=False)
-    return solver.tau.item()
+    def solve():
+        solver = taufactor.Solver(image, device=device)
+        solver.solve(verbose=False)
+        return solver.tau.item()
+
+    image = load_mask(file, label, "cpu")[0, 0].byte().numpy()
+    signal.signal(signal.SIGALRM, _give_up)
+    signal.alarm(PATIENCE)
+    try:
+        return timed(solve)
+    except TimeoutError:
+        return PATIENCE, None
+    finally:
+        signal.alarm(0)
 
 
-def _with_gradient(layer, mask):
-    mask = mask.detach().requires_grad_()
-    return torch.autograd.grad(layer(mask), mask)
+def _percolating_labels(file):
+    labels = enn.VoxelFields.load(DATA / file).tensor()
+    shares = {int(n): enn.PercolatingFraction()((labels == n).float()) for n in labels.unique()}
+    return [label for label, share in shares.items() if share[0, 0] > 0]
 
 
-def _peak_bytes_per_voxel(device):
-    mask, layer = load_mask("electrode.tiff", 0, device), enn.Tortuosity()
-    layer(mask)
-    return rounded(peak_of(partial(layer, mask), device)[1] / mask.numel())
-
-
-def beside_taufactor(device):
-    ratios = []
-    for file, label, axis, exact in CASES:
-        mask, layer = load_mask(file, label, device), enn.Tortuosity(axis)
-        image = mask[0, 0].movedim(axis, 0).contiguous().byte().cpu().numpy()
-        runs = {"ours": partial(layer, mask), "with gradient": partial(_with_gradient, layer, mask)}
-        if small := mask.numel() < 1e7:
-            runs["TauFactor"] = partial(_taufactor, image, device)
-        medians, compiling, results = race(runs, 3)
-        if not small:  # minutes on a CPU, so once
-            medians["TauFactor"], results["TauFactor"] = timed(partial(_taufactor, image, device))
-        ratios.append(medians["TauFactor"] / medians["ours"])
-        yield {
-            "case": f"{file}, label {label}, axis {axis}",
-            "seconds": {name: rounded(seconds) for name, seconds in medians.items()},
-            "error": {
-                n: rounded(abs(float(results[n]) / exact - 1)) for n in ("ours", "TauFactor")
-            },
-            "speed-up": rounded(ratios[-1]),
-            "compile s": compiling["ours"],
-        }
-    yield {
-        "geometric mean speed-up": rounded(statistics.geometric_mean(ratios)),
-        "bytes per voxel at 256³": in_fresh_process(_peak_bytes_per_voxel, device),
+def _compared(laps):
+    """From laps of (seconds, result) for us and for TauFactor, whose result is None if stopped."""
+    ours, theirs = (statistics.median(lap[i][0] for lap in laps) for i in (0, 1))
+    return {
+        "seconds": {"ours": rounded(ours), "TauFactor": rounded(theirs)},
+        "speed-up": rounded(theirs / ours),
+        "TauFactor stopped": laps[0][1][1] is None,
     }
+
+
+def _with_gradient(device):
+    """Its cost against the value alone, and the peak memory of the latter."""
+    mask, layer = load_mask(*list(EXACT)[-1], device), enn.Tortuosity()
+    seconds, peak = peak_of(partial(layer, mask), device)
+    both, _ = timed(lambda: torch.autograd.grad(layer(mask.requires_grad_()), mask))
+    return {
+        "with gradient": rounded(both / seconds),
+        "bytes per voxel": rounded(peak / mask.numel()),
+    }
+
+
+def first_calls(device):
+    """The first call in a process, along axis 0 of every phase that percolates."""
+    native.library()  # its one build is not part of any figure
+    ratios = []
+    for file, repeats in SCANS.items():
+        for label in _percolating_labels(file):
+            laps = [
+                [
+                    in_fresh_process(run, file, label, device, cold=True)
+                    for run in (_ours, _taufactor)
+                ]
+                for _ in range(repeats)
+            ]
+            (_, ours), (_, theirs) = laps[0]
+            if theirs is not None and not math.isclose(ours, theirs, rel_tol=0.02):
+                raise RuntimeError(f"The contestants' results differ: {ours} and {theirs}.")
+            row = {"case": f"{file}, label {label}", "τ": ours} | _compared(laps)
+            if exact := EXACT.get((file, label)):
+                row["errors"] = [tau and rounded(abs(tau / exact - 1)) for tau in (ours, theirs)]
+            ratios.append(row["speed-up"])
+            yield row
+    mean = rounded(statistics.geometric_mean(ratios))
+    yield {"geometric mean speed-up": mean} | in_fresh_process(_with_gradient, device)
+
+
+def _process(*arguments):
+    run = partial(subprocess.check_output, [sys.executable, *arguments], timeout=3 * PATIENCE)
+    with empty_compile_cache():
+        try:
+            return timed(run)
+        except subprocess.TimeoutExpired:
+            return 3 * PATIENCE, None
+
+
+def commands(device):
+    """`evoxels-nn measure` and a TauFactor script on three axes, as whole processes."""
+    native.library()
+    for file, repeats in SCANS.items():
+        ours = ("-m", "evoxels_nn", "measure", DATA / file, "--phase=0", f"--device={device}")
+        theirs = ("-c", TAUFACTOR_SCRIPT, DATA / file, device)
+        yield {"scan": file} | _compared(
+            [[_process(*ours), _process(*theirs)] for _ in range(repeats)]
+        )

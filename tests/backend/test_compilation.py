@@ -6,7 +6,7 @@ from torch import nn
 from torch._dynamo.utils import counters
 
 import evoxels_nn as enn
-from evoxels_nn.backend import compilation, costs, toolchain
+from evoxels_nn.backend import compilation, costs, native, toolchain
 from tests.helpers import EQUATIONS, make_equation, noise, state_for
 
 
@@ -19,7 +19,14 @@ def fresh_policy(monkeypatch):
     monkeypatch.setattr(compilation, "_variants", {})
 
 
-@pytest.mark.usefixtures("fresh_policy")
+@pytest.fixture
+def traced_only(monkeypatch, fresh_policy):
+    """For tests of what is compiled when, which building C++ would only slow down."""
+    monkeypatch.setattr(compilation, "inductor", "aot_eager")
+    monkeypatch.setattr(costs, "note_compiled", lambda key: None)
+
+
+@pytest.mark.usefixtures("traced_only")
 def test_twelve_compiled_layers_of_different_shapes_share_a_process(device):
     before = graphs_compiled()
     for n in range(3, 15):
@@ -81,15 +88,77 @@ def test_reused_buffers_never_overwrite_a_frame_that_is_kept():
         torch.testing.assert_close(torch.from_numpy(frame), u)
 
 
-@pytest.mark.usefixtures("fresh_policy")
-def test_auto_compiles_only_once_the_work_adds_up(monkeypatch):
-    step, u = enn.IMEX(enn.ReactionDiffusion(), 1.0), torch.rand(1, 1, 5)
+@pytest.mark.usefixtures("traced_only")
+def test_auto_compiles_only_once_the_work_adds_up(monkeypatch, tmp_path):
+    step, u = enn.IMEX(enn.CahnHilliard(), 1.0), noise(1, 1, 5)
+    monkeypatch.setattr(costs, "_note", lambda key: tmp_path / "empty" / "note")
+    monkeypatch.setattr(costs, "_loaded", False)
+    monkeypatch.setattr(costs, "BREAK_EVEN", 150 * costs.eager_work(u))
     before = graphs_compiled()
     enn.Rollout(step, 100)(u)
     assert graphs_compiled() == before
-    monkeypatch.setattr(costs, "BREAK_EVEN", 150 * costs.CALL_OVERHEAD)
     enn.Rollout(step, 100)(u)
     assert graphs_compiled() == before + 1
+
+
+def test_less_work_pays_for_code_that_the_cache_holds(monkeypatch, tmp_path):
+    def least_work(key):
+        shares = torch.linspace(0, 1.01, 102).tolist()
+        return next(s for s in shares if costs.covers_compilation(s * costs.BREAK_EVEN, key, False))
+
+    monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(costs, "_loaded", False)
+    known, unknown = (noise, (1, 8)), (noise, (1, 9))
+    empty = least_work(known)
+    costs.note_compiled(known)
+    same_process = least_work(known)
+    monkeypatch.setattr(costs, "_loaded", False)
+    assert same_process < least_work(known) < least_work(unknown) < empty
+
+
+def test_training_over_eight_batch_sizes_compiles_once(device):
+    rate = nn.Parameter(torch.tensor(1.0, device=device))
+    pde, before = enn.CahnHilliard(diffusivity=rate), graphs_compiled()
+    for batch in range(2, 10):
+        u, gamma = noise(batch, 1, 7, 19, device=device), 1 + torch.rand(batch, device=device)
+        outcomes = []
+        for compiled in (True, False):
+            result = enn.Rollout(enn.IMEX(pde, 0.5, compiled), 2)(u, gamma=gamma)
+            outcomes.append([result, *torch.autograd.grad(result.square().sum(), rate)])
+        torch.testing.assert_close(*outcomes, rtol=1e-3, atol=1e-5)
+        assert not vars(u)
+    assert graphs_compiled() - before == 1
+
+
+@pytest.mark.usefixtures("traced_only")
+@pytest.mark.parametrize("portable", [False, True])
+@pytest.mark.parametrize("name", ["ETDRK", "RKC", "Tortuosity"])
+def test_no_layer_compiles_again_for_a_new_batch_size(name, portable, monkeypatch):
+    if portable:
+        monkeypatch.setattr(native, "library", lambda: None)
+    counts = []
+    for batch in (3, 2, 5, 6):  # some equal to a side
+        u = noise(batch, 1, 5, 6)
+        wall = enn.Dirichlet(torch.rand(batch))
+        pde = enn.ReactionDiffusion(torch.rand_like(u), bc=(wall, "periodic"))
+        arguments = () if name == "Tortuosity" else (pde, 0.5)
+        results = [getattr(enn, name)(*arguments, compiled=mode)(u) for mode in (True, False)]
+        torch.testing.assert_close(*results)
+        counts.append(graphs_compiled())
+    assert len(set(counts)) == 1
+
+
+@pytest.mark.usefixtures("traced_only")
+@pytest.mark.parametrize("shape", [(6, 5), (5, 6), (2, 1)])
+@pytest.mark.parametrize("bc", ["periodic", ("periodic", "neumann")])
+def test_the_traced_half_spectrum_has_the_gradients_of_the_kernel(shape, bc, monkeypatch):
+    u, weight = noise(2, 1, 1, *shape, dtype=torch.float64).requires_grad_()
+    rate, outcomes = nn.Parameter(torch.tensor(0.7).double()), []
+    for compiled in (False, True):
+        result = enn.IMEX(enn.ReactionDiffusion(rate, bc=bc), 1.0, compiled)(u)
+        outcomes.append([result, *torch.autograd.grad(result, [u, rate], weight)])
+        monkeypatch.setattr(native, "library", lambda: None)
+    torch.testing.assert_close(*outcomes)
 
 
 @pytest.mark.usefixtures("fresh_policy")

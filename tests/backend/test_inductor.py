@@ -3,13 +3,18 @@ import mmap
 import os
 import subprocess
 import sys
+from functools import reduce
 
 import pytest
 import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.nn.functional import pad
 
-from evoxels_nn.backend import rolls
+import evoxels_nn as enn
+from evoxels_nn.backend import inductor, rolls
 from evoxels_nn.backend.compilation import Compiler
+from evoxels_nn.backend.conduction import ConductionKernels
+from evoxels_nn.grid import Grid
 
 # One Fourier mode decays by a known factor per backward Euler step.
 DECAY = """
@@ -41,16 +46,82 @@ def beside_a_forbidden_page(u, end):
     return memory[first : first + u.nbytes].view(u.dtype).view(u.shape).copy_(u)
 
 
-def padded_and_rolled(*arrays):
-    return [(pad(u, (0, 0, 1, 1)) + 1, u.roll(1, -1) - u.roll(-1, -1)) for u in arrays]
+def padded(*arrays):
+    return [pad(u, (0, 0, 1, 1)) + 1 for u in arrays]
 
 
-@pytest.mark.skipif(
-    sys.platform != "linux" or not rolls.is_supported(), reason="Inductor keeps its own loads here"
-)
-def test_compiled_code_reads_nothing_outside_its_inputs():
-    arrays = [torch.randn(4, n) for n in (5, 8, 21)] + [torch.randn(4, 21).double()]
-    compiled = Compiler(True, arrays[0]).choose(padded_and_rolled)
+def rolled(*arrays):
+    """With enough arithmetic for Inductor to use vectors."""
+    jumps = [u.roll(1, -1) - u.roll(-1, -1) for u in arrays]
+    return [reduce(torch.maximum, [jump * 2.0**k - k for k in range(8)]) for jump in jumps]
+
+
+ON_LINUX = pytest.mark.skipif(sys.platform != "linux", reason="needs mprotect")
+
+
+@ON_LINUX
+@pytest.mark.parametrize("function", [padded, rolled])
+def test_compiled_code_reads_nothing_outside_its_inputs(function):
+    arrays = [torch.randn(4, n) for n in (5, 8, 21, 29)] + [torch.randn(4, 21).double()]
+    compiled = Compiler(True, arrays[0]).choose(function)
     for end in (False, True):
         guarded = [beside_a_forbidden_page(u, end) for u in arrays]
-        torch.testing.assert_close(compiled(*guarded), padded_and_rolled(*arrays), rtol=0, atol=0)
+        torch.testing.assert_close(compiled(*guarded), function(*arrays), rtol=0, atol=0)
+
+
+@ON_LINUX
+def test_a_backward_pass_reads_nothing_outside_its_inputs():
+    u, gradients = torch.rand(1, 2, 6, 5), []
+    for compiled in (True, False):
+        state, weight = (beside_a_forbidden_page(u, end=True) for _ in range(2))
+        result = enn.RungeKutta(enn.GrayScott(), 0.1, 1, compiled)(state.requires_grad_())
+        gradients.append(torch.autograd.grad(result, state, weight))
+    torch.testing.assert_close(*gradients)
+
+
+@ON_LINUX
+@pytest.mark.parametrize("shape", [(5,), (3, 21), (2, 3, 17), (17, 2, 3)])
+def test_native_kernels_read_nothing_outside_their_inputs(shape):
+    arrays = [torch.rand(1, 1, *shape) for _ in range(2)]
+    bases = ["face-face", "periodic", "neumann-neumann"][: len(shape)]
+    k2 = Grid.like(arrays[0], (1.0,) * len(shape), (None,) * len(shape)).axis_k2
+
+    def results(d, w):
+        kernels = ConductionKernels(d, [1.0] * len(shape), bases)
+        slope = kernels.sensitivity(w, torch.ones(1, 1, 1), d)
+        return kernels.inflow(w, True), kernels.solve_uniform(w, k2), slope
+
+    for end in (False, True):
+        guarded = [beside_a_forbidden_page(u, end) for u in arrays]
+        torch.testing.assert_close(results(*guarded), results(*arrays), rtol=0, atol=0)
+
+
+@pytest.mark.skipif(not rolls.is_supported(), reason="needs AVX2 or AVX-512")
+def test_loads_that_no_longer_build_are_given_up(monkeypatch):
+    monkeypatch.setattr(rolls, "_LOAD", "no_such_function({array})")
+    monkeypatch.setattr(rolls, "_switched_off", False)
+    u = torch.randn(1, 35)
+    with torch._inductor.config.patch(fx_graph_cache=False):
+        torch.testing.assert_close(Compiler(True, u).choose(rolled)(u), rolled(u))
+    assert not rolls.is_supported()
+
+
+@ON_LINUX
+def test_without_inductors_hooks_code_is_still_right_and_in_bounds(monkeypatch):
+    monkeypatch.setattr(inductor, "find", lambda module, name: None)
+    u = beside_a_forbidden_page(torch.randn(1, 2, 13), end=True)
+    torch.testing.assert_close(Compiler(True, u).choose(padded)(u), padded(u))
+
+
+@pytest.mark.parametrize("place", ["cpu", "cuda"])
+def test_tuning_for_the_cpu_stays_on_the_cpu(place, monkeypatch):
+    seen = []
+
+    def compile_fx(graph, inputs, inner_compile=None, config_patches=None):
+        seen.append(config_patches)
+
+    with FakeTensorMode():
+        inputs = [torch.empty(4, device=place), torch.empty(())]
+    monkeypatch.setattr("torch._inductor.compile_fx.compile_fx", compile_fx)
+    inductor.inductor(None, inputs)
+    assert seen == [inductor.CPU_OPTIONS if place == "cpu" else None]

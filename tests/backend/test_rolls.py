@@ -21,7 +21,7 @@ def test_compiled_rolls_move_every_value_to_its_place():
     torch.testing.assert_close(compiled(*rows), shifted_copies(*rows), rtol=0, atol=0)
 
 
-@pytest.mark.skipif(not rolls.is_supported(), reason="Inductor keeps its own loads here")
+@pytest.mark.skipif(not rolls.is_supported(), reason="needs AVX2 or AVX-512")
 def test_no_value_is_gathered_in_a_step_or_its_backward_pass():
     pde, u = enn.CahnHilliard(bc=("periodic", "neumann")), torch.rand(2, 1, 3, 37) * 0.2 + 0.4
     weight = torch.rand_like(u)

@@ -1,0 +1,79 @@
+"""The path that CUDA takes, forced on the CPU."""
+
+import pytest
+import torch
+from torch import nn
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+import evoxels_nn as enn
+from evoxels_nn.backend import devices, native
+from evoxels_nn.grid.operators import plain_grid
+from tests.helpers import Operations, noise, peak_bytes
+
+pytestmark = pytest.mark.usefixtures("portable_path")
+
+
+def test_the_filter_is_two_ffts_and_a_product():
+    u = torch.rand(1, 1, 8, 7, 6)
+    grid = plain_grid(u, periodic=True)
+    factor = grid.spectra.fit(1 / (1 + grid.k2))
+    with Operations() as operations:
+        grid.spectra.filter(u, factor)
+    assert operations.names == ["_fft_r2c", "mul_", "_fft_c2r"]
+
+
+@pytest.mark.parametrize("axis", range(3))
+def test_a_long_walled_axis_needs_at_most_twice_the_memory(axis):
+    peaks = []
+    for n in (1024, 1025):
+        u = torch.rand(1, 1, n, 32, 32).movedim(2, 2 + axis).contiguous()
+        spectra = plain_grid(u, periodic=False).spectra
+        peaks.append(peak_bytes(spectra.filter, u, torch.tensor(0.5)))
+    assert peaks[1] <= 2 * peaks[0]
+
+
+@pytest.mark.parametrize("stepper", [enn.IMEX, enn.ETDRK])
+def test_a_backward_pass_under_autocast_keeps_its_precision(stepper, device):
+    rate = nn.Parameter(torch.tensor(1.0, device=device))
+    step = stepper(enn.CahnHilliard(diffusivity=rate, bc=("neumann", "periodic")), 0.5)
+    u = noise(1, 1, 12, 9, device=device).requires_grad_()
+    gradients = []
+    for enabled in (False, True):
+        with torch.autocast(device, torch.bfloat16, enabled):
+            gradients.append(torch.autograd.grad(step(u).square().sum(), [u, rate]))
+    torch.testing.assert_close(*gradients, rtol=0, atol=0)
+
+
+def test_a_captured_step_neither_fills_nor_reads_the_cache_of_constants(monkeypatch):
+    step, u = enn.IMEX(enn.CahnHilliard(bc="neumann"), 1.0), noise(1, 1, 6, 1030)
+    expected, before = step(u), devices._kept.cache_info()
+    monkeypatch.setattr(devices, "is_capturing", lambda u: True)
+    with Operations() as operations:
+        assert torch.equal(step(u), expected)
+    assert devices._kept.cache_info() == before
+    assert not {"lift_fresh", "_local_scalar_dense"} & set(operations.names)  # from or to the host
+    with pytest.raises(RuntimeError, match="check=False"):
+        enn.Rollout(step, 1)(u)
+
+
+def test_an_outer_graph_builds_its_own_constants_and_marks_the_check_as_unsafe():
+    layer, graphs = enn.Rollout(enn.IMEX(enn.ReactionDiffusion(bc="neumann"), 1.0), 1), []
+    torch.compiler.reset()
+    with FakeTensorMode():
+        u = torch.empty(1, 1, 6, 5, device="cuda")
+        torch.compile(
+            layer, backend=lambda graph, _: graphs.append(graph) or graph, fullgraph=True
+        )(u)
+    assert len(graphs[0].graph.find_nodes(op="placeholder")) == 1
+    assert "evoxels_nn.report" in graphs[0].code
+    assert torch.Tag.cudagraph_unsafe in torch.ops.evoxels_nn.report.default.tags
+
+
+def test_constants_made_in_inference_mode_serve_a_later_gradient():
+    u = torch.rand(1, 1, 11, 3)
+    with torch.inference_mode():
+        plain_grid(u, periodic=False)
+    assert native.library() is None
+    step = enn.IMEX(enn.ReactionDiffusion(bc="neumann"), 1.0)
+    step(u.requires_grad_()).sum().backward()
+    torch.testing.assert_close(u.grad, torch.ones_like(u))

@@ -1,0 +1,69 @@
+"""Building the native kernels, with a one-line source in place of the real ones."""
+
+import sys
+import warnings
+
+import pytest
+
+from evoxels_nn.backend import native, toolchain
+
+COMPILER = toolchain.find_compiler()
+pytestmark = pytest.mark.skipif(
+    COMPILER is None or sys.platform == "win32", reason="needs g++ and sh"
+)
+
+
+@pytest.fixture(autouse=True)
+def _small_and_uncached(tmp_path, monkeypatch):
+    source = tmp_path / "answer.cpp"
+    source.write_text('extern "C" int answer() { return 42; }')
+    monkeypatch.setattr(toolchain, "SOURCES", [source])
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+
+
+@pytest.fixture
+def compiler_that(tmp_path, monkeypatch):
+    def make(behaviour):
+        script = tmp_path / "compiler"
+        script.write_text(f'#!/bin/sh\n{behaviour}\nexec {COMPILER} "$@"\n')
+        script.chmod(0o755)
+        monkeypatch.setenv("CXX", str(script))
+
+    return make
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_compiler_without_openmp_builds_a_serial_library_once(compiler_that):
+    compiler_that('case "$*" in *-fopenmp*) exit 1;; esac')
+    assert toolchain.load().answer() == 42
+    compiler_that("exit 1")
+    assert toolchain.load().answer() == 42
+
+
+def test_a_failed_build_warns_once_with_the_compilers_reason(compiler_that):
+    compiler_that("echo 'error: no such standard' >&2; exit 1")
+    library = native.cache(native.library.__wrapped__)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert [library(), library()] == [None, None]
+    (warning,) = caught
+    assert "no such standard" in str(warning.message)
+    assert "CXX" in str(warning.message)
+
+
+@pytest.mark.parametrize("kept", [0, 100, 2000])
+def test_a_cached_library_that_is_cut_short_is_built_again(tmp_path, monkeypatch, kept):
+    toolchain.load()
+    (built,) = (tmp_path / "cache").rglob("*.so")
+    damaged = tmp_path / "other" / "evoxels_nn" / built.name
+    damaged.parent.mkdir(parents=True)
+    damaged.write_bytes(built.read_bytes()[:kept])
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "other"))
+    assert toolchain.load().answer() == 42
+    assert damaged.stat().st_size == built.stat().st_size
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_cache_that_cannot_be_written_costs_only_the_build(tmp_path):
+    (tmp_path / "cache").write_text("a file, where a folder should be")
+    assert toolchain.load().answer() == 42
