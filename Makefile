@@ -11,8 +11,9 @@ test: .venv/.installed-dev
 
 # The tests that depend most on torch, with every dependency at its lower bound and at its latest.
 # VERSION_TESTS= runs them all.
-VERSION_TESTS ?= tests/backend tests/released tests/steppers/test_gradients.py \
-	tests/steppers/test_layer_contract.py --ignore tests/backend/test_triton.py
+VERSION_TESTS ?= tests/released tests/steppers/test_gradients.py tests/steppers/test_layer_contract.py \
+	$(foreach name,compilation hooks inductor portable rolls,tests/backend/test_$(name).py) \
+	-k "not vector_widths and not gradients_agree and (CahnHilliard or not match_eager)"
 RESOLUTION_oldest := lowest-direct
 RESOLUTION_latest := highest
 

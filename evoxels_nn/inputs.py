@@ -111,7 +111,7 @@ def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
 
 def check_range(name: str, value: object, sign: str | None = None) -> None:
     """Refuse a number or tensor that is not finite, or not "positive" or "non-negative"."""
-    if isinstance(value, list | tuple):
+    if isinstance(value, (list, tuple)):  # not a union, which torch 2.9 cannot compile
         for entry in value:
             check_range(name, entry, sign)
         return

@@ -15,13 +15,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-BREAK_EVEN = 2e9  # the first compilation on a machine, made up of these shares:
+BREAK_EVEN = 6e8  # the first compilation on a machine, made up of these shares:
 _LOADING = 0.3  # importing the compiler and probing the machine, once per process
 _HEADERS = 0.4  # what all kernels share, once per cache
 _BUILDING = 0.3  # a function that the cache lacks
 _TRACING = 0.03  # one that it holds
 
-CALL_OVERHEAD = 15_000  # of Python, in each eager call
+CALL_OVERHEAD = 35_000  # of Python, in each eager call
 _MOST_CORES = 8  # more wait for memory
 _GPU_CORES = 200  # a model from the ratio of memory bandwidths; no GPU was timed
 

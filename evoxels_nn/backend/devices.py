@@ -18,13 +18,29 @@ def is_capturing(u: Tensor) -> bool:
     return u.is_cuda and has_data(u) and torch.cuda.is_current_stream_capturing()
 
 
+def read(values: Tensor, remedy: str) -> list[float]:
+    """All `values` on the host, and under `vmap` those of every mapped call.
+
+    `remedy` says how to do without them, for a CUDA graph.
+    """
+    if is_capturing(values):
+        raise RuntimeError(
+            f"This layer reads from the GPU, which a CUDA graph cannot record. {remedy}, or leave "
+            'the recording to torch.compile(mode="reduce-overhead").'
+        )
+    if hooks.in_func_transform():  # where older versions of torch cannot run tolist
+        return [value.item() for value in torch.func.debug_unwrap(values).flatten()]
+    return values.flatten().tolist()
+
+
 def constant(build: Callable[..., Tensor], like: Tensor, *arguments: Any) -> Tensor:
     """`build(*arguments, device)` in the dtype of `like`, kept for later calls. Never change it.
 
     A graph builds its own instead. It must neither leave its memory in our cache, nor point to
     memory that the cache may free.
     """
-    if not has_data(like) or is_capturing(like) or hooks.in_func_transform():
+    # Under a fake mode, new tensors have no data even if `like` has.
+    if not has_data(like.new_empty(0)) or is_capturing(like) or hooks.in_func_transform():
         return build(*arguments, like.device).to(like.dtype)
     return _kept(build, arguments, like.dtype, like.device)
 
@@ -68,12 +84,7 @@ class HostCheck:
         return result + zero if torch.compiler.is_compiling() else result
 
     def _run(self, values: Tensor, counts: list[int]) -> Tensor:
-        if is_capturing(values):
-            raise RuntimeError(
-                "A check reads from the GPU, which cannot be captured in a CUDA graph. Pass "
-                'check=False, or use torch.compile(mode="reduce-overhead"), which leaves it out.'
-            )
-        self._inspect(values.tolist(), *counts)
+        self._inspect(read(values, "Pass check=False"), *counts)
         return values.new_zeros(())
 
     def _run_each(

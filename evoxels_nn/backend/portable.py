@@ -40,7 +40,7 @@ def wall_table(basis: str, n: int, device: torch.device) -> Tensor:
     """
     period, first, step = waves(basis, n)
     cells = torch.arange(n, dtype=torch.float64, device=device)
-    wave = first + step * cells[:, None]
+    wave = first + step * cells.unsqueeze(1)
     phase, amplitude = wall_phase_and_amplitude(basis, period, wave)
     if n > LONGEST_MATRIX:
         return torch.stack([amplitude * phase.cos(), amplitude * phase.sin()], -1)

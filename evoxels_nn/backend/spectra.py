@@ -51,7 +51,7 @@ class Spectra:
         if torch.compiler.is_compiling():
             spectrum = _Fourier.apply(spectrum, self._halved, self._sizes(), True)
         else:
-            spectrum = torch.fft.irfftn(spectrum, self._sizes(), self._halved).contiguous()
+            spectrum = torch.fft.irfftn(spectrum, self._sizes(), self._halved)
         return self._along_walls(spectrum, True)
 
     def fit(self, multiplier: Tensor) -> Tensor:

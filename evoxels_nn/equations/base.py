@@ -138,7 +138,7 @@ class Equation(nn.Module):
     def _check(self, name: str, value: object) -> None:
         if name in self.laws and not (value is None or callable(value)):
             raise TypeError(f"{name} must be a function of the state, such as an enn.laws law.")
-        if isinstance(value, str | bool | dict) or (value is None and name in self.signs):
+        if isinstance(value, (str, bool, dict)) or (value is None and name in self.signs):
             raise TypeError(f"{name} is {value!r}. Give a number, a tensor or a law.")
         check_range(name, value, self.signs.get(name))
 

@@ -20,7 +20,7 @@ def resolve(name: str, value: Any, u: Tensor) -> Resolved:
     """Bring a coefficient to the state's dtype, device and axes. Laws pass unchanged."""
     if callable(value):
         return value
-    if isinstance(value, list | tuple):
+    if isinstance(value, (list, tuple)):
         if len(value) != u.shape[1] or not all(is_number(entry) for entry in value):
             raise ValueError(
                 f"{name} is a list, which must hold one number for each of the {u.shape[1]} "

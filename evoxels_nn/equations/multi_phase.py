@@ -112,7 +112,7 @@ class MultiPhaseField(PhaseField):
             value, matrices[f"{name}_matrix"] = _as_tensor(given[name]), None
             if self._is_matrix(value) and (value.ndim == 2 or len(value) in (1, len(u))):
                 pairs = value.to(u).reshape(-1, self.phases, self.phases)
-                pairs = (pairs + pairs.mT) / 2 * (1 - torch.eye(self.phases).to(u))
+                pairs = (pairs + pairs.mT) / 2 * (1 - torch.eye(self.phases, device=u.device))
                 matrices[f"{name}_matrix"] = pairs.view(*pairs.shape, *ones)
                 value = pairs.amax((1, 2)).view(-1, 1, *ones)  # what the symbol needs
             given[name] = value
@@ -155,7 +155,7 @@ class MultiPhaseField(PhaseField):
 
 
 def _as_tensor(value: Any) -> Any:
-    nested = isinstance(value, list | tuple) and value and isinstance(value[0], list | tuple)
+    nested = isinstance(value, (list, tuple)) and value and isinstance(value[0], (list, tuple))
     return torch.tensor(value, dtype=torch.float64) if nested else value
 
 

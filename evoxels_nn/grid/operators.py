@@ -48,13 +48,16 @@ class Grid:
         spacing: tuple[float, ...],
         walls: tuple[Walls, ...],
         axis_k2: list[Tensor],
-        spectra: Spectra,
+        spectra: Spectra | None = None,
         defers: bool = True,
     ) -> None:
-        self.spacing, self.walls, self.axis_k2, self.spectra = spacing, walls, axis_k2, spectra
+        self.spacing, self.walls, self.axis_k2 = spacing, walls, axis_k2
         self.defers = defers  # whether faces may be `DeferredFaces`
         self.ndim = len(spacing)
         self.shape = tuple(k2.numel() for k2 in axis_k2)
+        if spectra is None:
+            spectra = Spectra(torch.broadcast_tensors(*axis_k2)[0], self.bases.split())
+        self.spectra = spectra
 
     @staticmethod
     def like(u: Tensor, spacing: tuple[float, ...], walls: tuple[Walls, ...]) -> "Grid":

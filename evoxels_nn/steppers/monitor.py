@@ -43,7 +43,11 @@ class Monitor:
             c = self.system.coefficients(u, self.dt.high)
             ranges = self.start, self.first, self.ever
             suspect = self.system.pde.overshoots(*ranges, self.system.grid, c)
-        news = torch.zeros_like(self.warned) if suspect is None else suspect & ~self.warned
+        news = (
+            torch.zeros_like(self.warned)
+            if suspect is None
+            else suspect & self.warned.logical_not()
+        )
         self.warned = self.warned | news
         figures = [*self.start, *self.ever, *self.dt, news]
         summary = torch.stack([figure.to(self.dt.high.dtype) for figure in figures])

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from evoxels_nn.backend.devices import read
 from evoxels_nn.equations.base import System
 from evoxels_nn.inputs import has_data
 
@@ -11,9 +12,9 @@ def stiffness(system: System, u: Tensor, t: Tensor, dt: Tensor) -> list[tuple[fl
     """The step and the fastest decay rate of each sample, read in one host synchronisation."""
     with torch.no_grad():
         radius = system.spectral_radius(u, t)
-        pairs = torch.stack([dt.flatten().expand_as(radius), radius], 1)
-        pairs = torch.func.debug_unwrap(pairs)  # under vmap, those of every mapped call
-        return [(step, rate) for step, rate in pairs.reshape(-1, 2).tolist()]
+        steps = dt.flatten().expand_as(radius)
+        values = read(torch.stack([steps, radius], 1), "Use IMEX or ETDRK")
+    return list(zip(values[::2], values[1::2], strict=True))
 
 
 def check_stable(

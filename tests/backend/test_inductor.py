@@ -3,7 +3,6 @@ import mmap
 import os
 import subprocess
 import sys
-from functools import reduce
 
 import pytest
 import torch
@@ -51,15 +50,14 @@ def padded(*arrays):
 
 
 def rolled(*arrays):
-    """With enough arithmetic for Inductor to use vectors."""
-    jumps = [u.roll(1, -1) - u.roll(-1, -1) for u in arrays]
-    return [reduce(torch.maximum, [jump * 2.0**k - k for k in range(8)]) for jump in jumps]
+    return [u.roll(1, -1) - u.roll(-1, -1) for u in arrays]
 
 
 ON_LINUX = pytest.mark.skipif(sys.platform != "linux", reason="needs mprotect")
 
 
 @ON_LINUX
+@pytest.mark.usefixtures("always_vectors")
 @pytest.mark.parametrize("function", [padded, rolled])
 def test_compiled_code_reads_nothing_outside_its_inputs(function):
     arrays = [torch.randn(4, n) for n in (5, 8, 21, 29)] + [torch.randn(4, 21).double()]
@@ -97,6 +95,7 @@ def test_native_kernels_read_nothing_outside_their_inputs(shape):
 
 
 @pytest.mark.skipif(not rolls.is_supported(), reason="needs AVX2 or AVX-512")
+@pytest.mark.usefixtures("always_vectors")
 def test_loads_that_no_longer_build_are_given_up(monkeypatch):
     monkeypatch.setattr(rolls, "_LOAD", "no_such_function({array})")
     monkeypatch.setattr(rolls, "_switched_off", False)

@@ -14,6 +14,7 @@ def shifted_copies(*rows):
     ]
 
 
+@pytest.mark.usefixtures("always_vectors")
 def test_compiled_rolls_move_every_value_to_its_place():
     rows = [torch.randn(3, n) for n in (5, 8, 15, 16, 17, 31, 37, 64)]
     rows += [torch.randn(3, 40).double(), torch.randn(40, 24).T, torch.randn(3, 80)[:, 1::2]]
