@@ -15,4 +15,5 @@ def label(mask: np.ndarray) -> tuple[np.ndarray, int]:
 
         return ndimage.label(mask)
     mask, labels = np.ascontiguousarray(mask, bool), np.empty(mask.shape, np.int32)
-    return labels, native.call("label_clusters", mask, labels, *(1, 1, *mask.shape)[-3:])
+    arrays = mask.ctypes.data, labels.ctypes.data
+    return labels, native.call("label_clusters", *arrays, *(1, 1, *mask.shape)[-3:])

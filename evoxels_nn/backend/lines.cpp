@@ -194,12 +194,46 @@ struct Kernel {
   }
 };
 
-extern "C" void multiply_lines(void* in, void* out, int64_t item_bytes, int64_t outer, int64_t n,
-                               int64_t inner, const int32_t* plan, const void* weights,
-                               int64_t height, int64_t threads) {
-  const auto run = [&](auto zero) {
-    using T = decltype(zero);
-    Kernel<T>::run((T*)in, (T*)out, outer, n, inner, plan, (const T*)weights, height, threads);
+// What native.py knows of one axis.
+struct Axis {
+  int64_t n, height;
+  const int32_t* plan;
+  const void* weights;
+};
+
+constexpr int64_t kSlabBytes = 1 << 18;
+
+// Transforms the trailing `count` axes of an array of `values`; axes[0] is the last.
+template <typename T>
+void transform(T* in, T* out, int64_t values, const Axis* axes, int64_t count, int threads) {
+  const auto along = [=](const Axis& axis, int64_t inner, T* from, T* to, int64_t some, int team) {
+    Kernel<T>::run(from, to, some / (axis.n * inner), axis.n, inner, axis.plan,
+                   (const T*)axis.weights, axis.height, team);
   };
-  item_bytes == 4 ? run(0.0f) : run(0.0);
+  // The last two axes go slab by slab, so that the second finds its data still in cache.
+  const int64_t plane = axes[0].n * (count > 1 ? axes[1].n : 1), planes = values / plane;
+  const int64_t slab = std::max<int64_t>(kSlabBytes / (plane * sizeof(T)), 1);
+  const auto last_two = [=](int64_t first, int64_t stop, int team) {
+    for (; first < stop; first += slab) {
+      const int64_t start = first * plane, some = std::min(slab, stop - first) * plane;
+      along(axes[0], 1, in + start, out + start, some, team);
+      along(axes[1], axes[0].n, out + start, out + start, some, team);
+    }
+  };
+  if (count == 1) {
+    along(axes[0], 1, in, out, values, threads);
+  } else if (planes < 8 * threads || values <= 16384) {  // too few to deal out evenly
+    last_two(0, planes, threads);
+  } else {
+#pragma omp parallel for num_threads(threads) schedule(static)
+    for (int part = 0; part < threads; ++part)
+      last_two(planes * part / threads, planes * (part + 1) / threads, 1);
+  }
+  if (count > 2) along(axes[2], plane, out, out, values, threads);
+}
+
+extern "C" void transform_axes(void* in, void* out, int64_t item_bytes, int64_t values,
+                               const Axis* axes, int64_t count, int64_t threads) {
+  if (item_bytes == 4) transform((float*)in, (float*)out, values, axes, count, threads);
+  else transform((double*)in, (double*)out, values, axes, count, threads);
 }

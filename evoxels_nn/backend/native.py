@@ -5,7 +5,6 @@ sine transform. The kernel needs no temporaries. Where it cannot be built, `port
 """
 
 import ctypes
-import math
 from functools import cache, lru_cache
 
 import numpy as np
@@ -18,7 +17,6 @@ from evoxels_nn.backend.factorise import cost, stages
 
 LONGEST_AXIS = 2048
 MOST_PRODUCTS = 320  # per value; past this the FFT wins
-SLAB_BYTES = 2**20  # per thread
 
 
 @cache
@@ -26,21 +24,22 @@ def library() -> ctypes.CDLL | None:
     return toolchain.load()
 
 
-def call(name: str, *arguments: Tensor | np.ndarray | int) -> int:
-    """Run a kernel whose arguments are all pointers or 64-bit integers. Arrays are contiguous."""
-    words = [
-        a.data_ptr() if isinstance(a, Tensor) else a.ctypes.data if isinstance(a, np.ndarray) else a
-        for a in arguments
-    ]
-    return getattr(library(), name)(*map(ctypes.c_int64, words))
+def call(name: str, *arguments: Tensor | int) -> int:
+    """Run a kernel whose arguments are all pointers or 64-bit integers. Tensors are contiguous."""
+    words = [ctypes.c_int64(a if isinstance(a, int) else a.data_ptr()) for a in arguments]
+    return getattr(library(), name)(*words)
 
 
 def supports(u: Tensor, bases: list[str]) -> bool:
     if not u.is_cpu or u.dtype not in (torch.float32, torch.float64):
         return False
-    axes = zip(bases, u.shape[-len(bases) :], strict=True)
-    cheap = all(n <= LONGEST_AXIS and cost(name, n) <= MOST_PRODUCTS for name, n in axes)
-    return cheap and library() is not None
+    return _is_cheap(tuple(bases), tuple(u.shape[-len(bases) :])) and library() is not None
+
+
+@lru_cache(maxsize=128)
+def _is_cheap(bases: tuple[str, ...], shape: tuple[int, ...]) -> bool:
+    axes = zip(bases, shape, strict=True)
+    return all(n <= LONGEST_AXIS and cost(name, n) <= MOST_PRODUCTS for name, n in axes)
 
 
 @lru_cache(maxsize=128)
@@ -56,26 +55,20 @@ def _plan(basis: str, n: int, inverse: bool, item_bytes: int) -> tuple[np.ndarra
     return np.array(plan, np.int32), np.concatenate(weights).astype(f"f{item_bytes}"), height
 
 
+@lru_cache(maxsize=128)
+def _axes(
+    bases: tuple[str, ...], shape: tuple[int, ...], inverse: bool, item_bytes: int
+) -> tuple[int, object]:
+    """The address of the kernel's `Axis` records, and what must stay alive for it."""
+    plans = [(n, *_plan(b, n, inverse, item_bytes)) for b, n in zip(bases, shape, strict=True)]
+    rows = [(n, height, plan.ctypes.data, w.ctypes.data) for n, plan, w, height in reversed(plans)]
+    records = np.array(rows, np.int64)
+    return records.ctypes.data, (records, plans)
+
+
 def transform(u: Tensor, bases: list[str], inverse: bool, in_place: bool = False) -> Tensor:
-    size, threads = u.element_size(), torch.get_num_threads()
+    count, size, threads = len(bases), u.element_size(), torch.get_num_threads()
     result = u if in_place else adopt(u.new_empty(u.shape))
-
-    def along(dim: int, source: Tensor, first: int, count: int) -> None:
-        """Transform `count` values from the `first`, which make up whole lines along `dim`."""
-        n, inner = u.shape[dim], math.prod(u.shape[u.ndim + dim + 1 :])
-        plan, weights, height = _plan(bases[dim], n, inverse, size)
-        arrays = source.data_ptr() + first * size, result.data_ptr() + first * size
-        lines = count // (n * inner), n, inner
-        call("multiply_lines", *arrays, size, *lines, plan, weights, height, threads)
-
-    # The last two axes go slab by slab, so that the second finds its data still in cache.
-    plane = math.prod(u.shape[-2:])
-    slab = plane * threads * max(SLAB_BYTES // (plane * size), 1)
-    for first in range(0, u.numel(), slab):
-        count = min(slab, u.numel() - first)
-        along(-1, u, first, count)
-        if len(bases) > 1:
-            along(-2, result, first, count)
-    if len(bases) > 2:
-        along(-3, result, 0, u.numel())
+    axes, _alive = _axes(tuple(bases), u.shape[-count:], inverse, size)
+    call("transform_axes", u, result, size, u.numel(), axes, count, threads)
     return result

@@ -17,6 +17,7 @@ from recipes.benchmarks import (
     preconditioners,
     speed,
     transport,
+    versions,
 )
 
 SUITES = {
@@ -24,6 +25,7 @@ SUITES = {
     "eager": speed.eager,
     "auto": speed.auto,
     "gradients": speed.gradients,
+    "versions": versions.compare,
     "startup": speed.startup,
     "memory": memory.large_runs,
     "scaling": memory.scaling,
