@@ -1,8 +1,8 @@
-// The stencils of steady conduction, each in one pass. properties/conduction.py states them in
-// torch, and conduction.py calls this file.
+// Steady conduction, with each stencil in one pass. properties/ states the same in torch,
+// and conduction.py calls this file.
 //
-// Arrays are (problems, n0, n1, n2). Sums are returned per block of rows, so that they do not depend on
-// how the blocks were shared among threads.
+// Arrays are (problems, n0, n1, n2). Sums are taken per block of rows, so that they do not depend on
+// how the blocks were shared among threads, and returned as one mean per problem.
 
 #include <algorithm>
 #include <cstdint>
@@ -10,6 +10,11 @@
 #include <limits>
 #include <numeric>
 #include <vector>
+
+// From lines.cpp.
+struct Axis;
+extern "C" void transform_axes(void* in, void* out, int64_t item_bytes, int64_t values,
+                               const Axis* axes, int64_t count, int64_t threads);
 
 namespace {
 
@@ -33,6 +38,7 @@ struct Box {
   int64_t blocks;  // into which each problem's work is split
 
   int64_t rows() const { return n[0] * n[1]; }
+  int64_t cells() const { return rows() * n[2]; }
 };
 
 // Which row of which problem.
@@ -150,8 +156,9 @@ inline V share(V a, V b) {
 
 // Runs body(problem, first, stop, scratch, sweep) on each block of `count` items per problem.
 template <typename T, typename Body>
-void for_blocks(const Box& box, int64_t problems, int64_t count, int64_t room, double* sums, Body body) {
-#pragma omp parallel num_threads(box.threads) if (problems * box.rows() * box.n[2] > 16384)
+void for_blocks(const Box& box, int64_t problems, int64_t count, int64_t room, double* means, Body body) {
+  std::vector<double> sums(problems * box.blocks);
+#pragma omp parallel num_threads(box.threads) if (problems * box.cells() > 16384)
   {
     std::vector<T> scratch(room);
 #pragma omp for schedule(static)
@@ -160,14 +167,18 @@ void for_blocks(const Box& box, int64_t problems, int64_t count, int64_t room, d
       Sweep<T> sweep;
       body(job / box.blocks, count * block / box.blocks, count * (block + 1) / box.blocks,
            scratch.data(), sweep);
-      if (sums) sums[job] = sweep.total();
+      sums[job] = sweep.total();
     }
+  }
+  for (int64_t problem = 0; means && problem < problems; ++problem) {
+    const double* first = &sums[problem * box.blocks];
+    means[problem] = std::accumulate(first, first + box.blocks, 0.0) / box.cells();
   }
 }
 
 // Runs body(place, scratch, sweep) on every row, with scratch for `padded` rows.
 template <typename T, typename Body>
-void for_rows(const Box& box, int64_t problems, int padded, double* sums, Body body) {
+void for_rows(const Box& box, int64_t problems, int padded, double* means, Body body) {
   const auto rows = [&](int64_t problem, int64_t first, int64_t stop, T* scratch, Sweep<T>& sweep) {
     Place place{problem, {first / box.n[1], first % box.n[1]}};
     for (; first < stop; ++first) {
@@ -175,13 +186,13 @@ void for_rows(const Box& box, int64_t problems, int padded, double* sums, Body b
       if (++place.at[1] == box.n[1]) place.at[1] = 0, ++place.at[0];
     }
   };
-  for_blocks<T>(box, problems, box.rows(), padded * (box.n[2] + 2), sums, rows);
+  for_blocks<T>(box, problems, box.rows(), padded * (box.n[2] + 2), means, rows);
 }
 
 template <typename T, bool kMask>
-void inflow(const Box& box, const T* d, const T* w, bool driven, T* out, double* sums) {
+void inflow(const Box& box, const T* d, const T* w, bool driven, T* out, double* means) {
   const int64_t n = box.n[2], problems = box.samples * box.channels;
-  for_rows<T>(box, problems, 2, sums, [&](Place place, T* scratch, Sweep<T>& sweep) {
+  for_rows<T>(box, problems, 2, means, [&](Place place, T* scratch, Sweep<T>& sweep) {
     Row<T> k;
     Potential<T> u;
     k.point_at(box, d, place, scratch);
@@ -205,9 +216,9 @@ void inflow(const Box& box, const T* d, const T* w, bool driven, T* out, double*
 }
 
 template <typename T>
-void cross_dissipation(const Box& box, const T* d, const T* w, int64_t i, int64_t j, double* sums) {
+void cross_dissipation(const Box& box, const T* d, const T* w, int64_t i, int64_t j, double* means) {
   const int64_t n = box.n[2];
-  for_rows<T>(box, box.samples, 3, sums, [&](Place place, T* scratch, Sweep<T>& sweep) {
+  for_rows<T>(box, box.samples, 3, means, [&](Place place, T* scratch, Sweep<T>& sweep) {
     const int64_t first = place.problem * box.channels;
     Row<T> k;
     Potential<T> u, v;
@@ -263,9 +274,9 @@ void sensitivity(const Box& box, const T* d, const T* w, const T* given, const T
 }
 
 template <typename T>
-void divide_by_k2(const Box& box, T* spectrum, const T* k0, const T* k1, const T* k2, double* sums) {
+void divide_by_k2(const Box& box, T* spectrum, const T* k0, const T* k1, const T* k2, double* means) {
   const int64_t n = box.n[2], problems = box.samples * box.channels;
-  for_rows<T>(box, problems, 1, sums, [&](Place place, T* before, Sweep<T>& sweep) {
+  for_rows<T>(box, problems, 1, means, [&](Place place, T* before, Sweep<T>& sweep) {
     const T outer = k0[place.at[0]] + k1[place.at[1]];
     T* const values = spectrum + place.start(box);
     std::memcpy(before, values, n * sizeof(T));
@@ -282,9 +293,9 @@ void divide_by_k2(const Box& box, T* spectrum, const T* k0, const T* k1, const T
 // Solves (k² − ∂²) z = r in place along the image's first axis, with z = 0 at both ends, by
 // elimination. A pivot is 1/h² plus an excess, which is a sum of positive terms and so stays exact.
 template <typename T>
-void solve_between_ends(const Box& box, T* values, const T* k2, double* sums) {
+void solve_between_ends(const Box& box, T* values, const T* k2, double* means) {
   constexpr int64_t kWidth = 128;  // lines at a time, so that the way back finds them in cache
-  const int64_t n = box.n[box.first_axis], lines = box.rows() * box.n[2] / n;
+  const int64_t n = box.n[box.first_axis], lines = box.cells() / n;
   const T a = box.inverse_h[box.first_axis] * box.inverse_h[box.first_axis];
   const auto solve = [&](int64_t problem, int64_t first, int64_t stop, T* scratch, Sweep<T>& sweep) {
     // Per cell: its share in the next, what is left of it, and what it hands on. Row −1 is the wall.
@@ -319,7 +330,48 @@ void solve_between_ends(const Box& box, T* values, const T* k2, double* sums) {
       }
     }
   };
-  for_blocks<T>(box, box.samples * box.channels, lines, (n + 1) * 3 * kWidth, sums, solve);
+  for_blocks<T>(box, box.samples * box.channels, lines, (n + 1) * 3 * kWidth, means, solve);
+}
+
+// The solve for D = 1.
+struct Preconditioner {
+  const Axis *forward, *inverse;
+  int64_t count;  // of transformed axes
+  const void* k2[3];  // per axis; or first their sum, if the image's first axis is not transformed
+};
+
+// One iteration of conjugate gradients, as `iterate` in properties/solver.py.
+template <typename T>
+void iterate(const Box& box, const Preconditioner& m, const T* d, bool is_mask, T* w, T* residual,
+             T* direction, T* work, const double* last, const double* floor, double* size,
+             double* length) {
+  const int64_t problems = box.samples * box.channels, cells = box.cells();
+  transform_axes(residual, work, sizeof(T), problems * cells, m.forward, m.count, box.threads);
+  if (m.count < 3 - box.first_axis) solve_between_ends(box, work, (const T*)m.k2[0], size);
+  else divide_by_k2(box, work, (const T*)m.k2[0], (const T*)m.k2[1], (const T*)m.k2[2], size);
+  transform_axes(work, work, sizeof(T), problems * cells, m.inverse, m.count, box.threads);
+
+  for_blocks<T>(box, problems, cells, 0, nullptr, [=](int64_t p, int64_t first, int64_t stop, auto&&...) {
+    const T memory = last[p] > floor[p] ? size[p] / last[p] : 0;
+    for (int64_t i = p * cells + first; i < p * cells + stop; ++i)
+      direction[i] = work[i] + memory * direction[i];
+  });
+
+  std::vector<double> curvature(problems);
+  (is_mask ? inflow<T, true> : inflow<T, false>)(box, d, direction, false, work, curvature.data());
+  for (int64_t p = 0; p < problems; ++p) {
+    const bool active = last[p] > floor[p];
+    length[p] = active && curvature[p] != 0 ? size[p] / curvature[p] : 0;
+    if (!active) size[p] = -std::numeric_limits<double>::infinity();
+  }
+
+  for_blocks<T>(box, problems, cells, 0, nullptr, [=](int64_t p, int64_t first, int64_t stop, auto&&...) {
+    const T step = length[p];
+    for (int64_t i = p * cells + first; i < p * cells + stop; ++i) {
+      w[i] += step * direction[i];
+      residual[i] += step * work[i];
+    }
+  });
 }
 
 template <typename Body>
@@ -330,17 +382,17 @@ void in_precision(const Box& box, Body body) { box.item_bytes == 4 ? body(0.0f) 
 extern "C" {
 
 void conduction_inflow(const Box* box, void* d, void* w, int64_t is_mask, int64_t driven, void* out,
-                       double* sums) {
+                       double* means) {
   in_precision(*box, [&](auto zero) {
     using T = decltype(zero);
-    (is_mask ? inflow<T, true> : inflow<T, false>)(*box, (T*)d, (T*)w, driven, (T*)out, sums);
+    (is_mask ? inflow<T, true> : inflow<T, false>)(*box, (T*)d, (T*)w, driven, (T*)out, means);
   });
 }
 
-void conduction_cross(const Box* box, void* d, void* w, int64_t i, int64_t j, double* sums) {
+void conduction_cross(const Box* box, void* d, void* w, int64_t i, int64_t j, double* means) {
   in_precision(*box, [&](auto zero) {
     using T = decltype(zero);
-    cross_dissipation(*box, (T*)d, (T*)w, i, j, sums);
+    cross_dissipation(*box, (T*)d, (T*)w, i, j, means);
   });
 }
 
@@ -351,17 +403,13 @@ void conduction_sensitivity(const Box* box, void* d, void* w, void* given, void*
   });
 }
 
-void conduction_between_ends(const Box* box, void* values, void* k2, double* sums) {
+void conduction_iterate(const Box* box, const Preconditioner* m, void* d, int64_t is_mask, void* w,
+                        void* residual, void* direction, void* work, const double* last,
+                        const double* floor, double* size, double* length) {
   in_precision(*box, [&](auto zero) {
     using T = decltype(zero);
-    solve_between_ends(*box, (T*)values, (T*)k2, sums);
-  });
-}
-
-void conduction_divide(const Box* box, void* spectrum, void* k0, void* k1, void* k2, double* sums) {
-  in_precision(*box, [&](auto zero) {
-    using T = decltype(zero);
-    divide_by_k2(*box, (T*)spectrum, (T*)k0, (T*)k1, (T*)k2, sums);
+    iterate(*box, *m, (T*)d, is_mask, (T*)w, (T*)residual, (T*)direction, (T*)work, last, floor, size,
+            length);
   });
 }
 }

@@ -3,7 +3,7 @@
 import ctypes
 import math
 from collections.abc import Sequence
-from functools import reduce
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -27,6 +27,15 @@ class _Box(ctypes.Structure):
     )
 
 
+class _Preconditioner(ctypes.Structure):
+    _fields_ = (
+        ("forward", ctypes.c_void_p),
+        ("inverse", ctypes.c_void_p),
+        ("count", ctypes.c_int64),
+        ("k2", ctypes.c_void_p * 3),
+    )
+
+
 def supports(diffusivity: Tensor) -> bool:
     return diffusivity.is_cpu and diffusivity.numel() > 0 and native.library() is not None
 
@@ -34,8 +43,14 @@ def supports(diffusivity: Tensor) -> bool:
 class ConductionKernels:
     """The stencils for one D, `(batch, channels, *space)`. Means are `(batch, channels)`."""
 
-    def __init__(self, diffusivity: Tensor, spacing: Sequence[float], bases: list[str]) -> None:
-        self._d, self._bases = diffusivity.contiguous(), bases
+    def __init__(
+        self,
+        diffusivity: Tensor,
+        spacing: Sequence[float],
+        bases: Sequence[str],
+        axis_k2: Sequence[Tensor],
+    ) -> None:
+        self._d, self._bases, self._axis_k2 = diffusivity.contiguous(), tuple(bases), axis_k2
         batch, channels, *space = diffusivity.shape
         self._is_mask = torch.equal(self._d, self._d.sign())
         self._box = _Box(
@@ -52,15 +67,15 @@ class ConductionKernels:
 
     def inflow(self, w: Tensor, driven: bool) -> tuple[Tensor, Tensor]:
         """∇·(D s) and the mean of D s², where s is ∇w, plus the applied slope if `driven`."""
-        net, sums = adopt(torch.empty_like(self._d)), self._block_sums(w.shape[1])
-        self._call("inflow", self._d, w.contiguous(), self._is_mask, driven, net, sums)
-        return net, self._mean(sums)
+        net, means = adopt(torch.empty_like(self._d)), w.new_empty(w.shape[:2], dtype=torch.float64)
+        self._call("inflow", self._d, w.contiguous(), self._is_mask, driven, net, means)
+        return net, means
 
     def cross_dissipation(self, w: Tensor, i: int, j: int) -> Tensor:
         """The mean of D sᵢ·sⱼ for two channels, `(batch,)`."""
-        sums = self._block_sums(1)
-        self._call("cross", self._d, w.contiguous(), i, j, sums)
-        return self._mean(sums)[:, 0]
+        means = w.new_empty(len(w), dtype=torch.float64)
+        self._call("cross", self._d, w.contiguous(), i, j, means)
+        return means
 
     def sensitivity(self, w: Tensor, weights: Tensor, given: Tensor) -> Tensor:
         slope = adopt(given.new_empty(given.shape))
@@ -68,24 +83,31 @@ class ConductionKernels:
         self._call("sensitivity", self._d, *arrays, slope)
         return slope
 
-    def solve_uniform(self, residual: Tensor, axis_k2: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        """z with −∇²z = `residual`, and the mean of their product."""
-        sums, absent = self._block_sums(residual.shape[1]), residual.new_zeros(1)
+    def iterate(
+        self, w: Tensor, residual: Tensor, direction: Tensor, last: Tensor, floor: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """`properties.solver.iterate` in one call, on contiguous tensors."""
+        size, length = torch.empty_like(last), torch.empty_like(last)
+        fields = w, residual, direction, adopt(torch.empty_like(w))
+        problem = ctypes.addressof(self._preconditioner[0]), self._d, self._is_mask
+        self._call("iterate", *problem, *fields, last, floor, size, length)
+        return size, length
+
+    @cached_property
+    def _preconditioner(self) -> tuple[_Preconditioner, object]:
+        """The record, and what must stay alive for it."""
         # Between two held ends, elimination is cheaper than two transforms along that axis.
         eliminates = self._bases[0] == "face-face" and len(self._bases) > 1
-        bases = self._bases[eliminates:]
-        spectrum = native.transform(residual, bases, False)
+        bases, shape = self._bases[eliminates:], self._d.shape[2 + eliminates :]
+        axes = [
+            native.axes_of(bases, shape, back, self._d.element_size()) for back in (False, True)
+        ]
+        absent = self._d.new_zeros(1)
+        k2 = [absent, absent, *self._axis_k2][-3:]
         if eliminates:
-            self._call("between_ends", spectrum, reduce(torch.add, axis_k2[1:]), sums)
-        else:
-            self._call("divide", spectrum, *(absent, absent, *axis_k2)[-3:], sums)
-        return native.transform(spectrum, bases, True, in_place=True), self._mean(sums)
+            k2[0] = reduce(torch.add, self._axis_k2[1:])
+        addresses = tuple(x.data_ptr() for x in k2)
+        return _Preconditioner(axes[0][0], axes[1][0], len(bases), addresses), (axes, k2)
 
     def _call(self, name: str, *arguments: Tensor | int) -> None:
         native.call(f"conduction_{name}", ctypes.addressof(self._box), *arguments)
-
-    def _block_sums(self, channels: int) -> Tensor:
-        return self._d.new_empty((len(self._d), channels, self._box.blocks), dtype=torch.float64)
-
-    def _mean(self, sums: Tensor) -> Tensor:
-        return sums.sum(2) / self._d.shape[2:].numel()

@@ -15,6 +15,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from evoxels_nn.backend.bases import Modes, modes
 
@@ -59,6 +60,11 @@ def stages(name: str, n: int, inverse: bool) -> Stages:
     return forward
 
 
+def _distinct(values: ArrayLike) -> np.ndarray:
+    """`np.unique`, whose first call spends 30 ms on imports."""
+    return np.array(sorted(set(np.ravel(values).tolist())))
+
+
 def _mirrored(name: str, n: int) -> tuple[Modes, np.ndarray, np.ndarray]:
     """The modes over reordered cells, that order, and the sign that each cell takes."""
     basis, cells, high_wall = modes(name, n), np.arange(n), name.split("-")[-1]
@@ -75,7 +81,7 @@ def _coarse(period: int, wave: np.ndarray, run: int) -> tuple[Modes, np.ndarray]
     common = int(np.gcd.reduce(frequency, initial=period))
     period, frequency = period // common, frequency // common
     signed = np.where(2 * frequency > period, frequency - period, frequency)
-    cosines = np.unique(abs(signed))
+    cosines = _distinct(abs(signed))
     sines = cosines[2 * cosines % period != 0]  # the others vanish on every cell
     phase = np.repeat([0, -np.pi / 2], [len(cosines), len(sines)])
     return Modes(period, np.concatenate([cosines, sines]), phase, np.ones(len(phase))), signed
@@ -106,7 +112,7 @@ def _build(basis: Modes, n: int, recipe: tuple[int, ...]) -> Stages:
 
 def _fold(basis: Modes, n: int) -> Stages:
     even, odd = np.arange(n // 2 + 1), np.arange(1, (n + 1) // 2)
-    pairs = [np.unique([i, -i % n]) for i in even]  # the sum goes to i, the difference to −i
+    pairs = [_distinct([i, -i % n]) for i in even]  # the sum goes to i, the difference to −i
     butterfly = np.array([[1.0, 1.0], [1.0, -1.0]])
     cosines, sines = np.flatnonzero(basis.phase == 0), np.flatnonzero(basis.phase)
     return [
@@ -128,7 +134,7 @@ def _split(basis: Modes, n: int, run: int, recipe: tuple[int, ...]) -> Stages:
     angles, amplitude = basis.angles(offsets), basis.amplitude[:, None]
     weights = amplitude * np.hstack([np.cos(angles), -np.sign(signed)[:, None] * np.sin(angles)])
     last = []
-    for frequency in np.unique(coarse.wave):
+    for frequency in _distinct(coarse.wave):
         members = np.flatnonzero(abs(signed) == frequency)
         inputs = (np.flatnonzero(coarse.wave == frequency)[:, None] * run + offsets).ravel()
         last.append(Block(members, inputs, weights[members, : len(inputs)]))

@@ -85,7 +85,9 @@ in_forward_mode: Callable[[], bool] = _tried(
 
 def is_untracked(*tensors: Tensor) -> bool:
     """Whether no compiler and no kind of autodiff follows operations on these tensors."""
-    if torch.compiler.is_compiling() or in_func_transform() or in_forward_mode():
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    if in_func_transform() or in_forward_mode():
         return False
     return not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors))
 

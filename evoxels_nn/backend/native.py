@@ -56,7 +56,7 @@ def _plan(basis: str, n: int, inverse: bool, item_bytes: int) -> tuple[np.ndarra
 
 
 @lru_cache(maxsize=128)
-def _axes(
+def axes_of(
     bases: tuple[str, ...], shape: tuple[int, ...], inverse: bool, item_bytes: int
 ) -> tuple[int, object]:
     """The address of the kernel's `Axis` records, and what must stay alive for it."""
@@ -66,9 +66,9 @@ def _axes(
     return records.ctypes.data, (records, plans)
 
 
-def transform(u: Tensor, bases: list[str], inverse: bool, in_place: bool = False) -> Tensor:
+def transform(u: Tensor, bases: list[str], inverse: bool) -> Tensor:
     count, size, threads = len(bases), u.element_size(), torch.get_num_threads()
-    result = u if in_place else adopt(u.new_empty(u.shape))
-    axes, _alive = _axes(tuple(bases), u.shape[-count:], inverse, size)
+    result = adopt(u.new_empty(u.shape))
+    axes, _alive = axes_of(tuple(bases), u.shape[-count:], inverse, size)
     call("transform_axes", u, result, size, u.numel(), axes, count, threads)
     return result

@@ -14,15 +14,7 @@ from pathlib import Path
 
 import torch
 
-_FLAGS = [
-    "-std=c++17",
-    "-O2",
-    "-ftree-vectorize",
-    "-ffp-contract=fast",
-    "-fno-strict-aliasing",
-    "-shared",
-    "-fPIC",
-]
+_FLAGS = ["-std=c++17", "-O2", "-ftree-vectorize", "-ffp-contract=fast", "-fno-strict-aliasing"]
 _VECTOR_FLAGS = {"AVX512": ["-mavx512f", "-mfma"], "AVX2": ["-mavx2", "-mfma"]}
 _SEAL = b"complete"  # ends a cached library, since loading one that was cut short can crash
 SOURCES = sorted(Path(__file__).parent.glob("*.cpp"))
@@ -88,7 +80,7 @@ def _build(command: list[str], target: Path) -> ctypes.CDLL:
         scratch = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
     with scratch as folder:
         built = Path(folder, target.name)
-        command = [*command, *map(str, SOURCES), "-o", str(built)]
+        command = [*command, "-shared", "-fPIC", *map(str, SOURCES), "-o", str(built)]
         subprocess.run(command, check=True, capture_output=True, text=True, errors="replace")
         with built.open("ab") as file:
             file.write(_SEAL)

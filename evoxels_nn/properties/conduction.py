@@ -113,22 +113,26 @@ class Conduction:
 
 
 class NativeConduction(Conduction):
-    """The same on the CPU's own kernels, which beat compiled code and need no warm-up."""
+    """The same on the CPU's own kernels, which need no warm-up."""
+
+    def __getstate__(self) -> dict[str, object]:
+        """A copied or pickled `Solution` must not keep the addresses in its kernels."""
+        return {name: value for name, value in vars(self).items() if name != "_kernels"}
 
     @cached_property
     def _kernels(self) -> ConductionKernels:
-        return ConductionKernels(self.diffusivity, self.grid.spacing, self.grid.spectra.bases)
+        grid = self.grid
+        return ConductionKernels(self.diffusivity, grid.spacing, grid.spectra.bases, grid.axis_k2)
 
     def imbalance(self, w: Tensor) -> tuple[Tensor, Tensor]:
         return self._kernels.inflow(w, driven=True)
 
+    def iterate(self, *state: Tensor) -> tuple[Tensor, Tensor]:
+        """`solver.iterate`, for a grid whose transforms are native too."""
+        return self._kernels.iterate(*state)
+
     def respond(self, direction: Tensor) -> tuple[Tensor, Tensor]:
         return self._kernels.inflow(direction, driven=False)
-
-    def precondition(self, residual: Tensor) -> tuple[Tensor, Tensor]:
-        if not self.grid.spectra.is_native:  # an axis is too long for the transform's kernel
-            return super().precondition(residual)
-        return self._kernels.solve_uniform(residual, self.grid.axis_k2)
 
     def dissipation_matrix(self, w: Tensor) -> Tensor:
         count = w.shape[1]

@@ -121,7 +121,8 @@ class _Transport(nn.Module):
             problem, w = kind(grid, scaled), self._first_guess(scaled)
             mode = False if is_native else self.compiled
             compiler = Compiler(mode, w, (grid.bases, grid.spacing), _TYPICAL_WORK)
-            functions = iterate, kind.imbalance, kind.dissipation_matrix, kind.sensitivity
+            step = NativeConduction.iterate if is_native and grid.spectra.is_native else iterate
+            functions = step, kind.imbalance, kind.dissipation_matrix, kind.sensitivity
             run = _Functions(*map(compiler.choose, functions))
             stores = run.iterate is iterate and not is_native
             with BufferPool().in_use(), problem.storing() if stores else nullcontext():
@@ -136,7 +137,7 @@ class _Transport(nn.Module):
 
     def _first_guess(self, like: Tensor) -> Tensor:
         if self._previous is not None and self._previous.shape == like.shape:
-            return self._previous.to(like, copy=True)
+            return temporary(like, like.shape).copy_(self._previous)
         return temporary(like, like.shape).zero_()
 
     def extra_repr(self) -> str:

@@ -85,13 +85,18 @@ def test_native_kernels_read_nothing_outside_their_inputs(shape):
     k2 = Grid.like(arrays[0], (1.0,) * len(shape), (None,) * len(shape)).axis_k2
 
     def results(d, w):
-        kernels = ConductionKernels(d, [1.0] * len(shape), bases)
+        kernels = ConductionKernels(d, [1.0] * len(shape), bases, k2)
         slope = kernels.sensitivity(w, torch.ones(1, 1, 1), d)
-        return kernels.inflow(w, True), kernels.solve_uniform(w, k2), slope
+        residual, energy = kernels.inflow(w, True)
+        direction = beside_a_forbidden_page(torch.zeros_like(w), end=True)
+        scalars = kernels.iterate(w, residual, direction, energy + torch.inf, 0 * energy)
+        return w, residual, scalars, slope
 
     for end in (False, True):
         guarded = [beside_a_forbidden_page(u, end) for u in arrays]
-        torch.testing.assert_close(results(*guarded), results(*arrays), rtol=0, atol=0)
+        torch.testing.assert_close(
+            results(*guarded), results(*map(torch.clone, arrays)), rtol=0, atol=0
+        )
 
 
 @pytest.mark.skipif(not rolls.is_supported(), reason="needs AVX2 or AVX-512")

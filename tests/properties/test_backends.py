@@ -1,5 +1,6 @@
 """The CPU's kernels against the torch code that other devices run."""
 
+import pickle
 import subprocess
 import sys
 
@@ -84,3 +85,8 @@ def test_a_first_solve_imports_neither_the_compiler_nor_scipy():
         "print(sorted({'torch._dynamo', 'scipy', 'sympy'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_a_solution_can_be_pickled():
+    solution = enn.EffectiveDiffusivity().solve(torch.rand(1, 1, 5, 6))
+    assert torch.equal(pickle.loads(pickle.dumps(solution)).flux, solution.flux)
