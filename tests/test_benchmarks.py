@@ -5,8 +5,9 @@ import json
 import pytest
 import torch
 
+import evoxels_nn as enn
 from evoxels_nn.backend import compilation
-from recipes.benchmarks import figures, memory, speed
+from recipes.benchmarks import figures, memory, portable, speed, transport
 from recipes.benchmarks.__main__ import main
 from recipes.benchmarks.contestants import CHECKPOINTS, Case, contestant, disagreement, start
 
@@ -41,6 +42,25 @@ def test_the_figure_is_drawn_from_measured_rows(tmp_path):
     (tmp_path / "scaling.json").write_text(json.dumps({"rows": rows}))
     figures.draw(tmp_path)
     assert (tmp_path / "benchmark.png").stat().st_size > 10_000
+
+
+@pytest.mark.skipif(not memory.STATUS.exists(), reason="memory is read from Linux's /proc")
+def test_the_portable_suite_and_the_first_calls_run(tmp_path, monkeypatch):
+    def here(function, *arguments, cold=False):
+        return function(*arguments)
+
+    enn.synthetic.gaussian_field((8, 8, 8), 0.5, 1.0).save(tmp_path / "scan.tif")
+    for module, settings in {
+        portable: {"FILTERED": [8], "LARGE": 8, "WALLED": (2, 2)},
+        transport: {"DATA": tmp_path, "SCANS": {"scan.tif": 1}, "EXACT": {("scan.tif", 1): None}},
+    }.items():
+        for name, value in (settings | {"in_fresh_process": here}).items():
+            monkeypatch.setattr(module, name, value)
+    monkeypatch.setattr(transport, "_taufactor", transport._ours)
+    rows = list(portable.costs("cpu"))
+    assert [next(iter(row.values())) for row in rows] == [8, "periodic", "neumann", 1024, 1025]
+    *cases, _ = transport.first_calls("cpu")
+    assert [row["case"] for row in cases] == ["scan.tif, label 0", "scan.tif, label 1"]
 
 
 def test_contestants_that_disagree_are_noticed():

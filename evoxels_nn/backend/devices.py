@@ -40,7 +40,8 @@ def constant(build: Callable[..., Tensor], like: Tensor, *arguments: Any) -> Ten
     memory that the cache may free.
     """
     # Under a fake mode, new tensors have no data even if `like` has.
-    if not has_data(like.new_empty(0)) or is_capturing(like) or hooks.in_func_transform():
+    is_real = has_data(like.new_empty(0)) and not torch.jit.is_tracing()
+    if not is_real or is_capturing(like) or hooks.in_func_transform():
         return build(*arguments, like.device).to(like.dtype)
     return _kept(build, arguments, like.dtype, like.device)
 

@@ -38,14 +38,13 @@ def outside_graphs(function: Function) -> Function:
     disable: Any = getattr(torch, "_disable_dynamo", torch.compiler.disable)
     disabled = disable(function)  # imports the compiler when it is called
 
-    @wraps(function)
     def wrapper(*arguments: Any, **keywords: Any) -> Any:
         if torch.compiler.is_compiling() or "torch._dynamo" in sys.modules:
             return disabled(*arguments, **keywords)
         return function(*arguments, **keywords)
 
     wrapper.__code__ = wrapper.__code__.replace()  # the recompile limit counts per code object
-    return wrapper  # type: ignore[return-value]
+    return wraps(function)(wrapper)  # type: ignore[return-value]
 
 
 class _RefusedByTransforms(torch.autograd.Function):

@@ -60,7 +60,7 @@ def is_from_backend(error: Exception) -> bool:
 @contextmanager
 def any_batch_size(tensors: list[Tensor]) -> Iterator[None]:
     """Code compiled in this block serves any length of these tensors' first axis, from 2 on."""
-    mark = find("torch._dynamo", "maybe_mark_dynamic") if tensors else None
+    mark: Any = find("torch._dynamo", "maybe_mark_dynamic") if tensors else None
     before = [(vars(tensor), dict(vars(tensor))) for tensor in tensors]
     for tensor in tensors if mark else ():
         mark(tensor, 0)

@@ -30,10 +30,20 @@ def call(name: str, *arguments: Tensor | int) -> int:
     return getattr(library(), name)(*words)
 
 
+def can_read(tensor: Tensor) -> bool:
+    """False for a tensor that stands for several, as in a vectorised backward pass."""
+    try:
+        return tensor.data_ptr() != 0
+    except RuntimeError:
+        return False
+
+
 def supports(u: Tensor, bases: list[str]) -> bool:
     if not u.is_cpu or u.dtype not in (torch.float32, torch.float64):
         return False
-    return _is_cheap(tuple(bases), tuple(u.shape[-len(bases) :])) and library() is not None
+    return (
+        _is_cheap(tuple(bases), tuple(map(int, u.shape[-len(bases) :]))) and library() is not None
+    )
 
 
 @lru_cache(maxsize=128)

@@ -13,6 +13,7 @@ from itertools import combinations_with_replacement
 import torch
 from torch import Tensor
 
+from evoxels_nn.backend import native
 from evoxels_nn.backend.conduction import ConductionKernels
 from evoxels_nn.grid import Faces, Grid
 from evoxels_nn.grid.operators import safe_divide, total
@@ -142,6 +143,8 @@ class NativeConduction(Conduction):
         return matrix
 
     def sensitivity(self, w: Tensor, weights: Tensor, diffusivity: Tensor) -> Tensor:
+        if not native.can_read(weights):
+            return super().sensitivity(w, weights, diffusivity)
         return self._kernels.sensitivity(w, weights, diffusivity)
 
 

@@ -90,3 +90,10 @@ def test_a_first_solve_imports_neither_the_compiler_nor_scipy():
 def test_a_solution_can_be_pickled():
     solution = enn.EffectiveDiffusivity().solve(torch.rand(1, 1, 5, 6))
     assert torch.equal(pickle.loads(pickle.dumps(solution)).flux, solution.flux)
+
+
+def test_a_vectorised_jacobian_equals_the_plain_one():
+    field, jacobian = 0.1 + torch.rand(2, 1, 5, 6), torch.autograd.functional.jacobian
+    torch.testing.assert_close(
+        *(jacobian(enn.Tortuosity(), field, vectorize=v) for v in (True, False))
+    )
