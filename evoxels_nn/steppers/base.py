@@ -78,10 +78,10 @@ class BoundStepper:
         self.system = stepper.pde.bind(u, overrides)
         self.dt = broadcastable("dt", dt, u, fields=False)
         inputs = (u, self.dt, *self.system.tensors())
-        self._learning = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
+        self.learning = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
         self._pool = BufferPool()
         # With gradients, eager code takes about six times as long, and compiling twice.
-        passes = steps * stepper.pde._eager_cost * (3 if self._learning else 1)
+        passes = steps * stepper.pde._eager_cost * (3 if self.learning else 1)
         compiler = Compiler(stepper.compiled, u, _kind(self.system), passes)
         t = broadcastable("t", t, u, fields=False)
         self._update = stepper._scheme(self.system, u, t, self.dt, compiler)
@@ -97,7 +97,7 @@ class BoundStepper:
         """Spare the first step of a rollout a compilation of its own."""
         if u.is_inference():
             u = u.clone()
-        if self._learning and not u.requires_grad and not hooks.in_func_transform():
+        if self.learning and not u.requires_grad and not hooks.in_func_transform():
             return u + u.new_zeros((), requires_grad=True)
         return u
 

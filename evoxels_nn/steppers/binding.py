@@ -14,6 +14,7 @@ class BoundModule:
     """A module that is called anew at every step, with the keywords of one call."""
 
     system = None
+    learning = True  # for all we know
 
     def __init__(self, step: nn.Module, u: Tensor, keywords: dict[str, Any], timed: bool) -> None:
         self._step, self._keywords, self._timed = step, keywords, timed

@@ -34,6 +34,10 @@ class Checkpoints:
         """`segment(u)`, which takes the steps from `first` to `stop`."""
         if not (self.active and torch.is_grad_enabled()) or self._fits(self.steps - first):
             return segment(u)
+        # A first checkpoint imports the compiler, which takes seconds. If a law hides a parameter
+        # in a closure, the state shows it from the next segment on.
+        if not (self._bound.learning or u.requires_grad):
+            return segment(u)
         inputs = [self._bound.dt, *(self._bound.system.tensors() if self._bound.system else ())]
         versions = [(tensor, hooks.version(tensor)) for tensor in inputs]
         sizes: list[int] = []

@@ -158,7 +158,11 @@ def test_forward_and_backward_run_on_the_meta_device(stepper):
     assert (u.grad.shape, pde.diffusivity.grad.device.type) == (u.shape, "meta")
 
 
-def test_importing_the_package_loads_no_heavy_extras():
-    heavy = "{'lightning', 'wandb', 'matplotlib', 'torch._dynamo'}"
-    code = f"import sys, evoxels_nn; print(sorted({heavy} & set(sys.modules)))"
+def test_importing_the_package_and_a_first_rollout_load_no_heavy_extras():
+    code = (
+        "import sys, torch, evoxels_nn as enn\n"
+        "layer = enn.Rollout(enn.IMEX(enn.CahnHilliard(), 1.0), 4, checkpoint=True)\n"
+        "layer(torch.full((1, 1, 8, 8), 0.5))\n"
+        "print(sorted({'lightning', 'wandb', 'matplotlib', 'torch._dynamo'} & set(sys.modules)))"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

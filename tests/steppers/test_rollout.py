@@ -60,6 +60,20 @@ def test_checkpointing_saves_far_less():
     assert saved_bytes(True) <= 8 * 1024 < saved_bytes(False) / 50
 
 
+def test_a_parameter_hidden_in_a_closure_is_checkpointed_too():
+    rate, outcomes = nn.Parameter(torch.tensor(0.5)), []
+    step, u = enn.IMEX(enn.ReactionDiffusion(source=lambda u, t: -rate * u), 0.1), noise(1, 1, 16)
+    for checkpoint in (True, False):
+        saved = []
+        with torch.autograd.graph.saved_tensors_hooks(
+            lambda x, s=saved: s.append(x) or x, lambda x: x
+        ):
+            loss = enn.Rollout(step, 64, checkpoint=checkpoint)(u).sum()
+        outcomes.append((len(saved), torch.autograd.grad(loss, rate)))
+    assert outcomes[0][0] < outcomes[1][0] / 4
+    torch.testing.assert_close(outcomes[0][1], outcomes[1][1])
+
+
 class Sine(nn.Module):
     """Saves exactly its input, and counts its calls."""
 
