@@ -21,6 +21,8 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # a plugin may have imported torch befo
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
+collect_ignore_glob = ["tests/*_job.py"]  # programs that tests start
+
 NEEDS_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
 
 
