@@ -82,9 +82,13 @@ in_forward_mode: Callable[[], bool] = _tried(
 )
 
 
+# Newer versions of torch are dropping TorchScript.
+is_jit_tracing: Callable[[], bool] = getattr(torch.jit, "is_tracing", lambda: False)
+
+
 def is_untracked(*tensors: Tensor) -> bool:
     """Whether no compiler and no kind of autodiff follows operations on these tensors."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+    if torch.compiler.is_compiling() or is_jit_tracing():
         return False
     if in_func_transform() or in_forward_mode():
         return False

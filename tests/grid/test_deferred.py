@@ -109,3 +109,10 @@ def test_eager_cahn_hilliard_needs_at_most_30_bytes_per_voxel(bc):
     pde, u = enn.CahnHilliard(bc=bc), 0.4 + 0.2 * torch.rand(1, 1, 40, 40, 40)
     for run in (enn.IMEX(pde, 1.0), enn.Rollout(enn.IMEX(pde, 1.0), 3), pde.energy):
         assert 8 < peak_bytes(run, u) / u.numel() <= 30
+
+
+@pytest.mark.skipif(not hasattr(torch.jit, "trace"), reason="this torch has dropped jit.trace")
+@pytest.mark.filterwarnings("ignore")
+def test_a_traced_step_serves_other_inputs():
+    step, (u, other) = enn.IMEX(enn.CahnHilliard(bc="neumann"), 1.0), torch.rand(2, 1, 1, 7, 9)
+    torch.testing.assert_close(torch.jit.trace(step, u)(other), step(other))

@@ -109,12 +109,6 @@ def test_an_outer_compile_accepts_every_stepper_and_long_rollouts(stepper, steps
     torch.testing.assert_close(torch.compile(layer, backend="aot_eager")(u), layer(u))
 
 
-@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
-def test_a_traced_step_serves_other_inputs():
-    step, (u, other) = enn.IMEX(enn.CahnHilliard(bc="neumann"), 1.0), noise(2, 1, 1, 7, 9)
-    torch.testing.assert_close(torch.jit.trace(step, u)(other), step(other))
-
-
 def test_samples_do_not_affect_one_another(device):
     layer = make_layer(mobility=lambda phi: 0.1 + phi**2)
     u, rates = noise(3, 1, 8, 8, device=device), torch.tensor([0.1, 1.0, 5.0])
