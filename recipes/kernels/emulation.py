@@ -19,6 +19,7 @@ from torch._functorch.aot_autograd import make_boxed_func
 from torch._functorch.partitioners import min_cut_rematerialization_partition
 from torch._inductor import config
 from torch._inductor.codecache import PyCodeCache
+from torch._inductor.codegen.wrapper import PythonWrapperCodegen
 from torch._inductor.decomposition import select_decomp_table
 from torch._inductor.graph import GraphLowering
 from torch._inductor.runtime import triton_helpers
@@ -158,6 +159,8 @@ def install():
         return load(lowering, type(code)(text, code.line_map))
 
     GraphLowering._compile_to_module_lines = load_on_the_host
+    # Since torch 2.16 a kernel is code in its module. We need it as a string, as it was before.
+    PythonWrapperCodegen.defines_triton_kernels_as_code = lambda self: False
     native.library = lambda: None
     compilation.inductor = aot_autograd(
         fw_compiler=lambda *traced: make_boxed_func(_GraphOnCuda(*traced)),
