@@ -187,7 +187,7 @@ def test_a_stack_of_three_or_four_pages_is_not_colour(pages, options, tmp_path):
 def test_spacing_and_unit_come_from_the_file(tmp_path):
     path = tmp_path / "v.tif"
     header = {"axes": "ZYX", "spacing": 20, "unit": "\\u00B5m"}
-    tifffile.imwrite(path, VOLUME, imagej=True, resolution=(0.1, 0.1), metadata=header)
+    tifffile.imwrite(path, VOLUME, imagej=True, resolution=((1, 10), (1, 10)), metadata=header)
     assert (load(path).spacing, load(path).unit) == ((20, 10, 10), "µm")
     assert load(path, unit="m").spacing == pytest.approx((2e-5, 1e-5, 1e-5))
     assert load(path, spacing=2, unit="nm").spacing == (2, 2, 2)
