@@ -5,6 +5,7 @@ from types import ModuleType as _ModuleType
 
 from evoxels_nn import aliases as _aliases
 from evoxels_nn import laws, verify
+from evoxels_nn.backend.inductor import keep_vector_widths_apart as _keep_vector_widths_apart
 from evoxels_nn.equations import (
     AllenCahn,
     CahnHilliard,
@@ -14,7 +15,7 @@ from evoxels_nn.equations import (
     ReactionDiffusion,
     SmoothedBoundary,
 )
-from evoxels_nn.errors import ConvergenceError, NonFiniteError, StepSizeWarning
+from evoxels_nn.errors import AccuracyWarning, ConvergenceError, NonFiniteError, StepSizeWarning
 from evoxels_nn.fields import VoxelFields, synthetic
 from evoxels_nn.grid import Dirichlet, Neumann
 from evoxels_nn.properties import (
@@ -35,11 +36,13 @@ from evoxels_nn.steppers import ETDRK, IMEX, RKC, Adaptive, Rollout, RungeKutta
 __version__ = "0.1.0"
 
 _aliases.install()
+_keep_vector_widths_apart()
 
 __all__ = [
     "ETDRK",
     "IMEX",
     "RKC",
+    "AccuracyWarning",
     "Adaptive",
     "AllenCahn",
     "CahnHilliard",

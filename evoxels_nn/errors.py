@@ -9,5 +9,9 @@ class ConvergenceError(RuntimeError):
     """An iterative or adaptive solver stopped short of its tolerance."""
 
 
-class StepSizeWarning(RuntimeWarning):
+class AccuracyWarning(RuntimeWarning):
+    """A result may be wrong, for the cause that the message names."""
+
+
+class StepSizeWarning(AccuracyWarning):
     """The time step was evidently too large for the input."""

@@ -57,6 +57,10 @@ def _shape_remedy(u: Tensor, channels: int | None) -> str:
     return "For a batch without a channel axis, pass u[:, None]; for one channel, u[:, :1]."
 
 
+def is_under_autocast(u: Tensor) -> bool:
+    return u.device.type in ("cpu", "cuda") and torch.is_autocast_enabled(u.device.type)
+
+
 @contextmanager
 def solver_mode(u: Tensor) -> Iterator[None]:
     """Suspend the two modes that would change a solver's result.
@@ -64,9 +68,8 @@ def solver_mode(u: Tensor) -> Iterator[None]:
     Differences of neighbours do not survive autocast, and `inference_mode` switches off the
     automatic differentiation that turns a free energy into a chemical potential.
     """
-    device = u.device.type
-    if device in ("cpu", "cuda") and torch.is_autocast_enabled(device):
-        with torch.autocast(device, enabled=False), solver_mode(u):
+    if is_under_autocast(u):
+        with torch.autocast(u.device.type, enabled=False), solver_mode(u):
             yield
     elif not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():
         with torch.inference_mode(False), torch.no_grad():
@@ -116,7 +119,8 @@ def check_range(name: str, value: object, sign: str | None = None) -> None:
             check_range(name, entry, sign)
         return
     if isinstance(value, Tensor) and has_data(value) and value.numel() and not value.is_complex():
-        low, high = float(value.detach().min()), float(value.detach().max())
+        values = torch.func.debug_unwrap(value.detach())  # under vmap, those of all mapped calls
+        low, high = float(values.min()), float(values.max())
     elif isinstance(value, Real):
         low = high = float(value)
     else:
@@ -162,6 +166,8 @@ def broadcastable(name: str, value: Any, u: Tensor, *, fields: bool = True) -> T
         return value
     if value.shape == u.shape[:1]:
         return value.reshape((u.shape[0],) + (1,) * (u.ndim - 1))
+    if value.shape == (1,):  # FSDP takes no parameters without an axis
+        return value.reshape(())
     limit = u.shape if fields else (u.shape[0],) + (1,) * (u.ndim - 1)
     if value.ndim == u.ndim and all(m in (1, n) for m, n in zip(value.shape, limit, strict=True)):
         return value

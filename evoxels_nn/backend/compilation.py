@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from evoxels_nn.backend import costs, hooks, rolls
+from evoxels_nn.backend.gradients import announce_first_order_only
 from evoxels_nn.backend.inductor import (
     any_batch_size,
     compile_whole,
@@ -20,6 +21,7 @@ from evoxels_nn.backend.inductor import (
     inductor,
     is_from_backend,
 )
+from evoxels_nn.backend.surroundings import Snapshot, Surroundings
 from evoxels_nn.backend.toolchain import find_compiler, warn_of_missing_compiler
 from evoxels_nn.inputs import has_data
 
@@ -42,21 +44,25 @@ class Compiler:
     """Chooses between a function and its compiled form, for the `passes` of one call on `u`.
 
     `kind` names whatever, beyond the shape, dtype and device of `u`, leads to different code.
+    `veto` is asked last, and true if compiled code would be wrong.
     """
 
     mode: Compiled
     u: Tensor
     kind: Hashable = None
     passes: float = 1
+    veto: Callable[[], bool] | None = None
 
     def choose(self, function: Callable[..., Any], calls: float = 1) -> Callable[..., Any]:
         """`calls` says how often one pass runs `function`, weighted by its cost."""
         u = self.u
-        if self.mode is False or not has_data(u):
+        if self.mode is False or not has_data(u) or _needs_eager_code():
             return function
         key = (function, shape_but_batch(u), u.dtype, u.device, torch.is_grad_enabled(), self.kind)
         variant = _variants.setdefault(key, _Variant(function, key))
         if self.mode == "auto" and not variant.pays(costs.eager_work(u) * calls * self.passes):
+            return function
+        if self.veto is not None and self.veto():
             return function
         if not (u.is_cpu and variant.compiled is None and find_compiler() is None):
             return variant.run_compiled if self.mode is True else variant.compiled_or_eager
@@ -67,6 +73,11 @@ class Compiler:
             )
         warn_of_missing_compiler()
         return function
+
+
+def _needs_eager_code() -> bool:
+    """Compiled code drops tangents, and `torch.func` cannot look into it."""
+    return hooks.in_forward_mode() or hooks.in_func_transform()
 
 
 @dataclass
@@ -81,8 +92,6 @@ class _Variant:
 
     def pays(self, work: float) -> bool:
         """Whether compiling is cheaper than this much more eager work, and what came before."""
-        if hooks.in_forward_mode() or hooks.in_func_transform():
-            return False
         if hooks.may_be_repeated():  # the second run must decide alike, so history does not count
             return work >= costs.of_typical_compilation()
         self.work += work
@@ -91,11 +100,16 @@ class _Variant:
         return costs.covers_compilation(self.work, self.key, self.compiled is not None)
 
     def run_compiled(self, *arguments: Any) -> Any:
+        if _needs_eager_code():  # a mode may have begun between two frames of a rollout
+            return self.function(*arguments)
         with any_batch_size(_batched(arguments)):
             if self.compiled is None:
                 with _collector_paused():
-                    return self._compile_and_run(*arguments)
-            return self.compiled(*arguments)
+                    result = self._compile_and_run(*arguments)
+            else:
+                result = _call(self.compiled, arguments)
+        announce_first_order_only(result)
+        return result
 
     def _compile_and_run(self, *arguments: Any) -> Any:
         # The recompile limit counts per code object, so each variant gets a copy of its own.
@@ -103,12 +117,12 @@ class _Variant:
         copy = types.FunctionType(f.__code__.replace(), f.__globals__, None, f.__defaults__)
         compiled = compile_whole(copy, inductor)
         try:
-            result = compiled(*arguments)
+            result = _call(compiled, arguments)
         except failures() as error:
             if not (is_from_backend(error) and rolls.is_supported()):
                 raise
             with rolls.trying_without():
-                result = compiled(*arguments)
+                result = _call(compiled, arguments)
         self.compiled = compiled
         costs.note_compiled(self.key)
         return result
@@ -128,6 +142,19 @@ class _Variant:
                 )
                 return result
         return self.function(*arguments)
+
+
+def _call(compiled: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    """`torch.func.grad`, which differentiates laws, runs inside a checkpoint once it is traced."""
+    try:
+        return compiled(*arguments)
+    except failures() as error:
+        if "saved tensor hooks" not in str(error):
+            raise
+    state = next(a for a in arguments if isinstance(a, Tensor))
+    with hooks.saving_hooks_lifted(), Snapshot(Surroundings(state.device)).restored():
+        compiled(*arguments)
+    return compiled(*arguments)
 
 
 _variants: dict[Hashable, _Variant] = {}

@@ -52,7 +52,7 @@ class ConductionKernels:
     ) -> None:
         self._d, self._bases, self._axis_k2 = diffusivity.contiguous(), tuple(bases), axis_k2
         batch, channels, *space = diffusivity.shape
-        self._is_mask = torch.equal(self._d, self._d.sign())
+        self.is_mask = torch.equal(self._d, self._d.sign())
         self._box = _Box(
             (1, 1, *space)[-3:],
             (0, 0, *(_GHOSTS[basis] for basis in bases))[-3:],
@@ -68,7 +68,7 @@ class ConductionKernels:
     def inflow(self, w: Tensor, driven: bool) -> tuple[Tensor, Tensor]:
         """∇·(D s) and the mean of D s², where s is ∇w, plus the applied slope if `driven`."""
         net, means = adopt(torch.empty_like(self._d)), w.new_empty(w.shape[:2], dtype=torch.float64)
-        self._call("inflow", self._d, w.contiguous(), self._is_mask, driven, net, means)
+        self._call("inflow", self._d, w.contiguous(), self.is_mask, driven, net, means)
         return net, means
 
     def cross_dissipation(self, w: Tensor, i: int, j: int) -> Tensor:
@@ -89,7 +89,7 @@ class ConductionKernels:
         """`properties.solver.iterate` in one call, on contiguous tensors."""
         size, length = torch.empty_like(last), torch.empty_like(last)
         fields = w, residual, direction, adopt(torch.empty_like(w))
-        problem = ctypes.addressof(self._preconditioner[0]), self._d, self._is_mask
+        problem = ctypes.addressof(self._preconditioner[0]), self._d, self.is_mask
         self._call("iterate", *problem, *fields, last, floor, size, length)
         return size, length
 

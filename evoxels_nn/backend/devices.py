@@ -18,6 +18,11 @@ def is_capturing(u: Tensor) -> bool:
     return u.is_cuda and has_data(u) and torch.cuda.is_current_stream_capturing()
 
 
+def can_read(u: Tensor) -> bool:
+    """Whether a check that is not essential may look at the values of `u`."""
+    return has_data(u) and not is_capturing(u) and not hooks.is_jit_tracing()
+
+
 def read(values: Tensor, remedy: str) -> list[float]:
     """All `values` on the host, and under `vmap` those of every mapped call.
 
@@ -65,30 +70,30 @@ def iterations_per_look(u: Tensor) -> int:
 class HostCheck:
     """A check of a few numbers on the host, which also works inside `torch.compile` and `vmap`.
 
-    `inspect(values, *counts)` gets a vector as a list, and may raise or warn.
+    `inspect(values, *counts, note)` gets a vector as a list, and may raise or warn.
     """
 
     def __init__(self, name: str, inspect: Callable[..., None]) -> None:
         self._inspect = inspect
         library = self._library = torch.library.Library("evoxels_nn", "FRAGMENT")
-        schema = f"{name}(Tensor values, int[] counts) -> Tensor"
+        schema = f"{name}(Tensor values, int[] counts, str note) -> Tensor"
         library.define(schema, tags=(torch.Tag.cudagraph_unsafe,))
         library.impl(name, self._run, "CompositeExplicitAutograd")
-        library.impl(name, lambda values, counts: values.new_empty(()), "Meta")
+        library.impl(name, lambda values, *_: values.new_empty(()), "Meta")
         torch.library.register_vmap(f"evoxels_nn::{name}", self._run_each, lib=library)
         self._operator = getattr(torch.ops.evoxels_nn, name)
 
-    def before(self, result: Tensor, values: Tensor, *counts: int) -> Tensor:
+    def before(self, result: Tensor, values: Tensor, *counts: int, note: str = "") -> Tensor:
         """Check `values`, and hand on `result`."""
-        zero = self._operator(values.detach(), counts)
+        zero = self._operator(values.detach(), counts, note)
         # The compiler would drop an operator whose result nothing uses.
         return result + zero if torch.compiler.is_compiling() else result
 
-    def _run(self, values: Tensor, counts: list[int]) -> Tensor:
-        self._inspect(read(values, "Pass check=False"), *counts)
+    def _run(self, values: Tensor, counts: list[int], note: str) -> Tensor:
+        self._inspect(read(values, "Pass check=False"), *counts, note)
         return values.new_zeros(())
 
     def _run_each(
-        self, info: Any, in_dims: Any, values: Tensor, counts: list[int]
+        self, info: Any, in_dims: Any, values: Tensor, *options: Any
     ) -> tuple[Tensor, int]:
-        return torch.stack([self._operator(one, counts) for one in values.unbind(in_dims[0])]), 0
+        return torch.stack([self._operator(one, *options) for one in values.unbind(in_dims[0])]), 0

@@ -5,8 +5,8 @@ slower stand-in made of public names takes its place.
 """
 
 import sys
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import wraps
 from typing import Any, TypeVar
 
@@ -95,6 +95,29 @@ def is_untracked(*tensors: Tensor) -> bool:
     return not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors))
 
 
+def _levels(tensor: Tensor) -> Iterator[Tensor]:
+    """The tensor as each running transform of `torch.func` sees it, the innermost first."""
+    yield tensor
+    while (inner := torch.func.debug_unwrap(tensor, recurse=False)) is not tensor:
+        yield (tensor := inner)
+
+
+def is_recorded(tensor: Tensor) -> bool:
+    """`requires_grad`, for autograd or for any running transform."""
+    return any(level.requires_grad for level in _levels(tensor))
+
+
+def is_mapped(tensor: Tensor) -> bool:
+    """Whether it differs between the calls of a running `vmap`."""
+    return torch.func.debug_unwrap(tensor).ndim > tensor.ndim
+
+
+outside_transforms: Callable[[], AbstractContextManager[Any]] = getattr(
+    torch._C, "_DisableFuncTorch", nullcontext
+)
+"""A block in which new tensors are plain ones, whatever transform is running."""
+
+
 def may_be_repeated() -> bool:
     """Whether saved tensors are being intercepted, as they are inside a checkpoint."""
     return _is_refused(lambda: disable_saved_tensors_hooks(""))
@@ -109,6 +132,22 @@ innermost_saving_hooks: Any = _tried(
     lambda: torch._C._autograd._top_saved_tensors_default_hooks(True), _finds_the_hooks, None
 )
 """Gives the pack and unpack hooks that are in force. It has no stand-in, and may be None."""
+
+
+@contextmanager
+def saving_hooks_lifted() -> Iterator[None]:
+    """Leave all hooks on saved tensors for the length of a block, if they can be found."""
+    # A trace that failed to disable the hooks leaves them marked as disabled.
+    getattr(torch._C._autograd, "_saved_tensors_hooks_enable", lambda: None)()
+    lifted = []
+    while innermost_saving_hooks and (pair := innermost_saving_hooks()):
+        lifted.append(saved_tensors_hooks(*pair))
+        lifted[-1].__exit__()
+    try:
+        yield
+    finally:
+        for context in reversed(lifted):
+            context.__enter__()
 
 
 def _sees_a_view(hook: Callable[[torch.UntypedStorage], bool]) -> bool:
@@ -130,6 +169,36 @@ is_unreferenced: Callable[[torch.UntypedStorage], bool] = _tried(
 def has_forward_hooks(module: nn.Module) -> bool:
     """True also where that cannot be told."""
     return any(getattr(module, name, True) for name in ("_forward_hooks", "_forward_pre_hooks"))
+
+
+_MODULE_INTERNALS = {*vars(nn.Module()), "_trainer", "_fabric"} - {"training"}
+
+
+def tables_of(module: nn.Module) -> tuple[list[str], Any, Any, Any]:
+    """The names of a module's attributes, and its dictionaries of parameters, buffers, children."""
+    held = vars(module)
+    names = [name for name in held if name not in _MODULE_INTERNALS]
+    return names, *(held.get(table, {}) for table in ("_parameters", "_buffers", "_modules"))  # type: ignore[return-value]
+
+
+class KeepsComplexWeights(nn.Module):
+    """`.to(dtype)` and `.double()` change the precision of complex weights, and keep them whole."""
+
+    def _apply(self, fn: Any, *arguments: Any, **keywords: Any) -> Any:
+        def convert(tensor: Tensor) -> Tensor:
+            if not tensor.is_complex():
+                return fn(tensor)
+            parts = fn(torch.view_as_real(tensor))
+            if parts.element_size() < 4:  # there are no transforms in half precision
+                parts = torch.view_as_real(tensor).to(parts.device)
+            return torch.view_as_complex(parts.contiguous())
+
+        return super()._apply(convert, *arguments, **keywords)
+
+
+def is_view_of(tensor: Tensor, base: Tensor) -> bool:
+    """False also where that cannot be told."""
+    return getattr(tensor, "_base", None) is base
 
 
 def version(tensor: Tensor) -> int:

@@ -138,6 +138,12 @@ def _complete_cache_key(on_cpu: bool) -> AbstractContextManager[Any]:
     return config.patch(cache_key_tag=config.cache_key_tag.removesuffix(tag) + tag)
 
 
+def keep_vector_widths_apart() -> None:
+    """Add the width to the key for every `torch.compile`, since a user's may hold our layers."""
+    config: Any = import_module("torch.compiler.config")
+    config.cache_key_tag += torch.backends.cpu.get_cpu_capability()
+
+
 def _lending_allocator() -> AbstractContextManager[Any]:
     """Inductor's generated modules look up their allocator once, on loading; lend them ours."""
     home: Any = getattr(getattr(torch._C, "_dynamo", None), "guards", None)

@@ -41,6 +41,7 @@ class AllenCahn(TwoPhaseField):
         "mobility": "non-negative",
         "curvature": "non-negative",
     }
+    _in_symbol = ("gamma", "mobility")
 
     def __init__(
         self,
@@ -68,7 +69,7 @@ class AllenCahn(TwoPhaseField):
         return super().prepare(u, grid, unless(given, curvature=1, driving_force=0))
 
     def rhs(self, phi: Tensor, t: Tensor, grid: Grid, c: Coefficients) -> Tensor:
-        smoothing = grid.laplacian(phi)
+        smoothing = self._bend(phi, grid, c)
         if "curvature" in c:
             smoothing = smoothing - (1 - c.curvature) * _tangential_laplacian(phi, grid)
         force = c.gamma * (smoothing - self._bulk_slope(phi, c) * (0.5 / c.epsilon))

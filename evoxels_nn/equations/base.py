@@ -2,15 +2,26 @@
 
 import difflib
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from evoxels_nn.equations.coefficients import Coefficient, Coefficients, Resolved, resolve
+from evoxels_nn.backend.surroundings import RandomState, is_library
+from evoxels_nn.equations.coefficients import (
+    TAKES_TIME,
+    Coefficient,
+    Coefficients,
+    Resolved,
+    Traits,
+    resolve,
+    takes_time,
+)
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.boundaries import Boundaries, BoundarySpec
 from evoxels_nn.grid.deferred import ChangedInPlaceError
+from evoxels_nn.grid.derived import DerivedFields
 from evoxels_nn.inputs import (
     Spacing,
     as_count,
@@ -23,6 +34,7 @@ from evoxels_nn.inputs import (
     solver_mode,
     store,
 )
+from evoxels_nn.laws.base import is_pointwise
 
 _RESERVED = ("u", "t", "dt", "at", "faces", "peak", "derivative")
 
@@ -32,6 +44,11 @@ class Extremes(NamedTuple):
 
     low: Tensor
     high: Tensor
+
+    @property
+    def span(self) -> Tensor:
+        """The width of the range, and for a uniform state that of its rounding."""
+        return self.high - self.low + 1e-4 * (self.low.abs() + self.high.abs())
 
     def union(self, other: "Extremes") -> "Extremes":
         return Extremes(torch.minimum(self.low, other.low), torch.maximum(self.high, other.high))
@@ -69,6 +86,12 @@ class Equation(nn.Module):
     """True if nothing crosses even a Dirichlet wall. Spectral steppers then see to that."""
 
     _eager_cost: ClassVar[float] = 1.0  # per value, against Cahn–Hilliard; guides compiled="auto"
+    _in_symbol: ClassVar[tuple[str, ...]] = ()  # never negative; the symbol takes their peak
+    _is_built_in: ClassVar[bool] = True
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls._is_built_in = is_library(cls)
 
     def __init__(
         self,
@@ -133,7 +156,11 @@ class Equation(nn.Module):
             if not isinstance(value, Tensor) or name in self.laws:  # reading a tensor would sync
                 self._check(name, value)
         grid = Grid.like(u, per_axis(self.spacing, u.ndim - 2), self.bc.walls(u))
-        return System(self, grid, self.prepare(u, grid, given))
+        grid.conserving = self.conserves_mass
+        system = System(self, grid, self.prepare(u, grid, given))
+        unsigned = [name for name in system.traits.unsigned if name in given]
+        system.unchecked = [name for name in unsigned if isinstance(given[name], Tensor)]
+        return system
 
     def _check(self, name: str, value: object) -> None:
         if name in self.laws and not (value is None or callable(value)):
@@ -156,16 +183,37 @@ class System:
 
     def __init__(self, pde: Equation, grid: Grid, values: dict[str, Resolved | None]) -> None:
         self.pde, self.grid, self.values = pde, grid, values
+        laws = [name for name in TAKES_TIME if callable(values.get(name))]
+        unsigned = [*pde.signs, *[name for name in pde._in_symbol if name not in pde.signs]]
+        self.traits = Traits(tuple(unsigned), tuple(n for n in laws if takes_time(values[n])))
+        self.unchecked: list[str] = []  # unsigned coefficients that were given as tensors
+        self.noise: RandomState | None = None  # from which every stage of a step draws
+
+    @property
+    def runs_users_code(self) -> bool:
+        laws = [value for value in self.values.values() if callable(value)]
+        return not (self.pde._is_built_in and all(is_pointwise(law) for law in laws))
 
     def coefficients(self, u: Tensor, t: Tensor) -> Coefficients:
-        return Coefficients(self.values, u, t, self.grid)
+        return Coefficients(self.values, u, t, self.grid, self.traits)
+
+    def _rate(self, t: Tensor, u: Tensor, grid: Grid) -> Tensor:
+        return self.pde.rhs(u, t, grid, Coefficients(self.values, u, t, grid, self.traits))
+
+    def _rate_on_fitting_grid(self, u: Tensor, t: Tensor) -> Tensor:
+        if not torch.compiler.is_compiling() and self.noise is not None:
+            self.noise.rewind()
+        grid = self.grid
+        if not (self.pde._is_built_in or grid.is_sealed):
+            grid = grid.asking(DerivedFields(partial(self._rate, t), u, grid))
+        return self._rate(t, u, grid)
 
     def rhs(self, u: Tensor, t: Tensor) -> Tensor:
         try:
-            rate = self.pde.rhs(u, t, self.grid, self.coefficients(u, t))
+            rate = self._rate_on_fitting_grid(u, t)
         except ChangedInPlaceError:
             self.grid.defers = False
-            rate = self.pde.rhs(u, t, self.grid, self.coefficients(u, t))
+            rate = self._rate_on_fitting_grid(u, t)
         if rate.shape != u.shape:
             raise ValueError(
                 f"{type(self.pde).__name__}.rhs returned the shape {tuple(rate.shape)} for a state "
@@ -174,12 +222,31 @@ class System:
         return rate
 
     def symbol(self, u: Tensor, t: Tensor) -> Tensor:
-        return self.pde.symbol(u, self.grid, self.coefficients(u, t))
+        return self.symbol_on(self.grid, u, self.coefficients(u, t))
+
+    def symbol_on(self, grid: Grid, u: Tensor, c: Coefficients) -> Tensor:
+        symbol, name = self.pde.symbol(u, grid, c), f"{type(self.pde).__name__}.symbol"
+        if isinstance(symbol, (int, float)):
+            return u.new_full((), symbol)
+        if not isinstance(symbol, Tensor) or symbol.is_complex():
+            raise TypeError(
+                f"{name} must return a real tensor, since the spectral bases are real. Give the "
+                "damping alone, such as -c.peak.diffusivity * grid.k2. Advection and dispersion "
+                "belong in rhs only, and limit dt."
+            )
+        sizes = zip(symbol.shape[::-1], u.shape[::-1], strict=False)
+        if symbol.ndim > u.ndim or not all(m == 1 or m == n for m, n in sizes):
+            raise ValueError(
+                f"{name} returned the shape {tuple(symbol.shape)}, which does not broadcast to a "
+                f"state of shape {tuple(u.shape)}. For one symbol per channel, join them with "
+                "torch.cat(symbols, dim=1)."
+            )
+        return symbol
 
     def spectral_radius(self, u: Tensor, t: Tensor) -> Tensor:
         """A bound on the fastest decay rate of each sample, `(batch,)`."""
         c = self.coefficients(u, t)
-        stiff = self.pde.symbol(u, self.grid.finest_mode(), c).abs()
+        stiff = self.symbol_on(self.grid.finest_mode(), u, c).abs()
         rate = stiff + self.pde.reaction_rate(u, self.grid, c)
         return (rate + u.new_zeros(u.shape[:1] + (1,) * (u.ndim - 1))).flatten(1).amax(1)
 

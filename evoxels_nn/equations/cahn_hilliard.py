@@ -33,6 +33,7 @@ class CahnHilliard(TwoPhaseField):
 
     signs: ClassVar = {"epsilon": "positive", "gamma": "positive", "diffusivity": "non-negative"}
     conserves_mass = True
+    _in_symbol = ("epsilon", "gamma", "diffusivity", "mobility")
 
     def __init__(
         self,
@@ -58,7 +59,7 @@ class CahnHilliard(TwoPhaseField):
         )
 
     def rhs(self, phi: Tensor, t: Tensor, grid: Grid, c: Coefficients) -> Tensor:
-        mu = c.gamma * (self._bulk_slope(phi, c) - 2 * c.epsilon * grid.laplacian(phi))
+        mu = c.gamma * (self._bulk_slope(phi, c) - 2 * c.epsilon * self._bend(phi, grid, c))
         flux = c.faces.diffusivity * (self._mobility(phi, grid, c) * grid.no_flux.gradient(mu))
         return grid.divergence(flux) + c.source if "source" in c else grid.divergence(flux)
 

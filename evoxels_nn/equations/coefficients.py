@@ -1,15 +1,17 @@
 """The one mechanism behind every coefficient."""
 
 from collections.abc import Callable
-from functools import reduce
-from typing import Any
+from functools import partial, reduce
+from inspect import CO_VARARGS
+from types import FunctionType, MethodType
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from evoxels_nn.grid import Faces, Grid
 from evoxels_nn.inputs import broadcastable, is_number
-from evoxels_nn.laws.base import Law, differentiate
+from evoxels_nn.laws.base import Law, differentiate, is_pointwise
 
 Coefficient = float | list[float] | Tensor | nn.Module | Callable[..., Any] | None
 Resolved = Tensor | Callable[..., Any]
@@ -29,6 +31,29 @@ def resolve(name: str, value: Any, u: Tensor) -> Resolved:
         entries = torch.stack([broadcastable(name, entry, u) for entry in value])
         return entries.view([1, -1] + [1] * (u.ndim - 2))
     return broadcastable(name, value, u)
+
+
+def takes_time(law: Any) -> bool:
+    """Whether a callable has room for a second argument."""
+    given = 0
+    while isinstance(law, partial):
+        law, given = law.func, given + len(law.args)
+    if isinstance(law, nn.Module):
+        law, given = type(law).forward, given + 1
+    elif isinstance(law, MethodType):
+        law, given = law.__func__, given + 1
+    elif not isinstance(law, FunctionType):
+        law, given = type(law).__call__, given + 1
+    if not isinstance(law, FunctionType):  # such as torch.sin
+        return False
+    return law.__code__.co_argcount - given > 1 or law.__code__.co_flags & CO_VARARGS != 0
+
+
+class Traits(NamedTuple):
+    """What an equation knows of its coefficients, by name."""
+
+    unsigned: tuple[str, ...] = ()  # never negative
+    timed: tuple[str, ...] = TAKES_TIME  # laws that are called with the time
 
 
 def unless(given: dict[str, Any], **neutral: float) -> dict[str, Any]:
@@ -62,20 +87,27 @@ class Coefficients:
     | expression | meaning |
     |---|---|
     | `c.rate` | the value in every cell; a law is evaluated at the state, and `None` is 0 |
-    | `c.faces.rate` | the value on faces: fields by harmonic mean, laws at the face's state |
+    | `c.faces.rate` | the value on faces: see `Grid.harmonic`; laws at the face's state |
     | `c.peak.rate` | the largest value in each sample and channel, for symbols |
-    | `c.derivative.rate` | the derivative of a law with respect to the state |
+    | `c.derivative.rate` | the derivative of a law, or of its sum if it sees neighbours |
     | `"rate" in c` | whether it is other than `None` |
     """
 
     def __init__(
-        self, values: dict[str, Resolved | None], u: Tensor, t: Tensor, grid: Grid
+        self,
+        values: dict[str, Resolved | None],
+        u: Tensor,
+        t: Tensor,
+        grid: Grid,
+        traits: Traits = Traits(),  # noqa: B008
+        peaks_read: list[str] | None = None,
     ) -> None:
         self._values, self._u, self._t, self._grid = values, u, t, grid
+        self._traits, self._peaks_read = traits, peaks_read
 
     def at(self, u: Tensor) -> "Coefficients":
         """The same coefficients, with laws evaluated at `u` in place of the state."""
-        return Coefficients(self._values, u, self._t, self._grid)
+        return Coefficients(self._values, u, self._t, self._grid, self._traits, self._peaks_read)
 
     def __contains__(self, name: str) -> bool:
         return self._values.get(name) is not None
@@ -108,27 +140,30 @@ class Coefficients:
             return u.new_zeros(())
         if isinstance(given, Tensor):
             return given
-        value = given(u, self._t) if name in TAKES_TIME else given(u)
+        value = given(u, self._t) if name in self._traits.timed else given(u)
         if isinstance(value, Tensor) and value.ndim == u.ndim - 2:  # a function of position alone
             value = value[None, None]
         return broadcastable(f"The result of the {name} law", value, u)
 
     def _seen_from_cells(self, name: str) -> Faces:
         faces = self._grid.to_faces(self._u)
-        return faces.map(lambda u: self._evaluate(name, u).expand_as(u))
+        return faces.map_sides(lambda u: self._evaluate(name, u).expand_as(u))
 
     def _on_faces(self, name: str) -> Faces | Tensor:
         given = self._given(name)
-        if isinstance(given, Law):
+        if is_pointwise(given):
             return self._seen_from_cells(name)
+        may_change_sign = name not in self._traits.unsigned
         if callable(given):
-            # It may depend on position too. Then a face's two cells disagree, and the harmonic
-            # mean keeps the flux conservative. Where they agree, it changes nothing.
-            return self._grid.harmonic(self._seen_from_cells(name))
+            # It may depend on position or neighbours too. Then a face's two cells disagree, and
+            # their mean keeps the flux conservative. Where they agree, it changes nothing.
+            return self._grid.harmonic(self._seen_from_cells(name), may_change_sign)
         value = self._evaluate(name, self._u)
-        return value if is_uniform(value) else self._grid.harmonic(value)
+        return value if is_uniform(value) else self._grid.harmonic(value, may_change_sign)
 
     def _peak(self, name: str) -> Tensor:
+        if self._peaks_read is not None:
+            self._peaks_read.append(name)
         value = self._evaluate(name, self._u)
         if callable(self._given(name)):
             # On a sharp image a mobility can vanish in every cell and yet peak on the faces.
@@ -139,6 +174,9 @@ class Coefficients:
         given = self._given(name)
         if not callable(given):
             return torch.zeros_like(self._u)
-        if hasattr(given, "derivative"):
+        is_inherited = isinstance(given, Law) and type(given).derivative is Law.derivative
+        if hasattr(given, "derivative") and not is_inherited:
             return given.derivative(self._u)
-        return differentiate(lambda u: self._evaluate(name, u), self._u)
+        return differentiate(
+            lambda u: self._evaluate(name, u) + torch.zeros_like(u[:, :1]), self._u
+        )

@@ -26,6 +26,7 @@ class GrayScott(Equation):
     signs: ClassVar = dict.fromkeys(
         ("diffusivity_a", "diffusivity_b", "feed", "kill"), "non-negative"
     )
+    _in_symbol = ("diffusivity_a", "diffusivity_b")
     _eager_cost = 0.5
 
     def __init__(

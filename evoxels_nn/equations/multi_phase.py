@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.equations.base import Extremes
-from evoxels_nn.equations.coefficients import Coefficient, Coefficients, Resolved
+from evoxels_nn.equations.coefficients import Coefficient, Coefficients, Resolved, is_uniform
 from evoxels_nn.equations.phase_field import PhaseField
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.boundaries import BoundarySpec
@@ -44,6 +44,7 @@ class MultiPhaseField(PhaseField):
     """
 
     signs: ClassVar = {"epsilon": "positive", "gamma": "non-negative", "mobility": "non-negative"}
+    _in_symbol = ("gamma", "mobility")
 
     def __init__(
         self,
@@ -148,7 +149,9 @@ class MultiPhaseField(PhaseField):
         return self._leaves_unit_range(start, ever, 0.15) if grid.is_sealed else None
 
     def _energy_density(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
-        crossed = grid.gradient(phi).map(lambda slope: slope * _over_others("gamma", slope, c))
+        crossed = grid.gradient(phi).map_sides(
+            lambda slope: slope * _over_others("gamma", slope, c)
+        )
         g1, g2 = _over_others("gamma", phi, c), _over_others("gamma", phi**2, c)
         wells = phi * (g1 * (1 - 7 * _sum(phi**2) + 8 * phi + 4 * phi**2) - 4 * phi * g2) / 12
         return 9 / c.epsilon * wells - c.epsilon / 2 * grid.sum_to_cells(crossed)
@@ -190,13 +193,26 @@ def _exchange(weight: Tensor, potential: Tensor, c: Coefficients) -> Tensor:
 
 def _potential(phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
     """μ = (δF/δφ)/ε, up to a term common to all phases, which no exchange sees."""
-    bend, squares, height = grid.laplacian(phi), _sum(phi**2), 9 / c.epsilon**2
-    if "gamma_matrix" not in c and (c.gamma.ndim == 0 or c.gamma.shape[1] == 1):
-        return c.gamma * (height * phi * (squares - phi) - bend)
+    squares, height = _sum(phi**2), 9 / c.epsilon**2
+    is_even = is_uniform(c.epsilon) and is_uniform(c.gamma)
+    if is_even and "gamma_matrix" not in c and (c.gamma.ndim == 0 or c.gamma.shape[1] == 1):
+        return c.gamma * (height * phi * (squares - phi) - grid.laplacian(phi))
+    bend = _over_others("gamma", grid.laplacian(phi), c) if is_even else _uneven_bend(phi, grid, c)
     # ∂W/∂φα, for W = Σ over pairs (a, b) of γ·ab·[1 + 4(a + b) + 2(a − b)² − 7Σφ²]/6
     g1, g2, g3 = (_over_others("gamma", phi**power, c) for power in (1, 2, 3))
     first = g1 * (1 - 7 * squares + 8 * phi + 6 * phi**2) - 7 * phi * _sum(phi * g1)
-    return _over_others("gamma", bend, c) + height * (first + g2 * (4 - 8 * phi) + 2 * g3) / 6
+    return bend + height * (first + g2 * (4 - 8 * phi) + 2 * g3) / 6
+
+
+def _uneven_bend(phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
+    """Σβ ∇·(εγαβ∇φβ)/ε, where ε or γ varies in space."""
+    ones, slope = torch.ones_like(phi[:, :1]), grid.gradient(phi)
+    if "gamma_matrix" in c:
+        flux = grid.no_flux.to_faces(c.epsilon * ones) * slope
+        return _over_others("gamma", grid.divergence(flux), c) / c.epsilon
+    k = grid.no_flux.to_faces(c.epsilon * c.gamma * ones)
+    flux = (k * slope.map_pure(_sum) + (k * slope).map_pure(_sum)) / 2 - k * slope
+    return grid.divergence(flux) / c.epsilon
 
 
 def _presence(phi: Tensor, grid: Grid) -> Tensor:

@@ -1,10 +1,13 @@
 """The energy that the two-phase equations share."""
 
+import warnings
+
 import torch
 from torch import Tensor
 
 from evoxels_nn.equations.base import Equation, Extremes
-from evoxels_nn.equations.coefficients import Coefficient, Coefficients, peak
+from evoxels_nn.equations.coefficients import Coefficient, Coefficients, is_uniform, peak
+from evoxels_nn.errors import AccuracyWarning
 from evoxels_nn.grid import Grid
 from evoxels_nn.inputs import solver_mode
 
@@ -17,6 +20,14 @@ class PhaseField(Equation):
         with solver_mode(u := self.as_state(u)):
             system = self.bind(u, coefficients)
             c = system.coefficients(u, u.new_zeros(()))
+            if callable(system.values.get("epsilon")) or callable(system.values.get("gamma")):
+                warnings.warn(
+                    "The equation takes a law for epsilon or gamma as a field, without its "
+                    "derivative, so this energy need not fall. Pass a field instead, or put the "
+                    "dependence on the state into free_energy.",
+                    AccuracyWarning,
+                    stacklevel=2,
+                )
             return system.grid.integrate(self._energy_density(u, system.grid, c))
 
     def _energy_density(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
@@ -34,6 +45,13 @@ class TwoPhaseField(PhaseField):
     def _energy_density(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
         bulk = c.free_energy if "free_energy" in c else 9 / c.epsilon * (phi * (1 - phi)) ** 2
         return c.gamma * (c.epsilon * grid.squared_gradient(phi) + bulk)
+
+    def _bend(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
+        """∇·(εγ∇φ)/εγ, which is ∇²φ unless ε or γ varies in space."""
+        weight = c.epsilon * c.gamma
+        if is_uniform(weight):
+            return grid.laplacian(phi)
+        return grid.divergence(grid.no_flux.to_faces(weight) * grid.gradient(phi)) / weight
 
     def _bulk_slope(self, phi: Tensor, c: Coefficients) -> Tensor:
         """g = f′(φ)"""

@@ -30,6 +30,7 @@ class ReactionDiffusion(Equation):
 
     signs: ClassVar = {"diffusivity": "non-negative"}
     laws = ("chemical_potential",)
+    _in_symbol = ("diffusivity",)
     _eager_cost = 0.5
 
     def __init__(

@@ -26,7 +26,7 @@ class SmoothedBoundary(Equation):
     """∂z/∂t = ∇·(ψD∇c) + |∇ψ| j + ψs, for the state z = ψc of shape `(batch, 1, *space)`.
 
     Laws and boundary conditions refer to the concentration c. Step it with `RKC`: a spectral
-    stepper leaks a little of z into the solid.
+    stepper moves z into the solid, and warns of it.
 
     Args:
         mask: ψ, a field `(batch or 1, 1, *space)` from 0 (solid) to 1 (pore), sharp or blurred.
@@ -43,6 +43,7 @@ class SmoothedBoundary(Equation):
     """
 
     signs: ClassVar = {"mask": "non-negative", "diffusivity": "non-negative"}
+    _in_symbol = ("mask", "diffusivity")
     mask: Tensor
 
     def __init__(
@@ -85,9 +86,9 @@ class SmoothedBoundary(Equation):
     def rhs(self, z: Tensor, t: Tensor, grid: Grid, c: Coefficients) -> Tensor:
         concentration = _concentration(z, c.mask)
         c = c.at(concentration)
-        conductance = grid.harmonic(c.mask * c.diffusivity)
+        conductance = grid.harmonic(c.mask * c.diffusivity, may_change_sign=False)
         inflow = c.area * c.flux + c.mask * c.source
-        return grid.divergence(conductance * grid.gradient(concentration)) + inflow
+        return grid.divergence(conductance * grid.as_given.gradient(concentration)) + inflow
 
     def symbol(self, z: Tensor, grid: Grid, c: Coefficients) -> Tensor:
         # Harmonic means keep ∇·(ψ∇(z/ψ)) no stiffer than the plain Laplacian can get.

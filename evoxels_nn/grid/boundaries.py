@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from evoxels_nn.inputs import (
@@ -28,6 +29,12 @@ class Wall(NamedTuple):
         if self.kind == "face":
             return -u if self.value is None else 2 * self.value - u
         return u.new_zeros(()) if self.value is None else self.value
+
+    def state_at(self, spacing: float, u: Tensor) -> Tensor:
+        """A state that has everywhere what this wall prescribes: its value, or its ghost."""
+        if self.kind == "neumann" or self.value is None:
+            return self.ghost(u, spacing)
+        return self.value + torch.zeros_like(u)
 
 
 Walls = tuple[Wall, Wall] | None  # None is a periodic axis
@@ -121,10 +128,13 @@ class Boundaries(nn.Module):
         self.axes = nn.ModuleList(nn.ModuleList(_sides(entry)) for entry in entries)
 
     def walls(self, u: Tensor) -> tuple[Walls, ...]:
-        return tuple(
-            (sides[0].wall(u, axis), sides[-1].wall(u, axis)) if sides else None
-            for axis, sides in enumerate(self._per_axis(u.ndim - 2))
-        )
+        """Equal walls are one object, so that what is derived from them is derived once."""
+        pairs: list[Walls] = []
+        for axis, sides in enumerate(self._per_axis(u.ndim - 2)):
+            walls = [side.wall(u, axis) for side in sides]  # which also checks their shapes
+            pair = (walls[0], walls[-1]) if walls else None
+            pairs.append(pairs[0] if self.one_for_all and pairs else pair)
+        return tuple(pairs)
 
     def _per_axis(self, ndim: int) -> list[list[Any]]:
         axes = [list(sides.children()) for sides in self.axes]

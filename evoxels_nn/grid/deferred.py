@@ -117,11 +117,11 @@ class DeferredFaces(Faces):
         if self._recipe is None:
             return self
         values = [self._recipe.along(axis) for axis in range(self._ndim)]
-        return DeferredFaces(_Recipe(values.__getitem__, is_new=False), self._ndim)
+        return DeferredFaces(_Recipe(values.__getitem__, is_new=False), self._ndim).like(self)
 
     def map_pure(self, function: Callable[[Tensor], Tensor]) -> Faces:
         if (first := self._recipe) is None:
-            return self.map(function)
+            return self.map_sides(function)
         along = partial(_mapped, function, first)
         return self._then(along, first.length)
 
@@ -132,7 +132,7 @@ class DeferredFaces(Faces):
         return self._then(partial(_combined, op, first, second), first.length + second.length)
 
     def _then(self, along: Callable[[int], Tensor], length: int) -> Faces:
-        faces = DeferredFaces(_Recipe(along, is_new=True, length=length + 1), self._ndim)
+        faces = DeferredFaces(_Recipe(along, is_new=True, length=length + 1), self._ndim).like(self)
         return faces if length < _LONGEST else faces.kept()
 
     @classmethod

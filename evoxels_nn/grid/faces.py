@@ -7,6 +7,17 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional
+
+from evoxels_nn.backend import hooks
+from evoxels_nn.inputs import has_data
+
+# Per axis: None if it is periodic, or else whether each of its two walls is closed.
+Ends = tuple[tuple[bool, bool] | None, ...]
+_RANDOM = (
+    *(torch.rand_like, torch.randn_like, torch.randint_like, torch.normal, torch.bernoulli),
+    *(torch.poisson, torch.dropout, functional.dropout, functional.alpha_dropout, functional.rrelu),
+)
 
 
 class Faces:
@@ -18,16 +29,76 @@ class Faces:
     that are constant in space.
     """
 
+    ends: Ends | None = None  # None if they do not come from a grid
+    may_disagree = False  # whether a face's two cells may see different values
+
     def __init__(self, low: list[Tensor], high: list[Tensor]) -> None:
         self.low, self.high = low, high
 
+    def like(self, *sources: "Faces") -> "Faces":
+        """Take over what is known of the faces that these were computed from."""
+        for source in sources:
+            self.ends = self.ends or source.ends
+            self.may_disagree = self.may_disagree or source.may_disagree
+        return self
+
     def map(self, function: Callable[[Tensor], Tensor]) -> "Faces":
-        """Apply a pointwise function on every face."""
-        return Faces([function(f) for f in self.low], [function(f) for f in self.high])
+        """Apply a function on every face. A random number is drawn once per face.
+
+        Noise does not cross a closed wall, so there a random function gives 0.
+        """
+        if self.ends is None:
+            return self.map_sides(function)
+        with torch.no_grad():
+            once, again = function(self.low[0].clone()), function(self.low[0].clone())
+            is_random = ((once < again) | (once > again)).any()
+        faces = self.map_sides(function)
+        faces.may_disagree = True  # the function may see neighbours, or the position
+        is_plain = is_random.is_cpu and has_data(is_random) and hooks.is_untracked()
+        return faces if is_plain and not is_random else faces._drawn_once(is_random)
+
+    def map_sides(self, function: Callable[[Tensor], Tensor]) -> "Faces":
+        """Apply a function to what each cell sees of its faces."""
+        return Faces([function(f) for f in self.low], [function(f) for f in self.high]).like(self)
 
     def map_pure(self, function: Callable[[Tensor], Tensor]) -> "Faces":
-        """`map` for a function that reads nothing but its argument, and so may run later."""
-        return self.map(function)
+        """`map` for a pointwise function of nothing but its argument, which may run later."""
+        return self.map_sides(function)
+
+    def _drawn_once(self, is_random: Tensor | None = None) -> "Faces":
+        """Give each face the value that the cell above it drew."""
+        low, high = [], []
+        for axis, closed in enumerate(self.ends or ()):
+            below, above = self.low[axis], self._from_next_cell(axis, 1)
+            if closed and closed[0]:
+                below = torch.where(self._at_end(axis, 0), torch.zeros_like(below), below)
+            if closed and closed[1]:
+                above = torch.where(self._at_end(axis, 1), torch.zeros_like(above), above)
+            if is_random is not None:
+                below = torch.where(is_random, below, self.low[axis])
+                above = torch.where(is_random, above, self.high[axis])
+            low.append(below)
+            high.append(above)
+        return Faces(low, high).like(self)
+
+    def agreed(self) -> "Faces":
+        """One value per face, so that what leaves a cell enters its neighbour."""
+        if not self.may_disagree:
+            return self
+        axes = range(len(self.low))
+        low = [(self.low[axis] + self._from_next_cell(axis, 0)) / 2 for axis in axes]
+        return Faces(low, [(self.high[axis] + self._from_next_cell(axis, 1)) / 2 for axis in axes])
+
+    def _from_next_cell(self, axis: int, side: int) -> Tensor:
+        """The face on this side as the cell beyond sees it; at a wall, as the own cell does."""
+        own, other = (self.low, self.high) if side == 0 else (self.high, self.low)
+        seen = other[axis].roll(1 - 2 * side, axis - len(own))
+        is_periodic = self.ends is None or self.ends[axis] is None
+        return seen if is_periodic else torch.where(self._at_end(axis, side), own[axis], seen)
+
+    def _at_end(self, axis: int, side: int) -> Tensor:
+        values, ndim = self.low[axis], len(self.low)
+        return at_end(values.shape[axis - ndim], axis, ndim, side, values.device)
 
     def kept(self) -> "Faces":
         """The same values, in the form that is cheapest to use many times."""
@@ -48,7 +119,8 @@ class Faces:
         cls, function: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> "Faces":
         """Let `tensor * faces` and pointwise functions such as `torch.exp` act on every face."""
-        return _facewise(function, args, kwargs or {})
+        faces = _facewise(function, args, kwargs or {})
+        return faces._drawn_once() if function in _RANDOM and faces.ends else faces
 
     def _combine(self, other: "Faces | Tensor | float", op: Callable[..., Tensor]) -> "Faces":
         return _facewise(op, (self, other), {})
@@ -81,6 +153,16 @@ class Faces:
         return self * other
 
 
+def at_end(cells: int, axis: int, ndim: int, side: int, device: torch.device) -> Tensor:
+    """True in the first (`side=0`) or last (`side=1`) layer of cells along an axis."""
+    index = torch.arange(cells, device=device, dtype=torch.int32)
+    return along(index == side * (cells - 1), axis, ndim)
+
+
+def along(vector: Tensor, axis: int, ndim: int) -> Tensor:
+    return vector.view([1, 1] + [-1 if other == axis else 1 for other in range(ndim)])
+
+
 def varies_in_space(value: object) -> bool:
     return isinstance(value, Tensor) and any(n != 1 for n in value.shape[2:])
 
@@ -96,4 +178,5 @@ def _facewise(
     axes = range(max(len(a.low) for a in args if isinstance(a, Faces)))
     low = [[a.low[axis] if isinstance(a, Faces) else a for a in args] for axis in axes]
     high = [[a.high[axis] if isinstance(a, Faces) else a for a in args] for axis in axes]
-    return Faces([function(*a, **kwargs) for a in low], [function(*a, **kwargs) for a in high])
+    faces = Faces([function(*a, **kwargs) for a in low], [function(*a, **kwargs) for a in high])
+    return faces.like(*[a for a in args if isinstance(a, Faces)])

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from functools import reduce
+from functools import partial, reduce
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from evoxels_nn.backend.devices import constant
 from evoxels_nn.backend.spectra import Spectra
 from evoxels_nn.grid.boundaries import CLOSED, Wall, Walls
 from evoxels_nn.grid.deferred import Between, DeferredFaces
-from evoxels_nn.grid.faces import Faces
+from evoxels_nn.grid.faces import Faces, along, at_end
 from evoxels_nn.inputs import per_axis
 
 
@@ -36,11 +37,22 @@ def harmonic_mean(a: Tensor, b: Tensor) -> Tensor:
     return 2 * a * safe_divide(b, a + b)  # in this order, since a * b underflows in SI units
 
 
+def _changes_sign(field: Tensor) -> Tensor:
+    space = tuple(range(2, field.ndim))
+    return (field.amin(space, keepdim=True) < 0) & (field.amax(space, keepdim=True) > 0)
+
+
+def _mean_by_sign(signed: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    harmonic = harmonic_mean(torch.where(signed, 0.0, a), torch.where(signed, 0.0, b))
+    return torch.where(signed, (a + b) / 2, harmonic)
+
+
 class Grid:
     """Second-order operators for one state shape, spacing and set of boundaries.
 
     Equations receive a grid in their hooks. Fields are `(batch, channels, *space)`, and `axis`
-    counts space axes. Operators apply the state's boundary conditions unless they say otherwise.
+    counts space axes. In `rhs`, operators apply the boundary conditions that their argument
+    inherits from the state, unless they say otherwise.
     """
 
     def __init__(
@@ -50,20 +62,23 @@ class Grid:
         axis_k2: list[Tensor],
         spectra: Spectra | None = None,
         defers: bool = True,
+        conserving: bool = False,
     ) -> None:
         self.spacing, self.walls, self.axis_k2 = spacing, walls, axis_k2
         self.defers = defers  # whether faces may be `DeferredFaces`
+        self.conserving = conserving  # whether every wall is closed to noise
         self.ndim = len(spacing)
         self.shape = tuple(k2.numel() for k2 in axis_k2)
         if spectra is None:
             spectra = Spectra(torch.broadcast_tensors(*axis_k2)[0], self.bases.split())
         self.spectra = spectra
+        self._grid_for: Callable[[Tensor], Grid] | None = None
 
     @staticmethod
     def like(u: Tensor, spacing: tuple[float, ...], walls: tuple[Walls, ...]) -> "Grid":
         bases = [_basis(pair) for pair in walls]
         axis_k2 = [
-            _along(constant(eigenvalues, u, basis, n, h), axis, len(walls))
+            along(constant(eigenvalues, u, basis, n, h), axis, len(walls))
             for axis, (n, h, basis) in enumerate(zip(u.shape[2:], spacing, bases, strict=True))
         ]
         return Grid(spacing, walls, axis_k2, Spectra(u, bases))
@@ -75,32 +90,63 @@ class Grid:
         """The same stencils with every wall closed, for a quantity other than the state."""
         return self._with_walls(tuple(CLOSED if pair else None for pair in self.walls))
 
+    @property
+    def as_given(self) -> "Grid":
+        """The same stencils with the state's own boundary values, whatever the field."""
+        return self._with_walls(self.walls)
+
+    def asking(self, grid_for: Callable[[Tensor], "Grid"]) -> "Grid":
+        """A grid whose operators use the walls of `grid_for(their argument)`."""
+        grid = self.as_given
+        grid._grid_for = grid_for
+        return grid
+
     def through(self, law: Callable[[Tensor], Tensor], u: Tensor) -> "Grid":
         """The same stencils with the boundary conditions that `law(u)` inherits from `u`."""
+        return self.inheriting([law(state_at(u)) for state_at in self.states_at_walls()])
 
-        def mapped(wall: Wall, h: float) -> Wall:
-            if wall.value is None:
-                return wall
-            if wall.kind == "neumann":
-                return Wall(wall.kind, (law(wall.ghost(u, h)) - law(u)) / h)
-            return Wall(wall.kind, law(wall.value + torch.zeros_like(u)))
+    def states_at_walls(self) -> list[Callable[[Tensor], Tensor]]:
+        """Functions from the state to those states on which `inheriting` needs a derived field."""
+        walls = self._walls_with_values()
+        states: list[Any] = [partial(wall.state_at, h) for wall, h in walls]
+        has_slope = any(wall.kind == "neumann" for wall, _ in walls)
+        return [*states, torch.clone] if has_slope else states
+
+    def inheriting(self, derived: list[Tensor]) -> "Grid":
+        """The stencils for a field whose values on the `states_at_walls` are `derived`."""
+        sources = self._walls_with_values()
+
+        def inherited(wall: Wall, h: float) -> Wall:
+            for (source, spacing), value in zip(sources, derived, strict=False):
+                if source.value is wall.value and source.kind == wall.kind and spacing == h:
+                    is_slope = wall.kind == "neumann"
+                    return Wall(wall.kind, (value - derived[-1]) / h if is_slope else value)
+            return wall
 
         walls = tuple(
-            (mapped(pair[0], h), mapped(pair[1], h)) if pair else None
+            (inherited(pair[0], h), inherited(pair[1], h)) if pair else None
             for pair, h in zip(self.walls, self.spacing, strict=True)
         )
         return self._with_walls(walls)
 
+    def _walls_with_values(self) -> list[tuple[Wall, float]]:
+        """Each once, with the spacing across it."""
+        found: list[tuple[Wall, float]] = []
+        for pair, h in zip(self.walls, self.spacing, strict=True):
+            for wall in pair or ():
+                known = [w.kind for w, s in found if w.value is wall.value and s == h]
+                if wall.value is not None and wall.kind not in known:
+                    found.append((wall, h))
+        return found
+
     def _with_walls(self, walls: tuple[Walls, ...]) -> "Grid":
-        return Grid(self.spacing, walls, self.axis_k2, self.spectra, self.defers)
+        return Grid(self.spacing, walls, self.axis_k2, self.spectra, self.defers, self.conserving)
 
     # Halos
 
     def at_end(self, axis: int, side: int) -> Tensor:
         """True in the first (`side=0`) or last (`side=1`) layer of cells along an axis."""
-        n = self.shape[axis]
-        index = torch.arange(n, device=self.axis_k2[0].device, dtype=torch.int32)
-        return _along(index == side * (n - 1), axis, self.ndim)
+        return at_end(self.shape[axis], axis, self.ndim, side, self.axis_k2[0].device)
 
     def _beyond(self, u: Tensor, axis: int, side: int, at_wall: Tensor | None) -> Tensor:
         shifted = u.roll(1 - 2 * side, axis - self.ndim)
@@ -110,6 +156,8 @@ class Grid:
 
     def neighbour(self, u: Tensor, axis: int, side: int) -> Tensor:
         """The value in the cell below (`side=0`) or above (`side=1`), or its ghost at a wall."""
+        if self._grid_for is not None:
+            return self._grid_for(u).neighbour(u, axis, side)
         pair = self.walls[axis]
         return self._beyond(
             u, axis, side, pair[side].ghost(u, self.spacing[axis]) if pair else None
@@ -117,7 +165,15 @@ class Grid:
 
     def _faces(self, value: Callable[[int, int], Tensor]) -> Faces:
         axes = range(self.ndim)
-        return Faces([value(axis, 0) for axis in axes], [value(axis, 1) for axis in axes])
+        low, high = [value(axis, 0) for axis in axes], [value(axis, 1) for axis in axes]
+        return self._with_ends(Faces(low, high))
+
+    def _with_ends(self, faces: Faces) -> Faces:
+        def is_closed(wall: Wall) -> bool:
+            return self.conserving or wall.value is None
+
+        faces.ends = tuple((is_closed(p[0]), is_closed(p[1])) if p else None for p in self.walls)
+        return faces
 
     def _may_defer(self, u: Tensor) -> bool:
         if not (self.defers and hooks.is_untracked(u, *self.wall_values())):
@@ -126,7 +182,7 @@ class Grid:
 
     def _deferred(self, between: Between, u: Tensor) -> Faces:
         whole = u.expand(*u.shape[:2], *self.shape)
-        return DeferredFaces.from_cells(between, whole, self.walls, self.spacing)
+        return self._with_ends(DeferredFaces.from_cells(between, whole, self.walls, self.spacing))
 
     def wall_values(self) -> list[Tensor]:
         return [w.value for pair in self.walls if pair for w in pair if w.value is not None]
@@ -135,27 +191,37 @@ class Grid:
 
     def to_faces(self, u: Tensor) -> Faces:
         """The arithmetic mean of the two cells at each face."""
+        if self._grid_for is not None:
+            return self._grid_for(u).to_faces(u)
         if self._may_defer(u):
             return self._deferred(lambda a, b, out: torch.add(a, b, out=out), u) * 0.5
         return self._faces(lambda axis, side: (u + self.neighbour(u, axis, side)) * 0.5)
 
-    def harmonic(self, conductivity: Tensor | Faces) -> Faces:
-        """The harmonic mean of what the two cells at a face hold; a wall takes its one cell's."""
-        own = conductivity
+    def harmonic(self, conductivity: Tensor | Faces, may_change_sign: bool = True) -> Faces:
+        """The harmonic mean of what the two cells at a face hold; a wall takes its one cell's.
+
+        A channel with values of both signs has no such mean, and gets the arithmetic one.
+        """
+        own, mean = conductivity, harmonic_mean
+        if may_change_sign:
+            mean = partial(
+                _mean_by_sign, _changes_sign(own if isinstance(own, Tensor) else own.low[0])
+            )
         if isinstance(own, Tensor) and self._may_defer(own):
-            return self.no_flux._deferred(lambda a, b, out: out.copy_(harmonic_mean(a, b)), own)
+            faces = self.no_flux._deferred(lambda a, b, out: out.copy_(mean(a, b)), own)
+            return self._with_ends(faces)
         sides = (own.low, own.high) if isinstance(own, Faces) else ([own] * self.ndim,) * 2
 
-        def mean(axis: int, side: int) -> Tensor:
+        def at_face(axis: int, side: int) -> Tensor:
             near, far = sides[side][axis], sides[1 - side][axis]
-            return harmonic_mean(
-                near, self._beyond(far, axis, side, near if self.walls[axis] else None)
-            )
+            return mean(near, self._beyond(far, axis, side, near if self.walls[axis] else None))
 
-        return self._faces(mean)
+        return self._faces(at_face)
 
     def gradient(self, u: Tensor) -> Faces:
         """The derivative across each face."""
+        if self._grid_for is not None:
+            return self._grid_for(u).gradient(u)
         if self._may_defer(u):
             jumps = self._deferred(lambda a, b, out: torch.sub(b, a, out=out), u)
             if set(self.spacing) == {1}:
@@ -173,7 +239,7 @@ class Grid:
 
     def divergence(self, flux: Faces) -> Tensor:
         """The net outflow per volume."""
-        return flux.summed(torch.sub, [1 / h for h in self.spacing])
+        return flux.agreed().summed(torch.sub, [1 / h for h in self.spacing])
 
     def to_cells(self, faces: Faces) -> list[Tensor]:
         """The mean of each cell's two faces, per axis: of `gradient(u)`, the central gradient."""
@@ -270,10 +336,6 @@ def plain_grid(u: Tensor, periodic: bool, spacing: float | tuple[float, ...] = 1
 
 def _basis(pair: Walls) -> str:
     return f"{pair[0].kind}-{pair[1].kind}" if pair else "periodic"
-
-
-def _along(vector: Tensor, axis: int, ndim: int) -> Tensor:
-    return vector.view([1, 1] + [-1 if other == axis else 1 for other in range(ndim)])
 
 
 def _scaled(u: Tensor, factor: float) -> Tensor:

@@ -1,19 +1,20 @@
-"""What every law shares: being pointwise, and having a derivative."""
+"""What every law shares: having a derivative."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from evoxels_nn.backend import hooks
+from evoxels_nn.backend.gradients import gradient
 from evoxels_nn.inputs import check_range
 
 
 class Law(nn.Module):
-    """A function f(u) that acts on each value alone, wherever it stands in the volume.
+    """A function f(u) of the state, with a derivative.
 
-    Any callable can be a coefficient. Subclassing `Law` promises that it is pointwise, which saves
-    work on faces. Override `derivative` if a formula is at hand.
+    Any callable can be a coefficient. A `Law` is also plotted after a fit. Override `derivative`
+    if a formula is at hand.
 
     >>> class Quadratic(enn.laws.Law):
     ...     def forward(self, u):
@@ -22,21 +23,26 @@ class Law(nn.Module):
     tensor([6.])
     """
 
+    _is_pointwise = False  # which saves work on faces
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "forward" in vars(cls) and "_is_pointwise" not in vars(cls):
+            cls._is_pointwise = False
+
     def derivative(self, u: Tensor) -> Tensor:
-        """f′(u), of the same shape as `u`."""
+        """f′(u), of the same shape as `u`. If f sees neighbours, the derivative of its sum."""
         return differentiate(self, u)
 
 
+def is_pointwise(law: object) -> bool:
+    """Whether `law` is known to act on each value alone, wherever it stands in the volume."""
+    return isinstance(law, Law) and law._is_pointwise
+
+
 def differentiate(law: Callable[[Tensor], Tensor], u: Tensor) -> Tensor:
-    """The derivative of a pointwise function, itself differentiable."""
-    if not torch.compiler.is_compiling():
-        if torch.is_inference_mode_enabled():
-            with torch.inference_mode(False), torch.no_grad():
-                return differentiate(law, u)
-        if hooks.in_forward_mode():  # forward mode does not nest
-            return torch.func.grad(lambda v: law(v).sum())(u)
-    # Forward mode saves nothing for a backward pass, so it also works inside checkpoints.
-    return torch.func.jvp(law, (u.clone(),), (torch.ones_like(u),))[1]
+    """The functional derivative ∂(Σ law(u))/∂u, which for a pointwise law is its slope."""
+    return gradient(lambda v: law(v).sum(), u)
 
 
 def learnable(

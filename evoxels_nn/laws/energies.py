@@ -15,6 +15,8 @@ class DoubleWell(Law):
     [0.0, 1.0, 0.0]
     """
 
+    _is_pointwise = True
+
     def __init__(self, height: float = 3.0, low: float = 0.0, high: float = 1.0) -> None:
         super().__init__()
         self.height = learnable("height", height, "positive")
@@ -37,6 +39,8 @@ class RegularSolution(Law):
     >>> bool(enn.laws.RegularSolution().derivative(torch.tensor([-0.1, 0, 1])).isfinite().all())
     True
     """
+
+    _is_pointwise = True
 
     def __init__(self, omega: float = 3.0, scale: float = 1.0, margin: float = 1e-3) -> None:
         super().__init__()

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from evoxels_nn.inputs import as_count
-from evoxels_nn.laws.base import Law, learnable
+from evoxels_nn.laws.base import Law, is_pointwise, learnable
 
 
 class Legendre(Law):
@@ -19,6 +19,8 @@ class Legendre(Law):
     >>> enn.laws.Legendre([0.0, 0.0, 1.0])(torch.tensor([0.0, 0.5, 1.0])).tolist()
     [1.0, -0.5, 1.0]
     """
+
+    _is_pointwise = True
 
     def __init__(
         self, coefficients: list[float] | Tensor, low: float = 0.0, high: float = 1.0
@@ -62,6 +64,10 @@ class Positive(Law):
         super().__init__()
         self.law = law
 
+    @property
+    def _is_pointwise(self) -> bool:  # type: ignore[override]
+        return is_pointwise(self.law)
+
     def forward(self, u: Tensor) -> Tensor:
         return functional.softplus(self.law(u))
 
@@ -72,6 +78,8 @@ class Neural(Law):
     >>> enn.laws.Neural(width=8)(torch.rand(2, 1, 4, 4)).shape
     torch.Size([2, 1, 4, 4])
     """
+
+    _is_pointwise = True
 
     def __init__(self, width: int = 16, depth: int = 2) -> None:
         super().__init__()

@@ -54,7 +54,7 @@ class Conduction:
 
     @property
     def conductance(self) -> Faces:
-        return self._stored[0] if self._stored else self.grid.harmonic(self.diffusivity)
+        return self._stored[0] if self._stored else self.grid.harmonic(self.diffusivity, False)
 
     @property
     def _inverse_k2(self) -> Tensor:
@@ -62,6 +62,12 @@ class Conduction:
             return self._stored[1]
         k2 = self.grid.spectra.fit(self.grid.k2)
         return safe_divide(k2.sign(), k2)
+
+    def weakest(self) -> list[tuple[float, bool]]:
+        """For each problem, the smallest positive D or else 1, and whether it has voids."""
+        d = self.diffusivity.flatten(0, 1).flatten(1)
+        least = torch.stack([torch.where(d > 0, d, 1.0).amin(1), d.amin(1)], 1)
+        return [(positive, smallest == 0) for positive, smallest in least.tolist()]
 
     def slope(self, w: Tensor) -> Faces:
         return self.grid.gradient(w) + Faces(self.applied, self.applied)
@@ -124,6 +130,11 @@ class NativeConduction(Conduction):
     def _kernels(self) -> ConductionKernels:
         grid = self.grid
         return ConductionKernels(self.diffusivity, grid.spacing, grid.spectra.bases, grid.axis_k2)
+
+    def weakest(self) -> list[tuple[float, bool]]:
+        if self._kernels.is_mask:
+            return [(1.0, True)] * self.diffusivity.shape[:2].numel()
+        return super().weakest()
 
     def imbalance(self, w: Tensor) -> tuple[Tensor, Tensor]:
         return self._kernels.inflow(w, driven=True)

@@ -17,10 +17,10 @@ from evoxels_nn.steppers.base import Advance, Stepper, rate_of
 class Adaptive(Stepper):
     """Advances by `dt` in as many explicit inner steps as each sample needs to meet the tolerances.
 
-    `method` is "tsit5" or "dopri5", under PID control. Stiff equations force small inner steps, so
-    this is a reference rather than a workhorse. Backpropagation stores every stage, and each inner
-    step synchronises with the host. A solve that fails, or takes more than `max_steps`, raises
-    `ConvergenceError`.
+    `method` is "tsit5" or "dopri5", under PID control. The tolerances hold for every voxel.
+    Stiff equations force small inner steps, so this is a reference rather than a workhorse.
+    Backpropagation stores every stage, and each inner step synchronises with the host. A solve
+    that fails, or takes more than `max_steps`, raises `ConvergenceError`.
 
     >>> decay = enn.ReactionDiffusion(source=lambda u, t: -u)
     >>> round(enn.Adaptive(decay, dt=1.0)(torch.ones(1, 1, 4)).mean().item(), 3)
@@ -62,12 +62,19 @@ class Adaptive(Stepper):
 
         term = torchode.ODETerm(scaled)
         method = (torchode.Tsit5 if self.method == "tsit5" else torchode.Dopri5)(term)
-        control = torchode.PIDController(self.atol, self.rtol, 0.2, 0.5, 0.0, term=term)
+        # A mean over voxels would let the error of a small feature grow with the volume around it.
+        norm = torchode.step_size_controllers.max_norm
+        control = torchode.PIDController(self.atol, self.rtol, 0.2, 0.5, 0.0, term=term, norm=norm)
         solver = torchode.AutoDiffAdjoint(
             method, control, max_steps=self.max_steps, backprop_through_step_size_control=False
         ).to(u.device)
         with torch.no_grad():  # a first step that is stable cannot overflow
             first = 1 / (dt.flatten() * system.spectral_radius(u, t)).clamp(min=10)
+        if hooks.in_func_transform() and hooks.is_mapped(scaled(first, u.flatten(1))):
+            raise RuntimeError(
+                "Adaptive chooses its steps from the values, which vmap cannot follow. Put the "
+                "cases into the batch, where each gets its own steps, or use another stepper."
+            )
         start = torch.zeros_like(first)
         problem = torchode.InitialValueProblem(u.flatten(1), start, start + 1)
         solution = solver.solve(problem, dt0=first)

@@ -5,6 +5,8 @@ Every step takes the same way. `Stepper.bind` makes a `BoundStepper` once per ca
 """
 
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,9 +15,29 @@ from torch import Tensor, nn
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.buffers import BufferPool
 from evoxels_nn.backend.compilation import Compiled, Compiler, as_compiled, shape_but_batch
+from evoxels_nn.backend.devices import can_read
+from evoxels_nn.backend.gradients import keep_backward_exact
+from evoxels_nn.backend.surroundings import RandomState, Snapshot
 from evoxels_nn.equations.base import Equation, System
 from evoxels_nn.equations.coefficients import Coefficient
-from evoxels_nn.inputs import broadcastable, check_range, describe, is_number, solver_mode, store
+from evoxels_nn.inputs import (
+    broadcastable,
+    check_range,
+    describe,
+    has_data,
+    is_number,
+    is_under_autocast,
+    solver_mode,
+    store,
+)
+from evoxels_nn.steppers.audit import Audit, remembered
+from evoxels_nn.steppers.doubts import (
+    Doubt,
+    negative_coefficients,
+    undamped_detail,
+    uneven_coefficients,
+)
+from evoxels_nn.steppers.monitor import announce, extremes
 
 _OPTIONS = ("order", "stages", "method", "rtol", "atol", "compiled")
 Advance = Callable[[Tensor, Tensor, Tensor], Tensor]  # (u, t, dt) -> u
@@ -29,6 +51,9 @@ class Stepper(nn.Module):
     """
 
     dt: float | Tensor
+    _is_spectral = False
+    _has_stages = True  # whether a step evaluates the right-hand side more than once
+    _damps_weakly = False
 
     def __init__(self, pde: Equation, dt: float | Tensor, compiled: Compiled = "auto") -> None:
         super().__init__()
@@ -47,7 +72,16 @@ class Stepper(nn.Module):
     def forward(self, u: Tensor, t: float | Tensor = 0.0, **coefficients: Coefficient) -> Tensor:
         u = self.pde.as_state(u)
         bound = self.bind(u, t, coefficients, steps=1)
-        return bound.advance(u, broadcastable("t", t, u, fields=False), bound.dt)
+        t = broadcastable("t", t, u, fields=False)
+        result = bound.advance(u, t, bound.dt)
+        if can_read(u) and u.numel():
+            # Reading from a GPU at every step would stall it.
+            check = partial(bound.announce_doubts, u, t, result)
+            if coefficients and u.is_cpu and self._is_spectral:
+                check()
+            else:
+                remembered(self, (bound.kind, u.shape), check)
+        return result
 
     def bind(
         self, u: Tensor, t: float | Tensor, overrides: Mapping[str, Any], steps: int
@@ -77,21 +111,67 @@ class BoundStepper:
             check_range("dt", dt, "positive")
         self.system = stepper.pde.bind(u, overrides)
         self.dt = broadcastable("dt", dt, u, fields=False)
-        inputs = (u, self.dt, *self.system.tensors())
-        self.learning = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
+        self.sources = stepper, overrides  # from which all that a step reads can be reached
+        self.kind, self._stepper = _kind(self.system), stepper
+        self._inputs = [self.dt, *self.system.tensors()]
+        self.learning = torch.is_grad_enabled() and any(x.requires_grad for x in (u, *self._inputs))
         self._pool = BufferPool()
+        t = broadcastable("t", t, u, fields=False)
+        self._in_symbol, self._audit = self.system.pde._in_symbol, None
+        if has_data(u) and self.system.runs_users_code:
+            self._audit = Audit(self.system, u, t, self.kind)
+            if not self.system.pde._is_built_in:
+                found = self._audit.coefficients_in_symbol()
+                self._in_symbol = tuple(dict.fromkeys(self._in_symbol + found))
         # With gradients, eager code takes about six times as long, and compiling twice.
         passes = steps * stepper.pde._eager_cost * (3 if self.learning else 1)
-        compiler = Compiler(stepper.compiled, u, _kind(self.system), passes)
-        t = broadcastable("t", t, u, fields=False)
-        self._update = stepper._scheme(self.system, u, t, self.dt, compiler)
+        # Compiled stages would each draw their own noise.
+        veto = self._audit.draws_random_numbers if self._audit and stepper._has_stages else None
+        compiler = Compiler(stepper.compiled, u, self.kind, passes, veto)
+        with self._on_trial() if stepper._has_stages else nullcontext():
+            self._update = stepper._scheme(self.system, u, t, self.dt, compiler)
 
     def advance(self, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
-        with solver_mode(u):
-            if torch.compiler.is_compiling():
+        if torch.compiler.is_compiling():
+            with solver_mode(u):
                 return self._update(u, t, dt)
-            with self._pool.in_use():
-                return self._update(self._like_later_states(u), t, dt)
+        lowered = is_under_autocast(u)
+        with solver_mode(u), self._pool.in_use():
+            if self._audit and self._stepper._has_stages:
+                self.system.noise = RandomState(self._audit.surroundings.generators)
+            result = self._update(self._like_later_states(u), t, dt)
+            self.system.noise = None
+        if lowered:
+            keep_backward_exact(result, [u, t, dt, *self._inputs])
+        return result
+
+    def doubts_at_start(self, u: Tensor, t: Tensor, steps: int) -> list[Doubt]:
+        with torch.no_grad(), solver_mode(u):
+            doubts = negative_coefficients(self.system)
+            if not self._stepper._is_spectral:
+                return doubts
+            has_laws = any(callable(self.system.values.get(name)) for name in self._in_symbol)
+            with self._on_trial() if has_laws else nullcontext():
+                uneven = uneven_coefficients(self.system, self._in_symbol, u, t, self.dt, steps)
+        return doubts + uneven
+
+    def doubts_about_result(self, u: Tensor, t: Tensor, span: Tensor) -> list[Doubt]:
+        if not self._stepper._damps_weakly or (self._audit and self._audit.draws_random_numbers()):
+            return []
+        with torch.no_grad(), solver_mode(u), self._on_trial():
+            return [undamped_detail(self.system, u.detach(), t, self.dt, span)]
+
+    def announce_doubts(self, u: Tensor, t: Tensor, result: Tensor) -> None:
+        """For a step outside a rollout, which leaves ranges and NaN to its caller."""
+        doubts = self.doubts_at_start(u, t, steps=1)
+        if self._stepper._damps_weakly:
+            span = extremes(u).union(extremes(result)).span
+            doubts += self.doubts_about_result(result, t + self.dt, span)
+        announce(doubts, self.dt)
+
+    def _on_trial(self) -> AbstractContextManager[None]:
+        """A block that leaves no trace in the user's generators and buffers."""
+        return Snapshot(self._audit.surroundings).restored() if self._audit else nullcontext()
 
     def _like_later_states(self, u: Tensor) -> Tensor:
         """Spare the first step of a rollout a compilation of its own."""

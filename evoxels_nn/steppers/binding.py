@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from evoxels_nn.backend import hooks
 from evoxels_nn.inputs import broadcastable
 from evoxels_nn.steppers.base import BoundStepper, Stepper
+from evoxels_nn.steppers.doubts import Doubt
 
 
 class BoundModule:
@@ -18,11 +19,18 @@ class BoundModule:
 
     def __init__(self, step: nn.Module, u: Tensor, keywords: dict[str, Any], timed: bool) -> None:
         self._step, self._keywords, self._timed = step, keywords, timed
+        self.sources = step, keywords
         self.dt = broadcastable("dt", keywords.get("dt", getattr(step, "dt", 1.0)), u, fields=False)
 
     def advance(self, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
         keywords = self._keywords if dt is self.dt else {**self._keywords, "dt": dt}
         return self._step(u, t, **keywords) if self._timed else self._step(u, **keywords)
+
+    def doubts_at_start(self, u: Tensor, t: Tensor, steps: int) -> list[Doubt]:
+        return []  # a stepper inside announces its own
+
+    def doubts_about_result(self, u: Tensor, t: Tensor, span: Tensor) -> list[Doubt]:
+        return []
 
 
 Bound = BoundStepper | BoundModule

@@ -1,81 +1,141 @@
 """Running steps again in the backward pass, in place of storing them."""
 
 import math
+import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
-from torch.utils.checkpoint import checkpoint
+from torch.utils.checkpoint import checkpoint, set_checkpoint_early_stop
 
 from evoxels_nn.backend import hooks
+from evoxels_nn.backend.devices import can_read
+from evoxels_nn.backend.surroundings import Snapshot, Surroundings
 from evoxels_nn.steppers.binding import Bound
 
 CHECKPOINT_ABOVE_BYTES = 32 * 2**20  # of all states together; a step saves several times its state
 STORED_BYTES = 192 * 2**20  # that "auto" spends on the last steps, to spare them a second run
 
 Mode = bool | Literal["auto"]
-Result = TypeVar("Result")
+Segment = Callable[[Tensor], tuple[Tensor, Any]]  # from a state to a later one, and notes
 
 
 class Checkpoints:
     """Runs the segments of one rollout, and keeps only the start of those that it will repeat."""
 
     def __init__(self, mode: Mode, steps: int, u: Tensor, bound: Bound) -> None:
-        self.active, self.steps = _applies(mode, steps, u), steps
+        wanted = _is_wanted(mode, steps, u)
+        # A second pass would run after the transform has ended, and so without it.
+        self._is_denied = wanted and (hooks.in_func_transform() or hooks.in_forward_mode())
+        self.active, self.steps = wanted and not self._is_denied, steps
         self.length = math.isqrt(steps) if self.active else 1  # of a segment
         self._budget = STORED_BYTES if mode == "auto" else -1
         self._bytes_per_step: float | None = None
         self._bound = bound
 
-    def run(self, segment: Callable[[Tensor], Result], u: Tensor, first: int, stop: int) -> Result:
+    def run(self, segment: Segment, u: Tensor, first: int, stop: int) -> tuple[Tensor, Any]:
         """`segment(u)`, which takes the steps from `first` to `stop`."""
+        if self._is_denied and first and hooks.is_recorded(u):
+            self._is_denied = False
+            _warn_of_storing(self.steps, u)
         if not (self.active and torch.is_grad_enabled()) or self._fits(self.steps - first):
             return segment(u)
         # A first checkpoint imports the compiler, which takes seconds. If a law hides a parameter
         # in a closure, the state shows it from the next segment on.
         if not (self._bound.learning or u.requires_grad):
             return segment(u)
-        inputs = [self._bound.dt, *(self._bound.system.tensors() if self._bound.system else ())]
-        versions = [(tensor, hooks.version(tensor)) for tensor in inputs]
-        sizes: list[int] = []
-        can_count = hooks.innermost_saving_hooks is not None
-
-        def watched(u: Tensor) -> Result:
-            # Autograd checks this for what it saves, and here it saves nothing.
-            if any(hooks.version(tensor) != version for tensor, version in versions):
-                raise RuntimeError(
-                    "A coefficient or dt was changed in place between a checkpointed rollout and "
-                    "its backward pass. Call backward() first, or pass a clone."
-                )
-            with _noting_saved(sizes) if can_count else nullcontext():
-                return segment(u)
-
-        result = checkpoint(watched, u, use_reentrant=False)
-        self._bytes_per_step = sum(sizes) / (stop - first) if can_count else None
+        repeatable = _Repeatable(segment, self._bound, u)
+        with set_checkpoint_early_stop(False):  # its result is checked
+            result = checkpoint(repeatable, u, use_reentrant=False)
+        if hooks.innermost_saving_hooks is not None:
+            self._bytes_per_step = repeatable.saved_bytes / (stop - first)
         return result
 
     def _fits(self, steps: int) -> bool:
         return self._bytes_per_step is not None and steps * self._bytes_per_step <= self._budget
 
 
-def _applies(mode: Mode, steps: int, u: Tensor) -> bool:
+class _Repeatable:
+    """A segment that meets, on every later run, what it met on its first. It checks that it did."""
+
+    def __init__(self, segment: Segment, bound: Bound, u: Tensor) -> None:
+        self._segment, self.saved_bytes = segment, 0
+        self._snapshot = Snapshot(Surroundings(u.device, *bound.sources))
+        inputs = [bound.dt, *(bound.system.tensors() if bound.system else ())]
+        self._versions = [(tensor, hooks.version(tensor)) for tensor in inputs]
+        self._outcome: Tensor | None = None
+
+    def __call__(self, u: Tensor) -> tuple[Tensor, Any]:
+        if self._outcome is None:
+            with self._counting_saved() if hooks.innermost_saving_hooks else nullcontext():
+                result = self._segment(u)
+            self._snapshot.forget_what_changed()
+            self._outcome = _fingerprint(result[0])
+            return result
+        # Autograd checks this for what it saves, and here it saves nothing.
+        if any(hooks.version(tensor) != version for tensor, version in self._versions):
+            raise RuntimeError(
+                "A coefficient or dt was changed in place between a checkpointed rollout and "
+                "its backward pass. Call backward() first, or pass a clone."
+            )
+        with self._snapshot.restored():
+            result = self._segment(u)
+        _check_repeated(u, self._outcome, result[0])
+        return result
+
+    def _counting_saved(self) -> saved_tensors_hooks:
+        pack, unpack = hooks.innermost_saving_hooks()
+
+        def count_and_pack(tensor: Tensor) -> Any:
+            self.saved_bytes += tensor.numel() * tensor.element_size()
+            return pack(tensor)
+
+        return saved_tensors_hooks(count_and_pack, unpack)
+
+
+@torch.no_grad()
+def _fingerprint(u: Tensor) -> Tensor:
+    """One number per row. Unequal weights keep it from being the mass, which a step conserves."""
+    weights = 1 + torch.arange(u.shape[-1], device=u.device).square().cos() / 2
+    return (u * weights).sum(-1)
+
+
+def _check_repeated(start: Tensor, expected: Tensor, result: Tensor) -> None:
+    if not (can_read(result) and result.numel()):
+        return
+    # Some kernels add in a varying order.
+    slack = 4 * torch.finfo(result.dtype).eps * expected.abs().max()
+    if start.shape == result.shape:
+        slack = slack + 1e-5 * (expected - _fingerprint(start)).abs().max()
+    if (_fingerprint(result) - expected).abs().max() > slack:
+        raise RuntimeError(
+            "A checkpointed rollout gave another result when it ran again for the backward pass, "
+            "so its gradient would be wrong. A step or a law reads something that has changed "
+            "since, such as a counter, an iterator or an array that was overwritten. Make it "
+            "depend on u and t alone, or pass checkpoint=False."
+        )
+
+
+def _is_wanted(mode: Mode, steps: int, u: Tensor) -> bool:
     if not torch.is_grad_enabled() or torch.compiler.is_compiling():
         return False
-    if mode == "auto":
-        large = steps * u.numel() * u.element_size() > CHECKPOINT_ABOVE_BYTES
-        return large and steps > 3 and not hooks.in_func_transform()
-    return mode
+    return steps > 3 and steps * _bytes_of(u) > CHECKPOINT_ABOVE_BYTES if mode == "auto" else mode
 
 
-def _noting_saved(sizes: list[int]) -> saved_tensors_hooks:
-    """Note the size of each tensor that is handed to the enclosing checkpoint."""
-    pack, unpack = hooks.innermost_saving_hooks()
+def _bytes_of(u: Tensor) -> int:
+    """Under `vmap`, of all mapped calls."""
+    return torch.func.debug_unwrap(u).numel() * u.element_size()
 
-    def note_and_pack(tensor: Tensor) -> Any:
-        sizes.append(tensor.numel() * tensor.element_size())
-        return pack(tensor)
 
-    return saved_tensors_hooks(note_and_pack, unpack)
+def _warn_of_storing(steps: int, u: Tensor) -> None:
+    warnings.warn(
+        f"A rollout cannot checkpoint under torch.func or in forward mode, so it stores all "
+        f"{steps} steps. That takes about {60 * steps * _bytes_of(u) / 1e9:.2g} GB of memory for "
+        "a phase field. Take the gradient with backward() or torch.autograd.grad, which also work "
+        "with functional_call, or pass checkpoint=False to accept this.",
+        RuntimeWarning,
+        stacklevel=2,
+    )

@@ -25,6 +25,8 @@ class ETDRK(Stepper):
     torch.Size([1, 1, 16, 16])
     """
 
+    _is_spectral = True
+
     def __init__(
         self, pde: Equation, dt: float | Tensor, order: int = 2, compiled: Compiled = "auto"
     ) -> None:

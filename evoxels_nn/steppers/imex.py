@@ -27,6 +27,8 @@ class IMEX(Stepper):
     torch.Size([2, 1, 16, 16])
     """
 
+    _is_spectral, _has_stages = True, False
+
     def _scheme(
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler
     ) -> Advance:

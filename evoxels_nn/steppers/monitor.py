@@ -1,14 +1,20 @@
-"""The `check` of a rollout: gathers ranges on the device and reads them in one transfer."""
+"""The `check` of a rollout: gathers signs of trouble on the device, and reads them at once."""
 
 import math
 import warnings
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from evoxels_nn.backend.devices import HostCheck
-from evoxels_nn.equations.base import Extremes, System
-from evoxels_nn.errors import NonFiniteError, StepSizeWarning
+from evoxels_nn.equations.base import Extremes
+from evoxels_nn.errors import AccuracyWarning, NonFiniteError, StepSizeWarning
+from evoxels_nn.steppers.doubts import Doubt
+
+_USUAL_STARTUP = 6
+_GLIMPSED = 4096  # voxels
+_GLIMPSES = 3  # of the last states, which show a swing to and fro
 
 
 def extremes(u: Tensor) -> Extremes:
@@ -16,65 +22,118 @@ def extremes(u: Tensor) -> Extremes:
     return Extremes(low, high)
 
 
-def worth_watching(step: int) -> bool:
+class Sighting(NamedTuple):
+    """What is kept of one state."""
+
+    range: Extremes
+    glimpse: Tensor | None
+
+
+def sight(u: Tensor, step: int, steps: int, at_frame: bool, glimpses: bool) -> list[Sighting]:
     """Trouble from a sharp image shows at once, and any other lasts; a look costs a pass."""
-    return step < 4 or step % 8 == 0
+    if glimpses and step >= steps - _GLIMPSES:
+        stride = math.prod(u.shape[2:]) // _GLIMPSED | 1
+        return [Sighting(extremes(u), u.detach().flatten(2)[..., ::stride].clone())]
+    return [Sighting(extremes(u), None)] if step < 4 or step % 8 == 0 or at_frame else []
 
 
 class Monitor:
-    """Follows the range of the state through one call."""
+    """Follows the state through one call."""
 
-    def __init__(self, u: Tensor, dt: Tensor, system: System | None, startup: int) -> None:
-        self.dt, self.system, self.startup = extremes(dt), system, startup
-        self.start = self.ever = extremes(u)
-        self.first: Extremes | None = None
-        self.warned = torch.zeros((), dtype=torch.bool, device=u.device)
+    def __init__(self, u: Tensor, dt: Tensor, startup: int, doubts: list[Doubt]) -> None:
+        self.dt, self.startup, self.doubts = extremes(dt), startup, doubts
+        self.start = self.first = self.ever = extremes(u)
+        self._glimpses: list[Tensor] = []
+        self._has_first = False
+        self._warned = torch.zeros((), dtype=torch.bool, device=u.device)
 
-    def observe(self, ranges: list[Extremes]) -> None:
-        if self.first is None:
-            self.first = ranges[0]
-        for seen in ranges:
-            self.ever = self.ever.union(seen)
+    def observe(self, sightings: list[Sighting]) -> None:
+        for seen in sightings:
+            if not self._has_first:
+                self.first, self._has_first = seen.range, True
+            self.ever = self.ever.union(seen.range)
+            self._glimpses += [] if seen.glimpse is None else [seen.glimpse]
 
-    def report(self, u: Tensor, steps: int) -> Tensor:
+    def report(self, u: Tensor, steps: int, overshot: Tensor | None = None) -> Tensor:
         """Raise or warn about what was seen so far, and hand on `u`."""
-        suspect = None
-        if self.system is not None and self.first is not None:
-            c = self.system.coefficients(u, self.dt.high)
-            ranges = self.start, self.first, self.ever
-            suspect = self.system.pde.overshoots(*ranges, self.system.grid, c)
-        news = (
-            torch.zeros_like(self.warned)
-            if suspect is None
-            else suspect & self.warned.logical_not()
-        )
-        self.warned = self.warned | news
-        figures = [*self.start, *self.ever, *self.dt, news]
+        never = torch.zeros_like(self._warned)
+        signs = [never if overshot is None else overshot, self._swings()]
+        signs += [doubt.applies for doubt in self.doubts]
+        figures = [*self.start, *self.first, *self.ever, *self.dt, self._warned, *signs]
         summary = torch.stack([figure.to(self.dt.high.dtype) for figure in figures])
-        return _REPORT.before(u, summary, steps, self.startup)
+        self._warned = self._warned | (summary[-len(signs) :].sum() > 0)
+        texts = "\n".join([doubt.text for doubt in self.doubts])
+        return _REPORT.before(u, summary, steps, self.startup, note=texts)
+
+    def _swings(self) -> Tensor:
+        """Whether the last step undid the one before, as an unstable scheme's steps do."""
+        if len(self._glimpses) < _GLIMPSES:
+            return torch.zeros_like(self._warned)
+        before, last = (
+            (torch.stack(self._glimpses).double() / self.ever.span).diff(dim=0).flatten(1)
+        )
+        sizes = before.square().sum() * last.square().sum()
+        return ((before * last).sum() < -0.9 * sizes.sqrt()) & (last.abs().amax() > 0.1)
 
 
-def _report(summary: list[float], steps: int, startup: int) -> None:
-    start_low, start_high, low, high, least_dt, dt, overshot = summary
+def _report(summary: list[float], steps: int, startup: int, note: str) -> None:
+    start_low, start_high, first_low, first_high, low, high, least_dt, dt = summary[:8]
+    warned, overshot, swings, *applying = summary[8:]
     if not math.isfinite(start_low + start_high):
         raise NonFiniteError("The input holds NaN or infinity. Check what produced it.")
     if least_dt <= 0:
         raise ValueError(
             f"dt must be positive, got {least_dt:g}. Learn its logarithm to keep it so."
         )
-    remedy = f"Lower dt (now {dt:g}), or for a sharp image raise startup (now {startup}; try 6)."
+    at_once = max(start_low - first_low, first_high - start_high) > 0.05 * (start_high - start_low)
+    start = _startup_advice(startup, at_once)
+    causes = _causes(note, applying, dt, start)
+    remedy = causes or f"Lower dt (now {dt:g}){start}."
     if not math.isfinite(low + high):
         raise NonFiniteError(
             f"The state became non-finite within {steps} steps. {remedy} "
             "Check too that the coefficients are finite and of the right sign."
         )
-    if overshot:
+    if warned:
+        return
+    if overshot or swings:
+        verdict = "The result is wrong" if causes else "The time step is too large for this input"
+        course = "overshot to" if overshot else "swings from step to step within"
         warnings.warn(
-            f"The time step is too large for this input: the state started in [{start_low:.3g}, "
-            f"{start_high:.3g}] and overshot to [{low:.3g}, {high:.3g}]. {remedy}",
+            f"{verdict}: the state started in [{start_low:.3g}, {start_high:.3g}] and {course} "
+            f"[{low:.3g}, {high:.3g}]. {remedy}",
             StepSizeWarning,
             stacklevel=2,
         )
+    elif causes:
+        warnings.warn(causes, AccuracyWarning, stacklevel=2)
+
+
+def _startup_advice(startup: int, first_step_overshot: bool) -> str:
+    if startup >= _USUAL_STARTUP and not first_step_overshot:
+        return ""
+    better = _USUAL_STARTUP if startup < _USUAL_STARTUP else startup + 4
+    return f", or for a sharp image raise the rollout's startup (now {startup}; try {better})"
+
+
+def announce(doubts: list[Doubt], dt: Tensor) -> None:
+    """Warn of the doubts that apply to a single step."""
+    if doubts:
+        signs = [doubt.applies.to(dt.dtype) for doubt in doubts]
+        texts = "\n".join(doubt.text for doubt in doubts)
+        _ANNOUNCE.before(dt, torch.stack([dt.amax(), *signs]), note=texts)
+
+
+def _announce(summary: list[float], note: str) -> None:
+    start = f", or begin with enn.Rollout(step, steps, startup={_USUAL_STARTUP})"
+    if causes := _causes(note, summary[1:], summary[0], start):
+        warnings.warn(causes, AccuracyWarning, stacklevel=2)
+
+
+def _causes(note: str, applying: list[float], dt: float, start: str) -> str:
+    texts = [text for text, applies in zip(note.splitlines(), applying, strict=True) if applies]
+    return " ".join(texts).format(dt=dt, start=start)
 
 
 _REPORT = HostCheck("report", _report)
+_ANNOUNCE = HostCheck("announce", _announce)

@@ -13,7 +13,7 @@ from evoxels_nn.equations.base import Equation, System
 from evoxels_nn.errors import NonFiniteError
 from evoxels_nn.inputs import as_count, check_choice, has_data
 from evoxels_nn.steppers.base import Advance, Stepper, rate_of
-from evoxels_nn.steppers.stability import check_stable, stiffness
+from evoxels_nn.steppers.stability import check_stable, read_pairs, stiffness
 
 MOST_STAGES = 500  # rounding errors grow as stages²
 _SAFETY = 1.1
@@ -34,6 +34,8 @@ class RKC(Stepper):
     >>> bool(step(torch.rand(1, 1, 16, 16)).max() < 1)
     True
     """
+
+    _damps_weakly = True
 
     def __init__(
         self,
@@ -80,34 +82,46 @@ class RKC(Stepper):
             name = f"RKC(order={self.order}, stages={self.stages})"
             reach = _tableau(self.order, self.stages)[0]
             check_stable(name, reach, system, u, t, dt, "pass stages=None")
-            counts = [self.stages]
+            table = _tables(self.order, [self.stages], u)
         elif has_data(u) or torch.compiler.is_compiling():
-            counts = _stages_needed(self.order, system, u, t, dt)
+            table = _table_per_sample(self.order, system, u, t, dt)
         else:
-            counts = [self.order]  # meta and fake tensors: only shapes matter
-        tables = [_tableau(self.order, n)[1] + [_IDLE] * (max(counts) - n) for n in counts]
-        table = torch.tensor(tables, dtype=u.dtype, device=u.device).transpose(0, 1).contiguous()
-        return table.view(*table.shape, *[1] * (u.ndim - 2))
+            table = _tables(
+                self.order, [self.order], u
+            )  # meta and fake tensors: only shapes matter
+        return table.transpose(0, 1).contiguous().unflatten(2, (5, *[1] * (u.ndim - 2)))
+
+
+def _tables(order: int, counts: list[int], like: Tensor) -> Tensor:
+    rows = [_tableau(order, n)[1] + [_IDLE] * (max(counts) - n) for n in counts]
+    return torch.tensor(rows, dtype=like.dtype, device=like.device)
 
 
 @hooks.outside_graphs
-def _stages_needed(order: int, system: System, u: Tensor, t: Tensor, dt: Tensor) -> list[int]:
-    counts = []
-    for step, rate in stiffness(system, u, t, dt):
-        if not math.isfinite(step * rate):
-            raise NonFiniteError("The state or a coefficient is not finite. Check it, or lower dt.")
-        needed = _SAFETY * abs(step) * rate
-        stages = max(order, math.isqrt(int(needed / (2 if order == 1 else 2 / 3))))
-        while stages <= MOST_STAGES and _tableau(order, stages)[0] < needed:
-            stages += 1
-        if stages > MOST_STAGES:
-            limit = _tableau(order, MOST_STAGES)[0] / (_SAFETY * rate)
-            raise ValueError(
-                f"dt={step:g} is past the stability limit of RKC with its {MOST_STAGES} stages, "
-                f"which is dt={limit:.4g}. Lower dt, or use IMEX."
-            )
-        counts.append(stages)
-    return counts or [order]
+def _table_per_sample(order: int, system: System, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
+    """Each sample picks its table on the device, since under `vmap` the host sees those of all."""
+    pairs = stiffness(system, u, t, dt)
+    counts = sorted({_stages_needed(order, *pair) for pair in read_pairs(pairs)}) or [order]
+    reaches = [_tableau(order, n)[0] for n in counts[:-1]]
+    needed = _SAFETY * pairs[:, :1].double().abs() * pairs[:, 1:].double()
+    choice = (torch.tensor(reaches, dtype=torch.float64, device=u.device) < needed).sum(1)
+    return _tables(order, counts, u).index_select(0, choice)
+
+
+def _stages_needed(order: int, step: float, rate: float) -> int:
+    if not math.isfinite(step * rate):
+        raise NonFiniteError("The state or a coefficient is not finite. Check it, or lower dt.")
+    needed = _SAFETY * abs(step) * rate
+    stages = max(order, math.isqrt(int(needed / (2 if order == 1 else 2 / 3))))
+    while stages <= MOST_STAGES and _tableau(order, stages)[0] < needed:
+        stages += 1
+    if stages > MOST_STAGES:
+        limit = _tableau(order, MOST_STAGES)[0] / (_SAFETY * rate)
+        raise ValueError(
+            f"dt={step:g} is past the stability limit of RKC with its {MOST_STAGES} stages, "
+            f"which is dt={limit:.4g}. Lower dt, or use IMEX."
+        )
+    return stages
 
 
 def _tableau(order: int, stages: int) -> tuple[float, list[Row]]:

@@ -9,11 +9,10 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from evoxels_nn.backend import hooks
-from evoxels_nn.equations.base import Extremes
 from evoxels_nn.inputs import as_count, as_state, broadcastable
 from evoxels_nn.steppers.binding import Bound, BoundModule, is_plain_stepper, takes_dt, takes_time
 from evoxels_nn.steppers.checkpointing import Checkpoints
-from evoxels_nn.steppers.monitor import Monitor, extremes, worth_watching
+from evoxels_nn.steppers.monitor import Monitor, Sighting, sight
 
 LONGEST_TRACED = 16  # an outer torch.compile unrolls the loop, and takes seconds per step
 
@@ -33,7 +32,8 @@ class Rollout(nn.Module):
             pass. "auto" does so once all states together pass 32 MiB, but stores as many of the
             last steps as fit in 192 MiB.
         check: raise `NonFiniteError` on NaN or infinity, and warn if the step was evidently too
-            large. It costs one host synchronisation per call, or per frame of `frames`.
+            large or the stepper does not suit the problem. It costs one host synchronisation
+            per call, or per frame of `frames`.
         progress: show a progress bar.
 
     >>> layer = enn.Rollout(enn.IMEX(enn.CahnHilliard(), dt=1.0), steps=20, every=5)
@@ -98,7 +98,10 @@ class Rollout(nn.Module):
         u = pde.as_state(u) if pde is not None else as_state(u, "Rollout", None)
         bound = self._bind(u, t, coefficients)
         start = broadcastable("t", t, u, fields=False)
-        monitor = Monitor(u, bound.dt, bound.system, self.startup) if self._checks(u) else None
+        monitor = None
+        if self._checks(u):
+            doubts = bound.doubts_at_start(u, start, self.steps)
+            monitor = Monitor(u, bound.dt, self.startup, doubts)
         checkpoints = Checkpoints(self.checkpoint, self.steps, u, bound)
         interval = self.every or self.steps
         bar = tqdm(total=self.steps, unit="step") if self.progress else None
@@ -108,14 +111,20 @@ class Rollout(nn.Module):
                 stop = min(done + checkpoints.length, (done // interval + 1) * interval)
                 at_frame = stop % interval == 0
                 segment = partial(self._segment, bound, start, done, stop, at_frame)
-                u, ranges = checkpoints.run(segment, u, done, stop)
+                u, sightings = checkpoints.run(segment, u, done, stop)
                 if bar is not None:
                     bar.update(stop - done)
                 done = stop
                 if monitor is not None:
-                    monitor.observe(ranges)
+                    monitor.observe(sightings)
+                    if done == interval:  # what a sharp start leaves is largest in the first frame
+                        # After a graded start, fine detail is mostly what a source keeps up.
+                        span = monitor.ever.span * (4 if self.startup else 1)
+                        monitor.doubts += bound.doubts_about_result(
+                            u, start + done * bound.dt, span
+                        )
                     if at_frame and (check_each or done == self.steps):
-                        u = monitor.report(u, done)
+                        u = monitor.report(u, done, _overshot(bound, monitor, u))
                 if at_frame:
                     yield u
         finally:
@@ -124,17 +133,17 @@ class Rollout(nn.Module):
 
     def _segment(
         self, bound: Bound, start: Tensor, first: int, stop: int, at_frame: bool, u: Tensor
-    ) -> tuple[Tensor, list[Extremes]]:
-        """The state after the steps from `first` to `stop`, and the ranges seen on the way."""
-        ranges = []
+    ) -> tuple[Tensor, list[Sighting]]:
+        """The state after the steps from `first` to `stop`, and what was seen on the way."""
+        sightings, glimpses = [], bound.system is not None
         for index in range(first, stop):
             if index == 0 and self.startup:
                 u = self._graded_step(bound, u, start)
             else:
                 u = bound.advance(u, torch.add(start, bound.dt, alpha=index), bound.dt)
-            if self._checks(u) and (worth_watching(index) or (at_frame and index == stop - 1)):
-                ranges.append(extremes(u))
-        return u, ranges
+            if self._checks(u):
+                sightings += sight(u, index, self.steps, at_frame and index == stop - 1, glimpses)
+        return u, sightings
 
     def _graded_step(self, bound: Bound, u: Tensor, start: Tensor) -> Tensor:
         elapsed = 0.0
@@ -154,3 +163,10 @@ class Rollout(nn.Module):
     def extra_repr(self) -> str:
         names = ("steps", "every", "startup", "checkpoint")
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
+
+
+def _overshot(bound: Bound, monitor: Monitor, u: Tensor) -> Tensor | None:
+    if (system := bound.system) is None:
+        return None
+    c = system.coefficients(u, monitor.dt.high)
+    return system.pde.overshoots(monitor.start, monitor.first, monitor.ever, system.grid, c)

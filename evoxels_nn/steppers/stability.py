@@ -8,12 +8,15 @@ from evoxels_nn.equations.base import System
 from evoxels_nn.inputs import has_data
 
 
-def stiffness(system: System, u: Tensor, t: Tensor, dt: Tensor) -> list[tuple[float, float]]:
-    """The step and the fastest decay rate of each sample, read in one host synchronisation."""
+def stiffness(system: System, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
+    """The step and the fastest decay rate of each sample, `(batch, 2)`."""
     with torch.no_grad():
         radius = system.spectral_radius(u, t)
-        steps = dt.flatten().expand_as(radius)
-        values = read(torch.stack([steps, radius], 1), "Use IMEX or ETDRK")
+        return torch.stack([dt.flatten().expand_as(radius), radius], 1).detach()
+
+
+def read_pairs(pairs: Tensor) -> list[tuple[float, float]]:
+    values = read(pairs, "Use IMEX or ETDRK")
     return list(zip(values[::2], values[1::2], strict=True))
 
 
@@ -23,7 +26,7 @@ def check_stable(
     """Refuse a step past `reach`, the length of the scheme's stable interval on the real axis."""
     if not has_data(u):
         return
-    for step, rate in stiffness(system, u, t, dt):
+    for step, rate in read_pairs(stiffness(system, u, t, dt)):
         if step * rate > reach * (1 + 1e-5):
             raise ValueError(
                 f"dt={step:g} is past the stability limit of {scheme} for this "

@@ -1,0 +1,128 @@
+"""Reverse-mode differentiation where torch's own falls short."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import Node, saved_tensors_hooks
+from torch.overrides import TorchFunctionMode
+
+from evoxels_nn.backend import hooks
+from evoxels_nn.errors import AccuracyWarning
+
+_LOWERED_BY_AUTOCAST = ("Mm", "mm", "Mv", "Dot", "Convolution", "Linear")  # in names of nodes
+
+
+def gradient(scalar: Callable[[Tensor], Tensor], u: Tensor) -> Tensor:
+    """∂scalar/∂u, itself differentiable. It works in every grad mode and inside checkpoints."""
+    if torch.compiler.is_compiling() or hooks.in_func_transform():
+        return torch.func.grad(scalar)(u)
+    try:
+        return _eager_gradient(scalar, u)
+    except RuntimeError as error:
+        if "Inference tensors" not in str(error):
+            raise
+    with _CloningInferenceTensors():
+        return _eager_gradient(scalar, u)
+
+
+def _eager_gradient(scalar: Callable[[Tensor], Tensor], u: Tensor) -> Tensor:
+    recording = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.enable_grad(), _saved_until_done(recording):
+        seed = u.new_zeros((), requires_grad=True)
+        argument = u.view_as(u) if recording and u.requires_grad else _detached(u) + seed
+        value = scalar(argument)
+        if not value.requires_grad:
+            return torch.zeros_like(u)
+        leaves = (getattr(node, "variable", seed) for node in _nodes(value))
+        matters = recording and (u.requires_grad or any(leaf is not seed for leaf in leaves))
+        return torch.autograd.grad(value, argument, create_graph=matters, materialize_grads=True)[0]
+
+
+def _detached(u: Tensor) -> Tensor:
+    """Without its history, but with its tangent."""
+    with torch.no_grad():
+        return u.clone() if u.requires_grad else u
+
+
+@contextmanager
+def _saved_until_done(recording: bool) -> Iterator[None]:
+    """Inside a checkpoint, serve this block's own backward pass without a recomputation.
+
+    Afterwards only the checkpoint knows the saved tensors, so its bound on memory holds.
+    """
+    if not hooks.may_be_repeated():
+        yield
+        return
+    outer = hooks.innermost_saving_hooks() if recording and hooks.innermost_saving_hooks else None
+    held: list[Tensor] = []
+
+    def pack(tensor: Tensor) -> tuple[int, Any]:
+        held.append(tensor.detach())
+        return len(held) - 1, outer[0](tensor) if outer else held[-1]
+
+    def unpack(packed: tuple[int, Any]) -> Tensor:
+        if held:
+            return held[packed[0]]
+        return outer[1](packed[1]) if outer else packed[1]
+
+    try:
+        with saved_tensors_hooks(pack, unpack):
+            yield
+    finally:
+        held.clear()
+
+
+class _CloningInferenceTensors(TorchFunctionMode):
+    """Autograd refuses to save a tensor that was made under `inference_mode`."""
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        usable = [a.clone() if isinstance(a, Tensor) and a.is_inference() else a for a in args]
+        return function(*usable, **(kwargs or {}))
+
+
+def _nodes(result: Tensor, inputs: Sequence[Tensor] = ()) -> Iterator[Node]:
+    """The operations on the way from `inputs` to `result`."""
+    seen, pending = {None, *(x.grad_fn for x in inputs)}, [result.grad_fn]
+    while pending:
+        if (node := pending.pop()) is not None and node not in seen:
+            seen.add(node)
+            yield node
+            pending += [earlier for earlier, _ in node.next_functions]
+
+
+def keep_backward_exact(result: Tensor, inputs: Sequence[Tensor]) -> None:
+    """Switch autocast off for the backward pass of what was computed without it.
+
+    Autograd restores the mode after each node.
+    """
+    switch_off = partial(_switch_autocast_off, result.device.type)
+    for node in _nodes(result, inputs):
+        if any(part in node.name() for part in _LOWERED_BY_AUTOCAST):
+            node.register_prehook(switch_off)
+
+
+def _switch_autocast_off(device: str, gradients: Any) -> None:
+    torch.set_autocast_enabled(device, False)
+
+
+def announce_first_order_only(result: Any) -> None:
+    """A second derivative through compiled code fails obscurely, or comes out as zero."""
+    if isinstance(result, Tensor) and result.grad_fn is not None:
+        result.grad_fn.register_prehook(_warn_if_recording)
+
+
+def _warn_if_recording(gradients: Any) -> None:
+    if torch.is_grad_enabled():
+        warnings.warn(
+            "create_graph=True reached a compiled step, which has first derivatives only. "
+            "For second derivatives, pass compiled=False to the stepper.",
+            AccuracyWarning,
+            stacklevel=2,
+        )

@@ -1,0 +1,80 @@
+"""Signs that a stepper does not suit its problem. They are computed on the device."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from evoxels_nn.equations.base import System
+from evoxels_nn.equations.coefficients import is_uniform, peak
+from evoxels_nn.laws.base import is_pointwise
+
+_LEAST_CONTRAST = 5  # below it, a field costs no more accuracy than a somewhat larger step
+_SLOW_SHARE = 0.02  # of the voxels
+_UNFILTERED = 0.1  # dt·|symbol|, below which a spectral step is as good as an explicit one
+_RESIDUE = 0.035  # of the state's range
+
+
+class Doubt(NamedTuple):
+    """`text` names a cause and its remedy. It may hold `{dt:g}` and `{start}`."""
+
+    applies: Tensor
+    text: str
+
+
+def negative_coefficients(system: System) -> list[Doubt]:
+    """Numbers are checked when they are given. Tensors are not, since that would synchronise."""
+    doubts = []
+    for name in system.unchecked:
+        value = system.values[name]
+        if isinstance(value, Tensor) and value.numel():
+            text = (
+                f"{name} must not be negative, and is. Learn its logarithm, or pass it through "
+                "softplus or clamp."
+            )
+            doubts.append(Doubt(value.amin() < -1e-6 * value.amax().abs(), text))
+    return doubts
+
+
+def uneven_coefficients(
+    system: System, names: tuple[str, ...], u: Tensor, t: Tensor, dt: Tensor, steps: int
+) -> list[Doubt]:
+    """A spectral step smooths each change as if the largest coefficient held everywhere.
+
+    Where the true one is r times smaller, that errs by about r/steps.
+    """
+    doubts, contrast = [], max(_LEAST_CONTRAST, steps / 4)
+    for name in names:
+        field = system.values.get(name)
+        if callable(field) and not is_pointwise(field):  # it may hide a field
+            level = u.mean(tuple(range(2, u.ndim)), keepdim=True) + torch.zeros_like(u)
+            field = getattr(system.coefficients(level, t), name)
+        if isinstance(field, Tensor) and not is_uniform(field):
+            slow = (field.abs() * contrast < peak(field.abs())).flatten(2)
+            text = (
+                f"{name} is a mask, or varies by more than a factor of {contrast:.0f}. IMEX and "
+                "ETDRK are not local: they move the state into voxels that are solid or slow, "
+                "whatever the startup. Use RKC."
+            )
+            doubts.append(Doubt((slow.sum(2) >= _SLOW_SHARE * slow.shape[2]).any(), text))
+    if not doubts:
+        return []
+    stiffest = system.symbol_on(system.grid.finest_mode(), u, system.coefficients(u, t))
+    filters = (dt * stiffest).abs().amax() > _UNFILTERED
+    return [Doubt(doubt.applies & filters, doubt.text) for doubt in doubts]
+
+
+def undamped_detail(system: System, u: Tensor, t: Tensor, dt: Tensor, span: Tensor) -> Doubt:
+    """Whether `u` holds modes that the equation damps within a fraction of a step.
+
+    Such a mode of amplitude a and decay rate λ has the rate −λa, which gives a. The factor does
+    that for z = dt·λ above 1, and fades as z³ below, like the error of a second-order step.
+    """
+    spectra = system.grid.spectra
+    z = (dt * spectra.fit(system.symbol(u, t))).abs()
+    residue = spectra.filter(system.rhs(u, t), dt / (1 + z) * (z / (1 + z)) ** 2)
+    text = (
+        "RKC has left fine detail in the state that the equation damps far faster than the "
+        "scheme does. A sharp or noisy start has such detail. Lower dt (now {dt:g}){start}."
+    )
+    return Doubt(residue.abs().amax() > _RESIDUE * span, text)
