@@ -1,11 +1,13 @@
 """References that share no code with the library, and small builders."""
 
 import itertools
+import os
 import weakref
 from functools import reduce
 
 import numpy as np
 import torch
+from hypothesis import settings
 from scipy import sparse
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -134,3 +136,8 @@ def peak_bytes(function, *arguments):
     with Operations() as operations:
         function(*arguments)
     return operations.peak
+
+
+def examples(count):
+    """Settings for a property test, which `EXAMPLES=3000 pytest …` runs at length."""
+    return settings(max_examples=int(os.environ.get("EXAMPLES", count)))

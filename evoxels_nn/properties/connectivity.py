@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from evoxels_nn.backend import clusters, hooks
+from evoxels_nn.backend.batching import WithoutGradient
 from evoxels_nn.inputs import as_state
 
 INLET, OUTLET = 1, 2
@@ -87,6 +88,9 @@ class PercolatingFraction(nn.Module):
     @hooks.outside_graphs
     def forward(self, phase: Tensor) -> Tensor:
         phase = as_state(phase, type(self).__name__, 1)
+        return WithoutGradient.apply(self._shares, phase)
+
+    def _shares(self, phase: Tensor) -> Tensor:
         shares = np.zeros((len(phase), phase.ndim - 2))
         for share, mask in zip(shares, (phase[:, 0] > self.threshold).cpu().numpy(), strict=True):
             labels, count = _clusters(mask)

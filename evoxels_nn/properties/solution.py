@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
+from evoxels_nn.grid import Grid
 from evoxels_nn.properties.conduction import Conduction
 from evoxels_nn.properties.connectivity import INLET
-from evoxels_nn.properties.solver import Outcome
+from evoxels_nn.properties.steady import Solved
 
 
 class Solution:
@@ -17,25 +18,16 @@ class Solution:
         error: the estimated bound on each sample's relative error, `(batch,)`.
     """
 
-    def __init__(
-        self,
-        effective: Tensor,
-        outcome: Outcome,
-        problem: Conduction,
-        w: Tensor,
-        scale: Tensor,
-        voxel: float,
-    ) -> None:
-        self.effective = effective
-        self.iterations = torch.from_numpy(outcome.iterations.max(1))
-        self.error = torch.from_numpy(outcome.error.max(1))
-        self._problem, self._w, self._scale, self._voxel = problem, w, scale, voxel
+    def __init__(self, solved: Solved, grid: Grid, voxel: float) -> None:
+        self.effective, self.iterations = solved.effective, solved.iterations
+        self.error, self._w, self._scale, self._voxel = solved.error, solved.w, solved.scale, voxel
+        self._problem, self._contacts = Conduction(grid, solved.carrying), solved.contacts
         self._axis = 0
         self._reached: Tensor | None = None
 
-    def between_ends(self, axis: int, reached: Tensor) -> "Solution":
+    def between_ends(self, axis: int) -> "Solution":
         """Note that this solve ran along `axis`, turned to the front."""
-        self.effective, self._axis, self._reached = self.effective[:, 0, 0], axis, reached
+        self.effective, self._axis, self._reached = self.effective[:, 0, 0], axis, self._contacts
         return self
 
     @property

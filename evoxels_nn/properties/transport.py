@@ -23,10 +23,11 @@ from evoxels_nn.inputs import (
     per_axis,
     solver_mode,
 )
+from evoxels_nn.properties import steady
 from evoxels_nn.properties.conduction import Conduction, NativeConduction
 from evoxels_nn.properties.connectivity import INLET, OUTLET, contacts, winding
 from evoxels_nn.properties.solution import Solution
-from evoxels_nn.properties.solver import iterate, minimise
+from evoxels_nn.properties.solver import Outcome, RoundingError, iterate, minimise
 
 _TYPICAL_WORK = 10  # of one solve, in time steps for each of the functions that compile
 
@@ -40,45 +41,56 @@ class _Functions(NamedTuple):
     sensitivity: Callable[..., Any]
 
 
-class _Effective(torch.autograd.Function):
-    """The effective tensor, given the solution: no iteration is stored for the backward pass."""
+class _Job:
+    """The solves of one call, one per channel. `spacing` is in the order of the solver's axes."""
 
-    @staticmethod
-    def forward(
-        ctx: Any,
-        diffusivity: Tensor,
-        scale: Tensor,
-        problem: Conduction,
-        w: Tensor,
-        run: _Functions,
-    ) -> Tensor:
-        ctx.save_for_backward(diffusivity, w, problem.diffusivity)
-        ctx.grid, ctx.kind, ctx.sensitivity = problem.grid, type(problem), run.sensitivity
-        return (run.dissipation_matrix(problem, w) * scale.view(-1, 1, 1)).to(w.dtype)
+    grid: Grid
 
-    @staticmethod
-    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
-        given = ctx.saved_tensors
-        with torch.no_grad():
-            diffusivity, w, carrying = (saved.detach() for saved in given)
-            per_voxel = (weights / w[0, 0].numel()).contiguous()
-            slope = ctx.sensitivity(ctx.kind(ctx.grid, carrying), w, per_voxel, diffusivity)
-        return _Final.apply(slope, given[0], weights), None, None, None, None
+    def __init__(
+        self, layer: "_Transport", spacing: tuple[float, ...], walls: tuple[Walls, ...]
+    ) -> None:
+        self._layer, self._walls = layer, walls
+        self._spacing = tuple(h / min(spacing) for h in spacing)
 
+    def solve(self, diffusivity: Tensor) -> steady.Solved:
+        check_range("The local diffusivity", diffusivity, "non-negative")
+        carries, reached = self._layer._clusters((diffusivity[:, 0] > 0).cpu().numpy())
+        scaled = diffusivity * torch.from_numpy(carries).to(diffusivity.device)
+        scale = scaled.amax(tuple(range(1, scaled.ndim)), keepdim=True)
+        scaled /= torch.where(scale > 0, scale, 1.0)
+        problem, self._run = self._prepare(scaled)
+        self.grid, self._kind = problem.grid, type(problem)
+        w = self._layer._first_guess(scaled)
+        try:
+            matrix, outcome = self._minimise(problem, self._run, w)
+        except RoundingError:
+            precise = w.double().nan_to_num_(0, 0, 0)
+            matrix, outcome = self._minimise(*self._prepare(scaled.double()), precise)
+            w.copy_(precise)
+        self._layer._previous = w.detach() if self._layer.warm_start else None
+        effective = (matrix * scale.view(-1, 1, 1)).to(w.dtype)
+        notes = reached, outcome.iterations.max(1), outcome.error.max(1)
+        return steady.Solved(effective, w, scaled, scale, *map(torch.from_numpy, notes))
 
-class _Final(torch.autograd.Function):
-    """Refuses a second derivative, which `once_differentiable` can silently take for zero."""
+    def _prepare(self, scaled: Tensor) -> tuple[Conduction, _Functions]:
+        grid, compiled = Grid.like(scaled, self._spacing, self._walls), self._layer.compiled
+        is_native = compiled is not True and conduction.supports(scaled)
+        kind = NativeConduction if is_native else Conduction
+        mode = False if is_native else compiled
+        compiler = Compiler(mode, scaled, (grid.bases, grid.spacing), _TYPICAL_WORK)
+        step = NativeConduction.iterate if is_native and grid.spectra.is_native else iterate
+        functions = step, kind.imbalance, kind.dissipation_matrix, kind.sensitivity
+        return kind(grid, scaled), _Functions(*map(compiler.choose, functions))
 
-    @staticmethod
-    def forward(ctx: Any, gradient: Tensor, *sources: Tensor) -> Tensor:
-        return gradient
+    def _minimise(self, problem: Conduction, run: _Functions, w: Tensor) -> tuple[Tensor, Outcome]:
+        stores = run.iterate is iterate and not isinstance(problem, NativeConduction)
+        with BufferPool().in_use(), problem.storing() if stores else nullcontext():
+            outcome = minimise(problem, w, self._layer.rtol, self._layer.max_iterations, *run[:2])
+        return run.dissipation_matrix(problem, w), outcome
 
-    @staticmethod
-    def backward(ctx: Any, *_: Tensor) -> None:
-        raise RuntimeError(
-            "Transport layers have first derivatives only. Detach their gradient, or take finite "
-            "differences of it in float64 with a small rtol."
-        )
+    def sensitivity(self, weights: Tensor, w: Tensor, carrying: Tensor, given: Tensor) -> Tensor:
+        per_voxel = (weights / w.shape[2:].numel()).contiguous()
+        return self._run.sensitivity(self._kind(self.grid, carrying), w, per_voxel, given)
 
 
 class _Transport(nn.Module):
@@ -98,38 +110,15 @@ class _Transport(nn.Module):
         self.compiled = as_compiled(compiled)
         self._previous: Tensor | None = None
 
-    def _checked(self, diffusivity: Tensor) -> Tensor:
-        diffusivity = as_state(diffusivity, type(self).__name__, 1)
-        check_range("The local diffusivity", diffusivity, "non-negative")
-        return diffusivity
-
     def _solve(
-        self,
-        diffusivity: Tensor,
-        carries: np.ndarray,
-        spacing: tuple[float, ...],
-        walls: tuple[Walls, ...],
+        self, diffusivity: Tensor, spacing: tuple[float, ...], walls: tuple[Walls, ...]
     ) -> Solution:
-        """Solve one problem per channel of `carries`, which marks the clusters that conduct."""
-        with torch.no_grad():
-            scaled = diffusivity * torch.from_numpy(carries).to(diffusivity.device)
-            scale = scaled.amax(tuple(range(1, scaled.ndim)), keepdim=True)
-            scaled /= torch.where(scale > 0, scale, 1.0)
-            grid = Grid.like(scaled, tuple(h / min(spacing) for h in spacing), walls)
-            is_native = self.compiled is not True and conduction.supports(scaled)
-            kind = NativeConduction if is_native else Conduction
-            problem, w = kind(grid, scaled), self._first_guess(scaled)
-            mode = False if is_native else self.compiled
-            compiler = Compiler(mode, w, (grid.bases, grid.spacing), _TYPICAL_WORK)
-            step = NativeConduction.iterate if is_native and grid.spectra.is_native else iterate
-            functions = step, kind.imbalance, kind.dissipation_matrix, kind.sensitivity
-            run = _Functions(*map(compiler.choose, functions))
-            stores = run.iterate is iterate and not is_native
-            with BufferPool().in_use(), problem.storing() if stores else nullcontext():
-                outcome = minimise(problem, w, self.rtol, self.max_iterations, *run[:2])
-        self._previous = w if self.warm_start else None
-        tensor = _Effective.apply(diffusivity, scale, problem, w, run)
-        return Solution(tensor, outcome, problem, w, scale, min(spacing))
+        job = _Job(self, spacing, walls)
+        return Solution(steady.solve(job, diffusivity), job.grid, min(spacing))
+
+    def _clusters(self, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which voxels conduct in each channel's problem, and which ends they are joined to."""
+        raise NotImplementedError
 
     def forget(self) -> None:
         """Drop the solution that `warm_start` keeps."""
@@ -186,7 +175,7 @@ class EffectiveDiffusivity(_Transport):
     @hooks.outside_graphs
     def solve(self, diffusivity: Tensor) -> Solution:
         """D_eff together with the concentration, the flux and the iteration count."""
-        with solver_mode(diffusivity := self._checked(diffusivity)):
+        with solver_mode(diffusivity := as_state(diffusivity, type(self).__name__, 1)):
             ndim, periodic = diffusivity.ndim - 2, self.sides == "periodic"
             if not -ndim <= self.axis < ndim:
                 raise ValueError(
@@ -197,12 +186,14 @@ class EffectiveDiffusivity(_Transport):
             axis, spacing = self.axis % ndim, list(per_axis(self.spacing, ndim))
             spacing.insert(0, spacing.pop(axis))
             turned = diffusivity.movedim(2 + axis, 2).contiguous()
-            reached = np.empty(turned.shape, np.uint8)
-            for index, mask in enumerate((turned[:, 0] > 0).cpu().numpy()):
-                reached[index, 0] = contacts(mask, periodic)
             walls = ((Wall("face"), Wall("face")), *[None if periodic else CLOSED] * (ndim - 1))
-            solution = self._solve(turned, reached == INLET | OUTLET, tuple(spacing), walls)
-            return solution.between_ends(axis, torch.from_numpy(reached))
+            return self._solve(turned, tuple(spacing), walls).between_ends(axis)
+
+    def _clusters(self, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        reached = np.empty(masks.shape, np.uint8)[:, None]
+        for index, mask in enumerate(masks):
+            reached[index, 0] = contacts(mask, self.sides == "periodic")
+        return reached == INLET | OUTLET, reached
 
 
 class Tortuosity(EffectiveDiffusivity):
@@ -254,10 +245,13 @@ class EffectiveTensor(_Transport):
     @hooks.outside_graphs
     def solve(self, diffusivity: Tensor) -> Solution:
         """The tensor together with the concentrations, the fluxes and the iteration counts."""
-        with solver_mode(diffusivity := self._checked(diffusivity)):
-            batch, _, *space = diffusivity.shape
-            carries = np.empty((batch, len(space), *space), bool)
-            for index, mask in enumerate((diffusivity[:, 0] > 0).cpu().numpy()):
-                carries[index] = winding(mask)
-            spacing = per_axis(self.spacing, len(space))
-            return self._solve(diffusivity, carries, spacing, (None,) * len(space))
+        with solver_mode(diffusivity := as_state(diffusivity, type(self).__name__, 1)):
+            ndim = diffusivity.ndim - 2
+            return self._solve(diffusivity, per_axis(self.spacing, ndim), (None,) * ndim)
+
+    def _clusters(self, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        batch, *space = masks.shape
+        carries = np.empty((batch, len(space), *space), bool)
+        for index, mask in enumerate(masks):
+            carries[index] = winding(mask)
+        return carries, np.zeros(batch, np.uint8)

@@ -1,0 +1,75 @@
+"""`rtol` against a direct solve, on drawn masks, contrasts and spacings."""
+
+from contextlib import suppress
+
+import numpy as np
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import ndimage, sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+import evoxels_nn as enn
+from tests.helpers import conduction_matrix, examples
+
+
+def exact(field, axis, spacing, periodic):
+    """D_eff from the dissipation in the clusters that join both ends, by factorisation."""
+    sides = [a for a in range(field.ndim) if a != axis] if periodic else ()
+    ends = np.zeros((2, *field.shape))
+    for wall, end in zip(ends, (0, -1), strict=True):
+        np.moveaxis(wall, axis, 0)[end] = 2 * field.take(end, axis) / spacing[axis] ** 2
+    inlet, outlet = ends.reshape(2, -1)
+    matrix = conduction_matrix(field, spacing, sides)
+    matrix.eliminate_zeros()
+    cluster = connected_components(matrix)[1]
+    spans = np.isin(cluster, np.intersect1d(cluster[inlet > 0], cluster[outlet > 0]))
+    if not spans.any():
+        return 0.0
+    matrix, inlet, outlet = matrix[spans][:, spans], inlet[spans], outlet[spans]
+    c = splu((sparse.diags(inlet + outlet) - matrix).tocsc()).solve(inlet)
+    faces = sparse.triu(matrix, 1).tocoo()
+    heat = faces.data @ (c[faces.row] - c[faces.col]) ** 2 + inlet @ (1 - c) ** 2 + outlet @ c**2
+    return heat / field.size * (field.shape[axis] * spacing[axis]) ** 2
+
+
+def draw_case(seed):
+    random = np.random.default_rng(seed)
+    ndim = random.choice([1, 2, 3], p=[0.05, 0.45, 0.5])
+    shape = random.integers(2, (40, 32, 15)[ndim - 1], ndim)
+
+    def ranks():
+        blobs = ndimage.gaussian_filter(random.random(shape), random.choice([0, 0, 0.7, 1.5]))
+        return blobs.ravel().argsort().argsort().reshape(shape) / blobs.size
+
+    contrast, level = random.choice([1, 10, 100, 1e3, 1e3, 1e6]), ranks()
+    field = [
+        np.where(level < random.uniform(0.2, 0.8), 1, 1 / contrast),
+        contrast ** -(level * 3 // 1 / 2),
+        contrast**-level,
+        level**4,
+    ][random.integers(4)]
+    if random.random() < 0.65:
+        field = field * (ranks() < random.uniform(0.35, 0.95))
+    ratio = random.choice([1, 2, 10, 100, 1e3])
+    spacing = ratio ** (random.integers(0, 2, ndim) if seed % 2 else random.random(ndim))
+    return field.astype("f4"), int(random.integers(ndim)), spacing.tolist(), random.random() < 0.3
+
+
+def error_over_rtol(seed):
+    field, axis, spacing, periodic = draw_case(seed)
+    rtol, dtype = (1e-4, 1e-4, 1e-2)[seed % 3], torch.float32 if seed % 5 else torch.float64
+    layer = enn.EffectiveDiffusivity(axis, spacing, "periodic" if periodic else "neumann", rtol)
+    result = layer(torch.tensor(field, dtype=dtype)[None, None]).item()
+    expected = exact(field.astype(float), axis, spacing, periodic)
+    return abs(result - expected) / (rtol * expected or 1e-300)
+
+
+@examples(60)
+@given(st.integers(0, 10**9))
+def test_rtol_holds_at_any_contrast_and_spacing(seed):
+    field = draw_case(seed)[0]
+    is_extreme = field.max() > 1001 * field[field > 0].min(initial=1)
+    with suppress(*[enn.ConvergenceError] * int(is_extreme)):  # beyond 1,000:1 it may refuse
+        assert error_over_rtol(seed) <= 1
