@@ -5,15 +5,18 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import torch
+from lightning import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
-from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, SaveConfigCallback
+from lightning.pytorch.plugins.environments import ClusterEnvironment
 
 from evoxels_nn.cli.config import read_config
 from evoxels_nn.cli.options import check_device
 from evoxels_nn.training import PredictionWriter, TrajectoryData
 from evoxels_nn.training.callbacks import results_folder
 from evoxels_nn.training.forecast import Forecast
-from evoxels_nn.training.trainer import accelerator_options
+from evoxels_nn.training.trainer import accelerator_options, on_its_own
 
 _CSV_LOGGER = {
     "class_path": "lightning.pytorch.loggers.CSVLogger",
@@ -25,6 +28,15 @@ _DESCRIPTIONS = {
     "test": "Score a checkpoint on held-out trajectories. Give the fit's --config and --ckpt_path.",
     "predict": "Write a checkpoint's predictions. Give the fit's --config and --ckpt_path.",
 }
+
+
+class _SaveConfig(SaveConfigCallback):
+    """Into the run's own folder, which under Weights & Biases is not Lightning's `log_dir`."""
+
+    def save_config(self, trainer: Trainer, module: Any, stage: str) -> None:
+        path = results_folder(trainer) / self.config_filename
+        path.parent.mkdir(parents=True, exist_ok=True)
+        self.parser.save(self.config, path, skip_none=False, overwrite=True, multifile=False)
 
 
 class _Command(LightningCLI):
@@ -49,6 +61,22 @@ class _Command(LightningCLI):
             for key, value in accelerator_options(config.device).items():
                 config.trainer[key] = value
 
+    def instantiate_trainer(self, **options: Any) -> Trainer:
+        given: Any = self.config_init[str(self.subcommand)].trainer
+        plugins = given.plugins if isinstance(given.plugins, list) else [given.plugins]
+        has_environment = any(isinstance(plugin, ClusterEnvironment) for plugin in plugins)
+        if _has_one_device(given) and not has_environment:
+            options["plugins"] = [*filter(None, plugins), on_its_own()]
+        return super().instantiate_trainer(**options)
+
+
+def _has_one_device(trainer: Any) -> bool:
+    devices = trainer.devices
+    if devices == "auto":
+        devices = 1 if trainer.accelerator == "cpu" else max(torch.cuda.device_count(), 1)
+    is_one = len(devices) == 1 if isinstance(devices, list) else str(devices) == "1"
+    return is_one and trainer.num_nodes == 1 and trainer.strategy == "auto"
+
 
 def _inline_configs(argv: Sequence[str]) -> list[str]:
     """Read config files here, so that they may be in any encoding that other commands take."""
@@ -71,7 +99,8 @@ def run(argv: Sequence[str]) -> LightningCLI:
         args=_inline_configs(argv),
         seed_everything_default=0,
         auto_configure_optimizers=False,
-        save_config_kwargs={"overwrite": True},
+        save_config_callback=_SaveConfig,
+        save_config_kwargs={"save_to_log_dir": False},
         trainer_defaults={
             "logger": _CSV_LOGGER,
             "log_every_n_steps": 1,

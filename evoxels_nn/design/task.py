@@ -49,6 +49,7 @@ class Design(Task):
     """
 
     urgency: Tensor  # a factor on each objective's weight
+    _own_settings = ("ranges", "seed")
 
     def __init__(
         self,
@@ -181,6 +182,9 @@ class Design(Task):
     def configure_optimizers(self) -> Any:
         # A voxel's gradient shrinks with the volume, far below Adam's usual epsilon.
         return adam_with_cosine_decay(self, self.learning_rate, eps=1e-12, betas=(0.7, 0.99))
+
+    def _adjustable(self, stored: Any) -> list[str]:
+        return ["parametrisation.step"]  # a smaller dt is the remedy if a process blows up
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)

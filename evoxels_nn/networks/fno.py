@@ -23,6 +23,8 @@ class FNO(nn.Module):
         super().__init__()
         try:
             from neuralop import models
+
+            from evoxels_nn.networks.fourier_layer import FourierLayer
         except ImportError as error:
             raise ImportError('FNO needs neuraloperator: pip install ".[fno]".') from error
         self.operator = models.FNO(
@@ -32,6 +34,7 @@ class FNO(nn.Module):
             hidden_channels=width,
             n_layers=layers,
             positional_embedding=None,
+            conv_module=FourierLayer,
         )
         self.register_state_dict_post_hook(_drop_constructor_arguments)
 

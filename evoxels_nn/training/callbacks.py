@@ -16,9 +16,13 @@ from evoxels_nn.laws import Law
 
 
 def results_folder(trainer: Trainer) -> Path:
+    """One per run. For a logger without a folder of its own, it is that of the checkpoints."""
     logger = trainer.logger
-    found = logger and (logger.log_dir or logger.save_dir)
-    return Path(found or trainer.default_root_dir)
+    if logger is None or logger.log_dir:
+        return Path(logger.log_dir if logger and logger.log_dir else trainer.default_root_dir)
+    getattr(logger, "experiment", None)  # Weights & Biases names a run only once it has begun
+    version = logger.version if isinstance(logger.version, str) else f"version_{logger.version}"
+    return Path(logger.save_dir or trainer.default_root_dir, str(logger.name), version)
 
 
 def _publish(trainer: Trainer, name: str, picture: Image.Image) -> None:
@@ -102,6 +106,10 @@ class PredictionWriter(Callback):
     def __init__(self, folder: str | Path | None = None) -> None:
         self.folder = folder
 
+    def on_predict_start(self, trainer: Trainer, module: Any) -> None:
+        # Only the first process knows a run's name.
+        self._folder = Path(self.folder or trainer.strategy.broadcast(results_folder(trainer)))
+
     def on_predict_batch_end(
         self, trainer: Trainer, module: Any, outputs: Any, batch: Any, index: int, *_: Any
     ) -> None:
@@ -110,6 +118,4 @@ class PredictionWriter(Callback):
             fields = VoxelFields(
                 {"u": frames[None]}, spacing, shape=frames.shape[2:], times=times[1:].tolist()
             )
-            fields.save(
-                Path(self.folder or results_folder(trainer)) / "predictions" / f"{number:05d}.h5"
-            )
+            fields.save(self._folder / "predictions" / f"{number:05d}.h5")

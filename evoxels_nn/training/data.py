@@ -8,63 +8,17 @@ import numpy as np
 import torch
 from lightning import LightningDataModule
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, DistributedSampler
+from torch.utils.data import DataLoader, DistributedSampler
 
 from evoxels_nn.equations import Equation
 from evoxels_nn.fields import VoxelFields
-from evoxels_nn.grid.boundaries import BoundarySpec
-from evoxels_nn.inputs import Spacing, as_count
+from evoxels_nn.grid.boundaries import Boundaries, BoundarySpec
+from evoxels_nn.inputs import Spacing, as_count, as_spacing, per_axis
 from evoxels_nn.training import sources
+from evoxels_nn.training.grids import RecordedGrid
 from evoxels_nn.training.sources import Trajectory
 from evoxels_nn.training.symmetries import Symmetries
-
-Batch = dict[str, Any]
-
-
-class Windows(Dataset[Batch]):
-    """Runs of `length` frames. An index past the end means the same window in a later epoch."""
-
-    def __init__(
-        self,
-        trajectories: list[Trajectory],
-        length: int,
-        stride: int,
-        mask: Tensor | None,
-        augment_seed: int | None = None,
-    ) -> None:
-        self.trajectories, self.length, self.mask = trajectories, length, mask
-        self.augment_seed = augment_seed
-        self.starts = [
-            (number, start)
-            for number, trajectory in enumerate(trajectories)
-            for start in range(0, len(trajectory.times) - length + 1, stride)
-        ]
-        self._indices = {start: index for index, start in enumerate(self.starts)}
-
-    def __len__(self) -> int:
-        return len(self.starts)
-
-    def __iter__(self) -> Iterator[Batch]:
-        return (self[index] for index in range(len(self)))
-
-    def __getitem__(self, key: int) -> Batch:
-        number, start = self.starts[key % len(self)]
-        trajectory, window = self.trajectories[number], slice(start, start + self.length)
-        frames = trajectory.read(window)
-        observed = ~frames.isnan() if self.mask is None else ~frames.isnan() & self.mask
-        item: Batch = {"frames": torch.where(observed, frames, 0.0), "mask": observed}
-        if trajectory.image is not None:
-            item["image"] = trajectory.image()
-        if self.augment_seed is not None and trajectory.symmetries is not None:
-            random = np.random.default_rng([self.augment_seed, key])
-            move = trajectory.symmetries.draw(trajectory.shape, random)
-            item = {name: move(x) for name, x in item.items()}
-        return item | {
-            "times": torch.from_numpy(trajectory.times[window].copy()),
-            "parameters": dict(trajectory.parameters),
-            "index": key % len(self),
-            "next": self._indices.get((number, window.stop - 1), -1),
-        }
+from evoxels_nn.training.windows import Batch, Chains, Windows, collate_padded
 
 
 class _EpochSampler(DistributedSampler[int]):
@@ -103,9 +57,9 @@ class TrajectoryData(LightningDataModule):
         mask: nonzero where the frames were observed: a file, or a tensor `(*space)`.
         image: the input of a fit's `predictors`: a file, or `(trajectory or 1, channels, *space)`.
         parameters: known coefficients, with one value per trajectory.
-        augment: apply random symmetries that the boundaries and the spacing allow.
+        augment: apply random symmetries that the boundaries, the spacing and the equation allow.
         bc: the boundary conditions, which `augment` needs for frames of your own.
-        spacing: their voxel size, if the file has none.
+        spacing: their voxel size. It and `bc` replace what the file records.
         axes: the stored axes of a file that does not mark its time axis, such as "TYX".
         dataset: which array to read from a file with several.
         workers: the processes that read data.
@@ -199,6 +153,8 @@ class TrajectoryData(LightningDataModule):
                 found, _one_each("image", images, len(found)), strict=True
             ):
                 trajectory.image = image.clone
+        for trajectory in found:
+            trajectory.grid = self._grid(trajectory)
         if self.augment:
             for trajectory in found:
                 trajectory.symmetries = trajectory.symmetries or self._symmetries(trajectory)
@@ -209,8 +165,15 @@ class TrajectoryData(LightningDataModule):
             raise ValueError(
                 'augment needs the boundaries of your frames: pass bc, such as bc="neumann".'
             )
-        spacing = (trajectory.spacing or 1.0) if self.spacing is None else self.spacing
-        return Symmetries.of(Equation(spacing=spacing, bc=self.bc), trajectory.shape)
+        box = Equation(spacing=trajectory.grid.spacing or 1.0, bc=self.bc)
+        return Symmetries.of_box(box, trajectory.shape)
+
+    def _grid(self, trajectory: Trajectory) -> RecordedGrid:
+        grid = trajectory.grid
+        if self.spacing is not None:
+            spacing = per_axis(as_spacing(self.spacing), len(trajectory.shape))
+            grid = grid._replace(spacing=spacing, unit=None)
+        return grid if self.bc is None else grid._replace(bc=repr(Boundaries(self.bc)))
 
     def _loader(self, windows: Windows, **options: Any) -> DataLoader[Batch]:
         # Its own generator keeps the loader from drawing on the global one.
@@ -219,6 +182,7 @@ class TrajectoryData(LightningDataModule):
             batch_size=self.batch_size,
             num_workers=self.workers,
             generator=torch.Generator(),
+            collate_fn=collate_padded if isinstance(windows, Chains) else None,
             **options,
         )
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -12,14 +13,21 @@ from torch import Tensor, nn
 from evoxels_nn.errors import ConvergenceError, NonFiniteError
 from evoxels_nn.grid.operators import safe_divide
 from evoxels_nn.inputs import check_choice, check_range, is_number
+from evoxels_nn.networks import PerPhase
 from evoxels_nn.steppers import Rollout
 from evoxels_nn.steppers.base import Stepper
+from evoxels_nn.steppers.checkpointing import CHECKPOINT_ABOVE_BYTES
+from evoxels_nn.training import gaps, verdict
 from evoxels_nn.training.callbacks import LawPlot
-from evoxels_nn.training.data import Batch
+from evoxels_nn.training.data import TrajectoryData
 from evoxels_nn.training.forecast import Forecast
+from evoxels_nn.training.grids import match_grid
+from evoxels_nn.training.settings import Settings
 from evoxels_nn.training.task import adam_with_cosine_decay, trainable
+from evoxels_nn.training.windows import Batch, Chains
 
 _LBFGS_ITERATIONS = 10  # per batch
+_JUDGED_BATCHES = 3
 _LONGEST_TRIAL = 2.0  # in the logarithm of a coefficient
 
 
@@ -33,7 +41,11 @@ class CoefficientFit(Forecast):
 
     It learns the coefficients named in `learn`, and every parameter of `step` and `predictors`.
     Each interval between frames is covered by equal steps no longer than `step.dt`. The results
-    are written back to `step.pde`, and `learned()` lists them.
+    are written back to `step.pde`, and `learned()` lists them. An `enn.AccuracyWarning` at the
+    end names those that are zero or that the data do not determine.
+
+    Voxels that are hidden in a window's first frame are carried over from the window before. In a
+    trajectory's first frame they are learned.
 
     Args:
         step: a stepper. The values in its equation are where the fit starts.
@@ -43,7 +55,7 @@ class CoefficientFit(Forecast):
         optimizer: "lbfgs" suits few unknowns and all windows in one batch; "adam" the rest.
         learning_rate: for Adam, which lowers it along a cosine.
         continuity: if positive, the start of each window is learned too, and this weighs its gap
-            to the end of the window before. That helps with noisy or partly hidden frames.
+            to the end of the window before. That helps with noisy frames.
         startup: as for `Rollout`, at the start of each window.
 
     >>> fit = enn.training.CoefficientFit(enn.IMEX(enn.CahnHilliard(), 1.0), learn=["gamma"])
@@ -53,6 +65,7 @@ class CoefficientFit(Forecast):
 
     step: Stepper
     first_loss: Tensor
+    _own_settings = ("positive", "startup")
 
     def __init__(
         self,
@@ -80,6 +93,10 @@ class CoefficientFit(Forecast):
         self.unknowns = nn.ParameterDict({name: self._unknown(name) for name in fixed})
         self.shifts: nn.Parameter | None = None  # of each window's start from its observation
         self._best: _Point | None = None
+        self._shift_unit = 0.0  # if it is not 0, the shifts are those of hidden voxels in chains
+        self._checks_steps, self._is_long = False, False
+        self._samples: dict[int, Batch] = {}  # batches on which to judge the result
+        self._starts = {name: float(v.mean()) for name, v in self.learned().items()}
         self.register_buffer("first_loss", torch.zeros(()))
         self.register_load_state_dict_pre_hook(_make_room_for_shifts)
         self.register_load_state_dict_post_hook(_write_back)
@@ -120,34 +137,94 @@ class CoefficientFit(Forecast):
         self, u: Tensor, t: Tensor, interval: Tensor, given: dict[str, Any], first: bool
     ) -> Tensor:
         steps = math.ceil(float(interval.max()) / float(self.step.dt) * (1 - 1e-6))
-        layer = Rollout(self.step, steps, startup=self.startup * first, check=False)
+        # Each interval of a chain may be small, and all together large.
+        checkpoint: Any = self._is_long or "auto"
+        layer = Rollout(
+            self.step, steps, None, self.startup * first, checkpoint, self._checks_steps
+        )
         return layer(u, t, **{**given, "dt": interval / steps})
 
     def setup(self, stage: str) -> None:
-        if stage == "fit" and self.continuity and self.shifts is None:
-            data = self.trainer.datamodule  # type: ignore[attr-defined]
-            if data is None or data.augment:
-                raise ValueError("continuity needs a TrajectoryData without augment.")
+        data, pde = self.own_data(), self.step.pde
+        if stage == "fit" and self.continuity and (data is None or data.augment):
+            raise ValueError("continuity needs a TrajectoryData without augment.")
+        self._shift_unit, self._samples = 0.0, {}
+        if data is None:
+            return
+        for grid, ndim in {(t.grid, len(t.shape)) for t in data.train.trajectories}:
+            match_grid(pde, grid, ndim)
+        if data.validation.has_hidden_starts():
+            data.validation = Chains(data.validation)
+        if stage != "fit":
+            return
+        if data.augment:
+            varied = {name: getattr(pde, name) for name in self.unknowns}
+            self.keep_symmetries_of(pde, data.train, varied, list(self.predictors))
+        if data.train.has_hidden_starts():
+            self._prepare_for_gaps(data)
+        if self.continuity or self._shift_unit:
             frame = data.train[0]["frames"][0]
-            self.shifts = nn.Parameter(frame.new_zeros(len(data.train), *frame.shape))
+            if self.shifts is None or self.shifts.shape != (len(data.train), *frame.shape):
+                self.shifts = nn.Parameter(frame.new_zeros(len(data.train), *frame.shape))
+
+    def _prepare_for_gaps(self, data: TrajectoryData) -> None:
+        if not self.continuity:
+            data.train = Chains(data.train)
+        if not len(data.train):
+            raise ValueError("No trajectory has two frames with observed values. Check the mask.")
+        survey = gaps.survey(data.train)
+        if survey.hidden and not self.continuity:
+            self._shift_unit = survey.change
+        if survey.out_of_reach > 0.1 or survey.hidden > 0.6 * survey.observed:
+            self.warn(
+                f"The frames from which predictions start hide {survey.hidden} values, "
+                f"{survey.out_of_reach:.0%} of all voxels far from an observed one, against "
+                f"{survey.observed} values observed later. These may not determine the hidden "
+                "state, and then the coefficients are biased. Give a complete first frame, or "
+                "more frames" + (", and continuity=0." if self.continuity else ".")
+            )
+
+    def _start(self, batch: Batch) -> Tensor:
+        """The first frame of a training batch, with what was learned of its hidden voxels."""
+        start = self.start_of(batch)
+        if self.shifts is None or not (self.continuity or self._shift_unit):
+            return start
+        shifts = self.shifts[batch["index"]]
+        if self.continuity:
+            return start + self._shift_scale() * shifts
+        shifts = shifts.flatten(1).gather(1, batch["places"].flatten(1)).view_as(start)
+        return torch.where(batch["mask"][:, 0], start, start + self._shift_scale() * shifts)
+
+    def _shift_scale(self) -> float:
+        """Makes a shift about as stiff a variable as a coefficient."""
+        assert self.shifts is not None
+        unit = self._shift_unit or 1 / 30
+        return unit * (math.sqrt(self.shifts.numel()) if self.optimizer_name == "lbfgs" else 3)
 
     def _loss(self, batch: Batch) -> Tensor:
+        start = self._start(batch)
         if self.shifts is None or not self.continuity:
-            return self.misfit(self(batch), batch)
-        # Scaled so that a shift is about as stiff a variable as a coefficient.
-        scale = math.sqrt(self.shifts.numel()) / 30 if self.optimizer_name == "lbfgs" else 0.1
-        start = self.start_of(batch) + scale * self.shifts[batch["index"]]
+            return self.misfit(self(batch, start), batch)
         frames, joined = torch.cat([start[:, None], self(batch, start)], 1), batch["next"] >= 0
-        following = self.start_of(batch, -1) + scale * self.shifts[batch["next"]]
+        following = self.start_of(batch, -1) + self._shift_scale() * self.shifts[batch["next"]]
         gap = (frames[:, -1] - following)[joined].square().sum() / start.numel()
         return self.misfit(frames, batch, slice(None)) + self.continuity * gap
 
     def on_train_batch_start(self, batch: Batch, index: int) -> None:
-        self._best = None
+        self._best, frames = None, batch["frames"]
+        if index < _JUDGED_BATCHES:
+            self._samples[index] = batch
+        steps = float((batch["times"][:, -1] - batch["times"][:, 0]).max()) / float(self.step.dt)
+        self._is_long = "restarts" in batch and steps * frames[:, 0].nbytes > CHECKPOINT_ABOVE_BYTES
+        if self.own_data() is None and not self.global_step and not batch["mask"][:, 0].all():
+            self.warn(
+                "Windows start from frames with hidden voxels, whose filling biases the fit. "
+                "Pass the TrajectoryData itself to Trainer.fit, and they are accounted for."
+            )
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         searching = self.optimizer_name == "lbfgs"
-        calls = (batch["times"].shape[1] - 1) * (_LBFGS_ITERATIONS if searching else 1)
+        calls = (batch["times"].shape[1] - 1) * (self._iterations() if searching else 1)
         with self.whole_run(calls):
             loss = self._loss(batch) if self._best is None else self._trial_loss(batch, self._best)
         # All processes must make the same line search.
@@ -186,16 +263,69 @@ class CoefficientFit(Forecast):
             if name in self.positive:
                 parameter.data.clamp_(min=torch.finfo(parameter.dtype).tiny ** 0.5)
         _write_back(self)
-        scalars = {f"learned/{n}": value for n, value in self.learned().items() if not value.ndim}
+        scalars = {f"learned/{n}": v for n, v in self.learned().items() if v.numel() == 1}
         self.log_dict(scalars, prog_bar=True, batch_size=len(batch["times"]))
+
+    def _iterations(self) -> int:
+        return _LBFGS_ITERATIONS * (4 if self._shift_unit else 1)
+
+    def on_train_end(self) -> None:
+        batches, self._samples = list(self._samples.values()), {}
+        if not batches:
+            return
+        try:
+            self._checks_steps = True  # in a line search, they would have been set off in vain
+            found = verdict.warnings_of(partial(self._observed, batches[:1], True))
+        finally:
+            self._checks_steps = False
+        predict, data = partial(self._observed, batches, True), self._observed(batches, False)
+        if found := found + verdict.complaints(self._judged(), predict, data):
+            self.warn(f"Do not trust this fit as it is. {' '.join(found)}")
+
+    def _observed(self, batches: list[Batch], predicted: bool) -> Tensor:
+        """The observed values after each start, or their prediction."""
+        frames = [self(b, self._start(b)) if predicted else b["frames"][:, 1:] for b in batches]
+        return torch.cat([x[b["mask"][:, 1:]] for x, b in zip(frames, batches, strict=True)])
+
+    def _judged(self) -> list[verdict.Unknown]:
+        """The coefficients that are reported, then the parameters of laws, which are not."""
+        found = []
+        for name, raw in (*self.step.pde.named_parameters(recurse=False), *self.unknowns.items()):
+            is_logarithm = name in self.positive and name in self.unknowns
+            found += verdict.unknowns_in(raw, name, is_logarithm, self._starts.get(name, 0.0))
+        for name, module in self.predictors.items():
+            if isinstance(module, PerPhase):
+                largest = float(module.values.detach().max())
+                found += verdict.unknowns_in(module.logarithms, name, True, largest)
+        for law in self.step.pde.children():
+            found += [part for raw in law.parameters() for part in verdict.unknowns_in(raw)]
+        return found
+
+    def _settings(self) -> Settings:
+        recorded = super()._settings()
+        for name in self.unknowns:  # the weights hold them
+            recorded["step.pde"].pop(name, None)
+        return recorded
+
+    def _adjustable(self, stored: Settings) -> list[str]:
+        """The coefficients keep their meaning under another stepper, or a smaller dt."""
+        is_other = stored.get("step", {}).get("class") != type(self.step).__name__
+        return ["step"] if is_other or self._is_resuming() else []
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        if self._shift_unit and "shifts" not in checkpoint["state_dict"]:
+            # It is from before hidden voxels were learned, so the optimiser starts afresh.
+            checkpoint["state_dict"]["shifts"] = self.shifts
+            checkpoint["optimizer_states"] = []
 
     def configure_optimizers(self) -> Any:
         if self.optimizer_name == "adam":
             return adam_with_cosine_decay(self, self.learning_rate, eps=1e-12)
         return torch.optim.LBFGS(
             trainable(self),
-            max_iter=_LBFGS_ITERATIONS,
-            max_eval=2 * _LBFGS_ITERATIONS,
+            max_iter=self._iterations(),
+            max_eval=2 * self._iterations(),
             tolerance_change=1e-6,
             history_size=30,
             line_search_fn="strong_wolfe",

@@ -1,5 +1,7 @@
 """The common part of fitting coefficients and training surrogates: predict frames, and compare."""
 
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -7,11 +9,14 @@ from lightning.pytorch.callbacks import Callback
 from torch import Tensor, nn
 
 from evoxels_nn.equations import Equation
-from evoxels_nn.grid.operators import plain_grid, safe_divide
+from evoxels_nn.errors import AccuracyWarning
+from evoxels_nn.training import gaps
 from evoxels_nn.training.callbacks import ImageGrid
-from evoxels_nn.training.data import Batch
+from evoxels_nn.training.data import TrajectoryData
 from evoxels_nn.training.metrics import horizon_metrics
+from evoxels_nn.training.symmetries import Symmetries
 from evoxels_nn.training.task import Task
+from evoxels_nn.training.windows import Batch, Windows
 
 
 class Forecast(Task):
@@ -22,10 +27,14 @@ class Forecast(Task):
     def forward(self, batch: Batch, start: Tensor | None = None) -> Tensor:
         u = self.start_of(batch) if start is None else start
         times, coefficients = batch["times"], self.coefficients_for(batch)
-        frames: list[Tensor] = []
-        for begin, end in zip(times.T[:-1], times.T[1:], strict=True):
-            u = self.advance(u, begin, end - begin, coefficients, first=not frames)
+        frames, ones = [], [1] * (u.ndim - 1)
+        for frame in range(1, times.shape[1]):
+            begin = times[:, frame - 1]
+            u = self.advance(u, begin, times[:, frame] - begin, coefficients, first=frame == 1)
             frames.append(u)
+            if "restarts" in batch:  # from what was observed, and else from the prediction
+                known = batch["mask"][:, frame] & batch["restarts"][:, frame].view(-1, *ones)
+                u = torch.where(known, batch["frames"][:, frame], u)
         return torch.stack(frames, 1)
 
     def advance(
@@ -44,11 +53,36 @@ class Forecast(Task):
         u, seen = batch["frames"][:, frame], batch["mask"][:, frame]
         if seen.all():
             return u
-        space, grid = tuple(range(2, u.ndim)), plain_grid(u, periodic=False)
-        filled = safe_divide(u.sum(space, keepdim=True), seen.sum(space, keepdim=True).to(u))
-        for _ in range(30):
-            filled = grid.smooth(torch.where(seen, u, filled), range(grid.ndim))
-        return torch.where(seen, u, filled)
+        if (key := f"filled {frame}") not in batch:  # a line search asks many times
+            batch[key] = gaps.fill(u, seen)
+        return batch[key]
+
+    def own_data(self) -> TrajectoryData | None:
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        return data if isinstance(data, TrajectoryData) else None
+
+    def keep_symmetries_of(
+        self, pde: Equation, windows: Windows, varied: dict[str, Any], predicted: Sequence[str] = ()
+    ) -> None:
+        """Leave `augment` only those symmetries that `pde` is found to have."""
+        kept: dict[str, Symmetries] = {}
+        for trajectory in windows.trajectories:
+            if (box := trajectory.symmetries) is None:
+                continue
+            if box.to_json() not in kept:
+                frame = trajectory.read(slice(0, 1))[0].nan_to_num(0.0, 0.0, 0.0)
+                known = trajectory.parameters.items()
+                given = {n: v[None] for n, v in known if n in pde.coefficient_names} | varied
+                field = 0.5 + torch.rand(frame[None, :1].shape, generator=torch.Generator())
+                from_image = field, dict.fromkeys(predicted, torch.clone)
+                kept[box.to_json()] = box.kept_by(
+                    pde, frame, [*trajectory.times], given, from_image
+                )
+            trajectory.symmetries = kept[box.to_json()]
+
+    def warn(self, message: str) -> None:
+        if self.trainer.is_global_zero:
+            warnings.warn(message, AccuracyWarning, stacklevel=2)
 
     def squared_errors(
         self, prediction: Tensor, batch: Batch, frames: slice = slice(1, None)

@@ -89,7 +89,13 @@ def generate(
     with atomic_path(path) as scratch, h5py.File(scratch, "w") as file:
         file.attrs.update(format=FORMAT, version=VERSION, seed=seed, step=repr(step))
         file.attrs["spacing"] = per_axis(pde.spacing, len(shape))
-        file.attrs["symmetries"] = Symmetries.of(pde, shape).to_json()
+        file.attrs["bc"] = repr(pde.bc)
+        from_image = None
+        if scan is not None:
+            from_image = _crop(scan, shape, np.random.default_rng(0)).to(device), predictors
+        varied = {name: values[0] for name, values in drawn.items()}
+        frame, box = torch.zeros(pde.channels, *shape), Symmetries.of_box(pde, shape)
+        file.attrs["symmetries"] = box.kept_by(pde, frame, [*times], varied, from_image).to_json()
         file["times"] = times
         file.create_group("parameters").update({n: np.array(v, "f4") for n, v in drawn.items()})
         stored = file.create_dataset("frames", (trajectories, frames, pde.channels, *shape), "f4")
@@ -104,14 +110,14 @@ def generate(
                     crops.numpy()
                 )
                 given |= {name: predict(crops.to(device)) for name, predict in predictors.items()}
-            for frame, count in enumerate(counts):
+            for index, count in enumerate(counts):
                 if count:
-                    done = sum(counts[:frame])
+                    done = sum(counts[:index])
                     layer = Rollout(step, count, startup=0 if done else startup)
                     with planned(len(batches) * sum(counts) / count):
                         u = layer(u, done * float(step.dt), **given)
                 errors = np.stack([r.standard_normal(u.shape[1:]) for r in randoms[part]])
-                stored[part, frame] = u.cpu().numpy() + noise * errors
+                stored[part, index] = u.cpu().numpy() + noise * errors
 
 
 def _draw(name: str, span: Any, random: np.random.Generator) -> Any:

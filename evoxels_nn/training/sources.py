@@ -2,7 +2,7 @@
 
 The file that `generate` writes:
 
-    /                  attributes format="evoxels-nn/trajectories", version, spacing, symmetries
+    /                  attributes format="evoxels-nn/trajectories", version, spacing, bc, symmetries
     /frames            (trajectory, time, channels, *space)
     /times             (time,)
     /parameters/NAME   (trajectory,), for each sampled coefficient
@@ -11,6 +11,7 @@ The file that `generate` writes:
 
 import json
 import os
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -22,8 +23,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from evoxels_nn import equations
 from evoxels_nn.fields import VoxelFields
 from evoxels_nn.fields.formats.stored import check_version
+from evoxels_nn.training.grids import RecordedGrid
 from evoxels_nn.training.symmetries import Symmetries
 
 FORMAT, VERSION = "evoxels-nn/trajectories", 1
@@ -34,10 +37,11 @@ class Trajectory:
     times: np.ndarray
     shape: tuple[int, ...]  # of space
     read: Callable[[slice], Tensor]  # frames (time, channels, *space)
-    spacing: tuple[float, ...] | None = None
+    grid: RecordedGrid = field(default_factory=RecordedGrid)
     symmetries: Symmetries | None = None
     parameters: dict[str, Tensor] = field(default_factory=dict)
     image: Callable[[], Tensor] | None = None
+    has_tested_symmetries: bool = False  # on the equation that made it
 
 
 class _OpenPerProcess:
@@ -73,7 +77,9 @@ def from_path(path: Path, axes: str | None, dataset: str | None) -> list[Traject
         )
     times = load(crop=[(0, 1)] * len(first.shape)).times
     assert times is not None
-    return [Trajectory(times, first.shape, partial(_read_frames, load), first.spacing)]
+    is_calibrated = bool(first.unit) or set(first.spacing) != {1}
+    grid = RecordedGrid(first.spacing if is_calibrated else None, unit=first.unit)
+    return [Trajectory(times, first.shape, partial(_read_frames, load), grid)]
 
 
 def _read_frames(load: Callable[..., VoxelFields], window: slice) -> Tensor:
@@ -84,17 +90,23 @@ def _generated(path: Path, file: Any) -> list[Trajectory]:
     check_version(file.attrs["version"], VERSION)
     handle, times, shape = _OpenPerProcess(path), file["times"][()], file["frames"].shape
     parameters = {name: torch.from_numpy(data[()]) for name, data in file["parameters"].items()}
-    spacing = tuple(file.attrs["spacing"].tolist())
+    step = str(file.attrs.get("step", ""))  # all that the first release noted of the equation
+    printed = re.search(r"^    \(bc\): (.*)$", step, re.MULTILINE)
+    bc = file.attrs.get("bc", printed and printed[1])
+    grid = RecordedGrid(tuple(file.attrs["spacing"].tolist()), bc, is_generated=True)
+    is_built_in = any(f"(pde): {name}(" in step for name in equations.__all__)
+    are_tested = "bc" in file.attrs or (is_built_in and "images" not in file)
     symmetries = Symmetries(**json.loads(file.attrs["symmetries"]))
     return [
         Trajectory(
             times,
             shape[3:],
             partial(handle.read, "frames", index),
-            spacing,
+            grid,
             symmetries,
             {name: values[index] for name, values in parameters.items()},
             partial(handle.read, "images", index) if "images" in file else None,
+            are_tested,
         )
         for index in range(shape[0])
     ]

@@ -11,6 +11,7 @@ from evoxels_nn.inputs import check_range
 from evoxels_nn.steppers import Rollout
 from evoxels_nn.training.data import Batch
 from evoxels_nn.training.forecast import Forecast
+from evoxels_nn.training.grids import differences
 from evoxels_nn.training.task import adam_with_cosine_decay
 
 
@@ -49,6 +50,38 @@ class SurrogateFit(Forecast):
         check_range("noise", noise, "non-negative")
         self.step, self.pde = step, pde
         self.learning_rate, self.noise = learning_rate, noise
+
+    def setup(self, stage: str) -> None:
+        self._has_seen_gaps, data, pde = False, self.own_data(), self.equation()
+        if data is None:
+            return
+        trajectories = data.train.trajectories
+        for grid, ndim in {(t.grid, len(t.shape)) for t in trajectories} if pde else ():
+            for name, recorded in differences(pde, grid, ndim).items():  # type: ignore[arg-type]
+                self.warn(
+                    f"The data record the {name} {recorded}, but the equation has "
+                    f"{getattr(pde, name)!r}. Give the equation the data's {name}."
+                )
+        if stage != "fit" or not data.augment:
+            return
+        if pde is not None:
+            self.keep_symmetries_of(pde, data.train, {})
+        is_sure = (t.has_tested_symmetries or not any(t.symmetries or ()) for t in trajectories)
+        if self.pde is None and not all(is_sure):
+            self.warn(
+                "augment takes the process to be the same when shifted, mirrored or turned, which "
+                "a drift or an anisotropy breaks, and these data were not tested for it. Pass "
+                "their equation as pde=, or augment=False."
+            )
+
+    def on_train_batch_start(self, batch: Batch, index: int) -> None:
+        if not self._has_seen_gaps and not batch["mask"][:, 0].all():
+            self._has_seen_gaps = True
+            self.warn(
+                "Windows start from frames with hidden voxels, which are filled smoothly. The "
+                "surrogate learns to undo that smoothing, and is biased on whole frames. Train on "
+                "complete frames, or fit an equation with CoefficientFit."
+            )
 
     def coefficients_for(self, batch: Batch) -> dict[str, Any]:
         known, wanted = batch["parameters"], getattr(self.step, "conditions", ())

@@ -1,7 +1,7 @@
 """What all Lightning modules here share."""
 
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from lightning import LightningModule
@@ -11,12 +11,16 @@ from torch.optim import Optimizer
 from evoxels_nn.backend.compilation import planned
 from evoxels_nn.errors import NonFiniteError
 from evoxels_nn.fields.formats.stored import check_version
+from evoxels_nn.training import settings
+from evoxels_nn.training.settings import plain_name
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2  # version 1 has no settings
 
 
 class Task(LightningModule):
     """Stops before a non-finite loss or gradient reaches the weights or a checkpoint."""
+
+    _own_settings: ClassVar[tuple[str, ...]] = ()  # attributes that a checkpoint records
 
     def refuse_non_finite(self, loss: Tensor, cause: str) -> None:
         if not loss.isfinite().all():
@@ -41,20 +45,31 @@ class Task(LightningModule):
         steps = self.trainer.estimated_stepping_batches if self._trainer and self.training else 1
         return planned(min(abs(steps), 1e6) * calls_per_step)
 
+    def _settings(self) -> settings.Settings:
+        return settings.record(self, self._own_settings)
+
+    def _adjustable(self, stored: settings.Settings) -> list[str]:
+        """The paths of modules whose settings may differ from a checkpoint's."""
+        return []
+
+    def _is_resuming(self) -> bool:
+        return self._trainer is not None and self.trainer.state.fn == "fit"
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["evoxels_nn_version"] = CHECKPOINT_VERSION
-        # A network that the user wrapped in torch.compile is stored as the plain network.
+        checkpoint["evoxels_nn_settings"] = self._settings()
         state = checkpoint["state_dict"]
-        checkpoint["state_dict"] = {_plain(name): value for name, value in state.items()}
+        checkpoint["state_dict"] = {plain_name(name): value for name, value in state.items()}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         check_version(checkpoint.get("evoxels_nn_version", 1), CHECKPOINT_VERSION)
-        here, state = {_plain(name): name for name in self.state_dict()}, checkpoint["state_dict"]
-        checkpoint["state_dict"] = {here.get(_plain(n), n): value for n, value in state.items()}
-
-
-def _plain(name: str) -> str:
-    return name.replace("_orig_mod.", "")
+        stored = checkpoint.get("evoxels_nn_settings", {})
+        settings.restore(self, stored, self._adjustable(stored))
+        here, state = (
+            {plain_name(name): name for name in self.state_dict()},
+            checkpoint["state_dict"],
+        )
+        checkpoint["state_dict"] = {here.get(plain_name(n), n): value for n, value in state.items()}
 
 
 def adam_with_cosine_decay(task: Task, learning_rate: float, **options: Any) -> Any:

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from lightning import Trainer
 from lightning.pytorch.callbacks import Callback
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from tqdm.auto import tqdm
 
 from evoxels_nn.fields.atomic import atomic_path
@@ -34,6 +35,14 @@ def quiet_lightning() -> Iterator[None]:
 def accelerator_options(device: str) -> dict[str, Any]:
     place = torch.device(device)
     return {"accelerator": place.type, "devices": 1 if place.index is None else [place.index]}
+
+
+def on_its_own() -> LightningEnvironment:
+    """The plug-in for one device. Without it, a run inside a SLURM job is taken for one rank."""
+    environment = LightningEnvironment()
+    if not torch.distributed.is_initialized():
+        environment.set_global_rank(0)  # or it would write no files
+    return environment
 
 
 class _OneBar(Callback):
@@ -62,6 +71,7 @@ def plain_trainer(epochs: int, device: str, progress: bool, *callbacks: Callback
     return Trainer(
         max_epochs=epochs,
         callbacks=[*callbacks, *([_OneBar()] if progress else [])],
+        plugins=[on_its_own()],
         logger=False,
         enable_checkpointing=False,
         enable_progress_bar=False,

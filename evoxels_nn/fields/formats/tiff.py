@@ -52,17 +52,28 @@ class _Complaints(logging.Filter):
 
 
 @contextmanager
-def open_tiff(path: Path, request: Request) -> Iterator[Stored]:
-    complaints = _Complaints()
-    tifffile.logger().addFilter(complaints)
+def _complaints() -> Iterator[_Complaints]:
+    """Hear them first, however quiet the user has made logging."""
+    complaints, logger = _Complaints(), tifffile.logger()
+    before = dict(vars(logger))
+    vars(logger).update(
+        disabled=False, filters=[complaints], isEnabledFor=lambda level: level >= logging.WARNING
+    )
     try:
-        with tifffile.TiffFile(path) as file:
-            lazy = _array(file, request.dataset)
-            complaints.raise_any()
-            yield _with_metadata(file, lazy)
-            complaints.raise_any()
+        yield complaints
     finally:
-        tifffile.logger().removeFilter(complaints)
+        vars(logger).update(before)
+        if "isEnabledFor" not in before:
+            vars(logger).pop("isEnabledFor", None)
+
+
+@contextmanager
+def open_tiff(path: Path, request: Request) -> Iterator[Stored]:
+    with _complaints() as complaints, tifffile.TiffFile(path) as file:
+        lazy = _array(file, request.dataset)
+        complaints.raise_any()
+        yield _with_metadata(file, lazy)
+        complaints.raise_any()
 
 
 def _array(file: Any, dataset: str | None) -> LazyArray:

@@ -1,0 +1,125 @@
+"""Runs of frames, as the items of a dataset."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset, default_collate
+
+from evoxels_nn.training.sources import Trajectory
+
+Batch = dict[str, Any]
+
+
+class Windows(Dataset[Batch]):
+    """Runs of `length` frames. An index past the end means the same window in a later epoch."""
+
+    def __init__(
+        self,
+        trajectories: list[Trajectory],
+        length: int,
+        stride: int,
+        mask: Tensor | None,
+        augment_seed: int | None = None,
+    ) -> None:
+        self.trajectories, self.length, self.mask = trajectories, length, mask
+        self.augment_seed = augment_seed
+        self.starts = [
+            (number, start)
+            for number, trajectory in enumerate(trajectories)
+            for start in range(0, len(trajectory.times) - length + 1, stride)
+        ]
+        self._indices = {start: index for index, start in enumerate(self.starts)}
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def __iter__(self) -> Iterator[Batch]:
+        return (self[index] for index in range(len(self)))
+
+    def __getitem__(self, key: int) -> Batch:
+        number, start = self.starts[key % len(self)]
+        trajectory, window = self.trajectories[number], slice(start, self._stop(key % len(self)))
+        frames = trajectory.read(window)
+        observed = self.observed(frames)
+        item: Batch = {"frames": torch.where(observed, frames, 0.0), "mask": observed}
+        if trajectory.image is not None:
+            item["image"] = trajectory.image()
+        item |= self._extra_fields(frames)
+        if self.augment_seed is not None and trajectory.symmetries is not None:
+            random = np.random.default_rng([self.augment_seed, key])
+            move = trajectory.symmetries.draw(trajectory.shape, random)
+            item = {name: move(x) for name, x in item.items()}
+        return item | {
+            "times": torch.from_numpy(trajectory.times[window].copy()),
+            "parameters": dict(trajectory.parameters),
+            "index": key % len(self),
+            "next": self._indices.get((number, window.stop - 1), -1),
+        }
+
+    def observed(self, frames: Tensor) -> Tensor:
+        return ~frames.isnan() if self.mask is None else ~frames.isnan() & self.mask
+
+    def observed_in(self, number: int, frame: int) -> Tensor:
+        return self.observed(self.trajectories[number].read(slice(frame, frame + 1)))[0]
+
+    def has_hidden_starts(self) -> bool:
+        return not all(self.observed_in(*start).all() for start in self.starts)
+
+    def _stop(self, index: int) -> int:
+        return self.starts[index][1] + self.length
+
+    def _extra_fields(self, frames: Tensor) -> Batch:
+        return {}
+
+
+class Chains(Windows):
+    """Windows joined end to end wherever the frame between them has hidden voxels.
+
+    A prediction can then carry those voxels from one window into the next. "restarts" marks the
+    frames at which windows meet, and "places" numbers the values of a frame before augmentation.
+    """
+
+    def __init__(self, windows: Windows) -> None:
+        super().__init__(
+            windows.trajectories, windows.length, 1, windows.mask, windows.augment_seed
+        )
+        self.starts, self._stops, self._indices = [], [], {}
+        for number, trajectory in enumerate(self.trajectories):
+            frames = range(len(trajectory.times))
+            shares = [self.observed_in(number, frame).double().mean() for frame in frames]
+            seen = [frame for frame in frames if shares[frame] > 0]
+            cuts = seen[:1]
+            for frame in seen[1:]:
+                if frame == seen[-1] or (
+                    shares[frame] == 1 and frame - cuts[-1] >= self.length - 1
+                ):
+                    cuts.append(frame)
+            self.starts += [(number, cut) for cut in cuts[:-1]]
+            self._stops += [cut + 1 for cut in cuts[1:]]
+
+    def __getitem__(self, key: int) -> Batch:
+        item = super().__getitem__(key)
+        return item | {"restarts": torch.arange(len(item["times"])) % (self.length - 1) == 0}
+
+    def _stop(self, index: int) -> int:
+        return self._stops[index]
+
+    def _extra_fields(self, frames: Tensor) -> Batch:
+        return {"places": torch.arange(frames[0].numel()).view(frames[0].shape)}
+
+
+def collate_padded(items: list[Batch]) -> Batch:
+    """Shorter chains go on with frames in which nothing was observed."""
+    longest = max(len(item["times"]) for item in items)
+    for item in items:
+        missing, times = longest - len(item["times"]), item["times"]
+        for name in ("frames", "mask", "restarts") if missing else ():
+            item[name] = torch.cat(
+                [item[name], item[name].new_zeros(missing, *item[name].shape[1:])]
+            )
+        later = times[-1] + times.diff().min() * torch.arange(1, missing + 1)
+        item["times"] = torch.cat([times, later])
+    return default_collate(items)
