@@ -14,6 +14,7 @@ import torch
 from hypothesis import settings
 
 import evoxels_nn as enn
+from evoxels_nn.backend import compilation, costs
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # a plugin may have imported torch before this file ran
     torch.set_num_threads(1)
@@ -49,3 +50,15 @@ def data():
 def portable_path(monkeypatch):
     """Runs on the CPU what CUDA runs."""
     monkeypatch.setattr("evoxels_nn.backend.native.library", lambda: None)
+
+
+@pytest.fixture
+def fresh_policy(monkeypatch):
+    monkeypatch.setattr(compilation, "_variants", {})
+
+
+@pytest.fixture
+def traced_only(monkeypatch, fresh_policy):
+    """For tests of what is compiled when, which building C++ would only slow down."""
+    monkeypatch.setattr(compilation, "inductor", "aot_eager")
+    monkeypatch.setattr(costs, "note_compiled", lambda key: None)

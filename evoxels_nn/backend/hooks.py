@@ -47,6 +47,12 @@ def outside_graphs(function: Function) -> Function:
     return wraps(function)(wrapper)  # type: ignore[return-value]
 
 
+def fixed_in_graphs(function: Function) -> Function:
+    """`torch.compiler.assume_constant_result`, likewise: a trace runs it on the real arguments."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
 class _RefusedByTransforms(torch.autograd.Function):
     """`torch.func` does not take a function that lacks `setup_context`."""
 

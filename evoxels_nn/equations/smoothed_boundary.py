@@ -37,7 +37,7 @@ class SmoothedBoundary(Equation):
         bc: the conditions on c.
 
     >>> pde = enn.SmoothedBoundary(enn.synthetic.gaussian_field((16, 16)).tensor(), flux=0.01)
-    >>> z = enn.RKC(pde, dt=1.0)(pde.to_state(torch.zeros(1, 1, 16, 16)))
+    >>> z = enn.Rollout(enn.RKC(pde, dt=1.0), steps=5)(pde.to_state(torch.zeros(1, 1, 16, 16)))
     >>> bool(pde.to_concentration(z).max() > 0)
     True
     """

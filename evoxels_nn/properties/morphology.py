@@ -1,5 +1,6 @@
 """Fractions, areas and lengths of soft or sharp phase fields."""
 
+from functools import partial
 from itertools import combinations
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.operators import plain_grid
 from evoxels_nn.inputs import Spacing, as_spacing, as_state, per_axis
+from evoxels_nn.properties import resolution
 
 
 class VolumeFraction(nn.Module):
@@ -49,7 +51,8 @@ class SurfaceArea(_FromGradients):
 
     def forward(self, phase: Tensor) -> Tensor:
         grid, slope, voxel = self._gradient(phase, 1)
-        return _mean(grid.norm(slope)) / voxel
+        error = partial(resolution.lost_surface, phase.to(slope[0]), grid, slope)
+        return resolution.checked(_mean(grid.norm(slope)) / voxel, phase, "SurfaceArea", error)
 
 
 class InterfacialArea(_FromGradients):
@@ -76,7 +79,12 @@ class InterfacialArea(_FromGradients):
         for a, b in combinations(range(count), 2):
             union = grid.norm([component[:, a] + component[:, b] for component in slope])
             areas[:, a, b] = areas[:, b, a] = _mean((own[:, a] + own[:, b] - union).relu()) / 2
-        return areas / voxel
+
+        def error() -> Tensor:
+            lost = resolution.lost_surface(phases.to(areas), grid, slope)
+            return torch.maximum(lost, resolution.false_contact(phases.to(areas), grid, areas))
+
+        return resolution.checked(areas / voxel, phases, "InterfacialArea", error)
 
 
 class TriplePhaseBoundary(_FromGradients):
@@ -95,7 +103,9 @@ class TriplePhaseBoundary(_FromGradients):
         if grid.ndim == 1:
             raise ValueError("Three phases cannot meet on one axis. Pass a 2D or 3D image.")
         cross = [i[:, 0] * j[:, 1] - j[:, 0] * i[:, 1] for i, j in combinations(slope, 2)]
-        return 2 * _mean(grid.norm(cross)) / voxel**2
+        length = 2 * _mean(grid.norm(cross))
+        error = partial(resolution.false_lines, phases.to(length), grid, length)
+        return resolution.checked(length / voxel**2, phases, "TriplePhaseBoundary", error)
 
 
 def _mean(x: Tensor) -> Tensor:

@@ -30,7 +30,7 @@ from evoxels_nn.inputs import (
     solver_mode,
     store,
 )
-from evoxels_nn.steppers.audit import Audit, remembered
+from evoxels_nn.steppers.audit import Audit, is_noisy, remembered
 from evoxels_nn.steppers.doubts import (
     Doubt,
     negative_coefficients,
@@ -70,6 +70,11 @@ class Stepper(nn.Module):
         self.compiled = as_compiled(compiled)
 
     def forward(self, u: Tensor, t: float | Tensor = 0.0, **coefficients: Coefficient) -> Tensor:
+        if torch.compiler.is_compiling() and self.must_leave_graphs(u, coefficients):
+            return self._outside_the_graph(u, t, coefficients)
+        return self._step(u, t, coefficients)
+
+    def _step(self, u: Tensor, t: float | Tensor, coefficients: dict[str, Any]) -> Tensor:
         u = self.pde.as_state(u)
         bound = self.bind(u, t, coefficients, steps=1)
         t = broadcastable("t", t, u, fields=False)
@@ -82,6 +87,15 @@ class Stepper(nn.Module):
             else:
                 remembered(self, (bound.kind, u.shape), check)
         return result
+
+    _outside_the_graph = hooks.outside_graphs(_step)
+
+    def must_leave_graphs(self, u: Tensor, coefficients: dict[str, Any]) -> bool:
+        """A user's `torch.compile` would drop tangents, and draw new noise at every stage."""
+        if hooks.in_forward_mode():
+            return True
+        laws = [value for value in coefficients.values() if callable(value)]
+        return self._has_stages and is_noisy(self.pde, u, *laws)
 
     def bind(
         self, u: Tensor, t: float | Tensor, overrides: Mapping[str, Any], steps: int
@@ -167,7 +181,7 @@ class BoundStepper:
         if self._stepper._damps_weakly:
             span = extremes(u).union(extremes(result)).span
             doubts += self.doubts_about_result(result, t + self.dt, span)
-        announce(doubts, self.dt)
+        announce(doubts, self.dt.detach())
 
     def _on_trial(self) -> AbstractContextManager[None]:
         """A block that leaves no trace in the user's generators and buffers."""

@@ -85,7 +85,7 @@ def _report(summary: list[float], steps: int, startup: int, note: str) -> None:
         raise ValueError(
             f"dt must be positive, got {least_dt:g}. Learn its logarithm to keep it so."
         )
-    at_once = max(start_low - first_low, first_high - start_high) > 0.05 * (start_high - start_low)
+    at_once = max(start_low - first_low, first_high - start_high) > 0.05 * (high - low)
     start = _startup_advice(startup, at_once)
     causes = _causes(note, applying, dt, start)
     remedy = causes or f"Lower dt (now {dt:g}){start}."

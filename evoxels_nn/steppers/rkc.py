@@ -31,7 +31,7 @@ class RKC(Stepper):
     Backpropagation stores every stage. The other arguments are those of `IMEX`.
 
     >>> step = enn.RKC(enn.ReactionDiffusion(), dt=10.0)
-    >>> bool(step(torch.rand(1, 1, 16, 16)).max() < 1)
+    >>> bool(enn.Rollout(step, steps=2, startup=6)(torch.rand(1, 1, 16, 16)).max() < 0.7)
     True
     """
 

@@ -10,6 +10,7 @@ from tqdm.auto import tqdm
 
 from evoxels_nn.backend import hooks
 from evoxels_nn.inputs import as_count, as_state, broadcastable
+from evoxels_nn.steppers.base import Stepper
 from evoxels_nn.steppers.binding import Bound, BoundModule, is_plain_stepper, takes_dt, takes_time
 from evoxels_nn.steppers.checkpointing import Checkpoints
 from evoxels_nn.steppers.monitor import Monitor, Sighting, sight
@@ -77,13 +78,18 @@ class Rollout(nn.Module):
             )
 
     def forward(self, u: Tensor, t: float | Tensor = 0.0, **coefficients: Any) -> Tensor:
-        if torch.compiler.is_compiling() and self.steps + self.startup > LONGEST_TRACED:
+        if torch.compiler.is_compiling() and self._must_leave_graphs(u, coefficients):
             return self._outside_the_graph(u, t, coefficients)
         return self._stack(u, t, coefficients)
 
     def frames(self, u: Tensor, t: float | Tensor = 0.0, **coefficients: Any) -> Iterator[Tensor]:
         """Yield the states after `every`, 2·`every`, … steps, keeping none of them."""
         return self._frames(u, t, coefficients, check_each=True)
+
+    def _must_leave_graphs(self, u: Tensor, coefficients: dict[str, Any]) -> bool:
+        if self.steps + self.startup > LONGEST_TRACED:
+            return True
+        return isinstance(self.step, Stepper) and self.step.must_leave_graphs(u, coefficients)
 
     def _stack(self, u: Tensor, t: float | Tensor, coefficients: dict[str, Any]) -> Tensor:
         frames = list(self._frames(u, t, coefficients, check_each=False))

@@ -6,24 +6,12 @@ from torch import nn
 from torch._dynamo.utils import counters
 
 import evoxels_nn as enn
-from evoxels_nn.backend import compilation, costs, native, toolchain
+from evoxels_nn.backend import costs, native, toolchain
 from tests.helpers import EQUATIONS, make_equation, noise, state_for
 
 
 def graphs_compiled():
     return counters["stats"]["unique_graphs"]
-
-
-@pytest.fixture
-def fresh_policy(monkeypatch):
-    monkeypatch.setattr(compilation, "_variants", {})
-
-
-@pytest.fixture
-def traced_only(monkeypatch, fresh_policy):
-    """For tests of what is compiled when, which building C++ would only slow down."""
-    monkeypatch.setattr(compilation, "inductor", "aot_eager")
-    monkeypatch.setattr(costs, "note_compiled", lambda key: None)
 
 
 @pytest.mark.usefixtures("traced_only")

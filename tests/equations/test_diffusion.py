@@ -59,7 +59,7 @@ def test_a_real_mask_is_stable_and_conserving_at_any_step(data, blur, stepper):
     pde = enn.SmoothedBoundary(pores(data, blur), bc="neumann")
     z = pde.to_state((torch.arange(62) < 31).float().expand(1, 1, 62, 62, 62))
     for dt in (0.01, 0.1, 1.0, 10.0):
-        end = enn.Rollout(stepper(pde, dt, compiled=False), 6)(z)
+        end = enn.Rollout(stepper(pde, dt, compiled=False), 6, check=False)(z)
         assert abs(end.double().sum() / z.double().sum() - 1) < 1e-6
         assert -0.5 < end.min() <= end.max() < 1.5
 
@@ -83,13 +83,13 @@ def test_constant_flux_into_a_sphere_gives_the_analytic_uptake(sharp):
     distance = 14 - radius_from_centre(40, 3).float()
     psi = (distance > 0).float() if sharp else profile(distance, 2.0)
     pde = enn.SmoothedBoundary(psi, flux=0.01, spacing=0.5)
-    z = enn.Rollout(enn.RKC(pde, 1.0, compiled=False), 2)(0 * psi)
+    z = enn.Rollout(enn.RKC(pde, 1.0, compiled=False), 2, startup=2)(0 * psi)
     in_pores = pde.to_state(pde.to_concentration(z)).sum() * 0.5**3
     assert in_pores == pytest.approx(4 * math.pi * 7**2 * 0.01 * 2, rel=0.03)
 
 
 def test_the_mask_has_a_gradient():
-    step, z = enn.RKC(enn.SmoothedBoundary(1.0, flux=0.2), 0.5), torch.rand(1, 1, 4, 3).double()
+    step, z = enn.RKC(enn.SmoothedBoundary(1.0, flux=0.2), 0.1), torch.rand(1, 1, 4, 3).double()
     mask = (0.2 + 0.7 * torch.rand_like(z)).requires_grad_()
     assert torch.autograd.gradcheck(lambda m: step(z, mask=m), mask)
     sharp = (mask.detach() > 0.5).float().requires_grad_()

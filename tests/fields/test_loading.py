@@ -1,3 +1,5 @@
+import logging
+
 import h5py
 import numpy as np
 import pytest
@@ -142,6 +144,23 @@ def test_a_truncated_file_never_loads_as_something_else(form, tmp_path):
             refusals.append(str(error))
     assert len(refusals) >= 3
     assert all(refusal.startswith("Cannot read") for refusal in refusals)
+
+
+@pytest.mark.parametrize("silence", ["level", "disabled", "everything"])
+def test_a_cut_tiff_is_refused_however_quiet_logging_is(silence, tmp_path, monkeypatch):
+    path, logger = tmp_path / "cut.tif", logging.getLogger("tifffile")
+    with tifffile.TiffWriter(path) as file:
+        for page in np.ones((6, 8, 8), "u1"):
+            file.write(page, metadata=None, compression="zlib")
+    with tifffile.TiffFile(path) as file:
+        end = file.pages[4].offset
+    path.write_bytes(path.read_bytes()[:end])
+    target = logger.manager if silence == "everything" else logger
+    monkeypatch.setattr(target, "disable" if silence == "everything" else silence, logging.CRITICAL)
+    monkeypatch.setattr(logger, "_cache", {})
+    with pytest.raises(ValueError, match="truncated"):
+        load(path)
+    assert not logger.isEnabledFor(logging.ERROR)
 
 
 def test_a_huge_declared_size_is_refused_from_the_header_and_can_be_cropped(tmp_path):

@@ -3,6 +3,7 @@
 from contextlib import suppress
 
 import numpy as np
+import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -73,3 +74,16 @@ def test_rtol_holds_at_any_contrast_and_spacing(seed):
     is_extreme = field.max() > 1001 * field[field > 0].min(initial=1)
     with suppress(*[enn.ConvergenceError] * int(is_extreme)):  # beyond 1,000:1 it may refuse
         assert error_over_rtol(seed) <= 1
+
+
+@pytest.mark.parametrize("seed", [1490, 1679])
+def test_cases_that_need_the_allowance_for_necks(seed):
+    assert error_over_rtol(seed) <= 1
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("depth", [100, 1000])
+def test_flat_voxels(depth, dtype):
+    mask = enn.synthetic.gaussian_field((8, 10, 12), length=1.5).tensor(dtype=dtype)
+    expected = exact(mask[0, 0].double().numpy(), 0, (depth, 1, 1), False)
+    assert enn.EffectiveDiffusivity(0, (depth, 1, 1))(mask) == pytest.approx(expected, rel=1e-4)

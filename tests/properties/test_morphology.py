@@ -95,3 +95,13 @@ def test_the_percolating_fraction_counts_spanning_clusters_only():
     mask = torch.tensor([[1, 0, 0, 1], [1, 1, 0, 0], [0, 1, 0, 1]]).float()[None, None]
     shares = enn.PercolatingFraction()(torch.cat([mask, 0 * mask]))
     torch.testing.assert_close(shares, torch.tensor([[4 / 6, 0], [0, 0]]))
+
+
+def test_features_too_thin_to_measure_are_announced():
+    with pytest.warns(enn.AccuracyWarning, match="SurfaceArea is off by 50%"):
+        enn.SurfaceArea()((torch.arange(12) == 6).float().expand(1, 1, 4, 12))
+    radius = radius_from_centre(32, 3)
+    for layer, film in ((enn.InterfacialArea(), 1.0), (enn.TriplePhaseBoundary(), 1.5)):
+        coated = enn.MultiPhaseField(3).from_labels((radius > 10).long() + (radius > 10 + film))
+        with pytest.warns(enn.AccuracyWarning, match="thinner than"):
+            layer(coated)

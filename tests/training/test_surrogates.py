@@ -142,3 +142,6 @@ def test_an_offline_wandb_run_records_metrics_and_images(file, tmp_path):
     (run,) = tmp_path.rglob("offline-run-*")
     assert b"val/loss" in next(run.glob("*.wandb")).read_bytes()
     assert list(run.rglob("validation_*.png"))
+    own = tmp_path / "runs" / "evoxels-nn" / run.name.rpartition("-")[2]
+    assert {"validation.png", "config.yaml", "checkpoints"} <= {p.name for p in own.iterdir()}
+    assert {p.name for p in (tmp_path / "runs").iterdir()} == {"evoxels-nn", "wandb"}
