@@ -1,19 +1,26 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-versions lint benchmark
+.PHONY: demo test test-devices test-versions lint benchmark
 
 demo: .venv/.installed
 	$(BIN)/evoxels-nn demo --out runs/demo --overwrite
 
+# The tests that stand in for other hardware take minutes, so they have a target of their own.
+DEVICE_TESTS := test_triton or test_pretend_gpu or different_vector_widths
+
 test: .venv/.installed-dev
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -k "not ($(DEVICE_TESTS))"
+
+test-devices: .venv/.installed-dev
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -k "$(DEVICE_TESTS)"
 
 # The tests that depend most on torch, with every dependency at its lower bound and at its latest.
 # VERSION_TESTS= runs them all.
-VERSION_TESTS ?= tests/released tests/steppers/test_gradients.py tests/steppers/test_layer_contract.py \
+VERSION_TESTS ?= tests/released \
+	$(foreach name,gradients layer_contract second_pass transforms,tests/steppers/test_$(name).py) \
 	$(foreach name,compilation hooks inductor portable rolls,tests/backend/test_$(name).py) \
-	-k "not vector_widths and not gradients_agree and (CahnHilliard or not match_eager)"
+	-k "not different_vector_widths and not gradients_agree and (CahnHilliard or not match_eager)"
 RESOLUTION_oldest := lowest-direct
 RESOLUTION_latest := highest
 

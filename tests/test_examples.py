@@ -105,6 +105,7 @@ def test_notebooks_hold_no_outputs_and_run(name):
 
 
 @pytest.mark.parametrize("name", learn_coefficients.CASES)
+@pytest.mark.filterwarnings("ignore::evoxels_nn.AccuracyWarning")  # a small crop lacks a phase
 def test_coefficient_recipes_beat_persistence(name):
     volume = learn_coefficients.CASES[name][0] == "three_phases"
     data = ["--image=scan.tif", "--shape", "8", "8", "8"] if volume else ["--shape", "20", "20"]

@@ -202,6 +202,11 @@ class KeepsComplexWeights(nn.Module):
         return super()._apply(convert, *arguments, **keywords)
 
 
+def uncompiled(module: Any) -> Any:
+    """The module that `torch.compile` has wrapped, or else the argument."""
+    return getattr(module, "_orig_mod", module) if isinstance(module, nn.Module) else module
+
+
 def is_view_of(tensor: Tensor, base: Tensor) -> bool:
     """False also where that cannot be told."""
     return getattr(tensor, "_base", None) is base

@@ -132,6 +132,10 @@ class Equation(nn.Module):
         """Whether the ranges at the start, after one step and overall show too large a step."""
         return None
 
+    def _explicit_decay(self, u: Tensor, grid: Grid, c: Coefficients) -> Tensor | None:
+        """`reaction_rate`, if it limits the spectral steppers too and `overshoots` cannot tell."""
+        return None
+
     def prepare(self, u: Tensor, grid: Grid, given: dict[str, Any]) -> dict[str, Resolved | None]:
         """Turn the coefficients into tensors and laws for this state, once per call."""
         return {name: None if v is None else resolve(name, v, u) for name, v in given.items()}

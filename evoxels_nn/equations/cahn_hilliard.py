@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+import torch
 from torch import Tensor
 
 from evoxels_nn.equations.base import Extremes
@@ -10,6 +11,8 @@ from evoxels_nn.equations.phase_field import TwoPhaseField
 from evoxels_nn.grid import Faces, Grid
 from evoxels_nn.grid.boundaries import BoundarySpec
 from evoxels_nn.inputs import Spacing, check_range
+
+_FINEST_IN_FLOAT32 = 1e-10
 
 
 class CahnHilliard(TwoPhaseField):
@@ -64,7 +67,13 @@ class CahnHilliard(TwoPhaseField):
         return grid.divergence(flux) + c.source if "source" in c else grid.divergence(flux)
 
     def symbol(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
-        return -2 * c.peak.epsilon * self._peak_conductance(c) * grid.k2**2
+        if phi.dtype == torch.float32 and min(grid.spacing) < _FINEST_IN_FLOAT32:
+            raise ValueError(
+                f"A spacing of {min(grid.spacing):g} takes a fourth derivative out of the range of "
+                "float32. Count lengths in voxels or nanometres, or pass float64."
+            )
+        k2 = grid.k2
+        return -2 * c.peak.epsilon * self._peak_conductance(c) * k2 * k2  # k⁴ overflows in metres
 
     def reaction_rate(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
         return self._peak_conductance(c) * self._bulk_stiffness(phi, c) * grid.finest_mode().k2

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from evoxels_nn.backend import hooks
 from evoxels_nn.grid import Faces, Grid
 from evoxels_nn.inputs import broadcastable, is_number
 from evoxels_nn.laws.base import Law, differentiate, is_pointwise
@@ -39,7 +40,7 @@ def takes_time(law: Any) -> bool:
     while isinstance(law, partial):
         law, given = law.func, given + len(law.args)
     if isinstance(law, nn.Module):
-        law, given = type(law).forward, given + 1
+        law, given = type(hooks.uncompiled(law)).forward, given + 1
     elif isinstance(law, MethodType):
         law, given = law.__func__, given + 1
     elif not isinstance(law, FunctionType):
@@ -126,6 +127,9 @@ class Coefficients:
     @property
     def derivative(self) -> Any:
         return _View(self._derivative)
+
+    def _is_law(self, name: str) -> bool:
+        return callable(self._given(name))
 
     def _given(self, name: str) -> Resolved | None:
         if name.startswith("_") or name not in self._values:

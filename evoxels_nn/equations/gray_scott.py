@@ -60,6 +60,8 @@ class GrayScott(Equation):
     def reaction_rate(self, u: Tensor, grid: Grid, c: Coefficients) -> Tensor:
         return torch.where(_is_a(u), c.feed + u[:, 1:] ** 2, c.kill)
 
+    _explicit_decay = reaction_rate
+
 
 def _is_a(u: Tensor) -> Tensor:
     return (torch.arange(2, device=u.device) == 0).view([1, 2] + [1] * (u.ndim - 2))

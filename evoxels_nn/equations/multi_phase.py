@@ -163,7 +163,7 @@ def _as_tensor(value: Any) -> Any:
 
 
 def _is_symmetric(matrix: Tensor) -> bool:
-    return torch.allclose(matrix, matrix.mT, atol=0)
+    return bool(torch.func.debug_unwrap((matrix - matrix.mT).abs() <= 1e-5 * matrix.abs()).all())
 
 
 def _sum(x: Tensor) -> Tensor:

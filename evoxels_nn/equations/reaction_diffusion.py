@@ -1,7 +1,9 @@
 """Diffusion of one or several species, with sources."""
 
+from functools import partial
 from typing import ClassVar
 
+import torch
 from torch import Tensor
 
 from evoxels_nn.equations.base import Equation, Extremes
@@ -9,6 +11,9 @@ from evoxels_nn.equations.coefficients import Coefficient, Coefficients, peak
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.boundaries import BoundarySpec
 from evoxels_nn.inputs import Spacing
+from evoxels_nn.laws.base import differentiate
+
+_MOST_COUPLED = 8  # species; the Jacobian takes their square in volumes
 
 
 class ReactionDiffusion(Equation):
@@ -64,7 +69,17 @@ class ReactionDiffusion(Equation):
         return -c.peak.diffusivity * slope * grid.k2
 
     def reaction_rate(self, u: Tensor, grid: Grid, c: Coefficients) -> Tensor:
-        return peak(-c.derivative.source).relu()
+        if not (c._is_law("source") and 1 < self.channels <= _MOST_COUPLED):
+            return peak(-c.derivative.source).relu()
+        rows = [differentiate(partial(_source_of, i, c), u) for i in range(self.channels)]
+        jacobian = torch.stack(rows, 1)
+        # Gershgorin's bound, in a form that does not depend on the unit of each species.
+        coupling = (jacobian * jacobian.transpose(1, 2)).abs().sqrt().sum(2)
+        own = jacobian.diagonal(0, 1, 2).movedim(-1, 1)
+        return peak(coupling - own.abs() - own).relu()
+
+    def _explicit_decay(self, u: Tensor, grid: Grid, c: Coefficients) -> Tensor | None:
+        return self.reaction_rate(u, grid, c) if c._is_law("source") else None
 
     def overshoots(
         self, start: Extremes, first: Extremes, ever: Extremes, grid: Grid, c: Coefficients
@@ -72,6 +87,10 @@ class ReactionDiffusion(Equation):
         if "source" in c or "chemical_potential" in c or not grid.is_sealed:
             return None
         return breaks_maximum_principle(start, ever)
+
+
+def _source_of(species: int, c: Coefficients, u: Tensor) -> Tensor:
+    return c.at(u).source.expand_as(u)[:, species]
 
 
 def breaks_maximum_principle(start: Extremes, ever: Extremes) -> Tensor:

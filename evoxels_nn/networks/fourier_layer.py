@@ -15,6 +15,8 @@ from evoxels_nn.backend.hooks import KeepsComplexWeights
 
 
 class FourierLayer(KeepsComplexWeights, SpectralConv):
+    weight: Any
+
     def forward(self, x: Tensor, output_shape: Any = None) -> Tensor:
         weight, dims = self.weight.to_tensor(), list(range(2, x.ndim))
         if x.ndim != weight.ndim:

@@ -51,7 +51,7 @@ class SurfaceArea(_FromGradients):
 
     def forward(self, phase: Tensor) -> Tensor:
         grid, slope, voxel = self._gradient(phase, 1)
-        error = partial(resolution.lost_surface, phase.to(slope[0]), grid, slope)
+        error = partial(resolution.lost_surface, phase.to(slope[0]), grid)
         return resolution.checked(_mean(grid.norm(slope)) / voxel, phase, "SurfaceArea", error)
 
 
@@ -81,7 +81,7 @@ class InterfacialArea(_FromGradients):
             areas[:, a, b] = areas[:, b, a] = _mean((own[:, a] + own[:, b] - union).relu()) / 2
 
         def error() -> Tensor:
-            lost = resolution.lost_surface(phases.to(areas), grid, slope)
+            lost = resolution.lost_surface(phases.to(areas), grid)
             return torch.maximum(lost, resolution.false_contact(phases.to(areas), grid, areas))
 
         return resolution.checked(areas / voxel, phases, "InterfacialArea", error)

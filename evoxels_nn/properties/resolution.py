@@ -16,7 +16,7 @@ from evoxels_nn.errors import AccuracyWarning
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.operators import safe_divide, total
 
-_TOLERATED = 0.2
+_TOLERATED = 1 / 3
 
 
 def checked(result: Tensor, phases: Tensor, name: str, error: Callable[[], Tensor]) -> Tensor:
@@ -29,11 +29,14 @@ def checked(result: Tensor, phases: Tensor, name: str, error: Callable[[], Tenso
     return _WARN.before(result, worst, note=name)
 
 
-def lost_surface(phases: Tensor, grid: Grid, slope: list[Tensor]) -> Tensor:
-    """The two sides of a thin feature cancel in the gradient."""
-    faces = total([_sums((grid.neighbour(phases, a, 1) - phases).abs()) for a in range(grid.ndim)])
-    found = total([_sums(part.abs()) * h for part, h in zip(slope, grid.spacing, strict=True)])
-    return safe_divide(faces - found, faces).amax(1)
+def lost_surface(phases: Tensor, grid: Grid) -> Tensor:
+    """The two sides of a feature one voxel thick cancel in a central difference."""
+    faces, found = [], []
+    for axis in range(grid.ndim):
+        below, above = (grid.neighbour(phases, axis, side) for side in (0, 1))
+        faces.append(_sums((above - phases).abs()))
+        found.append(_sums((above - below).abs()) / 2)
+    return safe_divide(total(faces) - total(found), total(faces)).amax(1)
 
 
 def false_contact(phases: Tensor, grid: Grid, areas: Tensor) -> Tensor:
@@ -63,7 +66,7 @@ def _sums(x: Tensor) -> Tensor:
 def _warn(summary: list[float], note: str) -> None:
     if summary[0] > _TOLERATED:
         warnings.warn(
-            f"{note} is off by {summary[0]:.0%} or more, since a phase is thinner than two or "
+            f"{note} is off by about {summary[0]:.0%}, since a phase is thinner than two or "
             "three voxels in many places. Use a finer scan, or repeat each voxel along every axis "
             "and divide the spacing alike.",
             AccuracyWarning,

@@ -4,6 +4,7 @@ Every step takes the same way. `Stepper.bind` makes a `BoundStepper` once per ca
 `advance` runs the update that the stepper's `_scheme` gave it, such as `imex._imex`.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
@@ -20,6 +21,7 @@ from evoxels_nn.backend.gradients import keep_backward_exact
 from evoxels_nn.backend.surroundings import RandomState, Snapshot
 from evoxels_nn.equations.base import Equation, System
 from evoxels_nn.equations.coefficients import Coefficient
+from evoxels_nn.grid.faces import varies_in_space
 from evoxels_nn.inputs import (
     broadcastable,
     check_range,
@@ -33,7 +35,9 @@ from evoxels_nn.inputs import (
 from evoxels_nn.steppers.audit import Audit, is_noisy, remembered
 from evoxels_nn.steppers.doubts import (
     Doubt,
+    fast_reaction,
     negative_coefficients,
+    past_the_limit,
     undamped_detail,
     uneven_coefficients,
 )
@@ -80,12 +84,10 @@ class Stepper(nn.Module):
         t = broadcastable("t", t, u, fields=False)
         result = bound.advance(u, t, bound.dt)
         if can_read(u) and u.numel():
-            # Reading from a GPU at every step would stall it.
-            check = partial(bound.announce_doubts, u, t, result)
-            if coefficients and u.is_cpu and self._is_spectral:
-                check()
-            else:
-                remembered(self, (bound.kind, u.shape), check)
+            # Only a first step is checked, since reading from a GPU at every step would stall it.
+            remembered(self, (bound.kind, u.shape), partial(bound.announce_doubts, u, t, result))
+            if u.is_cpu and any(map(varies_in_space, coefficients.values())):
+                announce(bound.doubts_about_fields(u, t, steps=1), bound.dt.detach())
         return result
 
     _outside_the_graph = hooks.outside_graphs(_step)
@@ -108,6 +110,10 @@ class Stepper(nn.Module):
     ) -> Advance:
         """The update for a call that starts at `u` and `t`, with steps of at most `dt`."""
         raise NotImplementedError
+
+    def _reach(self) -> float:
+        """The largest dt × decay rate at which the explicit part of the scheme is stable."""
+        return math.inf
 
     def extra_repr(self) -> str:
         options = [name for name in _OPTIONS if hasattr(self, name)]
@@ -160,14 +166,20 @@ class BoundStepper:
         return result
 
     def doubts_at_start(self, u: Tensor, t: Tensor, steps: int) -> list[Doubt]:
-        with torch.no_grad(), solver_mode(u):
+        arguments = self.system, u.detach(), t, self.dt, self._stepper._reach()
+        with torch.no_grad(), solver_mode(u), self._on_trial():
             doubts = negative_coefficients(self.system)
-            if not self._stepper._is_spectral:
-                return doubts
-            has_laws = any(callable(self.system.values.get(name)) for name in self._in_symbol)
-            with self._on_trial() if has_laws else nullcontext():
-                uneven = uneven_coefficients(self.system, self._in_symbol, u, t, self.dt, steps)
-        return doubts + uneven
+            if self._stepper._is_spectral:
+                doubts += fast_reaction(*arguments)
+            elif torch.compiler.is_compiling() and arguments[-1] < math.inf:
+                doubts.append(past_the_limit(*arguments))
+        return doubts + self.doubts_about_fields(u, t, steps)
+
+    def doubts_about_fields(self, u: Tensor, t: Tensor, steps: int) -> list[Doubt]:
+        if not self._stepper._is_spectral:
+            return []
+        with torch.no_grad(), solver_mode(u), self._on_trial():
+            return uneven_coefficients(self.system, self._in_symbol, u, t, self.dt, steps)
 
     def doubts_about_result(self, u: Tensor, t: Tensor, span: Tensor) -> list[Doubt]:
         if not self._stepper._damps_weakly or (self._audit and self._audit.draws_random_numbers()):

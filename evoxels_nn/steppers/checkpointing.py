@@ -65,7 +65,7 @@ class _Repeatable:
         self._segment, self.saved_bytes = segment, 0
         self._snapshot = Snapshot(Surroundings(u.device, *bound.sources))
         inputs = [bound.dt, *(bound.system.tensors() if bound.system else ())]
-        self._versions = [(tensor, hooks.version(tensor)) for tensor in inputs]
+        self._watched = [(tensor, hooks.version(tensor)) for tensor in inputs]
         self._outcome: Tensor | None = None
 
     def __call__(self, u: Tensor) -> tuple[Tensor, Any]:
@@ -76,7 +76,7 @@ class _Repeatable:
             self._outcome = _fingerprint(result[0])
             return result
         # Autograd checks this for what it saves, and here it saves nothing.
-        if any(hooks.version(tensor) != version for tensor, version in self._versions):
+        if any(hooks.version(tensor) != version for tensor, version in self._watched):
             raise RuntimeError(
                 "A coefficient or dt was changed in place between a checkpointed rollout and "
                 "its backward pass. Call backward() first, or pass a clone."

@@ -8,6 +8,7 @@ from torch import Tensor
 from evoxels_nn.equations.base import System
 from evoxels_nn.equations.coefficients import is_uniform, peak
 from evoxels_nn.laws.base import is_pointwise
+from evoxels_nn.steppers.stability import stiffness
 
 _LEAST_CONTRAST = 5  # below it, a field costs no more accuracy than a somewhat larger step
 _SLOW_SHARE = 0.02  # of the voxels
@@ -62,6 +63,25 @@ def uneven_coefficients(
     stiffest = system.symbol_on(system.grid.finest_mode(), u, system.coefficients(u, t))
     filters = (dt * stiffest).abs().amax() > _UNFILTERED
     return [Doubt(doubt.applies & filters, doubt.text) for doubt in doubts]
+
+
+def fast_reaction(system: System, u: Tensor, t: Tensor, dt: Tensor, reach: float) -> list[Doubt]:
+    """A spectral step takes reactions explicitly, which is stable up to dt·rate = `reach`."""
+    try:
+        rate = system.pde._explicit_decay(u, system.grid, system.coefficients(u, t))
+    except RuntimeError:  # a source need not be differentiable
+        return []
+    text = (
+        "The reactions are faster than a step, and IMEX and ETDRK take them explicitly. Lower dt "
+        "(now {dt:g}), or use RKC."
+    )
+    return [] if rate is None else [Doubt((dt * rate).amax() > reach, text)]
+
+
+def past_the_limit(system: System, u: Tensor, t: Tensor, dt: Tensor, reach: float) -> Doubt:
+    """For an explicit step in a user's compiled graph, which cannot refuse it beforehand."""
+    text = "dt={dt:g} is past the stability limit of this stepper. Lower dt, or use IMEX."
+    return Doubt(stiffness(system, u, t, dt).prod(1).amax() > reach * (1 + 1e-5), text)
 
 
 def undamped_detail(system: System, u: Tensor, t: Tensor, dt: Tensor, span: Tensor) -> Doubt:

@@ -11,6 +11,7 @@ from evoxels_nn.equations.base import Equation, System
 from evoxels_nn.inputs import check_choice
 from evoxels_nn.steppers.base import Advance, Stepper
 from evoxels_nn.steppers.mass import leaks_mass, restore_mass
+from evoxels_nn.steppers.stability import REACH
 
 
 class ETDRK(Stepper):
@@ -33,6 +34,9 @@ class ETDRK(Stepper):
         super().__init__(pde, dt, compiled)
         check_choice("order", order, (1, 2, 4))
         self.order = order
+
+    def _reach(self) -> float:
+        return REACH[self.order]
 
     def _scheme(
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler

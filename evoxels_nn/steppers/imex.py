@@ -8,6 +8,7 @@ from evoxels_nn.backend.compilation import Compiler
 from evoxels_nn.equations.base import System
 from evoxels_nn.steppers.base import Advance, Stepper
 from evoxels_nn.steppers.mass import leaks_mass, restore_mass
+from evoxels_nn.steppers.stability import REACH
 
 
 class IMEX(Stepper):
@@ -28,6 +29,9 @@ class IMEX(Stepper):
     """
 
     _is_spectral, _has_stages = True, False
+
+    def _reach(self) -> float:
+        return REACH[1]
 
     def _scheme(
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler

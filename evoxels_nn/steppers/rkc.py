@@ -50,6 +50,9 @@ class RKC(Stepper):
         self.order = order
         self.stages = None if stages is None else as_count("stages", stages, least=order)
 
+    def _reach(self) -> float:
+        return math.inf if self.stages is None else _tableau(self.order, self.stages)[0]
+
     def _scheme(
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler
     ) -> Advance:
@@ -80,8 +83,7 @@ class RKC(Stepper):
         """`(stages, batch, 5, 1, …)`; a sample that needs fewer stages idles through the rest."""
         if self.stages is not None:
             name = f"RKC(order={self.order}, stages={self.stages})"
-            reach = _tableau(self.order, self.stages)[0]
-            check_stable(name, reach, system, u, t, dt, "pass stages=None")
+            check_stable(name, self._reach(), system, u, t, dt, "pass stages=None")
             table = _tables(self.order, [self.stages], u)
         elif has_data(u) or torch.compiler.is_compiling():
             table = _table_per_sample(self.order, system, u, t, dt)

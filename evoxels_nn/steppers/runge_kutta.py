@@ -8,9 +8,7 @@ from evoxels_nn.backend.compilation import Compiled, Compiler
 from evoxels_nn.equations.base import Equation, System
 from evoxels_nn.inputs import check_choice
 from evoxels_nn.steppers.base import Advance, Stepper
-from evoxels_nn.steppers.stability import check_stable
-
-_REACH = {1: 2.0, 2: 2.0, 4: 2.785}
+from evoxels_nn.steppers.stability import REACH, check_stable
 
 
 class RungeKutta(Stepper):
@@ -29,14 +27,17 @@ and grid, which is dt=0.25. Lower dt, or use RKC or IMEX.
         self, pde: Equation, dt: float | Tensor, order: int = 4, compiled: Compiled = "auto"
     ) -> None:
         super().__init__(pde, dt, compiled)
-        check_choice("order", order, _REACH)
+        check_choice("order", order, REACH)
         self.order = order
+
+    def _reach(self) -> float:
+        return REACH[self.order]
 
     def _scheme(
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler
     ) -> Advance:
         name = f"RungeKutta(order={self.order})"
-        check_stable(name, _REACH[self.order], system, u, t, dt, "use RKC or IMEX")
+        check_stable(name, self._reach(), system, u, t, dt, "use RKC or IMEX")
         return partial(compiler.choose(_runge_kutta, self.order), system, self.order)
 
 

@@ -7,6 +7,8 @@ from evoxels_nn.backend.devices import read
 from evoxels_nn.equations.base import System
 from evoxels_nn.inputs import has_data
 
+REACH = {1: 2.0, 2: 2.0, 4: 2.785}  # of the classical Runge–Kutta schemes, by order
+
 
 def stiffness(system: System, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
     """The step and the fastest decay rate of each sample, `(batch, 2)`."""

@@ -175,6 +175,12 @@ class CoefficientFit(Forecast):
         survey = gaps.survey(data.train)
         if survey.hidden and not self.continuity:
             self._shift_unit = survey.change
+            if self.optimizer_name == "adam":
+                self.warn(
+                    "The hidden voxels of each first frame are unknowns too. Adam finds them "
+                    "slowly, and until then they bias the coefficients. Train until more epochs "
+                    'change nothing, or use optimizer="lbfgs".'
+                )
         if survey.out_of_reach > 0.1 or survey.hidden > 0.6 * survey.observed:
             self.warn(
                 f"The frames from which predictions start hide {survey.hidden} values, "
@@ -214,6 +220,12 @@ class CoefficientFit(Forecast):
         self._best, frames = None, batch["frames"]
         if index < _JUDGED_BATCHES:
             self._samples[index] = batch
+        if (
+            self._shift_unit
+            and self.optimizer_name == "lbfgs"
+            and self.trainer.num_training_batches > 1
+        ):
+            self.trainer.optimizers[0].state.clear()  # its curvature is that of other voxels
         steps = float((batch["times"][:, -1] - batch["times"][:, 0]).max()) / float(self.step.dt)
         self._is_long = "restarts" in batch and steps * frames[:, 0].nbytes > CHECKPOINT_ABOVE_BYTES
         if self.own_data() is None and not self.global_step and not batch["mask"][:, 0].all():

@@ -1,5 +1,6 @@
 """The settings that a `state_dict` leaves out although the result depends on them, such as `dt`."""
 
+import inspect
 import warnings
 from collections.abc import Collection, Iterator
 from numbers import Integral, Real
@@ -93,13 +94,22 @@ def _is_ours_or_the_users(module: nn.Module) -> bool:
 def _settings_of(module: Any) -> dict[str, Any]:
     public = [name for name in vars(module) if name[0] != "_" and name not in _FREE]
     found = {name: _plain(getattr(module, name)) for name in public}
-    if is_library(type(module)):  # users may rename their own
+    if is_library(type(module)):
         found[_KIND] = type(module).__name__
+    else:  # users may rename their classes, and keep counts and results in attributes
+        found = {name: value for name, value in found.items() if name in _arguments_of(module)}
     if isinstance(module, Equation):
         found |= {n: _CODE for n in module.coefficient_names if callable(getattr(module, n))}
     if _has_plain_walls(module):
         found["bc"] = repr(module.bc)
     return {name: value for name, value in found.items() if value is not _OTHER}
+
+
+def _arguments_of(module: nn.Module) -> set[str]:
+    """The names that its constructors take."""
+    constructors = [vars(kind).get("__init__") for kind in type(module).__mro__]
+    names = [inspect.signature(f).parameters for f in constructors if inspect.isfunction(f)]
+    return {"dt", *getattr(module, "coefficient_names", ())}.union(*names)
 
 
 def _plain(value: Any) -> Any:

@@ -56,6 +56,7 @@ def test_compiled_eager_and_checkpointed_gradients_agree(device):
     [(name, enn.IMEX) for name in EQUATIONS]
     + [("GrayScott", stepper) for stepper in (enn.ETDRK, enn.RungeKutta, enn.RKC, enn.Adaptive)],
 )
+@pytest.mark.filterwarnings("ignore::evoxels_nn.AccuracyWarning")  # of a noisy start
 def test_compiled_values_and_gradients_match_eager(name, stepper, device):
     pde = make_equation(name, bc=("neumann", "periodic"))
     u, weight = state_for(pde, 2, device=device).requires_grad_(), torch.rand(6, 5, device=device)
@@ -121,6 +122,7 @@ def test_training_over_eight_batch_sizes_compiles_once(device):
 @pytest.mark.usefixtures("traced_only")
 @pytest.mark.parametrize("portable", [False, True])
 @pytest.mark.parametrize("name", ["ETDRK", "RKC", "Tortuosity"])
+@pytest.mark.filterwarnings("ignore::evoxels_nn.AccuracyWarning")  # of random fields
 def test_no_layer_compiles_again_for_a_new_batch_size(name, portable, monkeypatch):
     if portable:
         monkeypatch.setattr(native, "library", lambda: None)

@@ -34,6 +34,10 @@ def test_processors_with_different_vector_widths_can_share_the_compile_cache():
         subprocess.run([sys.executable, "-c", DECAY], env=environment, check=True)
 
 
+def test_a_users_own_compile_keeps_vector_widths_apart_too():
+    assert torch.backends.cpu.get_cpu_capability() in torch.compiler.config.cache_key_tag
+
+
 def beside_a_forbidden_page(u, end):
     """A copy of `u`. Reading beyond its start, or its `end`, kills the process."""
     page = mmap.PAGESIZE

@@ -98,7 +98,7 @@ def test_the_percolating_fraction_counts_spanning_clusters_only():
 
 
 def test_features_too_thin_to_measure_are_announced():
-    with pytest.warns(enn.AccuracyWarning, match="SurfaceArea is off by 50%"):
+    with pytest.warns(enn.AccuracyWarning, match="SurfaceArea is off by about 50%"):
         enn.SurfaceArea()((torch.arange(12) == 6).float().expand(1, 1, 4, 12))
     radius = radius_from_centre(32, 3)
     for layer, film in ((enn.InterfacialArea(), 1.0), (enn.TriplePhaseBoundary(), 1.5)):

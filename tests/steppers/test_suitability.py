@@ -90,6 +90,30 @@ def test_an_unstable_step_is_seen_in_an_equation_of_unknown_range():
     assert not said(layer, HALF, dt=0.3)
 
 
+def test_species_that_turn_into_each_other_limit_the_step():
+    pde = enn.ReactionDiffusion(0.0, lambda u, t: 3 * (u.flip(1) - u), channels=2)
+    u = torch.cat([HALF, 0 * HALF], 1)  # their difference decays at the rate 6
+    assert "reactions are faster" in said(enn.Rollout(enn.ETDRK(pde, 0.4), 8), u)
+    assert not said(enn.Rollout(enn.ETDRK(pde, 0.3), 8), u)
+    with pytest.raises(ValueError, match=r"dt=0\.3333"):
+        enn.RungeKutta(pde, 0.4, order=2)(u)
+
+
+def test_an_outer_compile_still_sees_a_step_past_the_limit():
+    layer = enn.Rollout(enn.RungeKutta(enn.ReactionDiffusion(source=0.0), 0.3, order=1), 1)
+    assert "stability limit" in said(torch.compile(layer, fullgraph=True, backend="eager"), HALF)
+
+
+def test_lengths_in_metres_give_the_right_step_or_a_remedy():
+    def step(h):
+        return enn.IMEX(enn.CahnHilliard(3 * h, diffusivity=h**3, spacing=h), 1.0)(u)
+
+    u = noise(1, 1, 8, 8)
+    torch.testing.assert_close(step(2e-10), step(1.0))
+    with pytest.raises(ValueError, match="nanometres"):
+        step(1e-11)
+
+
 def test_a_negative_tensor_coefficient_is_named():
     layer = enn.Rollout(enn.IMEX(enn.ReactionDiffusion(), 0.01), 2)
     assert "diffusivity must not be negative" in said(layer, HALF, diffusivity=torch.tensor(-1.0))

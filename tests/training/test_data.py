@@ -67,7 +67,7 @@ def test_workers_read_what_the_main_process_reads(file):
         ({}, ([0, 1, 2], [0, 1, 2], [[0, 1, 2]])),
         ({"spacing": (1, 2, 1), "bc": "neumann"}, ([], [0, 1, 2], [[0, 2]])),
         ({"bc": ((enn.Dirichlet(1), enn.Dirichlet(0)), "neumann", "periodic")}, ([2], [1, 2], [])),
-        ({"diffusivity": torch.rand(1, 1, 4, 4, 4)}, ([], [], [])),
+        ({"diffusivity": 1 + torch.rand(1, 1, 4, 4, 4)}, ([], [], [])),
     ],
 )
 def test_augmentation_commutes_with_the_solver(options, expected):

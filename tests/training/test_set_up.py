@@ -65,6 +65,15 @@ def test_hidden_voxels_of_a_rough_state_in_chains_of_unequal_length(fitted):
     assert fitted(diffusion(0.5), data) == pytest.approx(1, rel=0.01)
 
 
+def test_hidden_voxels_over_several_batches(fitted):
+    frames, times = series(diffusion(1.0), torch.rand(4, 1, 10, 10), count=3)
+    frames[torch.rand_like(frames) < 0.4] = torch.nan
+    data = TrajectoryData(frames, times=times, batch_size=2, validation=0, test=0)
+    assert fitted(diffusion(0.5), data) == pytest.approx(1, rel=0.01)
+    with pytest.warns(enn.AccuracyWarning, match="Adam finds them slowly"):
+        fitted(diffusion(0.5), data, epochs=0, optimizer="adam")
+
+
 def test_slices_suffice_after_one_whole_volume_and_are_doubted_without(separating, fitted):
     frames, times = separating
     slices = torch.full_like(frames, torch.nan)
