@@ -23,6 +23,11 @@ def can_read(u: Tensor) -> bool:
     return has_data(u) and not is_capturing(u) and not hooks.is_jit_tracing()
 
 
+def is_known_false(flags: Tensor) -> bool:
+    """Whether no flag is set, if that can be seen at no cost. Then eager code may skip a branch."""
+    return flags.is_cpu and has_data(flags) and hooks.is_untracked() and not flags.any()
+
+
 def read(values: Tensor, remedy: str) -> list[float]:
     """All `values` on the host, and under `vmap` those of every mapped call.
 

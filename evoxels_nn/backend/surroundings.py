@@ -20,6 +20,7 @@ from torch import Tensor, nn
 from evoxels_nn.backend import hooks
 
 _GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
+GLOBAL_GENERATORS = (np.random, random)  # whose states take far longer to copy than torch's
 _PLAIN = (Tensor, str, int, float, type(None))
 _LONGEST_CONTAINER = 1000  # a longer one holds data, not settings
 _LARGEST_COPIED = 2**16  # values in a buffer; statistics and the like are far smaller
@@ -55,7 +56,7 @@ class Surroundings:
     def __init__(self, device: torch.device, *roots: Any) -> None:
         self.slots: list[_Slot] = []
         self.buffers: list[_Slot] = []
-        self.generators: list[Any] = [torch.default_generator, np.random, random]
+        self.generators: list[Any] = [torch.default_generator]
         if device.type == "cuda" and torch.cuda.is_initialized():
             self.generators.append(torch.cuda.default_generators[device.index or 0])
         seen: dict[int, Any] = {}
@@ -168,8 +169,10 @@ def _bytes(state: Any) -> bytes:
 class Snapshot:
     """The surroundings as they are now, which `restored` brings back for the length of a block."""
 
-    def __init__(self, surroundings: Surroundings) -> None:
-        self._generators = surroundings.generators
+    def __init__(
+        self, surroundings: Surroundings, also: tuple[Any, ...] = GLOBAL_GENERATORS
+    ) -> None:
+        self._generators = [*surroundings.generators, *also]
         self.random = RandomState(self._generators)
         self._values = [(slot, slot.get()) for slot in surroundings.slots]
         # Batch and spectral normalisation change their buffers in place.

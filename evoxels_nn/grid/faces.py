@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from evoxels_nn.backend import hooks
-from evoxels_nn.inputs import has_data
+from evoxels_nn.backend.devices import is_known_false
 
 # Per axis: None if it is periodic, or else whether each of its two walls is closed.
 Ends = tuple[tuple[bool, bool] | None, ...]
@@ -54,8 +53,7 @@ class Faces:
             is_random = ((once < again) | (once > again)).any()
         faces = self.map_sides(function)
         faces.may_disagree = True  # the function may see neighbours, or the position
-        is_plain = is_random.is_cpu and has_data(is_random) and hooks.is_untracked()
-        return faces if is_plain and not is_random else faces._drawn_once(is_random)
+        return faces if is_known_false(is_random) else faces._drawn_once(is_random)
 
     def map_sides(self, function: Callable[[Tensor], Tensor]) -> "Faces":
         """Apply a function to what each cell sees of its faces."""

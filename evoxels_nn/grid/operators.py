@@ -10,7 +10,7 @@ from torch import Tensor
 
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.bases import eigenvalues
-from evoxels_nn.backend.devices import constant
+from evoxels_nn.backend.devices import constant, is_known_false
 from evoxels_nn.backend.spectra import Spectra
 from evoxels_nn.grid.boundaries import CLOSED, Wall, Walls
 from evoxels_nn.grid.deferred import Between, DeferredFaces
@@ -204,9 +204,8 @@ class Grid:
         """
         own, mean = conductivity, harmonic_mean
         if may_change_sign:
-            mean = partial(
-                _mean_by_sign, _changes_sign(own if isinstance(own, Tensor) else own.low[0])
-            )
+            signed = _changes_sign(own if isinstance(own, Tensor) else own.low[0])
+            mean = mean if is_known_false(signed) else partial(_mean_by_sign, signed)
         if isinstance(own, Tensor) and self._may_defer(own):
             faces = self.no_flux._deferred(lambda a, b, out: out.copy_(mean(a, b)), own)
             return self._with_ends(faces)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Hashable
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -11,10 +11,11 @@ import torch
 from torch import Tensor, nn
 
 from evoxels_nn.backend import hooks
-from evoxels_nn.backend.surroundings import Snapshot, Surroundings
+from evoxels_nn.backend.surroundings import GLOBAL_GENERATORS, RandomState, Snapshot, Surroundings
 from evoxels_nn.equations.base import Equation, System
 from evoxels_nn.equations.coefficients import Coefficients, is_uniform, takes_time
 from evoxels_nn.errors import AccuracyWarning
+from evoxels_nn.inputs import has_data
 
 _MOST_REMEMBERED = 64
 _findings: WeakKeyDictionary[nn.Module, dict[Hashable, Any]] = WeakKeyDictionary()
@@ -42,33 +43,53 @@ def is_noisy(pde: Equation, u: Tensor, *laws: Any) -> bool:
 
 
 class Audit:
-    """Runs an equation's hooks on trial, which leaves no trace in generators or buffers."""
+    """Runs an equation's hooks on trial. The library's own code needs none."""
 
     def __init__(self, system: System, u: Tensor, t: Tensor, kind: Hashable) -> None:
-        self._system, self._u, self._t, self._kind = system, u, t, (kind, u.shape, u.device)
+        self.system, self._u, self._t, self._kind = system, u, t, (kind, u.shape, u.device)
+        self._applies = has_data(u) and system.runs_users_code
 
     @cached_property
     def surroundings(self) -> Surroundings:
-        return Surroundings(self._u.device, self._system.pde, self._system.values)
+        return Surroundings(self._u.device, self.system.pde, self.system.values)
+
+    def trial(self) -> AbstractContextManager[None]:
+        """A block that leaves no trace in the user's buffers, or in their own generators."""
+        return Snapshot(self.surroundings, also=()).restored() if self._applies else nullcontext()
+
+    def noise(self) -> RandomState | None:
+        """Where the generators that the equation may draw from stand now."""
+        if not self._applies:
+            return None
+        rare = GLOBAL_GENERATORS if self.draws_random_numbers() else ()
+        return RandomState([*self.surroundings.generators, *rare])
 
     def draws_random_numbers(self) -> bool:
+        return self._applies and self._is_noisy
+
+    @cached_property
+    def _is_noisy(self) -> bool:
         key = "noise", self._kind, self.surroundings.switches()
-        return remembered(self._system.pde, key, self._try_rhs)
+        return remembered(self.system.pde, key, self._try_rhs)
 
     def coefficients_in_symbol(self) -> tuple[str, ...]:
         """It also checks the symbol's layout."""
-        return remembered(self._system.pde, ("symbol", self._kind), self._try_symbol)
+        pde = self.system.pde
+        if pde._is_built_in or not self._applies:
+            return pde._in_symbol
+        return remembered(pde, ("symbol", self._kind), self._try_symbol)
 
     @torch.no_grad()
     def _try_rhs(self) -> bool:
         snapshot = Snapshot(self.surroundings)
         with snapshot.restored():
-            self._system.rhs(self._u, self._t)
+            self.system.rhs(self._u, self._t)
             return snapshot.random.has_moved()
 
     @torch.no_grad()
     def _try_symbol(self) -> tuple[str, ...]:
-        system, u, names = self._system, self._u, []  # type: ignore[var-annotated]
+        system, u = self.system, self._u
+        names: list[str] = []
         c = Coefficients(system.values, u, self._t, system.grid, system.traits, names)
         with Snapshot(self.surroundings).restored():
             symbol = system.symbol_on(system.grid.finest_mode(), u, c)
@@ -82,11 +103,11 @@ class Audit:
                 AccuracyWarning,
                 stacklevel=2,
             )
-        return tuple(dict.fromkeys(names))
+        return tuple(dict.fromkeys([*system.pde._in_symbol, *names]))
 
     def _refuse_channels_as_samples(self) -> None:
         """With as many samples as channels the shape cannot tell them apart. One sample can."""
-        system, u, t = self._system, self._u[:1], _first_sample(self._t)
+        system, u, t = self.system, self._u[:1], _first_sample(self._t)
         values = {name: _first_sample(value) for name, value in system.values.items()}
         single, is_separable = System(system.pde, system.grid, values), False
         with suppress(ValueError, RuntimeError):  # a law or a wall may hold a value per sample

@@ -4,9 +4,8 @@ Every step takes the same way. `Stepper.bind` makes a `BoundStepper` once per ca
 `advance` runs the update that the stepper's `_scheme` gave it, such as `imex._imex`.
 """
 
-import math
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -18,7 +17,6 @@ from evoxels_nn.backend.buffers import BufferPool
 from evoxels_nn.backend.compilation import Compiled, Compiler, as_compiled, shape_but_batch
 from evoxels_nn.backend.devices import can_read
 from evoxels_nn.backend.gradients import keep_backward_exact
-from evoxels_nn.backend.surroundings import RandomState, Snapshot
 from evoxels_nn.equations.base import Equation, System
 from evoxels_nn.equations.coefficients import Coefficient
 from evoxels_nn.grid.faces import varies_in_space
@@ -26,22 +24,13 @@ from evoxels_nn.inputs import (
     broadcastable,
     check_range,
     describe,
-    has_data,
     is_number,
     is_under_autocast,
     solver_mode,
     store,
 )
 from evoxels_nn.steppers.audit import Audit, is_noisy, remembered
-from evoxels_nn.steppers.doubts import (
-    Doubt,
-    fast_reaction,
-    negative_coefficients,
-    past_the_limit,
-    undamped_detail,
-    uneven_coefficients,
-)
-from evoxels_nn.steppers.monitor import announce, extremes
+from evoxels_nn.steppers.inspector import Character, Inspector
 
 _OPTIONS = ("order", "stages", "method", "rtol", "atol", "compiled")
 Advance = Callable[[Tensor, Tensor, Tensor], Tensor]  # (u, t, dt) -> u
@@ -55,9 +44,6 @@ class Stepper(nn.Module):
     """
 
     dt: float | Tensor
-    _is_spectral = False
-    _has_stages = True  # whether a step evaluates the right-hand side more than once
-    _damps_weakly = False
 
     def __init__(self, pde: Equation, dt: float | Tensor, compiled: Compiled = "auto") -> None:
         super().__init__()
@@ -85,9 +71,10 @@ class Stepper(nn.Module):
         result = bound.advance(u, t, bound.dt)
         if can_read(u) and u.numel():
             # Only a first step is checked, since reading from a GPU at every step would stall it.
-            remembered(self, (bound.kind, u.shape), partial(bound.announce_doubts, u, t, result))
+            inspector = bound.inspector
+            remembered(self, (bound.kind, u.shape), partial(inspector.check_step, u, t, result))
             if u.is_cpu and any(map(varies_in_space, coefficients.values())):
-                announce(bound.doubts_about_fields(u, t, steps=1), bound.dt.detach())
+                inspector.check_fields(u, t)
         return result
 
     _outside_the_graph = hooks.outside_graphs(_step)
@@ -97,7 +84,7 @@ class Stepper(nn.Module):
         if hooks.in_forward_mode():
             return True
         laws = [value for value in coefficients.values() if callable(value)]
-        return self._has_stages and is_noisy(self.pde, u, *laws)
+        return self._character().has_stages and is_noisy(self.pde, u, *laws)
 
     def bind(
         self, u: Tensor, t: float | Tensor, overrides: Mapping[str, Any], steps: int
@@ -111,9 +98,8 @@ class Stepper(nn.Module):
         """The update for a call that starts at `u` and `t`, with steps of at most `dt`."""
         raise NotImplementedError
 
-    def _reach(self) -> float:
-        """The largest dt × decay rate at which the explicit part of the scheme is stable."""
-        return math.inf
+    def _character(self) -> Character:
+        return Character()
 
     def extra_repr(self) -> str:
         options = [name for name in _OPTIONS if hasattr(self, name)]
@@ -132,23 +118,19 @@ class BoundStepper:
         self.system = stepper.pde.bind(u, overrides)
         self.dt = broadcastable("dt", dt, u, fields=False)
         self.sources = stepper, overrides  # from which all that a step reads can be reached
-        self.kind, self._stepper = _kind(self.system), stepper
+        self.kind, self._has_stages = _kind(self.system), stepper._character().has_stages
         self._inputs = [self.dt, *self.system.tensors()]
         self.learning = torch.is_grad_enabled() and any(x.requires_grad for x in (u, *self._inputs))
         self._pool = BufferPool()
         t = broadcastable("t", t, u, fields=False)
-        self._in_symbol, self._audit = self.system.pde._in_symbol, None
-        if has_data(u) and self.system.runs_users_code:
-            self._audit = Audit(self.system, u, t, self.kind)
-            if not self.system.pde._is_built_in:
-                found = self._audit.coefficients_in_symbol()
-                self._in_symbol = tuple(dict.fromkeys(self._in_symbol + found))
+        self._audit = Audit(self.system, u, t, self.kind)
+        self.inspector = Inspector(self._audit, self.dt, stepper._character())
         # With gradients, eager code takes about six times as long, and compiling twice.
         passes = steps * stepper.pde._eager_cost * (3 if self.learning else 1)
         # Compiled stages would each draw their own noise.
-        veto = self._audit.draws_random_numbers if self._audit and stepper._has_stages else None
+        veto = self._audit.draws_random_numbers if self._has_stages else None
         compiler = Compiler(stepper.compiled, u, self.kind, passes, veto)
-        with self._on_trial() if stepper._has_stages else nullcontext():
+        with self._audit.trial() if self._has_stages else nullcontext():
             self._update = stepper._scheme(self.system, u, t, self.dt, compiler)
 
     def advance(self, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
@@ -157,47 +139,12 @@ class BoundStepper:
                 return self._update(u, t, dt)
         lowered = is_under_autocast(u)
         with solver_mode(u), self._pool.in_use():
-            if self._audit and self._stepper._has_stages:
-                self.system.noise = RandomState(self._audit.surroundings.generators)
+            self.system.noise = self._audit.noise() if self._has_stages else None
             result = self._update(self._like_later_states(u), t, dt)
             self.system.noise = None
         if lowered:
             keep_backward_exact(result, [u, t, dt, *self._inputs])
         return result
-
-    def doubts_at_start(self, u: Tensor, t: Tensor, steps: int) -> list[Doubt]:
-        arguments = self.system, u.detach(), t, self.dt, self._stepper._reach()
-        with torch.no_grad(), solver_mode(u), self._on_trial():
-            doubts = negative_coefficients(self.system)
-            if self._stepper._is_spectral:
-                doubts += fast_reaction(*arguments)
-            elif torch.compiler.is_compiling() and arguments[-1] < math.inf:
-                doubts.append(past_the_limit(*arguments))
-        return doubts + self.doubts_about_fields(u, t, steps)
-
-    def doubts_about_fields(self, u: Tensor, t: Tensor, steps: int) -> list[Doubt]:
-        if not self._stepper._is_spectral:
-            return []
-        with torch.no_grad(), solver_mode(u), self._on_trial():
-            return uneven_coefficients(self.system, self._in_symbol, u, t, self.dt, steps)
-
-    def doubts_about_result(self, u: Tensor, t: Tensor, span: Tensor) -> list[Doubt]:
-        if not self._stepper._damps_weakly or (self._audit and self._audit.draws_random_numbers()):
-            return []
-        with torch.no_grad(), solver_mode(u), self._on_trial():
-            return [undamped_detail(self.system, u.detach(), t, self.dt, span)]
-
-    def announce_doubts(self, u: Tensor, t: Tensor, result: Tensor) -> None:
-        """For a step outside a rollout, which leaves ranges and NaN to its caller."""
-        doubts = self.doubts_at_start(u, t, steps=1)
-        if self._stepper._damps_weakly:
-            span = extremes(u).union(extremes(result)).span
-            doubts += self.doubts_about_result(result, t + self.dt, span)
-        announce(doubts, self.dt.detach())
-
-    def _on_trial(self) -> AbstractContextManager[None]:
-        """A block that leaves no trace in the user's generators and buffers."""
-        return Snapshot(self._audit.surroundings).restored() if self._audit else nullcontext()
 
     def _like_later_states(self, u: Tensor) -> Tensor:
         """Spare the first step of a rollout a compilation of its own."""

@@ -8,13 +8,12 @@ from torch import Tensor, nn
 from evoxels_nn.backend import hooks
 from evoxels_nn.inputs import broadcastable
 from evoxels_nn.steppers.base import BoundStepper, Stepper
-from evoxels_nn.steppers.doubts import Doubt
 
 
 class BoundModule:
     """A module that is called anew at every step, with the keywords of one call."""
 
-    system = None
+    system = inspector = None  # a stepper inside checks its own first step
     learning = True  # for all we know
 
     def __init__(self, step: nn.Module, u: Tensor, keywords: dict[str, Any], timed: bool) -> None:
@@ -25,12 +24,6 @@ class BoundModule:
     def advance(self, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
         keywords = self._keywords if dt is self.dt else {**self._keywords, "dt": dt}
         return self._step(u, t, **keywords) if self._timed else self._step(u, **keywords)
-
-    def doubts_at_start(self, u: Tensor, t: Tensor, steps: int) -> list[Doubt]:
-        return []  # a stepper inside announces its own
-
-    def doubts_about_result(self, u: Tensor, t: Tensor, span: Tensor) -> list[Doubt]:
-        return []
 
 
 Bound = BoundStepper | BoundModule

@@ -10,6 +10,7 @@ from evoxels_nn.backend.compilation import Compiled, Compiler
 from evoxels_nn.equations.base import Equation, System
 from evoxels_nn.inputs import check_choice
 from evoxels_nn.steppers.base import Advance, Stepper
+from evoxels_nn.steppers.inspector import Character
 from evoxels_nn.steppers.mass import leaks_mass, restore_mass
 from evoxels_nn.steppers.stability import REACH
 
@@ -26,8 +27,6 @@ class ETDRK(Stepper):
     torch.Size([1, 1, 16, 16])
     """
 
-    _is_spectral = True
-
     def __init__(
         self, pde: Equation, dt: float | Tensor, order: int = 2, compiled: Compiled = "auto"
     ) -> None:
@@ -35,8 +34,8 @@ class ETDRK(Stepper):
         check_choice("order", order, (1, 2, 4))
         self.order = order
 
-    def _reach(self) -> float:
-        return REACH[self.order]
+    def _character(self) -> Character:
+        return Character(REACH[self.order], is_spectral=True, has_stages=self.order > 1)
 
     def _scheme(
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler

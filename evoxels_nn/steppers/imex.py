@@ -7,6 +7,7 @@ from torch import Tensor
 from evoxels_nn.backend.compilation import Compiler
 from evoxels_nn.equations.base import System
 from evoxels_nn.steppers.base import Advance, Stepper
+from evoxels_nn.steppers.inspector import Character
 from evoxels_nn.steppers.mass import leaks_mass, restore_mass
 from evoxels_nn.steppers.stability import REACH
 
@@ -28,10 +29,8 @@ class IMEX(Stepper):
     torch.Size([2, 1, 16, 16])
     """
 
-    _is_spectral, _has_stages = True, False
-
-    def _reach(self) -> float:
-        return REACH[1]
+    def _character(self) -> Character:
+        return Character(REACH[1], is_spectral=True, has_stages=False)
 
     def _scheme(
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler

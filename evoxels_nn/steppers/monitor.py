@@ -25,16 +25,17 @@ def extremes(u: Tensor) -> Extremes:
 class Sighting(NamedTuple):
     """What is kept of one state."""
 
-    range: Extremes
+    range: Extremes | None
     glimpse: Tensor | None
 
 
-def sight(u: Tensor, step: int, steps: int, at_frame: bool, glimpses: bool) -> list[Sighting]:
+def sight(u: Tensor, step: int, steps: int, at_frame: bool, glimpses: bool) -> Sighting:
     """Trouble from a sharp image shows at once, and any other lasts; a look costs a pass."""
+    seen, glimpse = extremes(u) if step < 4 or step % 8 == 0 or at_frame else None, None
     if glimpses and step >= steps - _GLIMPSES:
         stride = math.prod(u.shape[2:]) // _GLIMPSED | 1
-        return [Sighting(extremes(u), u.detach().flatten(2)[..., ::stride].clone())]
-    return [Sighting(extremes(u), None)] if step < 4 or step % 8 == 0 or at_frame else []
+        glimpse = u.detach().flatten(2)[..., ::stride].clone()
+    return Sighting(seen, glimpse)
 
 
 class Monitor:
@@ -49,15 +50,18 @@ class Monitor:
 
     def observe(self, sightings: list[Sighting]) -> None:
         for seen in sightings:
-            if not self._has_first:
-                self.first, self._has_first = seen.range, True
-            self.ever = self.ever.union(seen.range)
+            if seen.range is not None:
+                self.first = self.first if self._has_first else seen.range
+                self.ever, self._has_first = self.ever.union(seen.range), True
             self._glimpses += [] if seen.glimpse is None else [seen.glimpse]
 
     def report(self, u: Tensor, steps: int, overshot: Tensor | None = None) -> Tensor:
-        """Raise or warn about what was seen so far, and hand on `u`."""
+        """Raise or warn about what was seen so far, and hand on `u`.
+
+        `overshot` is None for an equation that does not know its range.
+        """
         never = torch.zeros_like(self._warned)
-        signs = [never if overshot is None else overshot, self._swings()]
+        signs = [never, self._swings()] if overshot is None else [overshot, never]
         signs += [doubt.applies for doubt in self.doubts]
         figures = [*self.start, *self.first, *self.ever, *self.dt, self._warned, *signs]
         summary = torch.stack([figure.to(self.dt.high.dtype) for figure in figures])

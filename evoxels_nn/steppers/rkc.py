@@ -13,6 +13,7 @@ from evoxels_nn.equations.base import Equation, System
 from evoxels_nn.errors import NonFiniteError
 from evoxels_nn.inputs import as_count, check_choice, has_data
 from evoxels_nn.steppers.base import Advance, Stepper, rate_of
+from evoxels_nn.steppers.inspector import Character
 from evoxels_nn.steppers.stability import check_stable, read_pairs, stiffness
 
 MOST_STAGES = 500  # rounding errors grow as stages²
@@ -35,8 +36,6 @@ class RKC(Stepper):
     True
     """
 
-    _damps_weakly = True
-
     def __init__(
         self,
         pde: Equation,
@@ -50,8 +49,9 @@ class RKC(Stepper):
         self.order = order
         self.stages = None if stages is None else as_count("stages", stages, least=order)
 
-    def _reach(self) -> float:
-        return math.inf if self.stages is None else _tableau(self.order, self.stages)[0]
+    def _character(self) -> Character:
+        reach = math.inf if self.stages is None else _tableau(self.order, self.stages)[0]
+        return Character(reach, damps_weakly=True)
 
     def _scheme(
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler
@@ -83,7 +83,7 @@ class RKC(Stepper):
         """`(stages, batch, 5, 1, …)`; a sample that needs fewer stages idles through the rest."""
         if self.stages is not None:
             name = f"RKC(order={self.order}, stages={self.stages})"
-            check_stable(name, self._reach(), system, u, t, dt, "pass stages=None")
+            check_stable(name, self._character().reach, system, u, t, dt, "pass stages=None")
             table = _tables(self.order, [self.stages], u)
         elif has_data(u) or torch.compiler.is_compiling():
             table = _table_per_sample(self.order, system, u, t, dt)

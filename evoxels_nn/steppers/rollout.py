@@ -13,6 +13,7 @@ from evoxels_nn.inputs import as_count, as_state, broadcastable
 from evoxels_nn.steppers.base import Stepper
 from evoxels_nn.steppers.binding import Bound, BoundModule, is_plain_stepper, takes_dt, takes_time
 from evoxels_nn.steppers.checkpointing import Checkpoints
+from evoxels_nn.steppers.doubts import Doubt
 from evoxels_nn.steppers.monitor import Monitor, Sighting, sight
 
 LONGEST_TRACED = 16  # an outer torch.compile unrolls the loop, and takes seconds per step
@@ -106,7 +107,7 @@ class Rollout(nn.Module):
         start = broadcastable("t", t, u, fields=False)
         monitor = None
         if self._checks(u):
-            doubts = bound.doubts_at_start(u, start, self.steps)
+            doubts = bound.inspector.at_start(u, start, self.steps) if bound.inspector else []
             monitor = Monitor(u, bound.dt, self.startup, doubts)
         checkpoints = Checkpoints(self.checkpoint, self.steps, u, bound)
         interval = self.every or self.steps
@@ -124,10 +125,8 @@ class Rollout(nn.Module):
                 if monitor is not None:
                     monitor.observe(sightings)
                     if done == interval:  # what a sharp start leaves is largest in the first frame
-                        # After a graded start, fine detail is mostly what a source keeps up.
-                        span = monitor.ever.span * (4 if self.startup else 1)
-                        monitor.doubts += bound.doubts_about_result(
-                            u, start + done * bound.dt, span
+                        monitor.doubts += self._doubts_of(
+                            u, start + done * bound.dt, bound, monitor
                         )
                     if at_frame and (check_each or done == self.steps):
                         u = monitor.report(u, done, _overshot(bound, monitor, u))
@@ -136,6 +135,11 @@ class Rollout(nn.Module):
         finally:
             if bar is not None:
                 bar.close()
+
+    def _doubts_of(self, u: Tensor, t: Tensor, bound: Bound, monitor: Monitor) -> list[Doubt]:
+        # After a graded start, fine detail is mostly what a source keeps up.
+        span = monitor.ever.span * (4 if self.startup else 1)
+        return bound.inspector.of_result(u, t, span) if bound.inspector else []
 
     def _segment(
         self, bound: Bound, start: Tensor, first: int, stop: int, at_frame: bool, u: Tensor
@@ -148,7 +152,8 @@ class Rollout(nn.Module):
             else:
                 u = bound.advance(u, torch.add(start, bound.dt, alpha=index), bound.dt)
             if self._checks(u):
-                sightings += sight(u, index, self.steps, at_frame and index == stop - 1, glimpses)
+                is_frame = at_frame and index == stop - 1
+                sightings.append(sight(u, index, self.steps, is_frame, glimpses))
         return u, sightings
 
     def _graded_step(self, bound: Bound, u: Tensor, start: Tensor) -> Tensor:

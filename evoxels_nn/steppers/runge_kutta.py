@@ -8,6 +8,7 @@ from evoxels_nn.backend.compilation import Compiled, Compiler
 from evoxels_nn.equations.base import Equation, System
 from evoxels_nn.inputs import check_choice
 from evoxels_nn.steppers.base import Advance, Stepper
+from evoxels_nn.steppers.inspector import Character
 from evoxels_nn.steppers.stability import REACH, check_stable
 
 
@@ -30,14 +31,14 @@ and grid, which is dt=0.25. Lower dt, or use RKC or IMEX.
         check_choice("order", order, REACH)
         self.order = order
 
-    def _reach(self) -> float:
-        return REACH[self.order]
+    def _character(self) -> Character:
+        return Character(REACH[self.order], has_stages=self.order > 1)
 
     def _scheme(
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler
     ) -> Advance:
         name = f"RungeKutta(order={self.order})"
-        check_stable(name, self._reach(), system, u, t, dt, "use RKC or IMEX")
+        check_stable(name, REACH[self.order], system, u, t, dt, "use RKC or IMEX")
         return partial(compiler.choose(_runge_kutta, self.order), system, self.order)
 
 

@@ -13,7 +13,6 @@ from torch import Tensor, nn
 from evoxels_nn.errors import ConvergenceError, NonFiniteError
 from evoxels_nn.grid.operators import safe_divide
 from evoxels_nn.inputs import check_choice, check_range, is_number
-from evoxels_nn.networks import PerPhase
 from evoxels_nn.steppers import Rollout
 from evoxels_nn.steppers.base import Stepper
 from evoxels_nn.steppers.checkpointing import CHECKPOINT_ABOVE_BYTES
@@ -175,20 +174,10 @@ class CoefficientFit(Forecast):
         survey = gaps.survey(data.train)
         if survey.hidden and not self.continuity:
             self._shift_unit = survey.change
-            if self.optimizer_name == "adam":
-                self.warn(
-                    "The hidden voxels of each first frame are unknowns too. Adam finds them "
-                    "slowly, and until then they bias the coefficients. Train until more epochs "
-                    'change nothing, or use optimizer="lbfgs".'
-                )
-        if survey.out_of_reach > 0.1 or survey.hidden > 0.6 * survey.observed:
-            self.warn(
-                f"The frames from which predictions start hide {survey.hidden} values, "
-                f"{survey.out_of_reach:.0%} of all voxels far from an observed one, against "
-                f"{survey.observed} values observed later. These may not determine the hidden "
-                "state, and then the coefficients are biased. Give a complete first frame, or "
-                "more frames" + (", and continuity=0." if self.continuity else ".")
-            )
+        if self._shift_unit and self.optimizer_name == "adam":
+            self.warn(gaps.SLOW_WITH_ADAM)
+        if doubt := survey.doubt():
+            self.warn(doubt + " With continuity=0, fewer are unknown." * bool(self.continuity))
 
     def _start(self, batch: Batch) -> Tensor:
         """The first frame of a training batch, with what was learned of its hidden voxels."""
@@ -220,19 +209,13 @@ class CoefficientFit(Forecast):
         self._best, frames = None, batch["frames"]
         if index < _JUDGED_BATCHES:
             self._samples[index] = batch
-        if (
-            self._shift_unit
-            and self.optimizer_name == "lbfgs"
-            and self.trainer.num_training_batches > 1
-        ):
+        learns_gaps = self._shift_unit and self.optimizer_name == "lbfgs"
+        if learns_gaps and self.trainer.num_training_batches > 1:
             self.trainer.optimizers[0].state.clear()  # its curvature is that of other voxels
         steps = float((batch["times"][:, -1] - batch["times"][:, 0]).max()) / float(self.step.dt)
         self._is_long = "restarts" in batch and steps * frames[:, 0].nbytes > CHECKPOINT_ABOVE_BYTES
         if self.own_data() is None and not self.global_step and not batch["mask"][:, 0].all():
-            self.warn(
-                "Windows start from frames with hidden voxels, whose filling biases the fit. "
-                "Pass the TrajectoryData itself to Trainer.fit, and they are accounted for."
-            )
+            self.warn(gaps.NEEDS_THE_DATA_MODULE)
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         searching = self.optimizer_name == "lbfgs"
@@ -291,27 +274,15 @@ class CoefficientFit(Forecast):
         finally:
             self._checks_steps = False
         predict, data = partial(self._observed, batches, True), self._observed(batches, False)
-        if found := found + verdict.complaints(self._judged(), predict, data):
+        logarithms = self.positive & self.unknowns.keys()
+        unknowns = verdict.unknowns_of(self, logarithms, self._starts)
+        if found := found + verdict.complaints(unknowns, predict, data):
             self.warn(f"Do not trust this fit as it is. {' '.join(found)}")
 
     def _observed(self, batches: list[Batch], predicted: bool) -> Tensor:
         """The observed values after each start, or their prediction."""
         frames = [self(b, self._start(b)) if predicted else b["frames"][:, 1:] for b in batches]
         return torch.cat([x[b["mask"][:, 1:]] for x, b in zip(frames, batches, strict=True)])
-
-    def _judged(self) -> list[verdict.Unknown]:
-        """The coefficients that are reported, then the parameters of laws, which are not."""
-        found = []
-        for name, raw in (*self.step.pde.named_parameters(recurse=False), *self.unknowns.items()):
-            is_logarithm = name in self.positive and name in self.unknowns
-            found += verdict.unknowns_in(raw, name, is_logarithm, self._starts.get(name, 0.0))
-        for name, module in self.predictors.items():
-            if isinstance(module, PerPhase):
-                largest = float(module.values.detach().max())
-                found += verdict.unknowns_in(module.logarithms, name, True, largest)
-        for law in self.step.pde.children():
-            found += [part for raw in law.parameters() for part in verdict.unknowns_in(raw)]
-        return found
 
     def _settings(self) -> Settings:
         recorded = super()._settings()

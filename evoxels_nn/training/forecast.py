@@ -30,7 +30,10 @@ class Forecast(Task):
         frames, ones = [], [1] * (u.ndim - 1)
         for frame in range(1, times.shape[1]):
             begin = times[:, frame - 1]
-            u = self.advance(u, begin, times[:, frame] - begin, coefficients, first=frame == 1)
+            first = frame == 1 or (
+                "restarts" in batch and bool(batch["restarts"][:, frame - 1].any())
+            )
+            u = self.advance(u, begin, times[:, frame] - begin, coefficients, first)
             frames.append(u)
             if "restarts" in batch:  # from what was observed, and else from the prediction
                 known = batch["mask"][:, frame] & batch["restarts"][:, frame].view(-1, *ones)
@@ -109,6 +112,12 @@ class Forecast(Task):
         self.check_loss(loss, batch)
         self.log("val/loss", loss, prog_bar=True, batch_size=len(prediction), sync_dist=True)
         return prediction
+
+    def on_test_batch_start(self, batch: Batch, index: int, *_: Any) -> None:  # type: ignore[override]
+        if index == 0 and not batch["mask"][:, 0].all():
+            self.warn(gaps.GUESSED_START)
+
+    on_predict_batch_start = on_test_batch_start  # type: ignore[assignment]
 
     def test_step(self, batch: Batch, index: int) -> Tensor:
         start, pde = self.start_of(batch), self.equation()

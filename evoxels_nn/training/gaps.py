@@ -9,8 +9,22 @@ from torch import Tensor
 from evoxels_nn.grid.operators import plain_grid, safe_divide
 from evoxels_nn.training.windows import Windows
 
-_REACH = 3  # voxels from an observation, within which a gap's filling is more than a guess
+_REACH = 2  # voxels from an observation, within which a gap's filling is more than a guess
 _ITERATIONS = 40
+
+SLOW_WITH_ADAM = (
+    "The hidden voxels of each first frame are unknowns too. Adam finds them slowly, and until "
+    "then they bias the coefficients. Train until more epochs change nothing, or use "
+    'optimizer="lbfgs".'
+)
+NEEDS_THE_DATA_MODULE = (
+    "Windows start from frames with hidden voxels, whose filling biases the fit. Pass the "
+    "TrajectoryData itself to Trainer.fit, and they are accounted for."
+)
+GUESSED_START = (
+    "Predictions start from frames with hidden voxels, which are filled smoothly. They and their "
+    "scores hold the error of that guess. Start from complete frames to be rid of it."
+)
 
 
 @torch.no_grad()
@@ -48,6 +62,16 @@ class Survey(NamedTuple):
     out_of_reach: float  # the share of the first frames' voxels
     change: float  # the typical one from frame to frame
 
+    def doubt(self) -> str | None:
+        if self.out_of_reach <= 0.1 and self.hidden <= 0.6 * self.observed:
+            return None
+        return (
+            f"The frames from which predictions start hide {self.hidden} values, against "
+            f"{self.observed} observed later, and {self.out_of_reach:.0%} of their voxels lie far "
+            "from an observed one. The data may not determine the hidden state, and then the "
+            "coefficients are biased. Give a complete first frame, or more frames."
+        )
+
 
 def survey(windows: Windows) -> Survey:
     hidden, observed, far, changes = 0, 0, 0.0, []
@@ -66,6 +90,6 @@ def survey(windows: Windows) -> Survey:
 def _share_out_of_reach(seen: Tensor) -> float:
     near = seen[None].float()
     grid = plain_grid(near, periodic=False)
-    for _ in range(_REACH - 1):
+    for _ in range(_REACH):
         near = grid.smooth(near, range(grid.ndim))
     return float((near == 0).float().mean())

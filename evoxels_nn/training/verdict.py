@@ -3,12 +3,13 @@
 import math
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from evoxels_nn.errors import AccuracyWarning, ConvergenceError, NonFiniteError
+from evoxels_nn.networks import PerPhase
 
 _MOST_UNKNOWNS = 24  # each costs two predictions
 _NUDGE = 0.02  # of a value
@@ -34,10 +35,28 @@ class Unknown(NamedTuple):
         return 1.0 if self.is_logarithm else max(abs(self.value), 1e-2 * abs(self.start)) or 1e-2
 
 
-def unknowns_in(
+def unknowns_of(fit: Any, logarithms: set[str], starts: dict[str, float]) -> list[Unknown]:
+    """The coefficients that a fit reports, then the parameters of laws, which it does not."""
+    found = []
+    for name, raw in (*fit.step.pde.named_parameters(recurse=False), *fit.unknowns.items()):
+        found += _unknowns_in(raw, name, name in logarithms, starts.get(name, 0.0))
+    for name, module in fit.predictors.items():
+        if isinstance(module, PerPhase):
+            found += _unknowns_in(
+                module.logarithms, name, True, float(module.values.detach().max())
+            )
+    for law in fit.step.pde.children():
+        found += [part for raw in law.parameters() for part in _unknowns_in(raw)]
+    return found
+
+
+def _unknowns_in(
     parameter: Tensor, name: str = "", is_logarithm: bool = False, start: float = 100.0
 ) -> list[Unknown]:
-    """One per entry of a short vector. A field or a matrix moves as a whole."""
+    """One per entry of a short vector. A field or a matrix moves as a whole.
+
+    The default `start` makes a law's weights near zero move as if they were of size 1.
+    """
     if not parameter.requires_grad:
         return []
     if parameter.ndim != 1 or not 1 < len(parameter) <= _MOST_UNKNOWNS:

@@ -196,6 +196,12 @@ def test_every_stage_of_a_step_sees_the_same_noise(stepper, how):
     torch.testing.assert_close(result, sum(0.5 * torch.randn(u.shape) for _ in range(3)))
 
 
+def test_noise_from_numpy_is_the_same_in_every_stage_too():
+    pde = enn.ReactionDiffusion(0.0, lambda u, t: torch.from_numpy(np.random.randn(*u.shape)))
+    np.random.seed(0)
+    assert enn.ETDRK(pde, 1.0)(torch.zeros(1, 1, 4000)).var() == pytest.approx(1, rel=0.15)
+
+
 @pytest.mark.parametrize(
     "law",
     [enn.laws.Neural(3), enn.laws.DoubleWell(), nn.Tanh(), torch.sin, partial(torch.mul, 2.0)],

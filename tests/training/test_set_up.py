@@ -86,8 +86,11 @@ def test_slices_suffice_after_one_whole_volume_and_are_doubted_without(separatin
 
 def test_a_surrogate_says_that_it_starts_from_filled_frames(make_trainer):
     data = TrajectoryData(torch.rand(2, 3, 1, 8), mask=torch.arange(8) > 0)
+    module = SurrogateFit(NeuralStep(nn.Conv1d(1, 1, 1), 1.0))
     with pytest.warns(enn.AccuracyWarning, match="hidden voxels"):
-        make_trainer(max_epochs=1).fit(SurrogateFit(NeuralStep(nn.Conv1d(1, 1, 1), 1.0)), data)
+        make_trainer(max_epochs=1).fit(module, data)
+    with pytest.warns(enn.AccuracyWarning, match="error of that guess"):
+        make_trainer().predict(module, data)
 
 
 WALLS = ((enn.Dirichlet(0.2, at="node"), enn.Neumann(-1e-5)), "periodic")

@@ -1,0 +1,68 @@
+"""Decides which doubts to look into, for one stepper and one call."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from evoxels_nn.inputs import solver_mode
+from evoxels_nn.steppers import doubts
+from evoxels_nn.steppers.audit import Audit
+from evoxels_nn.steppers.doubts import Doubt
+from evoxels_nn.steppers.monitor import announce, extremes
+
+
+class Character(NamedTuple):
+    """What can go wrong with a scheme."""
+
+    reach: float = math.inf  # the largest dt × decay rate at which its explicit part is stable
+    is_spectral: bool = False
+    has_stages: bool = True  # whether a step evaluates the right-hand side more than once
+    damps_weakly: bool = False
+
+
+class Inspector:
+    def __init__(self, audit: Audit, dt: Tensor, character: Character) -> None:
+        self._audit, self._system, self._dt, self._character = audit, audit.system, dt, character
+        self._in_symbol = audit.coefficients_in_symbol()
+
+    def at_start(self, u: Tensor, t: Tensor, steps: int) -> list[Doubt]:
+        arguments = self._system, u.detach(), t, self._dt, self._character.reach
+        with self._unseen(u):
+            found = doubts.negative_coefficients(self._system)
+            if self._character.is_spectral:
+                found += doubts.fast_reaction(*arguments) + self._of_fields(u, t, steps)
+            elif torch.compiler.is_compiling() and self._character.reach < math.inf:
+                found.append(doubts.past_the_limit(*arguments))
+        return found
+
+    def of_result(self, u: Tensor, t: Tensor, span: Tensor) -> list[Doubt]:
+        if not self._character.damps_weakly or self._audit.draws_random_numbers():
+            return []
+        with self._unseen(u):
+            return [doubts.undamped_detail(self._system, u.detach(), t, self._dt, span)]
+
+    def check_step(self, u: Tensor, t: Tensor, result: Tensor) -> None:
+        """For a step outside a rollout, which leaves ranges and NaN to its caller."""
+        found, dt = self.at_start(u, t, steps=1), self._dt.detach()
+        if self._character.damps_weakly:
+            found += self.of_result(
+                result, t.detach() + dt, extremes(u).union(extremes(result)).span
+            )
+        announce(found, dt)
+
+    def check_fields(self, u: Tensor, t: Tensor) -> None:
+        if self._character.is_spectral:
+            with self._unseen(u):
+                announce(self._of_fields(u, t, steps=1), self._dt)
+
+    def _of_fields(self, u: Tensor, t: Tensor, steps: int) -> list[Doubt]:
+        return doubts.uneven_coefficients(self._system, self._in_symbol, u, t, self._dt, steps)
+
+    @contextmanager
+    def _unseen(self, u: Tensor) -> Iterator[None]:
+        with torch.no_grad(), solver_mode(u), self._audit.trial():
+            yield
