@@ -13,8 +13,9 @@ from torch.overrides import TorchFunctionMode
 
 from evoxels_nn.backend import hooks
 from evoxels_nn.errors import AccuracyWarning
+from evoxels_nn.inputs import is_under_autocast
 
-_LOWERED_BY_AUTOCAST = ("Mm", "mm", "Mv", "Dot", "Convolution", "Linear")  # in names of nodes
+_NODES_LOWERED_BY_AUTOCAST = ("Mm", "mm", "Mv", "Dot", "Convolution", "Linear", "Compiled")
 
 
 def gradient(scalar: Callable[[Tensor], Tensor], u: Tensor) -> Tensor:
@@ -97,15 +98,18 @@ def _nodes(result: Tensor, inputs: Sequence[Tensor] = ()) -> Iterator[Node]:
             pending += [earlier for earlier, _ in node.next_functions]
 
 
-def keep_backward_exact(result: Tensor, inputs: Sequence[Tensor]) -> None:
+def keep_backward_exact(result: Tensor, inputs: Sequence[Tensor]) -> Tensor:
     """Switch autocast off for the backward pass of what was computed without it.
 
-    Autograd restores the mode after each node.
+    Autograd restores the mode after each node. `result` is handed on.
     """
+    if torch.compiler.is_compiling() or not is_under_autocast(result):
+        return result
     switch_off = partial(_switch_autocast_off, result.device.type)
     for node in _nodes(result, inputs):
-        if any(part in node.name() for part in _LOWERED_BY_AUTOCAST):
+        if any(part in node.name() for part in _NODES_LOWERED_BY_AUTOCAST):
             node.register_prehook(switch_off)
+    return result
 
 
 def _switch_autocast_off(device: str, gradients: Any) -> None:

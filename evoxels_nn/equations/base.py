@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from evoxels_nn.backend.gradients import keep_backward_exact
 from evoxels_nn.backend.surroundings import RandomState, is_library
 from evoxels_nn.equations.coefficients import (
     TAKES_TIME,
@@ -142,7 +143,9 @@ class Equation(nn.Module):
 
     def forward(self, u: Tensor, t: float | Tensor = 0.0, **coefficients: Coefficient) -> Tensor:
         with solver_mode(u := self.as_state(u)):
-            return self.bind(u, coefficients).rhs(u, broadcastable("t", t, u, fields=False))
+            system = self.bind(u, coefficients)
+            rate = system.rhs(u, broadcastable("t", t, u, fields=False))
+        return keep_backward_exact(rate, [u, *system.tensors()])
 
     def as_state(self, u: Tensor) -> Tensor:
         return as_state(u, type(self).__name__, self.channels)

@@ -5,6 +5,7 @@ import warnings
 import torch
 from torch import Tensor
 
+from evoxels_nn.backend.gradients import keep_backward_exact
 from evoxels_nn.equations.base import Equation, Extremes
 from evoxels_nn.equations.coefficients import Coefficient, Coefficients, is_uniform, peak
 from evoxels_nn.errors import AccuracyWarning
@@ -28,7 +29,8 @@ class PhaseField(Equation):
                     AccuracyWarning,
                     stacklevel=2,
                 )
-            return system.grid.integrate(self._energy_density(u, system.grid, c))
+            energy = system.grid.integrate(self._energy_density(u, system.grid, c))
+        return keep_backward_exact(energy, [u, *system.tensors()])
 
     def _energy_density(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
         raise NotImplementedError

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor, nn
 
 from evoxels_nn.backend import hooks
+from evoxels_nn.backend.devices import can_read
 from evoxels_nn.backend.surroundings import GLOBAL_GENERATORS, RandomState, Snapshot, Surroundings
 from evoxels_nn.equations.base import Equation, System
 from evoxels_nn.equations.coefficients import Coefficients, is_uniform, takes_time
 from evoxels_nn.errors import AccuracyWarning
-from evoxels_nn.inputs import has_data
 
 _MOST_REMEMBERED = 64
 _findings: WeakKeyDictionary[nn.Module, dict[Hashable, Any]] = WeakKeyDictionary()
@@ -45,27 +45,35 @@ def is_noisy(pde: Equation, u: Tensor, *laws: Any) -> bool:
 class Audit:
     """Runs an equation's hooks on trial. The library's own code needs none."""
 
-    def __init__(self, system: System, u: Tensor, t: Tensor, kind: Hashable) -> None:
+    def __init__(
+        self, system: System, u: Tensor, t: Tensor, kind: Hashable, has_stages: bool
+    ) -> None:
         self.system, self._u, self._t, self._kind = system, u, t, (kind, u.shape, u.device)
-        self._applies = has_data(u) and system.runs_users_code
+        self._applies = can_read(u) and system.runs_users_code
+        self._has_stages = has_stages
 
     @cached_property
     def surroundings(self) -> Surroundings:
         return Surroundings(self._u.device, self.system.pde, self.system.values)
 
     def trial(self) -> AbstractContextManager[None]:
-        """A block that leaves no trace in the user's buffers, or in their own generators."""
-        return Snapshot(self.surroundings, also=()).restored() if self._applies else nullcontext()
+        """A block that leaves no trace in the user's buffers and generators."""
+        return (
+            Snapshot(self.surroundings, self._rare()).restored() if self._applies else nullcontext()
+        )
 
     def noise(self) -> RandomState | None:
-        """Where the generators that the equation may draw from stand now."""
-        if not self._applies:
+        """Where the generators stand now, if several stages must draw alike."""
+        if not (self._applies and self._has_stages):
             return None
-        rare = GLOBAL_GENERATORS if self.draws_random_numbers() else ()
-        return RandomState([*self.surroundings.generators, *rare])
+        return RandomState([*self.surroundings.generators, *self._rare()])
+
+    def _rare(self) -> tuple[Any, ...]:
+        return GLOBAL_GENERATORS if self.draws_random_numbers() else ()
 
     def draws_random_numbers(self) -> bool:
-        return self._applies and self._is_noisy
+        """Whether it does so in a step of several stages."""
+        return self._applies and self._has_stages and self._is_noisy
 
     @cached_property
     def _is_noisy(self) -> bool:

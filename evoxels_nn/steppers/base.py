@@ -25,7 +25,6 @@ from evoxels_nn.inputs import (
     check_range,
     describe,
     is_number,
-    is_under_autocast,
     solver_mode,
     store,
 )
@@ -118,33 +117,31 @@ class BoundStepper:
         self.system = stepper.pde.bind(u, overrides)
         self.dt = broadcastable("dt", dt, u, fields=False)
         self.sources = stepper, overrides  # from which all that a step reads can be reached
-        self.kind, self._has_stages = _kind(self.system), stepper._character().has_stages
+        self.kind, character = _kind(self.system), stepper._character()
         self._inputs = [self.dt, *self.system.tensors()]
         self.learning = torch.is_grad_enabled() and any(x.requires_grad for x in (u, *self._inputs))
         self._pool = BufferPool()
         t = broadcastable("t", t, u, fields=False)
-        self._audit = Audit(self.system, u, t, self.kind)
-        self.inspector = Inspector(self._audit, self.dt, stepper._character())
+        self._audit = Audit(self.system, u, t, self.kind, character.has_stages)
+        self.inspector = Inspector(self._audit, self.dt, character)
         # With gradients, eager code takes about six times as long, and compiling twice.
         passes = steps * stepper.pde._eager_cost * (3 if self.learning else 1)
         # Compiled stages would each draw their own noise.
-        veto = self._audit.draws_random_numbers if self._has_stages else None
-        compiler = Compiler(stepper.compiled, u, self.kind, passes, veto)
-        with self._audit.trial() if self._has_stages else nullcontext():
+        compiler = Compiler(
+            stepper.compiled, u, self.kind, passes, self._audit.draws_random_numbers
+        )
+        with self._audit.trial() if character.has_stages else nullcontext():
             self._update = stepper._scheme(self.system, u, t, self.dt, compiler)
 
     def advance(self, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
         if torch.compiler.is_compiling():
             with solver_mode(u):
                 return self._update(u, t, dt)
-        lowered = is_under_autocast(u)
         with solver_mode(u), self._pool.in_use():
-            self.system.noise = self._audit.noise() if self._has_stages else None
+            self.system.noise = self._audit.noise()
             result = self._update(self._like_later_states(u), t, dt)
             self.system.noise = None
-        if lowered:
-            keep_backward_exact(result, [u, t, dt, *self._inputs])
-        return result
+        return keep_backward_exact(result, [u, t, dt, *self._inputs])
 
     def _like_later_states(self, u: Tensor) -> Tensor:
         """Spare the first step of a rollout a compilation of its own."""

@@ -34,7 +34,9 @@ class Inspector:
         with self._unseen(u):
             found = doubts.negative_coefficients(self._system)
             if self._character.is_spectral:
-                found += doubts.fast_reaction(*arguments) + self._of_fields(u, t, steps)
+                found += self._of_fields(u, t, steps)
+                # With one stage, a fast reaction shows as swings, and a source runs once a step.
+                found += doubts.fast_reaction(*arguments) if self._character.has_stages else []
             elif torch.compiler.is_compiling() and self._character.reach < math.inf:
                 found.append(doubts.past_the_limit(*arguments))
         return found

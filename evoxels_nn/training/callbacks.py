@@ -1,5 +1,6 @@
 """Pictures and files that a training leaves in its logger's folder."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -85,15 +86,22 @@ class LawPlot(Callback):
         from evoxels_nn.fields import plots
 
         laws = {n: law for n, law in module.step.pde.named_children() if isinstance(law, Law)}
-        if not (laws and trainer.logger and trainer.is_global_zero and self.low <= self.high):
+        if not (trainer.logger and trainer.is_global_zero and self.low <= self.high):
             return
-        u = torch.linspace(self.low, self.high, 200, device=module.device)
-        figure = plots.new_figure(4.2 * len(laws), 3.4)
-        axes = figure.subplots(1, len(laws), squeeze=False)[0]
-        for ax, (name, law) in zip(axes, laws.items(), strict=True):
-            slope = name == "free_energy"  # only its slope acts
-            ax.plot(u.cpu(), (law.derivative(u) if slope else law(u)).cpu())
-            ax.set(xlabel="u", ylabel="slope of free_energy" if slope else name)
+        u, curves = torch.linspace(self.low, self.high, 200, device=module.device), {}
+        for name, law in laws.items():
+            with suppress(RuntimeError, IndexError):  # a law that sees neighbours has no curve
+                if name == "free_energy":  # only its slope acts
+                    curves["slope of free_energy"] = law.derivative(u)
+                else:
+                    curves[name] = law(u)
+        if not curves:
+            return
+        figure = plots.new_figure(4.2 * len(curves), 3.4)
+        axes = figure.subplots(1, len(curves), squeeze=False)[0]
+        for ax, (label, curve) in zip(axes, curves.items(), strict=True):
+            ax.plot(u.cpu(), curve.cpu())
+            ax.set(xlabel="u", ylabel=label)
         _publish(trainer, "laws", plots.to_image(figure))
 
 

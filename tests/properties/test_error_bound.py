@@ -1,6 +1,6 @@
 """`rtol` against a direct solve, on drawn masks, contrasts and spacings."""
 
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 
 import numpy as np
 import pytest
@@ -35,6 +35,26 @@ def exact(field, axis, spacing, periodic):
     return heat / field.size * (field.shape[axis] * spacing[axis]) ** 2
 
 
+def exact_periodic(field, axis, spacing):
+    """A diagonal entry of the tensor: the least dissipation under a unit mean slope."""
+    matrix = conduction_matrix(field, spacing, range(field.ndim))
+    matrix.eliminate_zeros()
+    above, h = np.roll(field, -1, axis), spacing[axis]
+    faces = 2 * field * above / np.maximum(field + above, 1e-300)
+    free = np.ones(field.size, bool)
+    free[np.unique(connected_components(matrix)[1], return_index=True)[1]] = (
+        False  # one per cluster
+    )
+    w, drive = np.zeros(field.size), (faces - np.roll(faces, 1, axis)).ravel() / h
+    w[free] = splu(-matrix[free][:, free].tocsc()).solve(drive[free]) if free.any() else 0
+    w, heat = w.reshape(field.shape), 0
+    for a, step in enumerate(spacing):
+        above = np.roll(field, -1, a)
+        slope = (np.roll(w, -1, a) - w) / step + (a == axis)
+        heat += (2 * field * above / np.maximum(field + above, 1e-300) * slope**2).mean()
+    return heat
+
+
 def draw_case(seed):
     random = np.random.default_rng(seed)
     ndim = random.choice([1, 2, 3], p=[0.05, 0.45, 0.5])
@@ -67,13 +87,31 @@ def error_over_rtol(seed):
     return abs(result - expected) / (rtol * expected or 1e-300)
 
 
+def refusal_beyond_a_contrast_of_1000(seed):
+    field = draw_case(seed)[0]
+    is_extreme = field.max() > 1001 * field[field > 0].min(initial=1)
+    return suppress(enn.ConvergenceError) if is_extreme else nullcontext()
+
+
 @examples(60)
 @given(st.integers(0, 10**9))
 def test_rtol_holds_at_any_contrast_and_spacing(seed):
-    field = draw_case(seed)[0]
-    is_extreme = field.max() > 1001 * field[field > 0].min(initial=1)
-    with suppress(*[enn.ConvergenceError] * int(is_extreme)):  # beyond 1,000:1 it may refuse
+    with refusal_beyond_a_contrast_of_1000(seed):
         assert error_over_rtol(seed) <= 1
+
+
+def tensor_error_over_rtol(seed):
+    field, axis, spacing, _ = draw_case(seed)
+    result = enn.EffectiveTensor(spacing)(torch.tensor(field)[None, None])[0, axis, axis].item()
+    expected = exact_periodic(field.astype(float), axis, spacing)
+    return abs(result - expected) / (1e-4 * expected + 1e-16)
+
+
+@examples(20)
+@given(st.integers(0, 10**9))
+def test_rtol_holds_for_the_tensor_too(seed):
+    with refusal_beyond_a_contrast_of_1000(seed):
+        assert tensor_error_over_rtol(seed) <= 1
 
 
 @pytest.mark.parametrize("seed", [1490, 1679])

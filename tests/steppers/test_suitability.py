@@ -99,6 +99,12 @@ def test_species_that_turn_into_each_other_limit_the_step():
         enn.RungeKutta(pde, 0.4, order=2)(u)
 
 
+def test_the_checks_leave_imex_one_call_of_the_source_per_step():
+    rates = iter([1.0, 2.0, 3.0])
+    step = enn.IMEX(enn.ReactionDiffusion(source=lambda u, t: next(rates)), 1.0)
+    assert enn.Rollout(step, 3)(0 * HALF).mean() == pytest.approx(6)
+
+
 def test_an_outer_compile_still_sees_a_step_past_the_limit():
     layer = enn.Rollout(enn.RungeKutta(enn.ReactionDiffusion(source=0.0), 0.3, order=1), 1)
     assert "stability limit" in said(torch.compile(layer, fullgraph=True, backend="eager"), HALF)

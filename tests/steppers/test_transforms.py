@@ -93,6 +93,18 @@ def test_a_second_derivative_through_compiled_code_names_the_remedy():
         torch.autograd.grad(loss, u, create_graph=True)
 
 
+@pytest.mark.parametrize("part", ["rate", "energy", "step"])
+def test_a_backward_pass_under_autocast_keeps_a_laws_precision(part):
+    pde, u = enn.CahnHilliard(free_energy=enn.laws.Neural(8)), noise(1, 1, 8, 8)
+    layer, gradients = {"rate": pde, "energy": pde.energy, "step": enn.IMEX(pde, 1.0)}[part], []
+    for enabled in (True, False):
+        with torch.autocast("cpu", torch.bfloat16, enabled):
+            loss = layer(u).square().sum()
+            gradients.append(torch.autograd.grad(loss, pde.free_energy.layers[0].weight))
+            assert torch.is_autocast_enabled("cpu") == enabled
+    torch.testing.assert_close(*gradients, rtol=1e-6, atol=0)
+
+
 def test_parameters_with_one_entry_as_fsdp_needs_them():
     def gradients(*shape):
         values = [nn.Parameter(torch.full(shape, 0.5)) for _ in range(3)]

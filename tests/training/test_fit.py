@@ -57,7 +57,9 @@ def test_a_diffusivity_stays_positive_against_the_data(start, make_trainer):
 
 
 def test_a_learned_free_energy_is_plotted_and_the_same_under_test(frames, make_trainer, tmp_path):
-    fit = make_fit((), enn.CahnHilliard(free_energy=enn.laws.Neural(4)), optimizer="adam")
+    unplottable = enn.laws.Positive(nn.Conv2d(1, 1, 1))
+    pde = enn.CahnHilliard(diffusivity=unplottable, free_energy=enn.laws.Neural(4))
+    fit = make_fit((), pde, optimizer="adam")
     data, seen = TrajectoryData(frames, times=TIMES), []
     watch = LambdaCallback(
         on_test_batch_end=lambda t, m, output, batch, *_: seen.append((output, batch))
@@ -68,7 +70,7 @@ def test_a_learned_free_energy_is_plotted_and_the_same_under_test(frames, make_t
     ((output, _),) = seen
     batch = next(iter(data.test_dataloader()))
     assert torch.equal(output, fit.train()(batch))
-    without = make_fit(pde=enn.CahnHilliard(free_energy=lambda u: 0 * u))
+    without = make_fit((), enn.CahnHilliard(diffusivity=unplottable, free_energy=lambda u: 0 * u))
     assert not torch.allclose(output, without(batch), atol=1e-4)
     assert {"laws.png", "validation.png", "test.png"} <= {p.name for p in tmp_path.rglob("*.png")}
 
