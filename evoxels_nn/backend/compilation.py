@@ -44,14 +44,12 @@ class Compiler:
     """Chooses between a function and its compiled form, for the `passes` of one call on `u`.
 
     `kind` names whatever, beyond the shape, dtype and device of `u`, leads to different code.
-    `veto` is asked last, and true if compiled code would be wrong.
     """
 
     mode: Compiled
     u: Tensor
     kind: Hashable = None
     passes: float = 1
-    veto: Callable[[], bool] | None = None
 
     def choose(self, function: Callable[..., Any], calls: float = 1) -> Callable[..., Any]:
         """`calls` says how often one pass runs `function`, weighted by its cost."""
@@ -61,8 +59,6 @@ class Compiler:
         key = (function, shape_but_batch(u), u.dtype, u.device, torch.is_grad_enabled(), self.kind)
         variant = _variants.setdefault(key, _Variant(function, key))
         if self.mode == "auto" and not variant.pays(costs.eager_work(u) * calls * self.passes):
-            return function
-        if self.veto is not None and self.veto():
             return function
         if not (u.is_cpu and variant.compiled is None and find_compiler() is None):
             return variant.run_compiled if self.mode is True else variant.compiled_or_eager

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial, reduce
 from inspect import CO_VARARGS
-from types import FunctionType, MethodType
+from types import BuiltinFunctionType, FunctionType, MethodType
 from typing import Any, NamedTuple
 
 import torch
@@ -40,13 +40,15 @@ def takes_time(law: Any) -> bool:
     while isinstance(law, partial):
         law, given = law.func, given + len(law.args)
     if isinstance(law, nn.Module):
-        law, given = type(hooks.uncompiled(law)).forward, given + 1
-    elif isinstance(law, MethodType):
-        law, given = law.__func__, given + 1
-    elif not isinstance(law, FunctionType):
-        law, given = type(law).__call__, given + 1
-    if not isinstance(law, FunctionType):  # such as torch.sin
+        law = hooks.uncompiled(law).forward
+    elif isinstance(law, BuiltinFunctionType):  # such as torch.sin
         return False
+    elif not isinstance(law, (FunctionType, MethodType)):
+        law, given = type(law).__call__, given + 1
+    if isinstance(law, MethodType):
+        law, given = law.__func__, given + 1
+    if not isinstance(law, FunctionType):  # it does not tell
+        return True
     return law.__code__.co_argcount - given > 1 or law.__code__.co_flags & CO_VARARGS != 0
 
 

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager, nullcontext, suppress
-from functools import cached_property
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -48,80 +48,75 @@ class Audit:
     def __init__(
         self, system: System, u: Tensor, t: Tensor, kind: Hashable, has_stages: bool
     ) -> None:
-        self.system, self._u, self._t, self._kind = system, u, t, (kind, u.shape, u.device)
-        self._applies = can_read(u) and system.runs_users_code
+        self.system, self.in_symbol = system, system.pde._in_symbol
+        self.has_noisy_stages = False
+        self._surroundings: Surroundings | None = None
         self._has_stages = has_stages
-
-    @cached_property
-    def surroundings(self) -> Surroundings:
-        return Surroundings(self._u.device, self.system.pde, self.system.values)
+        if not (can_read(u) and system.runs_users_code):
+            return
+        pde, kind = system.pde, (kind, u.shape, u.device)
+        around = self._surroundings = Surroundings(u.device, pde, system.values)
+        if not pde._is_built_in:
+            find = partial(_try_symbol, system, u, t, around)
+            self.in_symbol = remembered(pde, ("symbol", kind), find)
+        if has_stages:
+            key = "noise", kind, around.switches()
+            self.has_noisy_stages = remembered(pde, key, partial(_try_rhs, system, u, t, around))
 
     def trial(self) -> AbstractContextManager[None]:
         """A block that leaves no trace in the user's buffers and generators."""
-        return (
-            Snapshot(self.surroundings, self._rare()).restored() if self._applies else nullcontext()
-        )
+        if self._surroundings is None:
+            return nullcontext()
+        return Snapshot(self._surroundings, self._rare_generators()).restored()
 
     def noise(self) -> RandomState | None:
         """Where the generators stand now, if several stages must draw alike."""
-        if not (self._applies and self._has_stages):
+        if self._surroundings is None or not self._has_stages:
             return None
-        return RandomState([*self.surroundings.generators, *self._rare()])
+        return RandomState([*self._surroundings.generators, *self._rare_generators()])
 
-    def _rare(self) -> tuple[Any, ...]:
-        return GLOBAL_GENERATORS if self.draws_random_numbers() else ()
+    def _rare_generators(self) -> tuple[Any, ...]:
+        return GLOBAL_GENERATORS if self.has_noisy_stages else ()
 
-    def draws_random_numbers(self) -> bool:
-        """Whether it does so in a step of several stages."""
-        return self._applies and self._has_stages and self._is_noisy
 
-    @cached_property
-    def _is_noisy(self) -> bool:
-        key = "noise", self._kind, self.surroundings.switches()
-        return remembered(self.system.pde, key, self._try_rhs)
+@torch.no_grad()
+def _try_rhs(system: System, u: Tensor, t: Tensor, surroundings: Surroundings) -> bool:
+    """Whether it draws random numbers."""
+    snapshot = Snapshot(surroundings)
+    with snapshot.restored():
+        system.rhs(u, t)
+        return snapshot.random.has_moved()
 
-    def coefficients_in_symbol(self) -> tuple[str, ...]:
-        """It also checks the symbol's layout."""
-        pde = self.system.pde
-        if pde._is_built_in or not self._applies:
-            return pde._in_symbol
-        return remembered(pde, ("symbol", self._kind), self._try_symbol)
 
-    @torch.no_grad()
-    def _try_rhs(self) -> bool:
-        snapshot = Snapshot(self.surroundings)
-        with snapshot.restored():
-            self.system.rhs(self._u, self._t)
-            return snapshot.random.has_moved()
+@torch.no_grad()
+def _try_symbol(system: System, u: Tensor, t: Tensor, around: Surroundings) -> tuple[str, ...]:
+    """Check its layout, and name the coefficients whose peak it takes."""
+    names = list(system.pde._in_symbol)
+    c = Coefficients(system.values, u, t, system.grid, system.traits, names)
+    with Snapshot(around).restored():
+        symbol = system.symbol_on(system.grid.finest_mode(), u, c)
+        if len(u) == u.shape[1] > 1 and symbol.ndim == u.ndim and len(symbol) > 1:
+            _refuse_channels_as_samples(system, u[:1], _first_sample(t))
+    if not is_uniform(symbol[(None,) * (u.ndim - symbol.ndim)]):
+        warnings.warn(
+            f"{type(system.pde).__name__}.symbol varies from voxel to voxel other than through "
+            "grid.k2, but it multiplies a spectrum. Use the largest value of a field or a "
+            "law, as in -c.peak.diffusivity * grid.k2.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+    return tuple(dict.fromkeys(names))
 
-    @torch.no_grad()
-    def _try_symbol(self) -> tuple[str, ...]:
-        system, u = self.system, self._u
-        names: list[str] = []
-        c = Coefficients(system.values, u, self._t, system.grid, system.traits, names)
-        with Snapshot(self.surroundings).restored():
-            symbol = system.symbol_on(system.grid.finest_mode(), u, c)
-            if len(u) == u.shape[1] > 1 and symbol.ndim == u.ndim and len(symbol) > 1:
-                self._refuse_channels_as_samples()
-        if not is_uniform(symbol[(None,) * (u.ndim - symbol.ndim)]):
-            warnings.warn(
-                f"{type(system.pde).__name__}.symbol varies from voxel to voxel other than through "
-                "grid.k2, but it multiplies a spectrum. Use the largest value of a field or a "
-                "law, as in -c.peak.diffusivity * grid.k2.",
-                AccuracyWarning,
-                stacklevel=2,
-            )
-        return tuple(dict.fromkeys([*system.pde._in_symbol, *names]))
 
-    def _refuse_channels_as_samples(self) -> None:
-        """With as many samples as channels the shape cannot tell them apart. One sample can."""
-        system, u, t = self.system, self._u[:1], _first_sample(self._t)
-        values = {name: _first_sample(value) for name, value in system.values.items()}
-        single, is_separable = System(system.pde, system.grid, values), False
-        with suppress(ValueError, RuntimeError):  # a law or a wall may hold a value per sample
-            is_separable = single.rhs(u, t) is not None
-        if is_separable:
-            single.symbol(u, t)
+def _refuse_channels_as_samples(system: System, u: Tensor, t: Tensor) -> None:
+    """With as many samples as channels the shape cannot tell them apart. One sample can."""
+    values = {name: _first_sample(value) for name, value in system.values.items()}
+    single = System(system.pde, system.grid, values)
+    try:
+        single.rhs(u, t)
+    except (ValueError, RuntimeError):  # a law or a wall holds a value per sample
+        return
+    single.symbol(u, t)
 
 
 def _first_sample(value: Any) -> Any:

@@ -127,9 +127,8 @@ class BoundStepper:
         # With gradients, eager code takes about six times as long, and compiling twice.
         passes = steps * stepper.pde._eager_cost * (3 if self.learning else 1)
         # Compiled stages would each draw their own noise.
-        compiler = Compiler(
-            stepper.compiled, u, self.kind, passes, self._audit.draws_random_numbers
-        )
+        mode = False if self._audit.has_noisy_stages else stepper.compiled
+        compiler = Compiler(mode, u, self.kind, passes)
         with self._audit.trial() if character.has_stages else nullcontext():
             self._update = stepper._scheme(self.system, u, t, self.dt, compiler)
 

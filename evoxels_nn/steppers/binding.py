@@ -35,11 +35,6 @@ def is_plain_stepper(step: nn.Module) -> bool:
     return unchanged and not hooks.has_forward_hooks(step)
 
 
-def takes_time(step: nn.Module) -> bool:
-    arguments = inspect.signature(step.forward).parameters
-    return len(arguments) > 1 or "args" in arguments
-
-
 def takes_dt(step: nn.Module) -> bool:
     arguments = inspect.signature(step.forward).parameters
     takes_any = any(argument.kind is argument.VAR_KEYWORD for argument in arguments.values())

@@ -27,7 +27,6 @@ class Character(NamedTuple):
 class Inspector:
     def __init__(self, audit: Audit, dt: Tensor, character: Character) -> None:
         self._audit, self._system, self._dt, self._character = audit, audit.system, dt, character
-        self._in_symbol = audit.coefficients_in_symbol()
 
     def at_start(self, u: Tensor, t: Tensor, steps: int) -> list[Doubt]:
         arguments = self._system, u.detach(), t, self._dt, self._character.reach
@@ -42,7 +41,7 @@ class Inspector:
         return found
 
     def of_result(self, u: Tensor, t: Tensor, span: Tensor) -> list[Doubt]:
-        if not self._character.damps_weakly or self._audit.draws_random_numbers():
+        if not self._character.damps_weakly or self._audit.has_noisy_stages:
             return []
         with self._unseen(u):
             return [doubts.undamped_detail(self._system, u.detach(), t, self._dt, span)]
@@ -62,7 +61,9 @@ class Inspector:
                 announce(self._of_fields(u, t, steps=1), self._dt)
 
     def _of_fields(self, u: Tensor, t: Tensor, steps: int) -> list[Doubt]:
-        return doubts.uneven_coefficients(self._system, self._in_symbol, u, t, self._dt, steps)
+        return doubts.uneven_coefficients(
+            self._system, self._audit.in_symbol, u, t, self._dt, steps
+        )
 
     @contextmanager
     def _unseen(self, u: Tensor) -> Iterator[None]:

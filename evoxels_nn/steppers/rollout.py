@@ -9,9 +9,10 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from evoxels_nn.backend import hooks
+from evoxels_nn.equations.coefficients import takes_time
 from evoxels_nn.inputs import as_count, as_state, broadcastable
 from evoxels_nn.steppers.base import Stepper
-from evoxels_nn.steppers.binding import Bound, BoundModule, is_plain_stepper, takes_dt, takes_time
+from evoxels_nn.steppers.binding import Bound, BoundModule, is_plain_stepper, takes_dt
 from evoxels_nn.steppers.checkpointing import Checkpoints
 from evoxels_nn.steppers.doubts import Doubt
 from evoxels_nn.steppers.monitor import Monitor, Sighting, sight

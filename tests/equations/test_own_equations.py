@@ -157,7 +157,7 @@ def test_a_state_that_equals_its_walls_stays_in_compiled_code():
         inner = grid.gradient(grid.laplacian(u) - u**3).map(torch.tanh)
         return -grid.divergence(inner) + 0 * c.source
 
-    pde = equation(rhs, lambda grid, c: -(grid.k2**2), source=torch.sin, bc=enn.Dirichlet(0.7))
+    pde = equation(rhs, lambda grid, c: -(grid.k2**2), source=nn.Tanh(), bc=enn.Dirichlet(0.7))
     u = torch.full((1, 1, 4, 5), 0.7)
     whole = torch.compile(enn.ETDRK(pde, 1.0), fullgraph=True, backend="aot_eager")
     for step in (enn.IMEX(pde, 1.0, compiled=True), whole):
