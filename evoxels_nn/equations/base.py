@@ -46,7 +46,6 @@ class Extremes(NamedTuple):
     low: Tensor
     high: Tensor
 
-    @property
     def span(self) -> Tensor:
         """The width of the range, and for a uniform state that of its rounding."""
         return self.high - self.low + 1e-4 * (self.low.abs() + self.high.abs())
@@ -261,5 +260,5 @@ class System:
         """Every tensor known to enter the right-hand side, other than the state."""
         found: list[Any] = self.grid.wall_values()
         for value in self.values.values():
-            found += value.parameters() if isinstance(value, nn.Module) else [value]
+            found += [*value.parameters()] if isinstance(value, nn.Module) else [value]
         return [value for value in found if isinstance(value, Tensor)]

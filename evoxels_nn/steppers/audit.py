@@ -10,11 +10,10 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor, nn
 
-from evoxels_nn.backend import hooks
 from evoxels_nn.backend.devices import can_read
 from evoxels_nn.backend.surroundings import GLOBAL_GENERATORS, RandomState, Snapshot, Surroundings
 from evoxels_nn.equations.base import Equation, System
-from evoxels_nn.equations.coefficients import Coefficients, is_uniform, takes_time
+from evoxels_nn.equations.coefficients import Coefficients, is_uniform
 from evoxels_nn.errors import AccuracyWarning
 
 _MOST_REMEMBERED = 64
@@ -31,14 +30,12 @@ def remembered(owner: nn.Module, key: Hashable, find: Callable[[], Any]) -> Any:
     return known[key]
 
 
-@hooks.fixed_in_graphs
-def is_noisy(pde: Equation, u: Tensor, *laws: Any) -> bool:
-    """Whether `pde`, or one of the `laws` that a call gives it, draws random numbers."""
-    snapshot = Snapshot(Surroundings(u.device, pde, laws))
+def is_noisy(pde: Equation, u: Tensor) -> bool:
+    """Whether `pde` draws random numbers."""
+    snapshot = Snapshot(Surroundings(u.device, pde))
     with torch.no_grad(), snapshot.restored():
-        for trial in (pde, *laws):
-            with suppress(Exception):  # the call itself raises it, if it is real
-                trial(u, u.new_zeros(())) if takes_time(trial) else trial(u)
+        with suppress(Exception):  # the call itself raises it, if it is real
+            pde(u, u.new_zeros(()))
         return snapshot.random.has_moved()
 
 

@@ -59,7 +59,7 @@ class Stepper(nn.Module):
         self.compiled = as_compiled(compiled)
 
     def forward(self, u: Tensor, t: float | Tensor = 0.0, **coefficients: Coefficient) -> Tensor:
-        if torch.compiler.is_compiling() and self.must_leave_graphs(u, coefficients):
+        if torch.compiler.is_compiling() and self.must_leave_graphs(u):
             return self._outside_the_graph(u, t, coefficients)
         return self._step(u, t, coefficients)
 
@@ -78,12 +78,13 @@ class Stepper(nn.Module):
 
     _outside_the_graph = hooks.outside_graphs(_step)
 
-    def must_leave_graphs(self, u: Tensor, coefficients: dict[str, Any]) -> bool:
+    def must_leave_graphs(self, u: Tensor) -> bool:
         """A user's `torch.compile` would drop tangents, and draw new noise at every stage."""
-        if hooks.in_forward_mode():
-            return True
-        laws = [value for value in coefficients.values() if callable(value)]
-        return self._character().has_stages and is_noisy(self.pde, u, *laws)
+        return hooks.in_forward_mode() or (self._character().has_stages and self._is_noisy(u))
+
+    @hooks.fixed_in_graphs
+    def _is_noisy(self, u: Tensor) -> bool:
+        return is_noisy(self.pde, u)
 
     def bind(
         self, u: Tensor, t: float | Tensor, overrides: Mapping[str, Any], steps: int
@@ -124,6 +125,8 @@ class BoundStepper:
         t = broadcastable("t", t, u, fields=False)
         self._audit = Audit(self.system, u, t, self.kind, character.has_stages)
         self.inspector = Inspector(self._audit, self.dt, character)
+        if torch.compiler.is_compiling() and any(callable(law) for law in overrides.values()):
+            self.dt = self.inspector.check_stages_agree(u, t)
         # With gradients, eager code takes about six times as long, and compiling twice.
         passes = steps * stepper.pde._eager_cost * (3 if self.learning else 1)
         # Compiled stages would each draw their own noise.

@@ -84,6 +84,15 @@ def past_the_limit(system: System, u: Tensor, t: Tensor, dt: Tensor, reach: floa
     return Doubt(stiffness(system, u, t, dt).prod(1).amax() > reach * (1 + 1e-5), text)
 
 
+def fresh_noise(system: System, u: Tensor, t: Tensor) -> Doubt:
+    first, second = system.rhs(u, t), system.rhs(u, t)
+    text = (
+        "A law draws random numbers, and inside torch.compile each stage of a step draws its own, "
+        "which weakens the noise. Give the law to the equation's constructor, or use IMEX."
+    )
+    return Doubt((first - second).abs().amax() > 1e-5 * first.abs().amax(), text)
+
+
 def undamped_detail(system: System, u: Tensor, t: Tensor, dt: Tensor, span: Tensor) -> Doubt:
     """Whether `u` holds modes that the equation damps within a fraction of a step.
 

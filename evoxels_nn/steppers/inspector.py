@@ -51,7 +51,7 @@ class Inspector:
         found, dt = self.at_start(u, t, steps=1), self._dt.detach()
         if self._character.damps_weakly:
             found += self.of_result(
-                result, t.detach() + dt, extremes(u).union(extremes(result)).span
+                result, t.detach() + dt, extremes(u).union(extremes(result)).span()
             )
         announce(found, dt)
 
@@ -59,6 +59,14 @@ class Inspector:
         if self._character.is_spectral:
             with self._unseen(u):
                 announce(self._of_fields(u, t, steps=1), self._dt)
+
+    def check_stages_agree(self, u: Tensor, t: Tensor) -> Tensor:
+        """Hands on dt. A law that is made within a user's graph can only be tried there."""
+        if not (self._character.has_stages and self._system.runs_users_code and u.numel()):
+            return self._dt
+        with self._unseen(u):
+            doubt = doubts.fresh_noise(self._system, u.detach(), t)
+        return announce([doubt], self._dt)
 
     def _of_fields(self, u: Tensor, t: Tensor, steps: int) -> list[Doubt]:
         return doubts.uneven_coefficients(

@@ -33,8 +33,9 @@ def sight(u: Tensor, step: int, steps: int, at_frame: bool, glimpses: bool) -> S
     """Trouble from a sharp image shows at once, and any other lasts; a look costs a pass."""
     seen, glimpse = extremes(u) if step < 4 or step % 8 == 0 or at_frame else None, None
     if glimpses and step >= steps - _GLIMPSES:
-        stride = math.prod(u.shape[2:]) // _GLIMPSED | 1
-        glimpse = u.detach().flatten(2)[..., ::stride].clone()
+        voxels = u.detach().flatten(2)
+        stride = voxels.shape[2] // (2 * _GLIMPSED) * 2 + 1  # odd, to meet every column
+        glimpse = voxels.unfold(2, 1, stride).clone()
     return Sighting(seen, glimpse)
 
 
@@ -65,7 +66,7 @@ class Monitor:
         signs += [doubt.applies for doubt in self.doubts]
         figures = [*self.start, *self.first, *self.ever, *self.dt, self._warned, *signs]
         summary = torch.stack([figure.to(self.dt.high.dtype) for figure in figures])
-        self._warned = self._warned | (summary[-len(signs) :].sum() > 0)
+        self._warned = torch.stack([self._warned, *signs]).any()
         texts = "\n".join([doubt.text for doubt in self.doubts])
         return _REPORT.before(u, summary, steps, self.startup, note=texts)
 
@@ -74,7 +75,7 @@ class Monitor:
         if len(self._glimpses) < _GLIMPSES:
             return torch.zeros_like(self._warned)
         before, last = (
-            (torch.stack(self._glimpses).double() / self.ever.span).diff(dim=0).flatten(1)
+            (torch.stack(self._glimpses).double() / self.ever.span()).diff(dim=0).flatten(1)
         )
         sizes = before.square().sum() * last.square().sum()
         return ((before * last).sum() < -0.9 * sizes.sqrt()) & (last.abs().amax() > 0.1)
@@ -120,12 +121,13 @@ def _startup_advice(startup: int, first_step_overshot: bool) -> str:
     return f", or for a sharp image raise the rollout's startup (now {startup}; try {better})"
 
 
-def announce(doubts: list[Doubt], dt: Tensor) -> None:
-    """Warn of the doubts that apply to a single step."""
-    if doubts:
-        signs = [doubt.applies.to(dt.dtype) for doubt in doubts]
-        texts = "\n".join(doubt.text for doubt in doubts)
-        _ANNOUNCE.before(dt, torch.stack([dt.amax(), *signs]), note=texts)
+def announce(doubts: list[Doubt], dt: Tensor) -> Tensor:
+    """Warn of the doubts that apply to a single step, and hand on `dt`."""
+    if not doubts:
+        return dt
+    signs = [doubt.applies.to(dt.dtype) for doubt in doubts]
+    texts = "\n".join([doubt.text for doubt in doubts])
+    return _ANNOUNCE.before(dt, torch.stack([dt.amax(), *signs]), note=texts)
 
 
 def _announce(summary: list[float], note: str) -> None:

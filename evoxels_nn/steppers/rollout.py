@@ -80,7 +80,7 @@ class Rollout(nn.Module):
             )
 
     def forward(self, u: Tensor, t: float | Tensor = 0.0, **coefficients: Any) -> Tensor:
-        if torch.compiler.is_compiling() and self._must_leave_graphs(u, coefficients):
+        if torch.compiler.is_compiling() and self._must_leave_graphs(u):
             return self._outside_the_graph(u, t, coefficients)
         return self._stack(u, t, coefficients)
 
@@ -88,10 +88,10 @@ class Rollout(nn.Module):
         """Yield the states after `every`, 2·`every`, … steps, keeping none of them."""
         return self._frames(u, t, coefficients, check_each=True)
 
-    def _must_leave_graphs(self, u: Tensor, coefficients: dict[str, Any]) -> bool:
+    def _must_leave_graphs(self, u: Tensor) -> bool:
         if self.steps + self.startup > LONGEST_TRACED:
             return True
-        return isinstance(self.step, Stepper) and self.step.must_leave_graphs(u, coefficients)
+        return isinstance(self.step, Stepper) and self.step.must_leave_graphs(u)
 
     def _stack(self, u: Tensor, t: float | Tensor, coefficients: dict[str, Any]) -> Tensor:
         frames = list(self._frames(u, t, coefficients, check_each=False))
@@ -139,7 +139,7 @@ class Rollout(nn.Module):
 
     def _doubts_of(self, u: Tensor, t: Tensor, bound: Bound, monitor: Monitor) -> list[Doubt]:
         # After a graded start, fine detail is mostly what a source keeps up.
-        span = monitor.ever.span * (4 if self.startup else 1)
+        span = monitor.ever.span() * (4 if self.startup else 1)
         return bound.inspector.of_result(u, t, span) if bound.inspector else []
 
     def _segment(

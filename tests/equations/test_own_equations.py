@@ -196,6 +196,19 @@ def test_every_stage_of_a_step_sees_the_same_noise(stepper, how):
     torch.testing.assert_close(result, sum(0.5 * torch.randn(u.shape) for _ in range(3)))
 
 
+def test_a_law_made_inside_a_compiled_model_is_traced_whole_and_its_noise_announced():
+    step, u = enn.ETDRK(enn.ReactionDiffusion(), 0.1), torch.linspace(0, 1, 12)[None, None]
+
+    def model(u, draw):
+        strength = u.mean()
+        return step(u, source=lambda u, t: strength * draw(u))
+
+    whole = torch.compile(model, backend="aot_eager", fullgraph=torch.__version__ >= "2.14")
+    torch.testing.assert_close(whole(u, torch.sin), model(u, torch.sin))
+    with pytest.warns(enn.AccuracyWarning, match="each stage of a step draws its own"):
+        whole(u, torch.randn_like)
+
+
 def test_noise_from_numpy_is_the_same_in_every_stage_too():
     pde = enn.ReactionDiffusion(0.0, lambda u, t: torch.from_numpy(np.random.randn(*u.shape)))
     np.random.seed(0)
