@@ -49,7 +49,7 @@ $(BIN)/python:
 .venv/%/.installed: pyproject.toml | .venv/.installed-dev
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(@D)
 	$(BIN)/uv pip install --quiet --python $(@D) --resolution $(RESOLUTION_$*) \
-		--requirements pyproject.toml --extra fno --extra notebook --extra test
+		--requirements pyproject.toml --extra fno --extra formats --extra notebook --extra test
 	$(BIN)/uv pip install --quiet --python $(@D) --no-deps --editable .
 	touch $@
 

@@ -15,7 +15,13 @@ from evoxels_nn.equations import (
     ReactionDiffusion,
     SmoothedBoundary,
 )
-from evoxels_nn.errors import AccuracyWarning, ConvergenceError, NonFiniteError, StepSizeWarning
+from evoxels_nn.errors import (
+    AccuracyWarning,
+    AssumptionWarning,
+    ConvergenceError,
+    NonFiniteError,
+    StepSizeWarning,
+)
 from evoxels_nn.fields import VoxelFields, synthetic
 from evoxels_nn.grid import Dirichlet, Neumann
 from evoxels_nn.properties import (
@@ -45,6 +51,7 @@ __all__ = [
     "AccuracyWarning",
     "Adaptive",
     "AllenCahn",
+    "AssumptionWarning",
     "CahnHilliard",
     "CharacteristicLength",
     "ConvergenceError",

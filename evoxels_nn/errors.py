@@ -13,5 +13,9 @@ class AccuracyWarning(RuntimeWarning):
     """A result may be wrong, for the cause that the message names."""
 
 
+class AssumptionWarning(UserWarning):
+    """A file or an image left something open. The message says what was assumed."""
+
+
 class StepSizeWarning(AccuracyWarning):
     """The time step was evidently too large for the input."""

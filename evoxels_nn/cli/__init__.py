@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from evoxels_nn import __version__
-from evoxels_nn.errors import ConvergenceError, NonFiniteError
+from evoxels_nn.cli import memory, terminal
+from evoxels_nn.errors import AssumptionWarning, ConvergenceError, NonFiniteError
 
 COMMANDS = {
     "demo": "evolve a structure, and learn its diffusivity back",
@@ -25,7 +26,11 @@ _ON_LIGHTNING = ("fit", "test", "predict")
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit status 0 is success, 1 a run that failed or missed its target, 2 bad input."""
-    argv = list(sys.argv[1:] if argv is None else argv)
+    with terminal.forgiving():
+        return _run(list(sys.argv[1:] if argv is None else argv))
+
+
+def _run(argv: list[str]) -> int:
     parser = argparse.ArgumentParser(
         prog="evoxels-nn",
         description="Solve PDEs on voxel microstructures. Each command has its own --help.",
@@ -37,10 +42,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     command = parser.parse_args(argv[:1]).command
     with warnings.catch_warnings():
         warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
+        warnings.simplefilter("always", AssumptionWarning, append=True)  # for each of several files
         try:
-            if command in _ON_LIGHTNING:
-                return import_module("evoxels_nn.cli.train").main(argv)
-            return import_module(f"evoxels_nn.cli.{command}").main(argv[1:])
+            with memory.explained():
+                if command in _ON_LIGHTNING:
+                    return import_module("evoxels_nn.cli.train").main(argv)
+                return import_module(f"evoxels_nn.cli.{command}").main(argv[1:])
         except (NonFiniteError, ConvergenceError, MemoryError) as error:
             return _fail(command, error, 1)
         except (ValueError, TypeError, OSError, ImportError) as error:

@@ -1,79 +1,47 @@
-"""Config files: YAML or JSON, however an editor has saved them."""
+"""Config files, and the objects that they describe."""
 
 import difflib
 import inspect
-import json
-import re
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
+import os
+from collections.abc import Callable, Container, Iterable, Mapping
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import yaml
 
+from evoxels_nn.cli import config_syntax
 from evoxels_nn.fields.atomic import write_text
 
 
-def _refuse_repeats(keys: list[Any]) -> None:
-    if repeated := [key for key in keys if keys.count(key) > 1]:
-        raise ValueError(f"The config gives the key {repeated[0]!r} twice. Keep one.")
-
-
-def _json_object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    _refuse_repeats([key for key, _ in pairs])
-    return dict(pairs)
-
-
-class _Loader(yaml.SafeLoader):
-    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
-        _refuse_repeats([key.value for key, _ in node.value])
-        return super().construct_mapping(node, deep)
-
-
-# YAML 1.1 reads 1e-3 as text, and the crop 10:50 as a number in base 60.
-_Loader.yaml_implicit_resolvers = {
-    first: [
-        (tag, re.compile(rf"(?![^:]*:)(?x:{p.pattern})") if tag.endswith((":int", ":float")) else p)
-        for tag, p in found
-    ]
-    for first, found in yaml.SafeLoader.yaml_implicit_resolvers.items()
-}
-_Loader.add_implicit_resolver(
-    "tag:yaml.org,2002:float",
-    re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"),
-    list("-+.0123456789"),
-)
-
-
-def _decode(data: bytes) -> str:
-    if data.startswith((b"\xff\xfe\0\0", b"\0\0\xfe\xff")):
-        return data.decode("utf-32")
-    if data.startswith((b"\xff\xfe", b"\xfe\xff")):
-        return data.decode("utf-16")
-    if b"\0" in data[:2]:
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
-    return data.decode("utf-8-sig")
-
-
-def _parse(text: str) -> Any:
-    with suppress(json.JSONDecodeError):  # JSON may hold tabs, which YAML forbids
-        return json.loads(text, object_pairs_hook=_json_object)
-    return yaml.load(text, _Loader)
-
-
-def read_config(path: str | Path) -> dict[str, Any]:
-    if not Path(path).is_file():
+def read_config(path: str | Path, as_typed: Container[str] = ()) -> dict[str, Any]:
+    path = Path(path).expanduser()
+    if not path.is_file():
         raise FileNotFoundError(f"There is no config file {path}. Check the name and the folder.")
+    if path.stat().st_size > config_syntax.MOST_BYTES:
+        raise ValueError(
+            f"{path} is over the limit of {config_syntax.MOST_BYTES >> 20} MiB for a config. "
+            "Check that it is the right file."
+        )
     try:
-        config = _parse(_decode(Path(path).read_bytes()))
+        config = config_syntax.parse(config_syntax.decode(path.read_bytes()), as_typed)
     except UnicodeDecodeError as error:
         raise ValueError(f"{path} is in an unknown encoding ({error}). Save it as UTF-8.") from None
-    except yaml.YAMLError as error:
+    except (yaml.YAMLError, KeyError, AttributeError) as error:  # the last two from a wrong !!tag
         raise ValueError(f"{path} is not valid YAML or JSON: {error}") from None
+    except ValueError as error:
+        raise ValueError(f"Cannot read {path}. {error}") from None
     if not isinstance(config, dict | None):
         raise ValueError(f"{path} must hold lines of the form 'key: value'.")
-    return config or {}
+    return _with_home(config or {})
+
+
+def _with_home(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _with_home(entry) for key, entry in value.items()}
+    if isinstance(value, list):
+        return [_with_home(entry) for entry in value]
+    return os.path.expanduser(value) if isinstance(value, str) else value
 
 
 def write_config(path: Path, config: Mapping[str, Any]) -> None:
@@ -94,7 +62,15 @@ def call(function: Callable[..., Any], arguments: Mapping[str, Any]) -> Any:
     parameters = inspect.signature(function).parameters
     if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
         check_keys(arguments, parameters, f"for {function.__name__}")
-    return function(**{name: build(value) for name, value in arguments.items()})
+    counts = [name for name, p in parameters.items() if p.annotation in (int, int | None)]
+    return function(
+        **{n: whole_if_possible(v) if n in counts else build(v) for n, v in arguments.items()}
+    )
+
+
+def whole_if_possible(value: Any) -> Any:
+    """2.0 and 1e3 are whole numbers too."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def build(spec: Any) -> Any:

@@ -17,7 +17,9 @@ from torch import Tensor
 
 from evoxels_nn.backend.compilation import Compiled
 from evoxels_nn.backend.toolchain import find_compiler
-from evoxels_nn.cli.options import Parser, claim, load_image, single_image
+from evoxels_nn.cli import images, values
+from evoxels_nn.cli.outputs import add_output_options, claim
+from evoxels_nn.cli.parser import Parser
 from evoxels_nn.equations import CahnHilliard
 from evoxels_nn.fields import VoxelFields, plots, synthetic
 from evoxels_nn.steppers import IMEX, Rollout
@@ -28,14 +30,16 @@ STEPS, EVERY, LONGEST_SIDE = 60, 15, 64
 
 def main(argv: Sequence[str]) -> int:
     parser = Parser("demo", __doc__)
-    parser.add_argument("image", nargs="?", help="a segmented image; by default one is generated")
-    parser.add_phase_options()
-    parser.add_output_options()
-    parser.add_image_options()
+    parser.add_argument(
+        "image", nargs="?", type=values.path, help="a segmented image; by default one is generated"
+    )
+    images.add_phase_options(parser)
+    add_output_options(parser)
+    images.add_image_options(parser)
     options = parser.read(argv, ["out"])
-    u, out = _start(options), Path(options.out)
-    if not options.overwrite:
-        claim([out / "demo.png", out / "frames.h5"], overwrite=False)
+    out = Path(options.out)
+    claim([out / "demo.png", out / "frames.h5"], options)
+    u = _start(options)
     compiled: Compiled = True if u.is_cuda or find_compiler() else "auto"
     how = "compiled (the first run waits for the compiler)" if compiled is True else "eagerly"
     print(f"Evolving {' × '.join(map(str, u.shape[2:]))} voxels, {how}.")
@@ -59,8 +63,11 @@ def _start(options: argparse.Namespace) -> Tensor:
     if (options.image is not None) != chosen:
         raise ValueError("Give an IMAGE and its --phase LABEL, or neither; info lists the labels.")
     if options.image is None:
-        return synthetic.gaussian_field((48, 48, 48), 0.45, 2.0).tensor(device=options.device)
-    u = single_image(load_image(options.image, options), options)
+        fields, options.phase = synthetic.gaussian_field((48, 48, 48), 0.45, 2.0), [1]
+    else:
+        fields = images.load_image(options.image, options)
+    u = images.single_image(fields, options)
+    images.show(images.describe(fields, options))
     side = LONGEST_SIDE if u.ndim == 5 else 8 * LONGEST_SIDE
     if max(u.shape[2:]) > side:
         print(f"To keep the demo short, it takes the first {side} voxels of each axis.")

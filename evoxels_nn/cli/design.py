@@ -19,39 +19,71 @@ from typing import Any
 import torch
 
 from evoxels_nn import properties
+from evoxels_nn.cli import images, values
 from evoxels_nn.cli.config import build, read_config, write_config
-from evoxels_nn.cli.options import Parser, check_same_run, claim, one_or_all, settings_of
+from evoxels_nn.cli.outputs import add_output_options, check_same_run, claim, settings_of
+from evoxels_nn.cli.parser import Listed, Parser, one_or_all
 from evoxels_nn.inputs import as_spacing
 
 
 def main(argv: Sequence[str]) -> int:
     parser = Parser("design", __doc__, sections=("parametrisation", "objectives"))
     add = parser.add_argument
-    add("--shape", nargs="+", type=int, metavar="N", help="the grid, in 2D or 3D")
-    add("--fraction", nargs="+", type=float, metavar="F", help="of label 1 (and of label 2)")
-    add("--tortuosity", nargs="+", type=float, metavar="TAU", help="for all axes, or for each")
+    add("--shape", action=Listed, read=values.wholes, metavar="N", help="the grid, in 2D or 3D")
+    add(
+        "--fraction",
+        action=Listed,
+        read=values.decimals,
+        metavar="F",
+        help="of label 1 (and of label 2)",
+    )
+    add(
+        "--tortuosity",
+        action=Listed,
+        read=values.decimals,
+        metavar="TAU",
+        help="for all axes, or for each",
+    )
     add("--surface-area", type=float, help="per volume, in 1/(unit of spacing)")
     add("--feature-size", type=float, help="the thinnest features, in voxels (4)")
     add("--tolerance", type=float, default=0.02, help="the relative error allowed (%(default)g)")
     add("--iterations", type=int, default=200, help="the most to run (%(default)s)")
     add("--learning-rate", type=float, help="by default the parametrisation's own")
     add("--seed", type=int, default=0, help="fixes the run (%(default)s)")
-    add("--spacing", type=float, default=1.0, help="the voxel size (%(default)g)")
+    add(
+        "--spacing",
+        action=Listed,
+        read=values.lengths,
+        metavar="H",
+        help="the voxel size, such as 0.4um (1)",
+    )
     add("--unit", help="of --spacing, for the saved files")
-    parser.add_output_options(resumable=True)
+    add_output_options(parser, resumable=True)
     options = parser.read(argv, ["out"])
-    as_spacing(options.spacing)
+    if len(options.spacing or []) > 1:
+        raise ValueError("A design has cubic voxels. Give one --spacing.")
+    options.spacing = as_spacing(one_or_all(options.spacing or [1.0]))
     from evoxels_nn.design.result import FILES
     from evoxels_nn.training.trainer import CHECKPOINT
 
     design, out, settings = _design(options), Path(options.out), settings_of(options)
+    earlier = claim([out / name for name in (*FILES, CHECKPOINT, "config.yaml")], options)
     if options.resume and (out / "config.yaml").exists():
         check_same_run(read_config(out / "config.yaml"), settings, free=())
+    elif options.resume and earlier:
+        raise FileExistsError(f"{out} has results but no config.yaml. Pass --overwrite instead.")
     else:
-        claim([out / n for n in (*FILES, CHECKPOINT, "config.yaml")], options.overwrite, True)
+        (out / CHECKPOINT).unlink(missing_ok=True)
     write_config(out / "config.yaml", settings)
     result = design.run(out, options.resume, options.device, progress=True)
     result.save(out, options.spacing, options.unit)
+    if not result.variables:
+        (out / "variables.csv").unlink(missing_ok=True)
+    shape = result.labels.shape[2:]
+    grid = images.describe_grid(
+        shape, [options.spacing] * len(shape), options.unit, "zyx"[-len(shape) :]
+    )
+    images.show(grid | {"phase": "label 1"})
     print(f"{result}\nThe design is {out / 'design.tif'}.")
     if not result.met:
         missed = ", ".join(row.name for row in result.rows if not row.met)

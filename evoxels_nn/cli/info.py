@@ -8,31 +8,43 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from evoxels_nn.cli.options import Parser, load_image
+from evoxels_nn.cli import images, values
+from evoxels_nn.cli.parser import Parser
+from evoxels_nn.fields.selection import MOST_LABELS, is_greyscale
 from evoxels_nn.fields.tables import as_text
-
-MOST_LABELS = 32
 
 
 def main(argv: Sequence[str]) -> int:
     parser = Parser("info", __doc__)
-    parser.add_argument("image", nargs="?", help="a file, or a folder or quoted glob of slices")
-    parser.add_image_options()
+    parser.add_argument("image", nargs="?", type=values.path, help=images.HELP)
+    images.add_image_options(parser)
     options = parser.read(argv, ["image"])
-    fields = load_image(options.image, options)
-    unit = fields.unit or "(no unit given)"
-    print(f"shape    {' × '.join(map(str, fields.shape))}")
-    print(f"spacing  {' × '.join(f'{h:g}' for h in fields.spacing)} {unit}")
-    if fields.times is not None:
-        print(f"frames   {len(fields.times)}, from t = {fields.times[0]:g} to {fields.times[-1]:g}")
+    fields = images.load_image(options.image, options)
+    lines = images.describe(fields)
+    if (times := fields.times) is not None:
+        lines["frames"] = f"{len(times)}, from t = {times[0]:g} to {times[-1]:g}"
+    images.show(lines)
     for name, array in fields.items():
-        print(f"\n{name}: {array.dtype}, shape {array.shape}")
-        labels, counts = np.unique(array, return_counts=True)
-        if len(labels) > MOST_LABELS:
-            print(
-                f"{len(labels)} values from {labels[0]:g} to {labels[-1]:g}, mean {array.mean():g}"
-            )
-            continue
-        pairs = zip(labels.tolist(), counts / array.size, strict=True)
-        print(as_text([{"label": label, "fraction": f"{share:.4f}"} for label, share in pairs]))
+        channels = (1, *array.shape[: -len(fields.shape)])[-1]
+        print(f"\n{name}: {array.dtype}, shape {array.shape}", end="")
+        print(f", {channels} channels" if channels > 1 else "")
+        print(_values(array, fields.colours))
     return 0
+
+
+def _values(array: np.ndarray, colours: dict[int, str] | None) -> str:
+    labels, counts = np.unique(array, return_counts=True)
+    is_nan = np.isnan(labels)
+    gaps = f"\n{counts[is_nan].sum()} voxels are NaN." if is_nan.any() else ""
+    if len(labels) > MOST_LABELS:
+        known, mean = labels[~is_nan], np.average(labels[~is_nan], weights=counts[~is_nan])
+        advice = "\nIt is greyscale: choose a phase with --threshold." * is_greyscale(array)
+        return (
+            f"{len(known)} values from {known[0]:g} to {known[-1]:g}, mean {mean:g}{gaps}{advice}"
+        )
+    rows = [
+        {"label": label, "fraction": f"{share:.4f}"}
+        | ({"colour": colours[label]} if colours else {})
+        for label, share in zip(labels.tolist(), counts / array.size, strict=True)
+    ]
+    return as_text(rows) + gaps

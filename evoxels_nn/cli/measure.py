@@ -16,20 +16,24 @@ from pathlib import Path
 from typing import Any
 
 from evoxels_nn import properties
-from evoxels_nn.cli.options import Parser, claim, load_image, single_image
+from evoxels_nn.cli import images, memory, values
+from evoxels_nn.cli.outputs import claim
+from evoxels_nn.cli.parser import Parser
 from evoxels_nn.errors import ConvergenceError
 from evoxels_nn.fields.tables import as_text, write_csv
 from evoxels_nn.properties.transport import tortuosity
 
 _PER_AXIS = ("percolating_fraction", "effective_diffusivity", "tortuosity")
+_BYTES_PER_VOXEL = 30  # at least
 
 
 def main(argv: Sequence[str]) -> int:
     parser = Parser("measure", __doc__)
-    parser.add_argument("images", nargs="*", help="files, or folders or quoted globs of slices")
-    parser.add_phase_options()
+    parser.add_argument("images", nargs="*", type=values.path, help=f"each {images.HELP}")
+    images.add_phase_options(parser)
     parser.add_argument(
         "--sides",
+        type=values.word,
         choices=("neumann", "periodic"),
         default="neumann",
         help="closed (the default) or joined",
@@ -38,43 +42,53 @@ def main(argv: Sequence[str]) -> int:
     parser.add_argument(
         "--json", action="store_true", help="print a JSON list, one entry per image"
     )
-    parser.add_argument("--csv", metavar="FILE", help="also write one row per image")
+    parser.add_argument(
+        "--csv", type=values.path, metavar="FILE", help="also write one row per image"
+    )
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier --csv file")
-    parser.add_image_options()
+    images.add_image_options(parser)
     options = parser.read(argv, ["images"])
     if options.phase is None and options.threshold is None:
         raise ValueError(
             "Choose the phase with --phase LABEL or --threshold; info lists the labels."
         )
-    if options.csv and not options.overwrite:
-        claim([Path(options.csv)], overwrite=False)
-    results = []
+    if options.csv:
+        claim([Path(options.csv)], options)
+    results, is_lost = [], False
     for path in options.images:
         try:
-            results.append(_measure(path, options))
-        except (ValueError, OSError, MemoryError, ConvergenceError) as error:
+            with memory.explained():
+                results.append(_measure(path, options))
+        except (ValueError, OSError, ImportError, MemoryError, ConvergenceError) as error:
             results.append({"file": path, "error": str(error)})
-            prefix = "" if path in str(error) else f"{path}: "
-            print(f"evoxels-nn measure: error: {prefix}{error}", file=sys.stderr)
+            _complain(error if path in str(error) else f"{path}: {error}")
         if options.csv:  # after every file, so that an interruption loses nothing
-            write_csv(options.csv, [_flat(result) for result in results])
-        if not options.json and "error" not in results[-1]:
-            print(_report(results[-1]))
+            try:
+                write_csv(options.csv, [_flat(result) for result in results])
+                is_lost = False
+            except OSError as error:  # the results are still printed
+                _complain(error)
+                is_lost = True
     if options.json:
         print(json.dumps([_finite(result) for result in results], indent=2, allow_nan=False))
-    return 2 if any("error" in result for result in results) else 0
+    return 2 if is_lost or any("error" in result for result in results) else 0
+
+
+def _complain(error: object) -> None:
+    print(f"evoxels-nn measure: error: {error}", file=sys.stderr)
 
 
 def _measure(path: str, options: argparse.Namespace) -> dict[str, Any]:
-    fields = load_image(path, options)
-    phase, spacing = single_image(fields, options), fields.spacing
+    fields = images.load_image(path, options)
+    memory.require(_BYTES_PER_VOXEL * math.prod(fields.shape), "Measuring it", options.device)
+    phase, spacing = images.single_image(fields, options), fields.spacing
     fraction, periodic = properties.VolumeFraction()(phase), options.sides == "periodic"
     effective = [
         properties.EffectiveDiffusivity(axis, spacing, options.sides, options.rtol)(phase)
         for axis in range(len(spacing))
     ]
     unit = fields.unit or ("voxel" if set(spacing) == {1.0} else "(unit of spacing)")
-    return {
+    result = {
         "file": path,
         "shape": list(fields.shape),
         "spacing": list(spacing),
@@ -85,21 +99,26 @@ def _measure(path: str, options: argparse.Namespace) -> dict[str, Any]:
         "percolating_fraction": properties.PercolatingFraction()(phase)[0].tolist(),
         "effective_diffusivity": [value.item() for value in effective],
         "tortuosity": [tortuosity(fraction, value).item() for value in effective],
+        "axes": fields.axes,
+        "phase": options.phase,
+        "threshold": options.threshold,
     }
+    if not options.json:
+        _report(result, images.describe(fields, options))
+    return result
 
 
-def _report(result: dict[str, Any]) -> str:
-    titles = ("percolating", "D_eff", "tortuosity")
+def _report(result: dict[str, Any], lines: dict[str, str]) -> None:
+    titles, names = ("percolating", "D_eff", "tortuosity"), result["axes"]
     rows = [
-        {"axis": axis}
+        {"axis": f"{axis} ({names[axis]})" if names else axis}
         | {t: f"{result[k][axis]:.5g}" for t, k in zip(titles, _PER_AXIS, strict=True)}
         for axis in range(len(result["shape"]))
     ]
-    return (
-        f"{result['file']}\nfraction      {result['fraction']:.5g}\n"
-        f"surface area  {result['surface_area']:.5g} {result['surface_area_unit']}\n"
-        f"{as_text(rows)}\n"
-    )
+    area = f"{result['surface_area']:.5g} {result['surface_area_unit']}"
+    print(result["file"])
+    images.show(lines | {"fraction": f"{result['fraction']:.5g}", "surface area": area})
+    print(f"{as_text(rows)}\n")
 
 
 def _flat(result: dict[str, Any]) -> dict[str, Any]:

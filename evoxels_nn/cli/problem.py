@@ -2,6 +2,7 @@
 
 import argparse
 import inspect
+import math
 import warnings
 from typing import Any
 
@@ -9,7 +10,9 @@ import torch
 from torch import Tensor
 
 from evoxels_nn import equations, steppers
-from evoxels_nn.cli.options import Parser, single_image
+from evoxels_nn.cli import memory, values
+from evoxels_nn.cli.images import single_image
+from evoxels_nn.cli.parser import Listed, Parser
 from evoxels_nn.fields import VoxelFields
 from evoxels_nn.grid import Dirichlet
 from evoxels_nn.steppers.base import Stepper
@@ -32,23 +35,37 @@ STEPPERS: dict[str, Any] = {
 _COEFFICIENTS = ["epsilon", "gamma", "diffusivity", "mobility", "curvature", "driving_force"]
 _COEFFICIENTS += ["source", "flux", "diffusivity_a", "diffusivity_b", "feed", "kill"]
 _MOST_PHASES = 256
+_STATES_AT_ONCE = 4  # at least, in a step
 _LEAST_VOXELS_PER_EPSILON = 1.5
 
 
 def add_options(parser: Parser) -> None:
     add = parser.add_argument
-    add("--equation", choices=EQUATIONS, default="cahn-hilliard", help="by default %(default)s")
-    add("--stepper", choices=STEPPERS, help="by default imex, and rkc for smoothed-boundary")
+    add(
+        "--equation",
+        type=values.word,
+        choices=EQUATIONS,
+        default="cahn-hilliard",
+        help="by default %(default)s",
+    )
+    add(
+        "--stepper",
+        type=values.word,
+        choices=STEPPERS,
+        help="by default imex, and rkc for smoothed-boundary",
+    )
     add("--order", type=int, help="of etdrk, runge-kutta or rkc")
     add(
         "--bc",
-        nargs="+",
+        action=Listed,
+        read=values.boundaries,
         default=["neumann"],
         help="for all axes or for each: neumann (the default), periodic, a fixed value, or "
         "LOW:HIGH such as 1:0 or 1:neumann",
     )
     add(
         "--lengths",
+        type=values.word,
         choices=("voxels", "physical"),
         default="voxels",
         help="count ε and all other lengths in voxels (the default), or in the image's unit",
@@ -112,16 +129,22 @@ def _equation_and_state(
         EQUATIONS[options.equation],
         options.phase is not None or options.threshold is not None,
     )
+    _require_memory(1 + (kind is equations.GrayScott), fields, options)
     u = single_image(fields, options, 2 if kind is equations.GrayScott else 1)
     if kind is equations.MultiPhaseField:  # every label is a phase, or else the chosen and the rest
+        if u.isnan().any():
+            raise ValueError("The image has NaN voxels, which are no phase. Crop them off.")
         labels = u.unique().tolist()
         if not 2 <= len(labels) <= _MOST_PHASES:
             raise ValueError(
                 f"multi-phase needs 2 to {_MOST_PHASES} labels, and the image has {len(labels)} "
-                "values. Segment or crop it."
+                "values. Give --threshold for a grey image, or crop it."
             )
+        _require_memory(len(labels), fields, options)
         grains = kind(len(labels), **given)
         return grains, grains.from_labels(u, labels)
+    if not chosen and (count := int(u.isnan().sum())):
+        raise ValueError(f"The image has {count} NaN voxels. Crop them off, or choose a --phase.")
     if not chosen and not (
         fields[fields.main_name()].dtype.kind == "f" and -0.5 < u.min() <= u.max() < 1.5
     ):
@@ -136,6 +159,12 @@ def _equation_and_state(
             c[:, :, : fields.shape[0] // 2] = 1
         return pde, pde.to_state(c)
     return kind(**given), u
+
+
+def _require_memory(channels: int, fields: VoxelFields, options: argparse.Namespace) -> None:
+    size = _STATES_AT_ONCE * 4 * channels * math.prod(fields.shape)
+    job = f"{options.equation} with {channels} field{'s' * (channels > 1)} of shape {fields.shape}"
+    memory.require(size, job, options.device)
 
 
 def _check_resolution(epsilon: float, spacing: tuple[float, ...], fields: VoxelFields) -> None:

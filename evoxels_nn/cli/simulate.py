@@ -17,6 +17,7 @@ import hashlib
 import math
 import sys
 import time
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -26,9 +27,10 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from evoxels_nn.backend.compilation import planned
-from evoxels_nn.cli import problem
+from evoxels_nn.cli import images, problem, values
 from evoxels_nn.cli.config import read_config, write_config
-from evoxels_nn.cli.options import Parser, check_same_run, claim, load_image, settings_of
+from evoxels_nn.cli.outputs import add_output_options, check_same_run, claim, settings_of
+from evoxels_nn.cli.parser import Parser
 from evoxels_nn.equations import Equation, GrayScott, MultiPhaseField
 from evoxels_nn.equations.phase_field import PhaseField
 from evoxels_nn.fields import VoxelFields, plots
@@ -55,27 +57,31 @@ _SECONDS_BETWEEN_PICTURES = 5
 def main(argv: Sequence[str]) -> int:
     began = time.perf_counter()
     parser = Parser("simulate", __doc__)
-    parser.add_argument("image", nargs="?", help="a file, or a folder or quoted glob of slices")
-    parser.add_phase_options()
+    parser.add_argument("image", nargs="?", type=values.path, help=images.HELP)
+    images.add_phase_options(parser)
     parser.add_argument("--dt", type=float, default=1.0, help="the time step (%(default)g)")
     parser.add_argument("--steps", type=int, default=100, help="how many (%(default)s)")
     parser.add_argument("--every", type=int, help="the steps between frames; by default a tenth")
     parser.add_argument("--startup", type=int, default=6, help="graded first steps (%(default)s)")
-    parser.add_output_options(resumable=True)
+    add_output_options(parser, resumable=True)
     problem.add_options(parser)
-    parser.add_image_options()
+    images.add_image_options(parser)
     options = parser.read(argv, ["image", "out"])
     as_count("steps", options.steps)
     as_count("startup", options.startup, least=0)
     options.every = as_count(
         "every", math.ceil(options.steps / 10) if options.every is None else options.every
     )
-    options.image = str(Path(options.image).expanduser().absolute())
-    fields = load_image(options.image, options)
+    options.image, out = str(Path(options.image).absolute()), Path(options.out)
+    earlier = claim([out / name for name in FILES], options)
+    fields = images.load_image(options.image, options)
     step, u = problem.set_up(fields, options)
     step.bind(u, 0.0, {}, steps=0)  # raises for bad settings, while no file has been touched
+    images.show(images.describe(fields, options))
     print(problem.describe_units(fields, options))
-    out = Path(options.out)
+    if earlier and options.overwrite:  # if the memory is too small, the earlier results stay
+        with torch.no_grad(), warnings.catch_warnings(action="ignore"):
+            step(u, dt=options.dt / 2**options.startup)
     stream, marks = _open_stream(out, fields, u, options)
     del u
     with torch.no_grad():
@@ -94,27 +100,26 @@ def _open_stream(
     notes = {"start": hashlib.sha256(first.data).hexdigest()}
     earlier, marks = None, [0]
     if options.resume and path.exists():
-        check_same_run(
-            read_config(out / "config.yaml"), settings, free=("steps", "image", "max_gb")
-        )
+        before = read_config(out / "config.yaml")
+        if before.get("unit") and settings.get("spacing") == [1.0]:  # once implied by a unit alone
+            before.setdefault("spacing", [1.0])
+        check_same_run(before, settings, free=("steps", "image", "max_gb"))
         earlier = FrameStream(path, FIELD)
         if earlier.notes.get("start") != notes["start"]:
             raise ValueError("The image has changed since this run began. Choose another --out.")
         marks = [round(t / options.dt) for t in earlier.times[: max(earlier.finished, 1)]]
         if marks[-1] > options.steps:
             raise ValueError(f"The run is already at step {marks[-1]}. Raise --steps to go on.")
-    elif not options.resume:
-        if Path(options.image).resolve() in [(out / name).resolve() for name in FILES]:
-            raise ValueError("The results would replace the image itself. Choose another --out.")
-        claim([out / name for name in FILES], options.overwrite, resumable=True)
     while marks[-1] < options.steps:
         marks.append(min((marks[-1] // options.every + 1) * options.every, options.steps))
-    write_config(out / "config.yaml", settings)
     times = np.array(marks) * options.dt
     if earlier is not None and np.array_equal(earlier.times, times):
         stream = earlier
     else:
         stream = FrameStream.create(path, FIELD, fields, len(first), times, notes, earlier)
+    write_config(out / "config.yaml", settings)
+    for name in FILES[2:] if earlier is None else ():
+        (out / name).unlink(missing_ok=True)
     if not stream.finished:
         stream.append(first)
     return stream, np.array(marks)

@@ -1,6 +1,7 @@
 """`fit`, `test` and `predict`, on LightningCLI."""
 
 import json
+import re
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -11,8 +12,10 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, SaveConfigCallback
 from lightning.pytorch.plugins.environments import ClusterEnvironment
 
-from evoxels_nn.cli.config import read_config
-from evoxels_nn.cli.options import check_device
+from evoxels_nn.cli import images, values
+from evoxels_nn.cli.config import read_config, whole_if_possible
+from evoxels_nn.cli.parser import check_device
+from evoxels_nn.inputs import per_axis
 from evoxels_nn.training import PredictionWriter, TrajectoryData
 from evoxels_nn.training.callbacks import results_folder
 from evoxels_nn.training.forecast import Forecast
@@ -57,6 +60,7 @@ class _Command(LightningCLI):
         if config.weights_only is None:
             config.weights_only = True
         if config.device is not None:
+            config.device = values.word(config.device)
             check_device(config.device)
             for key, value in accelerator_options(config.device).items():
                 config.trainer[key] = value
@@ -80,13 +84,23 @@ def _has_one_device(trainer: Any) -> bool:
 
 def _inline_configs(argv: Sequence[str]) -> list[str]:
     """Read config files here, so that they may be in any encoding that other commands take."""
-    split = [p for a in argv for p in (a.split("=", 1) if a.startswith("--config=") else [a])]
+    split = [
+        p for a in argv for p in (a.split("=", 1) if re.match("--config=|--[^=]+=~", a) else [a])
+    ]
     return [
-        json.dumps(read_config(argument), ensure_ascii=False)
+        json.dumps(_with_counts(read_config(argument)), ensure_ascii=False)
         if before in ("--config", "-c")
-        else argument
+        else values.path(argument)
         for before, argument in zip(["", *split], split, strict=False)
     ]
+
+
+def _with_counts(value: Any) -> Any:
+    """Lightning takes 2 for 2.0, but not the reverse. To it, 1.0 is a share and 1 a count."""
+    if isinstance(value, dict):
+        return {key: _with_counts(entry) for key, entry in value.items()}
+    is_large = isinstance(value, float) and 1 < value < 2**53
+    return whole_if_possible(value) if is_large else value
 
 
 def run(argv: Sequence[str]) -> LightningCLI:
@@ -113,10 +127,17 @@ def run(argv: Sequence[str]) -> LightningCLI:
     )
 
 
+def _show_grid(command: Any) -> None:
+    shape, grid = command.datamodule.first_grid
+    spacing = getattr(command.model.equation(), "spacing", None) or grid.spacing or 1.0
+    images.show(images.describe_grid(shape, per_axis(spacing, len(shape)), grid.unit))
+
+
 def main(argv: Sequence[str]) -> int:
     command = run(argv)
     trainer: Any = command.trainer
     if trainer.is_global_zero:
+        _show_grid(command)
         for name, value in getattr(command.model, "learned", dict)().items():
             print(f"{name} = {value.tolist() if value.numel() < 20 else tuple(value.shape)}")
         if argv[0] == "fit" and trainer.checkpoint_callback:

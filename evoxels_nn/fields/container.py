@@ -1,5 +1,6 @@
 """Named NumPy arrays on one voxel grid."""
 
+import warnings
 from collections.abc import Iterator, Mapping, MutableMapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -8,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from evoxels_nn.fields import formats
+from evoxels_nn.errors import AssumptionWarning
+from evoxels_nn.fields import formats, meaning, selection
 from evoxels_nn.fields.formats.stored import Contents, Crop, Request
-from evoxels_nn.fields.units import clean_unit, convert
+from evoxels_nn.fields.units import clean_unit
 from evoxels_nn.inputs import Spacing, as_spacing, per_axis
 
 MAX_BYTES = 8 * 2**30
@@ -29,12 +31,19 @@ class VoxelFields(MutableMapping[str, np.ndarray]):
         unit: the unit of both, such as "um".
         shape: the grid's shape, if the first field has more than the space axes.
         times: the time of each frame of a series.
+        axes: the names of the space axes, such as "zyx", if they are known.
+
+    `colours` gives the colour of each label, such as `{76: "#ff0000"}`, after loading a picture.
 
     >>> fields = enn.VoxelFields(np.eye(4, dtype=np.uint8), spacing=0.5, unit="um")
     >>> fields["solid"] = fields.tensor(phase=1)
     >>> fields["solid"].shape, fields.spacing
     ((4, 4), (0.5, 0.5))
     """
+
+    # Also for objects that an earlier release has pickled.
+    axes: str | None = None
+    colours: dict[int, str] | None = None
 
     def __init__(
         self,
@@ -44,6 +53,7 @@ class VoxelFields(MutableMapping[str, np.ndarray]):
         unit: str | None = None,
         shape: Sequence[int] | None = None,
         times: Sequence[float] | np.ndarray | None = None,
+        axes: str | None = None,
     ) -> None:
         named = {} if fields is None else fields
         named = dict(named) if isinstance(named, Mapping) else {"image": named}
@@ -59,6 +69,12 @@ class VoxelFields(MutableMapping[str, np.ndarray]):
         self.origin = tuple(float(x) for x in np.broadcast_to(origin, len(self.shape)))
         self.unit = clean_unit(unit)
         self.times = None if times is None else np.asarray(times, dtype=np.float64)
+        self.axes = axes and axes.lower()
+        if self.axes and not len(self.axes) == len(set(self.axes) & set("xyz")) == len(self.shape):
+            raise ValueError(
+                f"axes={axes!r} does not name the {len(self.shape)} space axes. Give x, y or z "
+                "for each."
+            )
         self._arrays: dict[str, np.ndarray] = {}
         self.update(named)  # type: ignore[arg-type]
         self._main = next(iter(named)) if len(named) == 1 else "image"
@@ -85,11 +101,15 @@ class VoxelFields(MutableMapping[str, np.ndarray]):
         spacing: Spacing | None = None,
         unit: str | None = None,
         max_bytes: float = MAX_BYTES,
+        channel: int | None = None,
     ) -> "VoxelFields":
         """Read a file, or a folder or glob of slices. Axes stay in stored order.
 
+        Whatever had to be assumed is told in one `AssumptionWarning`.
+
         Args:
-            path: TIFF, PNG, HDF5, DREAM.3D, .npy, .npz, .mat or raw.
+            path: TIFF, PNG, BMP, JPEG, HDF5, NeXus, DREAM.3D, Zarr, Amira, NRRD, MetaImage,
+                NIfTI, MRC, VTK, .npy, .npz, .mat or raw.
             dataset: which array to read from a file that holds several.
             crop: a slice or `(start, stop)` for each space axis.
             frame: read only this frame of a time series.
@@ -100,20 +120,23 @@ class VoxelFields(MutableMapping[str, np.ndarray]):
             spacing: the voxel size, in place of the file's.
             unit: the unit of `spacing`, or the one to convert the file's spacing to.
             max_bytes: refuse, from the header, to read more than this.
+            channel: read only this channel.
         """
-        request = Request(dataset, crop, frame, axes, shape, dtype, max_bytes)
-        found = formats.read(Path(path), request)
-        unit = clean_unit(unit)
-        if spacing is None:
-            spacing = [convert(h, found.unit, unit) for h in found.spacing]
-            origin = [convert(x, found.unit, unit) for x in found.origin]
-        else:
-            sizes = zip(per_axis(as_spacing(spacing), len(found.shape)), found.spacing, strict=True)
-            origin = [x * new / old for x, (new, old) in zip(found.origin, sizes, strict=True)]
-        return cls(found.arrays, spacing, origin, unit or found.unit, found.shape, found.times)
+        spacing = None if spacing is None else as_spacing(spacing)
+        request = Request(
+            dataset, crop, frame, axes, shape, dtype, max_bytes, channel, spacing, clean_unit(unit)
+        )
+        with formats.opened(Path(path), request) as stored:
+            found, assumed = meaning.realise(stored, request)
+        if assumed:
+            warnings.warn(f"{path}: {' '.join(assumed)}", AssumptionWarning, stacklevel=2)
+        grid = found.spacing, found.origin, found.unit, found.shape, found.times, found.axes
+        fields = cls(found.arrays, *grid)
+        fields.colours = found.colours
+        return fields
 
     def save(self, path: str | Path) -> None:
-        """Write atomically, by suffix: .h5, .tif (one field), .npz, .vti, .vtk or .pvd (series)."""
+        """Write atomically, by suffix: .h5, .npz, .vti, .vtk, .pvd; one field as .tif or .zarr."""
         times = self.times
         lengths = {len(a) for a in self._arrays.values() if a.ndim == len(self.shape) + 2}
         if len(lengths | ({len(times)} if times is not None and lengths else set())) > 1:
@@ -123,8 +146,8 @@ class VoxelFields(MutableMapping[str, np.ndarray]):
             )
         if not self._arrays:
             raise ValueError("There is no field to save. Assign one first: fields['c'] = u.")
-        contents = Contents(self._arrays, self.shape, self.spacing, self.origin, self.unit, times)
-        formats.write(Path(path), contents)
+        grid = self.shape, self.spacing, self.origin, self.unit, times, self.axes
+        formats.write(Path(path), Contents(self._arrays, *grid))
 
     def tensor(
         self,
@@ -144,9 +167,9 @@ class VoxelFields(MutableMapping[str, np.ndarray]):
         if phase is not None and threshold is not None:
             raise ValueError("Give either phase or threshold, not both.")
         if phase is not None:
-            array = _indicator(array, np.atleast_1d(phase))
+            array = selection.by_labels(array, np.atleast_1d(phase))
         elif threshold is not None:
-            array = array >= threshold
+            array = selection.by_threshold(array, threshold)
         plain = np.array(array, np.float64 if dtype == torch.float64 else np.float32, order="C")
         tensor = torch.from_numpy(plain).to(device=device, dtype=dtype)
         return tensor[None, None] if array.ndim == len(self.shape) else tensor[None]
@@ -212,17 +235,3 @@ class VoxelFields(MutableMapping[str, np.ndarray]):
 def _space_of(value: np.ndarray | Tensor) -> tuple[int, ...]:
     shape = tuple(np.shape(value))
     return shape[2:] if isinstance(value, Tensor) and len(shape) > 3 else shape
-
-
-def _indicator(array: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    selected = np.zeros(array.shape, dtype=bool)
-    for label in labels.tolist():
-        match = array == label
-        if not match.any():
-            present = np.unique(array)
-            listed = ", ".join(f"{value:g}" for value in present[:12].astype(float))
-            if len(present) > 12:
-                listed += f", … ({len(present)} values; for a grey image give a threshold)"
-            raise ValueError(f"The label {label!r} is not in the image. Its labels are {listed}.")
-        selected |= match
-    return selected

@@ -4,6 +4,7 @@ HDF5 does not update its own structures atomically. So the file is laid out in f
 frame, and after that only plain bytes are written: a frame, and then the count of finished ones.
 """
 
+import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,9 +12,10 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from evoxels_nn.fields.atomic import atomic_path
+from evoxels_nn.fields.atomic import atomic_path, check_writable, explained
 from evoxels_nn.fields.container import VoxelFields
 from evoxels_nn.fields.formats.hdf5 import describe_grid, field_path
+from evoxels_nn.fields.formats.hdf5_output import new_hdf5
 from evoxels_nn.fields.formats.stored import Contents
 
 _FRAME_TYPE, _COUNT_TYPE = np.dtype("<f4"), np.dtype("<i8")
@@ -46,11 +48,11 @@ class FrameStream:
         early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
         early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
         shape = (len(times), channels, *grid.shape)
+        check_writable(path, math.prod(shape) * _FRAME_TYPE.itemsize)
+        contents = Contents({}, grid.shape, grid.spacing, grid.origin, grid.unit, times, grid.axes)
         with atomic_path(path) as scratch:
-            with h5py.File(scratch, "w") as file:
-                describe_grid(
-                    file, Contents({}, grid.shape, grid.spacing, grid.origin, grid.unit, times)
-                )
+            with new_hdf5(scratch) as (file, _):
+                describe_grid(file, contents)
                 file.attrs.update(notes)
                 file["finished"] = np.zeros(1, _COUNT_TYPE)
                 file.create_dataset(
@@ -74,8 +76,9 @@ class FrameStream:
                 f"and this would be frame {self.finished + 1}, of shape {frame.shape}."
             )
         data = np.ascontiguousarray(frame, _FRAME_TYPE)
-        self._write(self._frames_at + self.finished * data.nbytes, data)
-        self._write(self._count_at, np.array([self.finished + 1], _COUNT_TYPE))
+        with explained(self.path, f"Its {self.finished} frames are intact, and can be resumed."):
+            self._write(self._frames_at + self.finished * data.nbytes, data)
+            self._write(self._count_at, np.array([self.finished + 1], _COUNT_TYPE))
         self.finished += 1
 
     def _write(self, offset: int, data: np.ndarray) -> None:

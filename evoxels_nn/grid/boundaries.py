@@ -155,6 +155,7 @@ class Boundaries(nn.Module):
 
 
 def _sides(entry: Any) -> list[_Condition]:
+    entry = _in_lower_case(entry)
     if isinstance(entry, list | tuple):
         if len(entry) != 2 or "periodic" in entry:
             raise ValueError(
@@ -163,6 +164,12 @@ def _sides(entry: Any) -> list[_Condition]:
             )
         return [_condition(side) for side in entry]
     return [] if entry == "periodic" else [_condition(entry)]
+
+
+def _in_lower_case(entry: Any) -> Any:
+    if isinstance(entry, list | tuple):
+        return type(entry)(map(_in_lower_case, entry))
+    return entry.lower() if isinstance(entry, str) else entry
 
 
 def _condition(side: object) -> _Condition:

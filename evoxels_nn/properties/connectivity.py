@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from evoxels_nn.backend import clusters, hooks
 from evoxels_nn.backend.batching import WithoutGradient
 from evoxels_nn.inputs import as_state
+from evoxels_nn.properties.fractions import as_fractions
 
 INLET, OUTLET = 1, 2
 
@@ -87,7 +88,8 @@ class PercolatingFraction(nn.Module):
 
     @hooks.outside_graphs
     def forward(self, phase: Tensor) -> Tensor:
-        phase = as_state(phase, type(self).__name__, 1)
+        checked = as_fractions if 0 < self.threshold < 1 else as_state  # else it is a grey level
+        phase = checked(phase, type(self).__name__, 1)
         return WithoutGradient.apply(self._shares, phase)
 
     def _shares(self, phase: Tensor) -> Tensor:

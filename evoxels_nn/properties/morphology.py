@@ -8,8 +8,9 @@ from torch import Tensor, nn
 
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.operators import plain_grid
-from evoxels_nn.inputs import Spacing, as_spacing, as_state, per_axis
+from evoxels_nn.inputs import Spacing, as_spacing, per_axis
 from evoxels_nn.properties import resolution
+from evoxels_nn.properties.fractions import as_fractions
 
 
 class VolumeFraction(nn.Module):
@@ -20,7 +21,7 @@ class VolumeFraction(nn.Module):
     """
 
     def forward(self, phase: Tensor) -> Tensor:
-        return _mean(as_state(phase, type(self).__name__, 1))
+        return _mean(as_fractions(phase, type(self).__name__, 1))
 
 
 class _FromGradients(nn.Module):
@@ -30,7 +31,7 @@ class _FromGradients(nn.Module):
 
     def _gradient(self, phases: Tensor, channels: int | None) -> tuple[Grid, list[Tensor], float]:
         """The gradient per smallest voxel edge, so that SI units cannot overflow, and that edge."""
-        phases = as_state(phases, type(self).__name__, channels)
+        phases = as_fractions(phases, type(self).__name__, channels)
         spacing = per_axis(self.spacing, phases.ndim - 2)
         grid = plain_grid(phases, self.periodic, tuple(h / min(spacing) for h in spacing))
         return grid, grid.smooth_gradient(phases), min(spacing)

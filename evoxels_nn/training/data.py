@@ -107,6 +107,7 @@ class TrajectoryData(LightningDataModule):
 
     def setup(self, stage: str) -> None:
         trajectories, self._first_step = self._load(), 0
+        self.first_grid = trajectories[0].shape, trajectories[0].grid
         count = len(trajectories)
         held = [max(round(s * count), 1) if s and count >= 3 else 0 for s in self.shares]
         if sum(held) >= count:
@@ -133,7 +134,11 @@ class TrajectoryData(LightningDataModule):
             found = sources.from_tensor(self.source)
         else:
             paths = self.source if isinstance(self.source, list | tuple) else [self.source]
-            found = [t for p in paths for t in sources.from_path(Path(p), self.axes, self.dataset)]
+            found = [
+                t
+                for p in paths
+                for t in sources.from_path(Path(p).expanduser(), self.axes, self.dataset)
+            ]
         if len({trajectory.shape for trajectory in found}) != 1:
             raise ValueError("The trajectories must exist and share one shape. Crop them to match.")
         sources.set_times(found, self.times)

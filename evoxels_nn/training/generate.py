@@ -1,11 +1,11 @@
 """Writes seeded trajectories for training."""
 
 import inspect
+import math
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -14,7 +14,8 @@ from tqdm.auto import tqdm
 from evoxels_nn.backend.compilation import planned
 from evoxels_nn.equations import Equation, MultiPhaseField
 from evoxels_nn.fields import VoxelFields, synthetic
-from evoxels_nn.fields.atomic import atomic_path
+from evoxels_nn.fields.atomic import atomic_path, check_writable
+from evoxels_nn.fields.formats.hdf5_output import new_hdf5
 from evoxels_nn.inputs import as_count, check_choice, check_range, per_axis
 from evoxels_nn.steppers import Rollout
 from evoxels_nn.steppers.base import Stepper
@@ -82,11 +83,19 @@ def generate(
     counts = [as_count("warmup", warmup, 0)] + [as_count("every", every)] * (
         as_count("frames", frames, 2) - 1
     )
+    target = Path(path).expanduser()
+    if (
+        image is not None
+        and target.exists()
+        and target.resolve() == Path(image).expanduser().resolve()
+    ):
+        raise ValueError(f"Writing {path} would replace the image. Choose another path.")
+    check_writable(path, 4 * trajectories * frames * pde.channels * math.prod(shape))
     times = np.cumsum(counts) * float(step.dt)
     for module in (step, *predictors.values()):
         if isinstance(module, nn.Module):
             module.to(device)
-    with atomic_path(path) as scratch, h5py.File(scratch, "w") as file:
+    with atomic_path(path) as scratch, new_hdf5(scratch) as (file, disk):
         file.attrs.update(format=FORMAT, version=VERSION, seed=seed, step=repr(step))
         file.attrs["spacing"] = per_axis(pde.spacing, len(shape))
         file.attrs["bc"] = repr(pde.bc)
@@ -118,6 +127,7 @@ def generate(
                         u = layer(u, done * float(step.dt), **given)
                 errors = np.stack([r.standard_normal(u.shape[1:]) for r in randoms[part]])
                 stored[part, index] = u.cpu().numpy() + noise * errors
+                disk.check()
 
 
 def _draw(name: str, span: Any, random: np.random.Generator) -> Any:

@@ -12,6 +12,7 @@ The file that `generate` writes:
 import json
 import os
 import re
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -24,6 +25,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn import equations
+from evoxels_nn.errors import AssumptionWarning
 from evoxels_nn.fields import VoxelFields
 from evoxels_nn.fields.formats.stored import check_version
 from evoxels_nn.training.grids import RecordedGrid
@@ -69,7 +71,7 @@ def from_path(path: Path, axes: str | None, dataset: str | None) -> list[Traject
             if str(file.attrs.get("format")) == FORMAT:
                 return _generated(path, file)
     load = partial(VoxelFields.load, path, axes=axes, dataset=dataset)
-    first = load(frame=0)
+    first = _quietly(load, 0)
     if first.times is None:
         raise ValueError(
             f"{path} has shape {first.shape} and no time axis. If its first axis is time, "
@@ -83,7 +85,14 @@ def from_path(path: Path, axes: str | None, dataset: str | None) -> list[Traject
 
 
 def _read_frames(load: Callable[..., VoxelFields], window: slice) -> Tensor:
-    return torch.cat([load(frame=index).tensor() for index in range(window.start, window.stop)])
+    frames = range(window.start, window.stop)
+    return torch.cat([_quietly(load, index).tensor() for index in frames])
+
+
+def _quietly(load: Callable[..., VoxelFields], frame: int) -> VoxelFields:
+    """What the file leaves open is told once, when its times are read."""
+    with warnings.catch_warnings(action="ignore", category=AssumptionWarning):
+        return load(frame=frame)
 
 
 def _generated(path: Path, file: Any) -> list[Trajectory]:

@@ -84,7 +84,7 @@ def plain_trainer(epochs: int, device: str, progress: bool, *callbacks: Callback
 def run_resumable(
     design: Any, epochs: int, folder: str | Path | None, resume: bool, device: str, progress: bool
 ) -> None:
-    path = None if folder is None else Path(folder) / CHECKPOINT
+    path = None if folder is None else Path(folder).expanduser() / CHECKPOINT
     start = path if path is not None and path.exists() else None
     if start is not None and not resume:
         raise FileExistsError(f"{start} is from an earlier run. Resume it, or use another folder.")

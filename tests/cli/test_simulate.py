@@ -73,7 +73,7 @@ class TestWithoutPictures:
         ("text", "message"),
         [
             ("stpes: 3", "Unknown key 'stpes' in c.yaml. Did you mean 'steps'"),
-            ("dt: 0,5", "dt cannot be '0,5'"),
+            ("dt: 1,000", "dt cannot be '1,000'"),
             ("dt: 1\ndt: 2", "'dt' twice"),
             ("equation: heat", "Choose from cahn-hilliard"),
             ("dt: [", "not valid YAML"),

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import tifffile
 import torch
+import zarr
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
@@ -22,7 +23,7 @@ NAME = 'c/α <b> & "%20"'
 @given(
     shape=st.lists(st.integers(1, 5), min_size=2, max_size=3),
     leading=st.sampled_from([(), (3,), (1, 1), (4, 1), (2, 3)]),
-    suffix=st.sampled_from([".h5", ".npz", ".tif"]),
+    suffix=st.sampled_from([".h5", ".npz", ".tif", ".zarr"]),
     dtype=st.sampled_from(["uint8", "int8", "int32", "float32"]),
 )
 def test_saving_and_loading_keeps_everything(shape, leading, suffix, dtype):
@@ -81,6 +82,34 @@ def test_a_rollout_becomes_a_paraview_series(tmp_path):
     assert [float(entry.get("timestep")) for entry in entries] == [2, 4]
     last = read_vtk(tmp_path / entries[1].get("file")).GetCellData().GetArray("c")
     np.testing.assert_array_equal(vtk_to_numpy(last), fields["c"][1].ravel())
+
+
+@pytest.mark.parametrize("suffix", [".vti", ".vtk", ".pvd"])
+@pytest.mark.parametrize("shape", [(5,), (4, 5), (1, 4, 5), (3, 4, 5)])
+def test_our_vtk_files_load_again(suffix, shape, tmp_path):
+    frames, ndim = (2,) if suffix == ".pvd" else (), len(shape)
+    flux = np.random.default_rng(0).random((*frames, 3, *shape))
+    arrays = {NAME: flux, "labels": (9 * flux[:, :1] if frames else 9 * flux[0]).astype("i2")}
+    grid = (2e-8, 3e-10, 0.7)[-ndim:], (1.0, -2.0, 3.0)[-ndim:], "µm", shape
+    enn.VoxelFields(arrays, *grid, times=[0.5, 4] if frames else None).save(tmp_path / f"v{suffix}")
+    back = enn.VoxelFields.load(tmp_path / f"v{suffix}")
+    assert (back.spacing, back.origin, back.unit, back.shape) == grid
+    np.testing.assert_equal(dict(back), arrays)
+    np.testing.assert_equal(back.times, [0.5, 4] if frames else None)
+
+
+def test_ome_zarr_states_its_grid_for_others_and_replaces_only_its_like(tmp_path):
+    for value in (1, 2):
+        fields = enn.VoxelFields(np.full((2, 3, 4), value), (2, 0.5, 0.25), unit="µm")
+        fields.save(tmp_path / "v.zarr")
+    group = zarr.open_group(tmp_path / "v.zarr")
+    del group.attrs["evoxels_nn"]
+    back = enn.VoxelFields.load(tmp_path / "v.zarr")
+    assert (back.spacing, back.origin, back.unit) == ((2, 0.5, 0.25), (0, 0, 0), "um")
+    assert (group["0"][...] == 2).all()
+    (tmp_path / "notes.zarr/thesis").mkdir(parents=True)
+    with pytest.raises(FileExistsError, match="no Zarr folder"):
+        fields.save(tmp_path / "notes.zarr")
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):

@@ -1,66 +1,113 @@
 """One module per file format, and the choice between them."""
 
+import errno
 import glob
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
-from evoxels_nn.fields.formats import hdf5, matlab, npy, png, raw, slices, tiff, vtk
-from evoxels_nn.fields.formats.stored import Contents, Refusal, Request, Stored, realise
+import h5py
+
+from evoxels_nn.fields.formats import (
+    amira,
+    hdf5,
+    imagej,
+    matlab,
+    metaimage,
+    mrc,
+    nifti,
+    npy,
+    nrrd,
+    ome_zarr,
+    picture,
+    raw,
+    slices,
+    tiff,
+)
+from evoxels_nn.fields.formats.stored import Contents, Refusal, Request, Stored
+from evoxels_nn.fields.formats.vtk import image_data, legacy, writing
 
 Reader = Callable[[Path, Request], AbstractContextManager[Stored]]
 
 _READERS: dict[str, Reader] = {
-    **dict.fromkeys((".tif", ".tiff", ".btf", ".tf8"), tiff.open_tiff),
-    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".dream3d"), hdf5.open_hdf5),
+    **dict.fromkeys((".tif", ".tiff", ".btf", ".tf8", ".ome"), tiff.open_tiff),
+    **dict.fromkeys(picture.SUFFIXES, picture.open_picture),
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".dream3d"), hdf5.open_hdf5),
     **dict.fromkeys((".raw", ".bin", ".vol"), raw.open_raw),
-    ".png": png.open_png,
+    **dict.fromkeys((".am", ".amiramesh"), amira.open_amira),
+    **dict.fromkeys((".nrrd", ".nhdr"), nrrd.open_nrrd),
+    **dict.fromkeys((".mha", ".mhd"), metaimage.open_metaimage),
+    **dict.fromkeys((".nii", ".nii.gz", ".hdr"), nifti.open_nifti),
+    **dict.fromkeys((".mrc", ".mrc.gz", ".map", ".map.gz", ".rec", ".ccp4"), mrc.open_mrc),
+    **dict.fromkeys((".zarr", ".zarr.zip", ".ozx"), ome_zarr.open_zarr),
+    ".vti": image_data.open_vti,
+    ".pvd": image_data.open_pvd,
+    ".vtk": legacy.open_legacy,
     ".npy": npy.open_npy,
     ".npz": npy.open_npz,
     ".mat": matlab.open_mat,
 }
 _WRITERS: dict[str, Callable[[Path, Contents], None]] = {
     **dict.fromkeys((".h5", ".hdf5"), hdf5.write),
-    **dict.fromkeys((".tif", ".tiff"), tiff.write),
+    **dict.fromkeys((".tif", ".tiff"), imagej.write),
     ".npz": npy.write_npz,
-    ".vti": vtk.write_vti,
-    ".vtk": vtk.write_legacy,
-    ".pvd": vtk.write_series,
+    ".zarr": ome_zarr.write,
+    ".vti": writing.write_vti,
+    ".vtk": writing.write_legacy,
+    ".pvd": writing.write_series,
 }
 
 
 def _reader(path: Path, request: Request) -> Reader:
-    if path.is_dir() or (not path.exists() and glob.has_magic(str(path))):
-        return slices.open_slices
+    if path.is_dir():
+        is_zarr = ome_zarr.is_zarr(path) or path.suffix == ".zarr"
+        return ome_zarr.open_zarr if is_zarr else slices.open_slices
     if not path.exists():
-        raise FileNotFoundError(f"There is no file {path}. Check the name and the folder.")
+        return slices.open_slices
     if path.stat().st_size == 0:
         raise Refusal("It is empty. Copy or export it again.")
-    reader = _READERS.get(path.suffix.lower())
-    if reader is None and request.shape is None:
+    reader = next((r for end, r in _READERS.items() if path.name.lower().endswith(end)), None)
+    if request.shape is not None and reader in (None, mrc.open_mrc):  # scanners too write .rec
+        return raw.open_raw
+    if reader is None and not h5py.is_hdf5(path):
         raise Refusal(
             f"The file type {path.suffix!r} is unknown. Use one of {', '.join(_READERS)}, "
             "or give shape and dtype for raw data."
         )
-    if reader not in (None, raw.open_raw) and (request.shape or request.dtype):
+    if reader is not raw.open_raw and (request.shape or request.dtype):
         raise Refusal("shape and dtype describe raw files, and this one has a header. Omit them.")
-    return reader or raw.open_raw
+    return reader or hdf5.open_hdf5
 
 
-def read(path: Path, request: Request) -> Contents:
+@contextmanager
+def opened(path: Path, request: Request) -> Iterator[Stored]:
+    """What the file states. An error, also one from reading within the block, names the file."""
     path = path.expanduser()
+    if not (path.exists() or glob.has_magic(str(path))):
+        raise FileNotFoundError(f"There is no file {path}. Check the name and the folder.")
     try:
         with _reader(path, request)(path, request) as stored:
-            return realise(stored, request)
+            yield stored
     except Refusal as refusal:
         raise ValueError(f"Cannot read {path}. {refusal}") from None
-    except (FileNotFoundError, PermissionError, MemoryError):
+    except (PermissionError, ImportError):
         raise
     except Exception as error:  # each decoder has exceptions of its own for a damaged file
+        if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
+            raise MemoryError(
+                f"There is too little memory for {path} ({error}). Read a part with crop= (--crop)."
+            ) from None
         raise ValueError(
             f"Cannot read {path}. It is truncated, damaged or not what its suffix says "
             f"({type(error).__name__}: {error}). Copy or export it again."
         ) from error
+
+
+def files_of(path: Path, request: Request) -> list[Path]:
+    """The file itself, and those that it leads to as far as it can be read."""
+    with suppress(ValueError, OSError, ImportError, MemoryError), opened(path, request) as stored:
+        return [path, *stored.files]
+    return [path]
 
 
 def write(path: Path, contents: Contents) -> None:

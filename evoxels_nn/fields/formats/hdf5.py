@@ -1,12 +1,11 @@
 """HDF5: this project's versioned layout, and datasets from other software.
 
-/                attributes format="evoxels-nn/fields", version, spacing, origin, unit
+/                attributes format="evoxels-nn/fields", version, spacing, origin, unit, [axes]
 /fields/NAME     (*space), (channels, *space) or (time, channels, *space)
 /times           one per frame of a series
 /finished        only in streamed files: how many frames hold data
 """
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,19 +13,21 @@ from typing import Any
 from urllib.parse import unquote
 
 import h5py
-import numpy as np
 
 from evoxels_nn.fields.atomic import atomic_path
-from evoxels_nn.fields.formats import dream3d
+from evoxels_nn.fields.formats import dream3d, nexus
+from evoxels_nn.fields.formats.attributes import is_telling, take_attributes, take_coordinates
+from evoxels_nn.fields.formats.hdf5_output import new_hdf5
+from evoxels_nn.fields.formats.hdf5_tree import Tree, as_lazy, make_readable
 from evoxels_nn.fields.formats.stored import (
     Contents,
-    LazyArray,
     Refusal,
     Request,
     Stored,
     check_version,
     choose,
     images_among,
+    narrowed,
     own_axes,
 )
 from evoxels_nn.fields.units import clean_unit
@@ -34,46 +35,30 @@ from evoxels_nn.fields.units import clean_unit
 FORMAT, VERSION = "evoxels-nn/fields", 1
 
 
-def numeric_datasets(file: Any) -> dict[str, Any]:
-    """Those that lie in this file: links and storage in other files are not followed."""
-    found = {}
-
-    def visit(name: str, item: Any) -> None:
-        numeric = isinstance(item, h5py.Dataset) and item.shape and item.dtype.kind in "biuf"
-        if numeric and not (item.external or item.is_virtual):
-            found[name] = item
-
-    file.visititems(visit)
-    return found
-
-
-def _lazy(data: Any, axes: str | None = None) -> LazyArray:
-    return LazyArray(data.shape, data.dtype, data.__getitem__, axes, math.prod(data.chunks or ()))
-
-
 @contextmanager
 def open_hdf5(path: Path, request: Request) -> Iterator[Stored]:
     with h5py.File(path, "r") as file:
-        datasets = numeric_datasets(file)
+        tree = Tree(file)
         if str(file.attrs.get("format")) == FORMAT:
-            yield _own(file, datasets, request.dataset)
-        elif dream3d.is_dream3d(file):
-            yield dream3d.describe(datasets, request.dataset)
+            yield _own(file, tree.datasets, request.dataset)
+            return
+        if dream3d.is_dream3d(file):
+            data, stored = dream3d.describe(tree.datasets, request.dataset)
         else:
-            yield _foreign(file, datasets, request.dataset)
+            name = _choose(file, tree, request.dataset)
+            data, stored = tree.datasets[name], _foreign(file, tree, name)
+        stored.files = make_readable(data)
+        yield stored
 
 
 def _own(file: Any, datasets: dict[str, Any], wanted: str | None) -> Stored:
     check_version(file.attrs["version"], VERSION)
-    spacing = file.attrs["spacing"]
+    spacing, names = file.attrs["spacing"], file.attrs.get("axes")
+    found = {unquote(name): datasets.get(f"fields/{name}") for name in file["fields"]}
+    found = narrowed({name: data for name, data in found.items() if data is not None}, wanted)
     arrays = {
-        unquote(name): _lazy(data, own_axes(data.ndim, len(spacing)))
-        for name in file["fields"]
-        if (data := datasets.get(f"fields/{name}")) is not None
+        n: as_lazy(data, own_axes(data.ndim, len(spacing), names)) for n, data in found.items()
     }
-    if wanted is not None:
-        name = choose(arrays, wanted)
-        arrays = {name: arrays[name]}
     times = file["times"][()] if "times" in file else None
     if "finished" in file and times is not None:
         times = times[: file["finished"][0]]
@@ -82,29 +67,39 @@ def _own(file: Any, datasets: dict[str, Any], wanted: str | None) -> Stored:
         for lazy in arrays.values():
             if lazy.axes and "T" in lazy.axes:
                 lazy.shape = (len(times), *lazy.shape[1:])
-    return Stored(arrays, spacing, file.attrs["origin"], clean_unit(file.attrs["unit"]), times)
+    files = [path for data in found.values() for path in make_readable(data)]
+    origin, unit = file.attrs["origin"], clean_unit(file.attrs["unit"])
+    return Stored(arrays, spacing, origin, unit, times, is_ours=True, files=files)
 
 
-def _foreign(file: Any, datasets: dict[str, Any], wanted: str | None) -> Stored:
-    shapes = {name: data.shape for name, data in datasets.items()}
-    name = choose(images_among(shapes, wanted), wanted)
-    data = datasets[name]
-    stored = Stored({name.rpartition("/")[2]: _lazy(data)})
-    attributes = {**file.attrs, **data.parent.attrs, **data.attrs}
-    if "element_size_um" in attributes:  # Fiji's HDF5 plugin
-        stored.spacing, stored.unit = attributes["element_size_um"], "um"
-    elif np.asarray(attributes.get("spacing", "")).dtype.kind in "iuf":
-        sizes = np.ravel(attributes["spacing"]).tolist()
-        stored.spacing = sizes * 3 if len(sizes) == 1 else sizes
-        stored.unit = clean_unit(attributes.get("unit"))
-    if "times" in datasets and datasets["times"].shape == data.shape[:1] and data.ndim > 1:
-        stored.times = datasets["times"][()].astype(float)
-        stored.arrays = {n: _lazy(data, _series_axes(data.ndim)) for n in stored.arrays}
+def _choose(file: Any, tree: Tree, wanted: str | None) -> str:
+    names = images_among({name: data.shape for name, data in tree.datasets.items()}, wanted)
+    if wanted is not None:
+        tree.check_links(wanted)
+        return choose(names, wanted)
+    if not (signals := nexus.signals(file, names)):
+        tree.check_links(None)
+    return choose(tree.distinct(signals or names), None)
+
+
+def _foreign(file: Any, tree: Tree, name: str) -> Stored:
+    data, (*folders, leaf) = tree.datasets[name], name.split("/")
+    groups = [file["/".join(folders[:depth]) or "/"] for depth in range(len(folders) + 1)]
+    lazy, times = as_lazy(data), tree.datasets.get("times")
+    stored = Stored({leaf: lazy})
+    if times is not None and times.shape == data.shape[:1] and data.ndim > 1:
+        stored.times, stored.padding = times[()].astype(float), ""
+        lazy.axes = "TC???" if data.ndim == 5 else "T" + "?" * (data.ndim - 1)
+    attributes = {}
+    for owner in (*groups, data.parent, data):  # the nearest has the last word
+        for key in filter(is_telling, owner if isinstance(owner, h5py.Group) else ()):
+            if isinstance(item := owner.get(key), h5py.Dataset) and (item.size or 9) < 8:
+                attributes[key] = item[()]
+                attributes |= {f"{key}_{k}": item.attrs[k] for k in item.attrs if "unit" in k}
+        attributes |= {key: owner.attrs[key] for key in filter(is_telling, owner.attrs)}
+    take_attributes(stored, lazy, attributes)
+    take_coordinates(stored, lazy, nexus.coordinates(groups[-1], data))
     return stored
-
-
-def _series_axes(rank: int) -> str:
-    return "TCZYX" if rank == 5 else "T" + "ZYX"[-(rank - 1) :]
 
 
 def field_path(name: str) -> str:
@@ -116,13 +111,15 @@ def field_path(name: str) -> str:
 def describe_grid(file: Any, contents: Contents) -> None:
     file.attrs.update(format=FORMAT, version=VERSION, unit=contents.unit or "")
     file.attrs.update(spacing=contents.spacing, origin=contents.origin)
+    if contents.axes:
+        file.attrs["axes"] = contents.axes
     file.create_group("fields", track_order=True)
     if contents.times is not None:
         file["times"] = contents.times
 
 
 def write(path: Path, contents: Contents) -> None:
-    with atomic_path(path) as scratch, h5py.File(scratch, "w") as file:
+    with atomic_path(path) as scratch, new_hdf5(scratch) as (file, _):
         describe_grid(file, contents)
         for name, array in contents.arrays.items():
             file.create_dataset(

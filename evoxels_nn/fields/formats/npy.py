@@ -12,6 +12,7 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from evoxels_nn.fields.atomic import atomic_path
+from evoxels_nn.fields.formats.attributes import is_telling, take_attributes
 from evoxels_nn.fields.formats.stored import (
     Contents,
     Index,
@@ -22,6 +23,7 @@ from evoxels_nn.fields.formats.stored import (
     check_version,
     choose,
     images_among,
+    narrowed,
     own_axes,
 )
 
@@ -71,7 +73,11 @@ def open_npz(path: Path, request: Request) -> Iterator[Stored]:
         shapes = {name: member.shape for name, member in members.items()}
         name = choose(images_among(shapes, request.dataset), request.dataset)
         _refuse_pickles(members[name].dtype)
-        yield Stored({"image" if name == "arr_0" else name: members[name]})
+        stored = Stored({"image" if name == "arr_0" else name: members[name]})
+        small = {n: m for n, m in members.items() if m.indivisible * m.dtype.itemsize < 1024}
+        beside = [n for n in filter(is_telling, small) if not small[n].dtype.hasobject]
+        take_attributes(stored, members[name], {n: small[n].read(()) for n in beside})
+        yield stored
 
 
 def _own(members: dict[str, LazyArray], request: Request) -> Stored:
@@ -80,20 +86,18 @@ def _own(members: dict[str, LazyArray], request: Request) -> Stored:
         raise Refusal("Its description is damaged. Save it again.")
     notes = json.loads(str(text.read(())))
     check_version(notes["version"], VERSION)
-    if request.dataset is not None:
-        name = choose(members, request.dataset)
-        members = {name: members[name]}
+    members = narrowed(members, request.dataset)
     for member in members.values():
-        member.axes = own_axes(len(member.shape), len(notes["spacing"]))
+        member.axes = own_axes(len(member.shape), len(notes["spacing"]), notes.get("axes"))
     times = None if notes["times"] is None else np.array(notes["times"])
-    return Stored(members, notes["spacing"], notes["origin"], notes["unit"], times)
+    return Stored(members, notes["spacing"], notes["origin"], notes["unit"], times, is_ours=True)
 
 
 def write_npz(path: Path, contents: Contents) -> None:
     if _NOTES in contents.arrays:
         raise ValueError(f"The field name {_NOTES!r} is reserved in .npz files. Rename it.")
     notes: dict[str, Any] = {"version": VERSION, "unit": contents.unit}
-    notes |= {"spacing": contents.spacing, "origin": contents.origin}
+    notes |= {"spacing": contents.spacing, "origin": contents.origin, "axes": contents.axes}
     notes["times"] = None if contents.times is None else contents.times.tolist()
     # Not np.savez, where a field named "file" would collide with an argument.
     with atomic_path(path) as scratch, zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED) as file:

@@ -3,11 +3,16 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import permutations
 from pathlib import Path
 
 import numpy as np
 
-from evoxels_nn.fields.formats.stored import LazyArray, Refusal, Request, Stored
+from evoxels_nn.fields.formats import payload
+from evoxels_nn.fields.formats.stored import Refusal, Request, Stored
+
+_SAMPLE = 2**20  # values from the middle of the file
+_FAR_SMOOTHER = 0.85
 
 
 @contextmanager
@@ -28,5 +33,37 @@ def open_raw(path: Path, request: Request) -> Iterator[Stored]:
             f"It has {size} bytes, but shape {shape} of {dtype} needs "
             f"{math.prod(shape) * dtype.itemsize}. Check both, and whether it is truncated."
         )
-    mapped = np.memmap(path, dtype, "r", shape=shape)
-    yield Stored({"image": LazyArray(shape, dtype, mapped.__getitem__)})
+    data = payload.view_of(path)
+    stored = Stored({"image": payload.plain(data, 0, shape, dtype, None)})
+    if better := _smoother_order(np.frombuffer(data, dtype), shape):
+        stored.doubts.append(
+            f"It is far smoother with the shape {better} than with {shape}, so the image is "
+            "probably scrambled. Give the slowest axis first: z, y, x."
+        )
+    yield stored
+
+
+def _smoother_order(values: np.ndarray, shape: tuple[int, ...]) -> tuple[int, ...] | None:
+    """Neighbours in an image are alike, and a wrong shape pairs voxels that lie far apart."""
+    if not 2 <= len(shape) <= 3:
+        return None
+
+    def roughness(order: tuple[int, ...]) -> float:
+        strides = [
+            math.prod(order[axis + 1 :]) for axis in range(len(order) - 1) if order[axis] > 1
+        ]
+        return float(np.mean([_difference(values, stride) for stride in strides] or math.inf))
+
+    # A short axis that is put last would compare each voxel with its neighbours in a row.
+    best = min(
+        (order for order in permutations(shape) if order[-1] > 4), key=roughness, default=shape
+    )
+    return best if roughness(best) < _FAR_SMOOTHER * roughness(shape) < math.inf else None
+
+
+def _difference(values: np.ndarray, stride: int) -> float:
+    count = min(_SAMPLE, len(values) - stride)
+    start = (len(values) - stride - count) // 2
+    with np.errstate(all="ignore"):
+        here, there = (values[i : i + count].astype(float) for i in (start, start + stride))
+        return float(np.nan_to_num(np.abs(here - there), posinf=0).mean())

@@ -1,112 +1,115 @@
-"""A folder or glob of numbered TIFF or PNG slices."""
+"""A folder or glob of numbered slices."""
 
-import glob
-import re
-from collections import defaultdict
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
-from evoxels_nn.fields.formats.png import open_png
-from evoxels_nn.fields.formats.stored import (
-    Contents,
-    Index,
-    LazyArray,
-    Refusal,
-    Request,
-    Stored,
-    realise,
-)
-from evoxels_nn.fields.formats.tiff import open_tiff
+from evoxels_nn.fields.formats import picture, tiff
+from evoxels_nn.fields.formats.numbering import check_numbering, find_slices
+from evoxels_nn.fields.formats.palettes import from_samples
+from evoxels_nn.fields.formats.stored import Index, Indexed, LazyArray, Refusal, Request, Stored
 
-_OPENERS = {".tif": open_tiff, ".tiff": open_tiff, ".png": open_png}
-
-
-def _numbers(path: Path) -> list[int]:
-    return [int(digits) for digits in re.findall(r"\d+", f"{path.parent}/{path.stem}")]
-
-
-def _find(path: Path) -> list[Path]:
-    """The one family of names that differ only in their numbers; lone files are strays."""
-    found = path.iterdir() if path.is_dir() else map(Path, glob.glob(str(path)))
-    families = defaultdict(list)
-    for file in found:
-        if file.suffix.lower() in _OPENERS and file.is_file() and not file.name.startswith("."):
-            name = re.sub(r"\d+", "*", file.stem) + file.suffix[:4]
-            families[re.sub(r"\d+", "*", str(file.parent)), name.lower()].append(file)
-    if not families:
-        raise Refusal("There are no TIFF or PNG slices there. Check the folder or the pattern.")
-    stacks = {key: files for key, files in families.items() if len(files) > 1} or families
-    if len(stacks) > 1:
-        raise Refusal(
-            "Its images do not form one numbered stack. Choose with a pattern: "
-            f"{', '.join(sorted(name for _, name in stacks)[:10])}."
-        )
-    return sorted(next(iter(stacks.values())), key=_numbers)
-
-
-def _check_numbering(files: list[Path]) -> None:
-    steps = np.diff(np.array([_numbers(file) for file in files], dtype=object), axis=0)
-    varying = np.flatnonzero((steps != 0).any(axis=0))
-    if len(varying) > 1 and (steps[:, varying] != steps[:, varying[:1]]).any():
-        raise Refusal(
-            f"More than one number varies between {files[0].name} and {files[-1].name}, so it "
-            "may hold several stacks. Choose one with a pattern."
-        )
-    gaps = steps[:, varying[0]] if len(varying) else np.zeros(len(steps))
-    usual = max(min(gaps), 1) if len(gaps) > 1 else 1
-    for (before, after), gap in zip(pairwise(files), gaps, strict=True):
-        if gap == 0:
-            raise Refusal(f"{before.name} and {after.name} have the same number. Remove one.")
-        if gap != usual:
-            missing = _numbers(before)[varying[0]] + usual
-            raise Refusal(
-                f"There is a gap in the slice numbers: {missing} is missing between "
-                f"{before.name} and {after.name}. Restore it, or renumber the slices."
-            )
-
-
-def _read_slice(file: Path, max_bytes: float) -> Contents:
-    request = Request(max_bytes=max_bytes)
-    try:
-        with _OPENERS[file.suffix.lower()](file, request) as stored:
-            contents = realise(stored, request)
-    except Refusal as refusal:
-        raise Refusal(f"Slice {file.name}: {refusal}") from None
-    except Exception as error:
-        raise Refusal(f"{file.name} is truncated or damaged ({error}). Copy it again.") from error
-    (array,) = contents.arrays.values()
-    if array.size != np.prod(array.shape[-2:]):
-        raise Refusal(f"{file.name} is a stack of shape {array.shape}, not a slice. Load it alone.")
-    return contents._replace(arrays={"image": array.reshape(array.shape[-2:])})
+_OPENERS = dict.fromkeys(picture.SUFFIXES, picture.open_picture)
+_OPENERS |= dict.fromkeys((".tif", ".tiff"), tiff.open_tiff)
 
 
 @contextmanager
 def open_slices(path: Path, request: Request) -> Iterator[Stored]:
-    files = _find(path)
-    if len(files) > 1:
-        _check_numbering(files)
-    first = _read_slice(files[0], request.max_bytes)
-    model = first.arrays["image"]
+    files = find_slices(path, _OPENERS)
+    with _open(files[0]) as first:
+        is_one_image = len(first.files) > 1  # an OME-TIFF, which lists its own files
+        stored = first if is_one_image else _Stack(files, first).stored
+    if is_one_image:
+        with tiff.open_tiff(files[0], request) as stored:
+            yield stored
+    else:
+        check_numbering(files)
+        yield stored
 
-    def read(index: Index) -> np.ndarray:
-        wanted = files[index[0]]
-        volume = np.empty((len(wanted), *model[index[1:]].shape), model.dtype)
-        for target, file in zip(volume, wanted, strict=True):
-            image = _read_slice(file, request.max_bytes).arrays["image"]
-            if (image.shape, image.dtype) != (model.shape, model.dtype):
-                raise Refusal(
-                    f"The slices are of unequal size or type: {files[0].name} is {model.shape} "
-                    f"{model.dtype}, {file.name} is {image.shape} {image.dtype}. "
-                    "Export them again, or move the odd one out."
-                )
-            target[...] = image[index[1:]]
-        return volume
 
-    # Slices do not know their distance, so voxels are taken to be as deep as they are wide.
-    spacing = (first.spacing[-1], *first.spacing[-2:])
-    lazy = LazyArray((len(files), *model.shape), model.dtype, read)
-    yield Stored({"image": lazy}, spacing, unit=first.unit)
+@contextmanager
+def _open(file: Path) -> Iterator[Stored]:
+    try:
+        with _OPENERS[file.suffix.lower()](file, Request()) as stored:
+            yield stored
+    except Refusal as refusal:
+        raise Refusal(f"Slice {file.name}: {refusal}") from None
+    except (MemoryError, PermissionError):
+        raise
+    except Exception as error:
+        raise Refusal(f"{file.name} is truncated or damaged ({error}). Copy it again.") from error
+
+
+def _plane(stored: Stored) -> LazyArray:
+    """As rows, columns and colour samples."""
+    (lazy,) = stored.arrays.values()
+    axes = (lazy.axes or "").upper()
+    if "Y" not in axes or any(
+        n > 1 and a not in "YXS" for n, a in zip(lazy.shape, axes, strict=True)
+    ):
+        raise Refusal(f"It is a stack of shape {lazy.shape}, not a slice. Load it alone.")
+    order = "SYX" if axes.endswith("SYX") else "YXS"
+    return lazy.reshaped([lazy.shape[axes.index(a)] if a in axes else 1 for a in order], order)
+
+
+def _size(plane: LazyArray) -> tuple[int, ...]:
+    return plane.shape[1:] if plane.axes == "SYX" else plane.shape[:2]
+
+
+def _type(plane: LazyArray) -> np.dtype:
+    return np.dtype(np.uint8) if plane.dtype == bool else plane.dtype.newbyteorder("=")
+
+
+def _by_letter(lengths: object) -> dict[str, float]:
+    return lengths if isinstance(lengths, dict) else dict(zip("XYZ", lengths[::-1], strict=False))  # type: ignore[index]
+
+
+class _Stack:
+    def __init__(self, files: list[Path], first: Stored) -> None:
+        plane = _plane(first)
+        self._files, self._size, self._type = files, _size(plane), _type(plane)
+        self._scale = _by_letter(first.spacing), first.unit
+        shape, at_once = (len(files), *self._size), plane.indivisible
+        self._lazy = LazyArray(shape, self._type, self._read, "ZYX", at_once)
+        self.stored = Stored({"image": self._lazy}, dict(self._scale[0]), unit=first.unit)
+        self.stored.units, self.stored.doubts, self.stored.files = first.units, first.doubts, files
+        if "Z" not in self._scale[0] and "Z" in _by_letter(first.origin) and len(files) > 1:
+            with _open(files[-1]) as last:
+                ends = [_by_letter(stored.origin).get("Z", math.nan) for stored in (first, last)]
+            self.stored.spacing["Z"] = float(f"{abs(ends[1] - ends[0]) / (len(files) - 1):.6g}")  # type: ignore[index]
+
+    def _read(self, index: Index) -> Indexed:
+        volume = np.empty(self._lazy.size_of(index), self._type)
+        palettes, is_stored, binary = [], True, []
+        for number, file in enumerate(self._files[index[0]]):
+            image = self._read_slice(file, index[1:])
+            volume[number] = image.codes
+            palettes += image.palettes
+            is_stored &= image.is_stored
+            binary += [number] if image.codes.dtype == bool else []
+        if 0 < len(binary) < len(volume):  # an optimiser has saved black and white slices in 1 bit
+            volume[binary] *= 255
+        return Indexed(volume, palettes, is_stored)
+
+    def _read_slice(self, file: Path, part: Index) -> Indexed:
+        with _open(file) as stored:
+            plane = _plane(stored)
+            if is_alike := (_size(plane), _type(plane)) == (self._size, self._type):
+                is_planar = plane.axes == "SYX"
+                values = plane.read((slice(None), *part) if is_planar else (*part, slice(None)))
+        if not is_alike:
+            raise Refusal(
+                f"The slices are of unequal size or type: {self._files[0].name} is {self._size} "
+                f"{self._type}, {file.name} is {_size(plane)} {plane.dtype}. "
+                "Export them again, or move the odd one out."
+            )
+        if (_by_letter(stored.spacing), stored.unit) != self._scale:
+            self.stored.doubts.append(
+                "Its slices differ in pixel size, and the first one's is taken."
+            )
+        if isinstance(values, Indexed):
+            return values._replace(codes=values.codes[..., 0])
+        return from_samples(np.moveaxis(values, 0, -1) if is_planar else values)

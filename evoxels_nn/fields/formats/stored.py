@@ -1,19 +1,25 @@
-"""What readers hand over, and the cropping, limits and axis handling that all formats share."""
+"""What a reader hands over: all that its file states, and no guess. `meaning` does the guessing."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from importlib import import_module
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 Crop = Sequence[slice | tuple[int | None, int | None] | None]
 Index = tuple[slice, ...]
+SPACE = "ZYX"
 
 
 class Refusal(ValueError):
     """A reader's own diagnosis, as opposed to an error from the library that it calls."""
+
+
+def cut_short(detail: str) -> Refusal:
+    return Refusal(f"It is truncated or damaged: {detail}. Copy or export it again.")
 
 
 class Request(NamedTuple):
@@ -26,6 +32,9 @@ class Request(NamedTuple):
     shape: Sequence[int] | None = None
     dtype: Any = None
     max_bytes: float = math.inf
+    channel: int | None = None
+    spacing: float | Sequence[float] | None = None
+    unit: str | None = None
 
 
 class Contents(NamedTuple):
@@ -35,6 +44,8 @@ class Contents(NamedTuple):
     origin: tuple[float, ...]
     unit: str | None
     times: np.ndarray | None
+    axes: str | None = None  # such as "zyx", where that is known
+    colours: dict[int, str] | None = None  # of the labels of a picture
 
     def as_series(self, name: str) -> np.ndarray:
         """A view of any field as `(time, channels, *space)`."""
@@ -45,29 +56,84 @@ class Contents(NamedTuple):
         return self.arrays[name].ndim == len(self.shape) + 2
 
 
+class Indexed(NamedTuple):
+    """Pixels that point into palettes. Each palette serves an equal share of `codes`, in order."""
+
+    codes: np.ndarray
+    palettes: list[np.ndarray | None]  # rows of RGBA; None where the codes are grey values
+    is_stored: bool  # whether the file itself holds these codes
+
+
 @dataclass
 class LazyArray:
-    """An array known from its header and not yet read."""
+    """An array known from its header and not yet read.
+
+    `axes` has a letter for each: T (time), C (channel), Z, Y, X, S (colour), or ? for a space axis
+    without a name. A small c or s is a label that the file's writer also gives to unnamed axes.
+    """
 
     shape: tuple[int, ...]
     dtype: np.dtype
-    read: Callable[[Index], np.ndarray]
-    axes: str | None = None  # letters from TCZYXS; by default all are space
+    read: Callable[[Index], Any]  # gives an array, or `Indexed`
+    axes: str | None = None
     indivisible: int = 0  # how many values must be decoded at once, however small the crop
+
+    def size_of(self, index: Index) -> tuple[int, ...]:
+        return tuple(len(range(n)[part]) for n, part in zip(self.shape, index, strict=True))
+
+    def reshaped(self, shape: Sequence[int], axes: str | None) -> "LazyArray":
+        """The same values, with axes of length 1 added or dropped."""
+        result = replace(self, shape=tuple(shape), axes=axes)
+
+        def read(index: Index) -> Any:
+            parts = (part for part, n in zip(index, shape, strict=True) if n > 1)
+            values = self.read(tuple(next(parts) if n > 1 else slice(0, 1, 1) for n in self.shape))
+            if isinstance(values, Indexed):
+                return values._replace(codes=values.codes.reshape(result.size_of(index)))
+            return values.reshape(result.size_of(index))
+
+        result.read = read
+        return result
 
 
 @dataclass
 class Stored:
+    """`spacing` and `origin` go by axis letter, or else are lists in an order that is unstated."""
+
     arrays: dict[str, LazyArray] = field(default_factory=dict)
-    spacing: Sequence[float] | None = None
-    origin: Sequence[float] | None = None
+    spacing: dict[str, float] | Sequence[float] = field(default_factory=dict)
+    origin: dict[str, float] | Sequence[float] = field(default_factory=dict)
     unit: str | None = None
     times: np.ndarray | None = None
+    interval: float | None = None  # between frames
+    units: dict[str, str | None] = field(default_factory=dict)  # of axes that have their own
+    origin_is_centre: bool = False  # of the first voxel, and not its low corner
+    padding: str = "TC"  # the axes that the format writes even for a length of 1
+    is_ours: bool = False  # then nothing is in doubt
+    doubts: list[str] = field(default_factory=list)  # sentences for the warning
+    scale_doubts: list[str] = field(default_factory=list)  # likewise, unless a spacing is given
+    files: list[Path] = field(default_factory=list)  # all others that it reads
 
 
-def own_axes(rank: int, ndim: int) -> str:
+def with_names(axes: str) -> str:
+    """Space axes without a name get the last letters of ZYX that are free."""
+    free = [letter for letter in SPACE if letter not in axes]
+    return "".join(free.pop() if a == "?" and free else a for a in axes[::-1])[::-1]
+
+
+def by_letter(xyz: Iterable[Any]) -> dict[str, float]:
+    return {letter: decimal(value) for letter, value in zip("XYZ", xyz, strict=False)}
+
+
+def decimal(value: Any) -> float:
+    """The number as it was typed: 0.4 in float32 is not 0.4000000059."""
+    single = np.float32(value) if abs(float(value)) < 1e38 else None
+    return float(str(single)) if single is not None and float(single) == value else float(value)
+
+
+def own_axes(rank: int, ndim: int, names: str | None = None) -> str:
     """The axes of a field in this project's own formats."""
-    return "TC"[2 - (rank - ndim) :] + "ZYX"[-ndim:]
+    return "TC"[2 - (rank - ndim) :] + (names.upper() if names else "?" * ndim)
 
 
 def check_version(version: int, newest: int) -> None:
@@ -78,13 +144,24 @@ def check_version(version: int, newest: int) -> None:
         )
 
 
+def optional(module: str, purpose: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{purpose} needs the module {module}, from the extra evoxels-nn[formats]. In a clone "
+            'of the project, run pip install ".[formats]".'
+        ) from error
+
+
 def choose(names: Iterable[str], wanted: str | None) -> str:
     """The one array that is meant, by its full name or the end of its path."""
     names = list(names)
     matches = names
     if wanted is not None:
         key = str(wanted).strip("/")
-        matches = [n for n in names if n == key] or [n for n in names if n.endswith(f"/{key}")]
+        matches = [n for n in names if n in (key, wanted)]
+        matches = matches or [n for n in names if n.endswith(f"/{key}")]
     if len(matches) == 1:
         return matches[0]
     if not names:
@@ -93,117 +170,19 @@ def choose(names: Iterable[str], wanted: str | None) -> str:
     raise Refusal(f"{cause}. Choose one with dataset= (--dataset): {', '.join(matches or names)}.")
 
 
+def narrowed(arrays: dict[str, Any], wanted: str | None) -> dict[str, Any]:
+    """For fields that share a grid: all of them, unless one is asked for."""
+    if arrays and wanted is None:
+        return arrays
+    name = choose(arrays, wanted)
+    return {name: arrays[name]}
+
+
+def is_image(shape: Sequence[int]) -> bool:
+    return sum(n > 1 for n in shape) >= 2
+
+
 def images_among(shapes: dict[str, tuple[int, ...]], wanted: str | None) -> list[str]:
     """Pass over the scalars and vectors that accompany an image, unless one is asked for."""
-    images = [name for name, shape in shapes.items() if sum(n > 1 for n in shape) >= 2]
+    images = [name for name, shape in shapes.items() if is_image(shape)]
     return images if images and wanted is None else list(shapes)
-
-
-def realise(stored: Stored, request: Request) -> Contents:
-    """Read the part of `stored` that `request` asks for."""
-    layouts = {name: _axes(lazy, request.axes) for name, lazy in stored.arrays.items()}
-    indices = {n: _index(stored.arrays[n].shape, axes, request) for n, axes in layouts.items()}
-    _check_size(stored, indices, request.max_bytes)
-    arrays, times = {}, stored.times
-    for name, axes in layouts.items():
-        array = _arrange(stored.arrays[name].read(indices[name]), axes)
-        if "T" in axes:
-            frames = indices[name][axes.index("T")]
-            count = stored.arrays[name].shape[axes.index("T")]
-            times = (np.arange(float(count)) if stored.times is None else stored.times)[frames]
-            if request.frame is not None:
-                array = array[0, 0] if array.shape[1] == 1 else array[0]
-        arrays[name] = array
-    window = [part for part, axis in zip(indices[name], axes, strict=True) if axis in "ZYX"]
-    ndim = len(window)
-    sizes, corner = _last(stored.spacing, ndim, 1.0), _last(stored.origin, ndim, 0.0)
-    if not all(0 < h < math.inf for h in sizes):
-        warnings.warn(f"The file's voxel size {sizes} is unusable, so 1 is taken.", stacklevel=2)
-        sizes, stored.unit = [1.0] * ndim, None
-    return Contents(
-        arrays,
-        array.shape[-ndim:],
-        tuple(h * part.step for h, part in zip(sizes, window, strict=True)),
-        tuple(x + h * part.start for x, h, part in zip(corner, sizes, window, strict=True)),
-        stored.unit,
-        times,
-    )
-
-
-def _last(values: Sequence[float] | None, count: int, default: float) -> list[float]:
-    return ([default] * count + [float(v) for v in ([] if values is None else values)])[-count:]
-
-
-def _axes(lazy: LazyArray, given: str | None) -> str:
-    if lazy.dtype.kind not in "biuf":
-        raise Refusal(f"It holds {lazy.dtype} values, not real numbers. Save a numeric array.")
-    rank = len(lazy.shape)
-    if not rank or 0 in lazy.shape:
-        raise Refusal(f"Its array is empty, with shape {lazy.shape}. Export it again.")
-    axes = given.upper() if given else lazy.axes
-    if axes is None and (rank <= 3 or (rank == 4 and lazy.shape[-1] in (1, 3, 4))):
-        axes = "ZYXS" if rank == 4 else "ZYX"[-rank:]
-    if axes is None or len(axes) != rank or len(set(axes) & set("TCZYXS")) != rank:
-        raise Refusal(
-            f"Its array has shape {lazy.shape}, and the meaning of the axes is unclear. Name each "
-            "with axes= (--axes), from T (time), C (channel), Z, Y, X and S (colour): say, TZYX."
-        )
-    if not set(axes) & set("ZYX"):
-        raise Refusal(f"axes={axes!r} has no space axis. Use Z, Y and X for those.")
-    return axes
-
-
-def _index(shape: tuple[int, ...], axes: str, request: Request) -> Index:
-    index = [slice(0, n, 1) for n in shape]
-    space = [i for i, axis in enumerate(axes) if axis in "ZYX"]
-    if request.crop is not None:
-        if len(request.crop) != len(space):
-            raise Refusal(
-                f"crop has {len(request.crop)} entries, but the image has shape "
-                f"{tuple(shape[i] for i in space)}. Give one range per axis."
-            )
-        for axis, (i, part) in enumerate(zip(space, request.crop, strict=True)):
-            part = part if isinstance(part, slice) else slice(*(part or (None,)))
-            chosen = range(shape[i])[part]
-            outside = any(abs(end or 0) > shape[i] for end in (part.start, part.stop))
-            if not chosen or chosen.step < 0 or outside:
-                raise Refusal(
-                    f"The crop {part.start}:{part.stop} is empty or reaches outside axis {axis}. "
-                    f"Choose a rising range within 0:{shape[i]}."
-                )
-            index[i] = slice(chosen.start, chosen.stop, chosen.step)
-    if request.frame is not None and "T" in axes:
-        count = shape[axes.index("T")]
-        if not -count <= request.frame < count:
-            raise Refusal(f"It has no frame {request.frame}. Choose from 0 to {count - 1}.")
-        index[axes.index("T")] = slice(request.frame % count, request.frame % count + 1, 1)
-    return tuple(index)
-
-
-def _check_size(stored: Stored, indices: dict[str, Index], max_bytes: float) -> None:
-    needed = 0
-    for name, lazy in stored.arrays.items():
-        count = math.prod(len(range(s.start, s.stop, s.step)) for s in indices[name])
-        needed += max(count, lazy.indivisible) * lazy.dtype.itemsize
-    if needed > max_bytes:
-        raise Refusal(
-            f"It declares {needed / 2**30:.3g} GiB (shape {lazy.shape}), over the limit of "
-            f"{max_bytes / 2**30:.3g} GiB. Crop it, or raise max_bytes= (--max-gb)."
-        )
-
-
-def _arrange(array: np.ndarray, axes: str) -> np.ndarray:
-    """Drop colour, put time and channels first, and make the array plain, native and writable."""
-    if "S" in axes:
-        colours = np.moveaxis(array, axes.index("S"), 0)
-        if len(colours) > 2 and not all(np.array_equal(colours[0], c) for c in colours[1:3]):
-            raise Refusal(
-                "It is a colour image, so its labels are ambiguous. Save it as grey or indexed, "
-                "or if that axis is not colour, name all axes with axes= (--axes): say, ZYX."
-            )
-        array, axes = colours[0], axes.replace("S", "")
-    if "T" in axes and "C" not in axes:
-        array, axes = array[None], "C" + axes
-    order = sorted(range(len(axes)), key=lambda i: {"T": 0, "C": 1}.get(axes[i], 2))
-    dtype = np.dtype(np.uint8) if array.dtype == bool else array.dtype.newbyteorder("=")
-    return np.require(array.transpose(order), dtype, ["C", "W", "O", "E"])

@@ -1,17 +1,17 @@
-"""VTK image data for ParaView. Voxels are cells, and the last array axis is x."""
+"""Writes image data for ParaView. Voxels are cells."""
 
+from contextlib import ExitStack
 from pathlib import Path
 from urllib.parse import quote
 from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
-from evoxels_nn.fields.atomic import atomic_path, write_text
+from evoxels_nn.fields.atomic import atomic_path
 from evoxels_nn.fields.formats.stored import Contents
-
-_LEGACY_TYPES = {"i1": "signed_char", "u1": "unsigned_char", "i2": "short", "u2": "unsigned_short"}
-_LEGACY_TYPES |= {"i4": "int", "u4": "unsigned_int", "i8": "vtktypeint64", "u8": "vtktypeuint64"}
-_LEGACY_TYPES |= {"f4": "float", "f8": "double"}
+from evoxels_nn.fields.formats.vtk.grid import notes
+from evoxels_nn.fields.formats.vtk.image_data import NOTES
+from evoxels_nn.fields.formats.vtk.legacy import TITLE, TYPE_NAMES
 
 
 def _xyz(values: tuple[float, ...], missing: float) -> list[float]:
@@ -34,12 +34,18 @@ def _cells(contents: Contents, frame: int | None, byte_order: str) -> dict[str, 
     return cells
 
 
-def write_vti(path: Path, contents: Contents, frame: int | None = None) -> None:
+def write_vti(path: Path, contents: Contents) -> None:
+    with atomic_path(path) as scratch:
+        _write_frame(scratch, contents, None)
+
+
+def _write_frame(path: Path, contents: Contents, frame: int | None) -> None:
     cells = _cells(contents, frame, "<")
     extent = " ".join(f"0 {n}" for n in _xyz(contents.shape, 0))
     lines = [
         '<?xml version="1.0" encoding="UTF-8"?>',
-        '<VTKFile type="ImageData" version="1.0" byte_order="LittleEndian" header_type="UInt64">',
+        '<VTKFile type="ImageData" version="1.0" byte_order="LittleEndian" header_type="UInt64" '
+        f"{NOTES}={quoteattr(notes(contents.unit))}>",
         f'<ImageData WholeExtent="{extent}" Origin="{_text(_xyz(contents.origin, 0.0))}" '
         f'Spacing="{_text(_xyz(contents.spacing, 1.0))}">',
         f'<Piece Extent="{extent}"><CellData Scalars={quoteattr(next(iter(cells)))}>',
@@ -53,7 +59,7 @@ def write_vti(path: Path, contents: Contents, frame: int | None = None) -> None:
         )
         offset += 8 + array.nbytes
     lines += ["</CellData></Piece></ImageData>", '<AppendedData encoding="raw">', "_"]
-    with atomic_path(path) as scratch, scratch.open("wb") as file:
+    with path.open("wb") as file:
         file.write("\n".join(lines).encode())
         for array in cells.values():
             file.write(array.nbytes.to_bytes(8, "little"))
@@ -64,7 +70,8 @@ def write_vti(path: Path, contents: Contents, frame: int | None = None) -> None:
 def write_legacy(path: Path, contents: Contents) -> None:
     cells = _cells(contents, None, ">")
     header = (
-        "# vtk DataFile Version 3.0\nevoxels-nn\nBINARY\nDATASET STRUCTURED_POINTS\n"
+        f"# vtk DataFile Version 3.0\n{TITLE} {notes(contents.unit)}\nBINARY\n"
+        "DATASET STRUCTURED_POINTS\n"
         f"DIMENSIONS {_text([n + 1 for n in _xyz(contents.shape, 0)])}\n"
         f"ORIGIN {_text(_xyz(contents.origin, 0.0))}\n"
         f"SPACING {_text(_xyz(contents.spacing, 1.0))}\n"
@@ -73,19 +80,23 @@ def write_legacy(path: Path, contents: Contents) -> None:
     with atomic_path(path) as scratch, scratch.open("wb") as file:
         file.write(header.encode())
         for name, array in cells.items():
-            kind = _LEGACY_TYPES[array.dtype.str[1:]]
+            kind = TYPE_NAMES[array.dtype.str[1:]]
             file.write(f"{quote(name)} {array.shape[1]} {len(array)} {kind}\n".encode())
             file.write(array.data)
             file.write(b"\n")
 
 
 def write_series(path: Path, contents: Contents) -> None:
-    """One .vti per frame in a folder beside `path`, and last the index that lists them."""
+    """One .vti per frame, in a folder beside `path`. None is replaced until all are written."""
     count = max(len(contents.as_series(name)) for name in contents.arrays)
     times = np.arange(count) if contents.times is None else contents.times
     lines = ['<?xml version="1.0" encoding="UTF-8"?>', '<VTKFile type="Collection"><Collection>']
-    for frame in range(count):
-        name = f"{path.stem}_frames/{frame:05d}.vti"
-        write_vti(path.parent / name, contents, frame)
-        lines.append(f'<DataSet timestep="{float(times[frame])!r}" file={quoteattr(name)}/>')
-    write_text(path, "\n".join([*lines, "</Collection></VTKFile>\n"]))
+    with ExitStack() as replacements:
+        index = replacements.enter_context(atomic_path(path))
+        for frame in range(count):
+            name = f"{path.stem}_frames/{frame:05d}.vti"
+            _write_frame(
+                replacements.enter_context(atomic_path(path.parent / name)), contents, frame
+            )
+            lines.append(f'<DataSet timestep="{float(times[frame])!r}" file={quoteattr(name)}/>')
+        index.write_text("\n".join([*lines, "</Collection></VTKFile>\n"]), encoding="utf-8")

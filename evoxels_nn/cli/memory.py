@@ -1,0 +1,55 @@
+"""Turns a lack of memory into a message, if possible before the system kills the process."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+
+_SIGNS = re.compile(
+    r"can't allocate memory|not enough memory|out of memory|bad_alloc", re.IGNORECASE
+)
+_REMEDY = "Take a part with --crop or a smaller --shape, or use a machine with more."
+
+
+class Shortage(MemoryError):
+    """One that has been explained."""
+
+
+def available() -> float:
+    """Bytes, within the limits of the machine, of a container and of `ulimit -v`."""
+    limits = [float(psutil.virtual_memory().available + psutil.swap_memory().free)]
+    own = psutil.Process()
+    if hasattr(own, "rlimit") and (cap := own.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        limits.append(cap - own.memory_info().vms)
+    with suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()) - own.memory_info().rss)
+    return max(min(limits), 0)
+
+
+def require(size: float, job: str, device: str) -> None:
+    """`size` is a lower bound, so that nothing is refused that would fit."""
+    if device == "cpu" and size > (free := available()):
+        raise Shortage(
+            f"{job} needs at least {size / 1e9:.3g} GB of memory, and {free / 1e9:.3g} GB are "
+            f"free. {_REMEDY}"
+        )
+
+
+@contextmanager
+def explained() -> Iterator[None]:
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        is_known = isinstance(error, Shortage) or "--crop" in str(error)
+        if is_known or not (isinstance(error, MemoryError) or _SIGNS.search(str(error))):
+            raise
+        asked = re.search(r"allocate ([\d.]+) (bytes|\w+B)", str(error))
+        amount = "more" if not asked else f"another {asked[1]} {asked[2]}"
+        if asked and asked[2] == "bytes":
+            amount = f"another {int(asked[1]) / 1e9:.3g} GB"
+        held = psutil.Process().memory_info().rss / 1e9
+        raise Shortage(
+            f"The memory ran out: it holds {held:.3g} GB, and needed {amount}. {_REMEDY}"
+        ) from error

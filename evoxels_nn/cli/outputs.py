@@ -1,0 +1,85 @@
+"""Where a command's results go: checked before it computes, and never over one of its inputs."""
+
+import argparse
+import glob
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from evoxels_nn.cli import values
+from evoxels_nn.cli.parser import Parser
+from evoxels_nn.fields import formats
+from evoxels_nn.fields.atomic import check_writable
+from evoxels_nn.fields.formats.stored import Request
+
+_PASSING = ("config", "resume", "overwrite", "out", "device")
+
+
+def add_output_options(parser: Parser, resumable: bool = False, kind: str = "DIR") -> None:
+    add = parser.add_argument
+    add("--out", type=values.path, metavar=kind, help="where the results go")
+    add("--overwrite", action="store_true", help="replace earlier results there")
+    if resumable:
+        add("--resume", action="store_true", help="continue the run there")
+
+
+def claim(paths: Iterable[Path], options: argparse.Namespace) -> list[Path]:
+    """Make sure that these files can and may be written, and return those that exist."""
+    paths = list(paths)
+    present = [path for path in paths if os.path.exists(path)]
+    resumes = getattr(options, "resume", None)
+    inputs = list(_inputs(options)) if present else []
+    # A run may be repeated or resumed from the config.yaml among its own results.
+    if present and options.config and not (len(present) > 1 or resumes):
+        inputs.append(Path(options.config))
+    for path in present:
+        if source := next((source for source in inputs if _lies_in(path, source)), None):
+            raise ValueError(
+                f"Writing {path} would replace the input {source}. Choose another place."
+            )
+    for path in paths:
+        check_writable(path)
+    if present and not (options.overwrite or resumes):
+        choices = "" if resumes is None else "--resume to continue, "
+        raise FileExistsError(
+            f"{present[0]} already exists. Pass {choices}--overwrite to replace it, or "
+            "another path."
+        )
+    return present
+
+
+def _lies_in(path: Path, source: Path) -> bool:
+    if formats.ome_zarr.is_zarr(source):
+        return path.resolve().is_relative_to(source.resolve())
+    return source.is_file() and path.samefile(source)
+
+
+def _inputs(options: argparse.Namespace) -> Iterator[Path]:
+    """Every file that a setting names, however deep in a config, and those that it leads to."""
+    request = Request(getattr(options, "dataset", None))
+    for text in _texts({k: v for k, v in settings_of(options).items() if k != "csv"}):
+        if os.path.exists(text) or glob.has_magic(text):
+            yield from formats.files_of(Path(text), request)
+
+
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list):
+        for entry in value.values() if isinstance(value, dict) else value:
+            yield from _texts(entry)
+
+
+def check_same_run(earlier: dict[str, Any], now: dict[str, Any], free: Iterable[str]) -> None:
+    for key in sorted((earlier.keys() | now.keys()) - set(free)):
+        if earlier.get(key) != now.get(key):
+            raise ValueError(
+                f"The run to resume had {key}={earlier.get(key)!r}, not {now.get(key)!r}. "
+                "Keep its settings, or choose another --out."
+            )
+
+
+def settings_of(options: argparse.Namespace) -> dict[str, Any]:
+    """The resolved options, as a config that repeats the run."""
+    return {k: v for k, v in vars(options).items() if v is not None and k not in _PASSING}

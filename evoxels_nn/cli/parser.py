@@ -1,0 +1,166 @@
+"""Reads a command's options from its arguments and from a config."""
+
+import argparse
+import re
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from evoxels_nn.cli import values
+from evoxels_nn.cli.config import check_keys, read_config
+
+
+class Listed(argparse.Action):
+    """An option with one value or more. `read` gets them as one text."""
+
+    def __init__(self, *, read: Callable[[str], list[Any]], **options: Any) -> None:
+        super().__init__(nargs="+", **options)
+        self.read = read
+
+    def __call__(self, parser: Any, namespace: Any, words: Any, flag: Any = None) -> None:
+        try:
+            setattr(namespace, self.dest, self.read(" ".join(words)))
+        except values.Unreadable as error:
+            raise ValueError(f"{flag}: {error}") from None
+
+    def goes_on_with(self, earlier: list[str], word: str) -> bool:
+        """False for what can only be a file. Any other misfit is reported as a bad value."""
+        try:
+            self.read(" ".join([*earlier, word]))
+        except values.Unreadable:
+            return not (Path(word).exists() or re.search(r"[/\\*~]|\.[a-zA-Z]", word))
+        return True
+
+
+class Parser(argparse.ArgumentParser):
+    """Takes `--device`, and any option from `--config`; the command line wins over the file."""
+
+    def __init__(self, command: str, description: str | None, sections: Sequence[str] = ()) -> None:
+        super().__init__(
+            prog=f"evoxels-nn {command}",
+            description=description,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        self.register("type", float, values.decimal)
+        self.register("type", int, values.whole)
+        self.set_defaults(**dict.fromkeys(sections))  # keys that only a config file can give
+        self.sections = sections
+        add = self.add_argument
+        add(
+            "--config",
+            type=values.path,
+            metavar="FILE",
+            help="YAML or JSON with these options as keys",
+        )
+        add("--device", type=values.word, default="cpu", help="cpu (the default), cuda or cuda:N")
+
+    def read(self, argv: Sequence[str], required: Iterable[str] = ()) -> argparse.Namespace:
+        argv = self._untangled(list(argv))
+        options = self.parse_args(argv)
+        if options.config:
+            self._take_defaults(options.config)
+            options = self.parse_args(argv)
+        if getattr(options, "resume", False) and options.out:
+            if options.overwrite:
+                raise ValueError(
+                    "--resume keeps the earlier run and --overwrite drops it. Pick one."
+                )
+            if (earlier := Path(options.out) / "config.yaml").exists():
+                self._take_defaults(earlier, options.config)
+                options = self.parse_args(argv)
+        for name in required:
+            if getattr(options, name) in (None, [], ""):
+                shown = name.upper() if name.startswith("image") else f"--{name}"
+                raise ValueError(f"{shown} is missing. Give it here or in --config; see --help.")
+        if getattr(options, "spacing", None):
+            options.spacing, options.unit = values.in_one_unit(options.spacing, options.unit)
+        check_device(options.device)
+        return options
+
+    def _untangled(self, argv: list[str]) -> list[str]:
+        """Join options to their values, so that files may stand anywhere and values be negative."""
+        options, files = list[str](), list[str]()
+        while argv:
+            word = argv.pop(0)
+            if word == "--":
+                files, argv = files + argv, []
+            elif not _is_flag(word):
+                files.append(word)
+            else:
+                action, own = self._option_string_actions.get(word), list[str]()
+                while argv and action and action.nargs != 0 and not _is_flag(argv[0]):
+                    if own and not (
+                        isinstance(action, Listed) and action.goes_on_with(own, argv[0])
+                    ):
+                        break
+                    own.append(argv.pop(0))
+                options.append(f"{word}={' '.join(own)}" if own else word)
+        return [*options, "--", *files] if files else options
+
+    def _take_defaults(self, *paths: str | Path | None) -> None:
+        actions = {a.dest: a for a in self._actions if a.dest not in ("help", "config")}
+        as_typed = {name for name, action in actions.items() if action.nargs != 0}
+        as_typed |= {name.replace("_", "-") for name in as_typed}
+        for path in filter(None, paths):
+            found = read_config(path, as_typed)
+            config = {str(key).replace("-", "_"): value for key, value in found.items()}
+            if len(config) < len(found):
+                raise ValueError(
+                    f"{path} gives a key twice, once with - and once with _. Keep one."
+                )
+            check_keys(config, [*actions, *self.sections], f"in {path}")
+            for key, value in config.items():
+                if value is not None:
+                    value = self._convert(actions[key], value) if key in actions else value
+                    self.set_defaults(**{key: value})
+
+    def _convert(self, action: Any, value: Any) -> Any:
+        is_list = action.nargs in ("+", "*")
+        entries = value if isinstance(value, list) and is_list else [value]
+        try:
+            if action.nargs == 0:
+                return _SWITCH[str(value).strip().lower()]
+            if any(isinstance(entry, list | dict | bool) for entry in entries):
+                raise KeyError(value)
+            texts = [str(entry).strip() for entry in entries]
+            if isinstance(action, Listed):
+                return action.read(" ".join(texts))
+            converted = list(map(self._registry_get("type", action.type, action.type), texts))
+        except (KeyError, values.Unreadable) as error:
+            reason = error if isinstance(error, values.Unreadable) else "See --help."
+            raise ValueError(
+                f"The config's {action.dest} cannot be {value!r:.80}. {reason}"
+            ) from None
+        if action.choices and converted[0] not in action.choices:
+            raise ValueError(
+                f"{action.dest} cannot be {value!r}. Choose from {', '.join(action.choices)}."
+            )
+        return converted if is_list else converted[0]
+
+
+_SWITCH = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
+    ("false", "no", "off", "0"), False
+)
+
+
+def _is_flag(word: str) -> bool:
+    return bool(re.match(r"--|-[a-zA-Z]", word))
+
+
+def check_device(name: str) -> None:
+    kind, _, index = name.partition(":")
+    present = (
+        kind == "cuda" and (index or "0").isdigit() and int(index or 0) < torch.cuda.device_count()
+    )
+    if name != "cpu" and not present:
+        raise ValueError(
+            f"The device {name!r} is not available: there are {torch.cuda.device_count()} GPUs. "
+            "Use --device cpu."
+        )
+
+
+def one_or_all(entries: list[float] | None) -> Any:
+    return entries[0] if entries is not None and len(entries) == 1 else entries

@@ -1,0 +1,88 @@
+"""ImageJ's header in a TIFF: reading its calibration, and writing fields with one."""
+
+import json
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote, unquote
+
+import numpy as np
+import tifffile
+
+from evoxels_nn.fields.atomic import atomic_path
+from evoxels_nn.fields.formats.stored import Contents, Stored, check_version, own_axes
+from evoxels_nn.fields.formats.tiff_tags import describes_a_print, pixel_size
+from evoxels_nn.fields.units import clean_unit, metres
+
+VERSION = 1
+_NOTES = "evoxels_nn"  # an entry in the ImageJ header for what ImageJ has no place for
+
+
+def names_channels(header: dict[str, Any]) -> bool:
+    """Whether they are more than what tifffile calls an axis that it was told nothing of."""
+    is_described = header.get("mode") != "grayscale" or "LUTs" in header
+    return is_described or str(header.get("ImageJ")) != "1.11a"
+
+
+def calibrate(stored: Stored, header: dict[str, Any], page: Any) -> None:
+    sizes, unit = pixel_size(page), clean_unit(header.get("unit"))
+    if "spacing" in header:
+        sizes["Z"] = abs(float(header["spacing"]))
+    if not (metres(unit) == 0.0254 and describes_a_print(sizes, unit)):
+        stored.spacing, stored.unit = sizes, unit
+        stored.units = {
+            axis: clean_unit(header.get(f"{axis.lower()}unit")) or unit for axis in "ZYX"
+        }
+    stored.interval = float(header.get("finterval", 0)) or None
+    if _NOTES in header:
+        _restore(stored, json.loads(unquote(header[_NOTES])), unit)
+
+
+def _restore(stored: Stored, notes: dict[str, Any], unit: str | None) -> None:
+    """Restore the exact geometry, and the axes of length 1 that ImageJ drops."""
+    check_version(notes["version"], VERSION)
+    lazy, shape, axes = stored.arrays["image"], notes["shape"], notes["axes"]
+    if tuple(n for n, axis in zip(shape, axes, strict=True) if n > 1 or axis in "YX") != lazy.shape:
+        return  # edited since
+    stored.arrays, stored.is_ours = {notes["name"]: lazy.reshaped(shape, axes)}, True
+    stored.spacing, stored.origin, stored.unit = notes["spacing"], notes["origin"], unit
+    stored.times = None if notes["times"] is None else np.array(notes["times"])
+
+
+def _for_imagej(array: np.ndarray) -> np.ndarray:
+    if array.dtype.name in ("uint8", "uint16", "int16", "float32"):
+        return array
+    if array.dtype.kind == "f":
+        return array.astype(np.float32)
+    for dtype in (np.uint8, np.uint16, np.int16, np.float32):
+        if np.array_equal(narrow := array.astype(dtype), array):
+            return narrow
+    raise ValueError("ImageJ has no type that holds these integers exactly. Save as .h5.")
+
+
+def write(path: Path, contents: Contents) -> None:
+    ndim = len(contents.shape)
+    if len(contents.arrays) != 1 or ndim == 1:
+        raise ValueError(
+            f"A TIFF holds one 2D or 3D field, and there are {list(contents.arrays)} of shape "
+            f"{contents.shape}. Save as .h5, or put the one field in a VoxelFields of its own."
+        )
+    ((name, array),) = contents.arrays.items()
+    ours = own_axes(array.ndim, ndim, "zyx"[-ndim:])
+    axes = "".join(axis for axis in "TZCYX" if axis in ours)
+    data = _for_imagej(array).transpose([ours.index(axis) for axis in axes])
+    times = contents.times.tolist() if contents.times is not None and "T" in axes else None
+    notes = {"version": VERSION, "name": name, "axes": axes, "shape": data.shape, "times": times}
+    notes |= {"spacing": contents.spacing, "origin": contents.origin}
+    header: dict[str, Any] = {"axes": "TZCYXS", _NOTES: quote(json.dumps(notes))}
+    if ndim == 3:
+        header["spacing"] = contents.spacing[0]
+    if contents.unit:
+        escaped = (c if c.isascii() else f"\\u{ord(c):04X}" for c in contents.unit)
+        header["unit"] = "".join(escaped)
+    if times and len(times) > 1 and np.allclose(np.diff(times), times[1] - times[0]):
+        header["finterval"] = times[1] - times[0]
+    per_unit = [min(1 / h, 2**32 - 1) for h in contents.spacing[:-3:-1]]  # a 32-bit fraction
+    # With all six axes spelt out, a length of 1 cannot be taken for something else.
+    data = data[tuple(slice(None) if axis in axes else None for axis in "TZCYXS")]
+    with atomic_path(path) as scratch:
+        tifffile.imwrite(scratch, data, imagej=True, resolution=per_unit, metadata=header)

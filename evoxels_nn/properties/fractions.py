@@ -1,0 +1,33 @@
+"""Warns where a layer that measures fractions of a phase is given labels or grey values."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from evoxels_nn.backend.devices import HostCheck, is_capturing
+from evoxels_nn.errors import AccuracyWarning
+from evoxels_nn.inputs import as_state
+
+_OVERSHOOT = 0.25  # a phase field leaves [0, 1] by less
+
+
+def as_fractions(phases: Tensor, owner: str, channels: int | None) -> Tensor:
+    phases = as_state(phases, owner, channels)
+    if not phases.numel() or is_capturing(phases):
+        return phases
+    return _CHECK.before(phases, torch.stack(torch.aminmax(phases.detach())), note=owner)
+
+
+def _check(summary: list[float], note: str) -> None:
+    low, high = summary
+    if low < -_OVERSHOOT or high > 1 + _OVERSHOOT:
+        warnings.warn(
+            f"{note} expects fractions in [0, 1], and got values from {low:g} to {high:g}. Choose "
+            "a phase first, with fields.tensor(phase=label) or (image == label).float().",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+
+
+_CHECK = HostCheck("fractions", _check)
