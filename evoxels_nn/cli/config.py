@@ -24,7 +24,7 @@ def read_config(path: str | Path, as_typed: Container[str] = ()) -> dict[str, An
             "Check that it is the right file."
         )
     try:
-        config = config_syntax.parse(config_syntax.decode(path.read_bytes()), as_typed)
+        config = config_syntax.parse(config_syntax.decode(path.read_bytes(), str(path)), as_typed)
     except UnicodeDecodeError as error:
         raise ValueError(f"{path} is in an unknown encoding ({error}). Save it as UTF-8.") from None
     except (yaml.YAMLError, KeyError, AttributeError) as error:  # the last two from a wrong !!tag

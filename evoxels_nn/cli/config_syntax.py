@@ -2,11 +2,14 @@
 
 import json
 import re
+import warnings
 from collections import Counter
 from collections.abc import Container
 from typing import Any
 
 import yaml
+
+from evoxels_nn.errors import AssumptionWarning
 
 MOST_BYTES, MOST_LEVELS, MOST_VALUES = 2**20, 32, 100_000
 _TAG = "tag:yaml.org,2002:"
@@ -88,20 +91,31 @@ def _check_size(root: Any) -> None:
         raise _too_deep()
 
 
-def decode(data: bytes) -> str:
+def decode(data: bytes, name: str) -> str:
     if data.startswith((b"\xff\xfe\0\0", b"\0\0\xfe\xff")):
         return data.decode("utf-32")
     if data.startswith((b"\xff\xfe", b"\xfe\xff")):
         return data.decode("utf-16")
     if b"\0" in data[:2]:
         return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
-    return data.decode("utf-8-sig")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        text = data.decode("cp1252")
+    warnings.warn(
+        f"{name} is not UTF-8, and is read as Windows-1252. Save it as UTF-8 if names come out wrong.",
+        AssumptionWarning,
+        stacklevel=2,
+    )
+    return text
 
 
 def parse(text: str, as_typed: Container[str]) -> Any:
     """The values of the top-level keys `as_typed` stay text, so that a folder 1.10 is not 1.1."""
-    try:
-        config = json.loads(text, object_pairs_hook=_json_object)  # YAML would forbid its tabs
+    # Text that was copied from a web page has no-break spaces.
+    text = re.sub("(?m)(^ *|:)(\xa0+)", lambda match: match[1] + " " * len(match[2]), text)
+    try:  # YAML would forbid JSON's tabs
+        config = json.loads(re.sub(r"(?m)^[ \t]*//.*", "", text), object_pairs_hook=_json_object)
     except json.JSONDecodeError:
         return _parse_yaml(text, as_typed)
     except RecursionError:

@@ -24,7 +24,7 @@ from evoxels_nn.fields.tables import as_text, write_csv
 from evoxels_nn.properties.transport import tortuosity
 
 _PER_AXIS = ("percolating_fraction", "effective_diffusivity", "tortuosity")
-_BYTES_PER_VOXEL = 30  # at least
+_BYTES_PER_VOXEL = (30, 60)  # at least, and usually
 
 
 def main(argv: Sequence[str]) -> int:
@@ -80,7 +80,8 @@ def _complain(error: object) -> None:
 
 def _measure(path: str, options: argparse.Namespace) -> dict[str, Any]:
     fields = images.load_image(path, options)
-    memory.require(_BYTES_PER_VOXEL * math.prod(fields.shape), "Measuring it", options.device)
+    least, usual = (size * math.prod(fields.shape) for size in _BYTES_PER_VOXEL)
+    memory.require(least, usual, "Measuring it", options.device)
     phase, spacing = images.single_image(fields, options), fields.spacing
     fraction, periodic = properties.VolumeFraction()(phase), options.sides == "periodic"
     effective = [

@@ -1,6 +1,7 @@
 """Turns a lack of memory into a message, if possible before the system kills the process."""
 
 import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -28,13 +29,15 @@ def available() -> float:
     return max(min(limits), 0)
 
 
-def require(size: float, job: str, device: str) -> None:
-    """`size` is a lower bound, so that nothing is refused that would fit."""
-    if device == "cpu" and size > (free := available()):
-        raise Shortage(
-            f"{job} needs at least {size / 1e9:.3g} GB of memory, and {free / 1e9:.3g} GB are "
-            f"free. {_REMEDY}"
-        )
+def require(least: float, usual: float, job: str, device: str) -> None:
+    """Refuse only what cannot fit. The `usual` need, in bytes too, varies with the settings."""
+    if device != "cpu" or usual <= (free := available()):
+        return
+    need = f"{job} needs {least / 1e9:.3g} to {usual / 1e9:.3g} GB of memory"
+    text = f"{need}, and {free / 1e9:.3g} GB are free. {_REMEDY}"
+    if least > free:
+        raise Shortage(text)
+    warnings.warn(text, RuntimeWarning, stacklevel=2)
 
 
 @contextmanager

@@ -35,7 +35,8 @@ STEPPERS: dict[str, Any] = {
 _COEFFICIENTS = ["epsilon", "gamma", "diffusivity", "mobility", "curvature", "driving_force"]
 _COEFFICIENTS += ["source", "flux", "diffusivity_a", "diffusivity_b", "feed", "kill"]
 _MOST_PHASES = 256
-_STATES_AT_ONCE = 4  # at least, in a step
+_LEAST_STATES = 4  # in memory at once
+_USUAL_STATES = {"multi-phase": 18, "smoothed-boundary": 20}  # in eager steps; the others hold 9
 _LEAST_VOXELS_PER_EPSILON = 1.5
 
 
@@ -162,9 +163,9 @@ def _equation_and_state(
 
 
 def _require_memory(channels: int, fields: VoxelFields, options: argparse.Namespace) -> None:
-    size = _STATES_AT_ONCE * 4 * channels * math.prod(fields.shape)
+    size, usual = 4 * channels * math.prod(fields.shape), _USUAL_STATES.get(options.equation, 9)
     job = f"{options.equation} with {channels} field{'s' * (channels > 1)} of shape {fields.shape}"
-    memory.require(size, job, options.device)
+    memory.require(_LEAST_STATES * size, usual * size, job, options.device)
 
 
 def _check_resolution(epsilon: float, spacing: tuple[float, ...], fields: VoxelFields) -> None:

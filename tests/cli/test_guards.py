@@ -109,7 +109,7 @@ def test_a_job_that_cannot_fit_says_what_it_needs(run, monkeypatch):
     enn.synthetic.voronoi((64, 64, 64), 200).save("grains.npz")
     monkeypatch.setattr(memory, "available", lambda: 2e8)
     text = run("simulate grains.npz --equation multi-phase --out o", 1)
-    assert re.search(r"200 fields.*needs at least [\d.]+ GB of memory, and 0.2 GB are free", text)
+    assert re.search(r"200 fields.*needs 0.839 to [\d.]+ GB of memory, and 0.2 GB are free", text)
     assert not Path("o").exists()
 
 

@@ -79,6 +79,15 @@ def test_a_config_as_people_type_it(run, tmp_path, monkeypatch):
     assert not Path("~").exists()
 
 
+def test_configs_from_windows_and_from_web_pages(run):
+    Path("c.yaml").write_bytes("phase:\xa01\nspacing: 2 µm".encode("cp1252"))
+    text = run("measure scan.tif --config c.yaml")
+    assert "2 × 2 × 2 µm" in text
+    assert text.count("Windows-1252") == 1
+    Path("c.json").write_text('{\n  // the pores\n  "phase": 0\n}')
+    assert "label 0" in run("measure scan.tif --config c.json")
+
+
 def test_names_that_look_like_numbers_stay_names(run):
     Path("c.yaml").write_text("csv: 1.10\nphase: 01")
     run("measure scan.tif --config c.yaml")

@@ -217,7 +217,7 @@ def run_lengths(data):
 
 
 def amira(coding):
-    """No library writes these. The public test9.am checks the run lengths independently."""
+    """No well-kept library writes these."""
     kind, name, values = {
         "raw": ("BINARY", "ushort", VOLUME.astype(">u2").tobytes()),
         "HxZip": ("BINARY-LITTLE-ENDIAN", "float", zlib.compress(VOLUME.astype("<f4").tobytes())),

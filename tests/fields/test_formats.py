@@ -86,6 +86,7 @@ def test_a_cut_file_is_refused_by_name_or_read_whole(form, tmp_path, monkeypatch
         ("ome-by-v.companion.ome", "c2.ome.tif"),
         ("ome-by-c3.ome.tif", "v.companion.ome"),
         ("our.pvd", "00000.vti"),
+        ("our.zarr", "0/0/0/0"),
     ],
 )
 def test_a_missing_part_is_named(form, part, tmp_path):

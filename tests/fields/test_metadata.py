@@ -217,7 +217,7 @@ def test_mrc_with_turned_axes_unsigned_bytes_or_no_cell():
 
 def test_ome_zarr_levels_and_labels_are_chosen_by_name(tmp_path):
     path, _ = saved("ome-zarr-0.4", tmp_path)
-    assert load(path, dataset="s1").spacing == (4, 1, 0.5)
+    assert load(path, dataset="s1").spacing == load(path / "s1").spacing == (4, 1, 0.5)
     enn.VoxelFields(7 * VOLUME, SPACING).save(path / "labels/pores.zarr")
     (path / "labels/pores.zarr").rename(path / "labels/pores")
     zarr.open_group(path / "labels", mode="a", zarr_format=2)

@@ -4,6 +4,7 @@ Fields are written as OME-Zarr 0.4, which most viewers open.
 """
 
 import math
+import warnings
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -46,13 +47,18 @@ def is_zarr(folder: Path) -> bool:
 @contextmanager
 def open_zarr(path: Path, request: Request) -> Iterator[Stored]:
     zarr = optional("zarr", "Zarr")
+    wanted, store = request.dataset, zarr.storage.LocalStore(path, read_only=True)
     if path.is_file():
         store = zarr.storage.ZipStore(path, mode="r")
-    else:
-        store = zarr.storage.LocalStore(path, read_only=True)
+    elif wanted is None and _is_a_level(zarr, path.absolute()):  # its scale stands a folder higher
+        wanted, store = (
+            path.absolute().name,
+            zarr.storage.LocalStore(path.absolute().parent, read_only=True),
+        )
     root = zarr.open(store, mode="r")
     with closing(store):
-        nodes = {"": root, **(dict(root.members(None)) if isinstance(root, zarr.Group) else {})}
+        with warnings.catch_warnings(action="ignore"):  # of stray files
+            nodes = {"": root, **(dict(root.members(None)) if isinstance(root, zarr.Group) else {})}
         arrays = {name: node for name, node in sorted(nodes.items()) if hasattr(node, "shape")}
         levels = {
             f"{name}/{level['path']}".lstrip("/"): (name, scales, level)
@@ -62,10 +68,14 @@ def open_zarr(path: Path, request: Request) -> Iterator[Stored]:
         }
         if missing := [name for name in levels if name not in arrays]:
             raise Refusal(f"Its array {missing[0]} is missing or damaged. Copy it again.")
-        name, others = _choose(arrays, levels, request.dataset)
+        name, others = _choose(arrays, levels, wanted)
         data = arrays[name]
+        is_ours = _NOTES in root.attrs and name == "0"
         if not data.shards and "blosc" in str(data.metadata.to_dict()).lower():
-            data = zarr.open_array(_checking_blosc(zarr, store), path=name, mode="r")
+            checking = _checking_blosc(zarr, store, is_ours)
+            data = zarr.open_array(
+                checking, path=name, mode="r", zarr_format=data.metadata.zarr_format
+            )
         lazy = LazyArray(data.shape, data.dtype, data.__getitem__, None, math.prod(data.chunks))
         stored = Stored({"image": lazy}, padding="TCZ")
         name_axes(lazy, getattr(data.metadata, "dimension_names", None) or ())
@@ -74,7 +84,7 @@ def open_zarr(path: Path, request: Request) -> Iterator[Stored]:
         else:
             found = {**root.attrs, **data.attrs}
             take_attributes(stored, lazy, {key: found[key] for key in filter(is_telling, found)})
-        if _NOTES in root.attrs and name == "0":
+        if is_ours:
             _restore(stored, lazy, root.attrs[_NOTES])
         if others:
             stored.doubts.append(
@@ -83,16 +93,28 @@ def open_zarr(path: Path, request: Request) -> Iterator[Stored]:
         yield stored
 
 
-def _checking_blosc(zarr: Any, store: Any) -> Any:
-    """Blosc trusts the length in a chunk's header, and reads on past the end of a cut one."""
+def _is_a_level(zarr: Any, path: Path) -> bool:
+    if not is_zarr(path.parent):
+        return False
+    attributes = zarr.open(path.parent, mode="r").attrs
+    scales = attributes.get("ome", attributes).get("multiscales", [])
+    return any(level["path"] == path.name for one in scales for level in one["datasets"])
+
+
+def _checking_blosc(zarr: Any, store: Any, is_complete: bool) -> Any:
+    """Blosc trusts the length in a chunk's header, and reads on past the end of a cut one.
+
+    Others may leave out a chunk that holds only the fill value. We write them all.
+    """
 
     class Checking(zarr.storage.WrapperStore):
         async def get(self, key: str, *arguments: Any, **options: Any) -> Any:
             chunk = await super().get(key, *arguments, **options)
-            if chunk is not None and key.rpartition("/")[2].lstrip("c.")[:1].isdigit():
-                declared = int.from_bytes(chunk[12:16].to_bytes(), "little")
-                if len(chunk) < max(declared, 16):
-                    raise cut_short(f"its chunk {key} ends early")
+            is_chunk = key.rpartition("/")[2].removeprefix("c.")[:1].isdigit()
+            if is_chunk and (chunk is not None or is_complete):
+                header = b"" if chunk is None else chunk[:16].to_bytes()
+                if len(header) < 16 or len(chunk) < int.from_bytes(header[12:], "little"):
+                    raise cut_short(f"its chunk {key} is short or missing")
             return chunk
 
     return Checking(store)
@@ -161,9 +183,14 @@ def write(path: Path, contents: Contents) -> None:
         group = zarr.open_group(scratch, mode="w", zarr_format=2)
         group.attrs.update({"multiscales": [_multiscales(name, contents)], _NOTES: notes})
         values = array.astype(np.uint8) if array.dtype == bool else array
-        keys = {"name": "v2", "separator": "/"}
         group.create_array(
-            "0", shape=array.shape, dtype=values.dtype, chunks=chunks, chunk_key_encoding=keys
+            "0",
+            shape=array.shape,
+            dtype=values.dtype,
+            chunks=chunks,
+            chunk_key_encoding={"name": "v2", "separator": "/"},
+            compressors={"id": "blosc", "cname": "zstd", "clevel": 3},
+            config={"write_empty_chunks": True},
         )[...] = values
 
 

@@ -35,8 +35,9 @@ def realise(stored: Stored, request: Request) -> tuple[Contents, list[str]]:
             axes.check_not_a_picture(array, assumed)
         if "T" in order:
             times = _times(stored, layout, request, assumed)[parts[name][layout.axes.index("T")]]
-        arrays[name] = _chosen(array, order, request)
-    shape = arrays[first].shape[-len(cut) :]
+        printable = "".join(sign if sign.isprintable() else "_" for sign in name) or "image"
+        array = arrays[printable] = _chosen(array, order, request)
+    shape = array.shape[-len(cut) :]
     contents = Contents(arrays, shape, spacing, origin, unit, times, layouts[first].names, legend)
     return contents, list(dict.fromkeys([*stored.doubts, *assumed]))
 
