@@ -103,7 +103,7 @@ def decode(data: bytes, name: str) -> str:
     except UnicodeDecodeError:
         text = data.decode("cp1252")
     warnings.warn(
-        f"{name} is not UTF-8, and is read as Windows-1252. Save it as UTF-8 if names come out wrong.",
+        f"{name} is not UTF-8, and is read as Windows-1252. If names are wrong, save it as UTF-8.",
         AssumptionWarning,
         stacklevel=2,
     )

@@ -314,6 +314,7 @@ CALIBRATED = {
         imagej=True, resolution=(4, 2), metadata={"axes": "ZYX", "spacing": 2}
     ),
     "ome-calibrated": tiff(ome=True, metadata={"axes": "ZYX", **OME_SIZES}),
+    "tifffile-calibrated": tiff(resolution=(4, 2), metadata={"spacing": 2, "unit": "um"}),
     "amira-tiff": tiff(metadata=None, description="BoundingBox 0 2.5 1 5.5 -2 20"),
     "calibrated-slices": ("stack", calibrated_slices),
     **{

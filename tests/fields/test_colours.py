@@ -93,6 +93,12 @@ def test_sixteen_bits_of_colour_keep_small_labels(tmp_path):
     np.testing.assert_array_equal(load("v.png")["image"], PHASES[1])
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_bmp_of_bytes_may_have_a_palette_of_black_and_white(seed):
+    with_own_palette(PHASES[0], GREYS[::2], seed).save("v.bmp")
+    np.testing.assert_array_equal(load("v.bmp")["image"], 255 * PHASES[0])
+
+
 def test_in_imagej_a_palette_only_shows_the_labels():
     palette = np.random.default_rng(0).integers(0, 65536, (3, 256), "u2")
     header = {"axes": "ZYX"}

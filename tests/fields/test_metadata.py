@@ -100,6 +100,8 @@ def test_the_order_of_an_hdf5_spacing_is_shown_by_the_file_or_else_announced():
     assert (fields.spacing, fields.axes) == ((5, 1, 1), "zyx")
     fields = load(with_attributes(VOLUME, stated | {"dimension": [12, 10, 11]}))
     assert (fields.spacing, fields.axes) == ((1, 1, 5), None)
+    fields = load(with_attributes(VOLUME, axes="zyx", voxel_size="2 x 0.5 x 0.25 um"))
+    assert (fields.spacing, fields.unit) == (SPACING, "um")
     fields = load(with_attributes(VOLUME, axes="xyz", element_size_um=[5, 2, 1]))
     assert (fields.spacing, fields.axes, fields.unit) == ((1, 2, 5), "xyz", "um")
 

@@ -53,6 +53,8 @@ def name_axes(lazy: LazyArray, names: Sequence[Any]) -> None:
 
 def take_attributes(stored: Stored, lazy: LazyArray, attributes: Mapping[str, Any]) -> None:
     found = {_key(name): value for name, value in attributes.items() if value is not None}
+    for name in found.keys() & _SIZES:
+        found |= _from_text(name, found[name])
     for names in (as_words(found[name]) for name in _AXES if name in found):
         name_axes(lazy, names[0] if len(names) == 1 and len(lazy.shape) > 1 else names)
     if "axistags" in found:  # from ilastik
@@ -69,6 +71,16 @@ def take_attributes(stored: Stored, lazy: LazyArray, attributes: Mapping[str, An
             stored.unit = clean_unit(units[0])
         elif isinstance(stored.spacing, dict) and len(units) == len(stored.spacing):
             stored.units = dict(zip(stored.spacing, map(clean_unit, units), strict=True))
+
+
+def _from_text(name: str, value: Any) -> dict[str, Any]:
+    """Such as "0.4 um" or "(1, 1, 5)"."""
+    text = " ".join(map(as_text, np.ravel(value).tolist()))
+    parts = re.fullmatch(r"([-+\d.eE,x×\s()\[\]]+)([^\W\d]*)", text.strip())
+    if np.ravel(value).dtype.kind not in "SUO" or not parts:
+        return {}
+    sizes = [float(word) for word in re.findall(r"\d*\.?\d+(?:[eE][-+]?\d+)?", parts[1])]
+    return {name: sizes} | ({f"{name}unit": parts[2]} if parts[2] else {})
 
 
 def _numbers(found: dict[str, Any], names: Sequence[str]) -> list[float]:

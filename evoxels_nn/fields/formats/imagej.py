@@ -19,7 +19,7 @@ _NOTES = "evoxels_nn"  # an entry in the ImageJ header for what ImageJ has no pl
 
 def names_channels(header: dict[str, Any]) -> bool:
     """Whether they are more than what tifffile calls an axis that it was told nothing of."""
-    is_described = header.get("mode") != "grayscale" or "LUTs" in header
+    is_described = header.get("mode", "grayscale") != "grayscale" or "LUTs" in header
     return is_described or str(header.get("ImageJ")) != "1.11a"
 
 

@@ -3,7 +3,6 @@
 import glob
 import re
 from collections import defaultdict
-from collections.abc import Container
 from itertools import pairwise
 from pathlib import Path
 
@@ -12,7 +11,7 @@ import numpy as np
 from evoxels_nn.fields.formats.stored import Refusal
 
 
-def _matches(path: Path) -> list[Path]:
+def matches(path: Path) -> list[Path]:
     """Folders that exist are taken by their names, even if those hold brackets."""
     if path.is_dir():
         return list(path.iterdir())
@@ -28,13 +27,12 @@ def _numbers(path: Path) -> list[int]:
     return [int(digits) for digits in re.findall(r"\d+", f"{path.parent}/{path.stem}")]
 
 
-def find_slices(path: Path, suffixes: Container[str]) -> list[Path]:
+def find_slices(pictures: list[Path]) -> list[Path]:
     """The one family of names that differ only in their numbers; lone files are strays."""
     families = defaultdict(list)
-    for file in _matches(path):
-        if file.suffix.lower() in suffixes and file.is_file() and not file.name.startswith("."):
-            name = re.sub(r"\d+", "*", file.stem) + file.suffix[:4]
-            families[re.sub(r"\d+", "*", str(file.parent)), name.lower()].append(file)
+    for file in pictures:
+        name = re.sub(r"\d+", "*", file.stem) + file.suffix[:4]
+        families[re.sub(r"\d+", "*", str(file.parent)), name.lower()].append(file)
     if not families:
         raise Refusal("It holds no TIFF, PNG, BMP or JPEG slices. Check the folder or the pattern.")
     stacks = {key: files for key, files in families.items() if len(files) > 1} or families

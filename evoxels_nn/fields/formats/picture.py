@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -33,16 +34,21 @@ _DECODERS: dict[bytes, Any] = {
 @contextmanager
 def open_picture(path: Path, request: Request) -> Iterator[Stored]:
     with path.open("rb") as file:
-        start = file.read(26)
+        start = file.read(30)
     if start[:2] not in _DECODERS:
         raise cut_short("it begins like no PNG, BMP or JPEG")
     with _DECODERS[start[:2]](path) as image:
         if image.format == "PNG" and image.n_frames > 1:
             raise Refusal("It is an animation. Export its frames as slices, or as a TIFF stack.")
-        has_deep_colour = image.format == "PNG" and start[24] == 16 and start[25] != 0
-        stored = Stored(
-            {"image": _deep(path, image, start[25]) if has_deep_colour else _lazy(image)}
-        )
+        lazy = _lazy(image)
+        if image.format == "PNG" and start[24] == 16 and start[25] != 0:
+            lazy = _deep(path, image, start[25])
+        elif image.format == "BMP" and image.mode == "1" and start[28] == 8:
+            # Pillow would read these bytes as bits, since the palette is black and white.
+            lazy.dtype, lazy.read = np.dtype("u1"), partial(_black_and_white, path)
+        elif image.format == "BMP" and image.mode in ("1", "L") and start[28] == 4:
+            raise Refusal("Pillow misreads this kind of 4-bit BMP. Save it as PNG or with 8 bits.")
+        stored = Stored({"image": lazy})
         dots = [float(n) for n in image.info.get("dpi", (0, 0))]
         if min(dots) > FINEST_PRINT:
             stored.spacing = {a: float(f"{25400 / n:.6g}") for a, n in zip("XY", dots, strict=True)}
@@ -72,6 +78,10 @@ def _lazy(image: Any) -> LazyArray:
         return Indexed(values, [np.reshape(image.getpalette("RGBA"), (-1, 4)).astype(float)], True)
 
     return LazyArray(shape, np.dtype(mode.typestr), read, "YXS"[: len(shape)], math.prod(shape))
+
+
+def _black_and_white(path: Path, index: Index) -> np.ndarray:
+    return imagecodecs.bmp_decode(path.read_bytes(), asrgb=True)[..., 0][index]
 
 
 def _deep(path: Path, image: Any, colour_type: int) -> LazyArray:

@@ -1,14 +1,16 @@
 """A folder or glob of numbered slices."""
 
 import math
+import struct
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
+import tifffile
 
 from evoxels_nn.fields.formats import picture, tiff
-from evoxels_nn.fields.formats.numbering import check_numbering, find_slices
+from evoxels_nn.fields.formats.numbering import check_numbering, find_slices, matches
 from evoxels_nn.fields.formats.palettes import from_samples
 from evoxels_nn.fields.formats.stored import Index, Indexed, LazyArray, Refusal, Request, Stored
 
@@ -18,16 +20,25 @@ _OPENERS |= dict.fromkeys((".tif", ".tiff"), tiff.open_tiff)
 
 @contextmanager
 def open_slices(path: Path, request: Request) -> Iterator[Stored]:
-    files = find_slices(path, _OPENERS)
-    with _open(files[0]) as first:
-        is_one_image = len(first.files) > 1  # an OME-TIFF, which lists its own files
-        stored = first if is_one_image else _Stack(files, first).stored
-    if is_one_image:
-        with tiff.open_tiff(files[0], request) as stored:
+    named = [f for f in matches(path) if f.suffix.lower() in _OPENERS and f.name[0] != "."]
+    pictures = sorted(filter(Path.is_file, named))
+    parts = [file for file in pictures if file.suffix.lower() not in picture.SUFFIXES]
+    if len(parts) > 1 and _lists_the_others(parts[0], parts):
+        with tiff.open_tiff(parts[0], request) as stored:
             yield stored
-    else:
-        check_numbering(files)
-        yield stored
+        return
+    files = find_slices(pictures)
+    check_numbering(files)
+    with _open(files[0]) as first:
+        stack = _Stack(files, first)
+    yield stack.stored
+
+
+def _lists_the_others(file: Path, parts: list[Path]) -> bool:
+    """As each file of an OME-TIFF does."""
+    with suppress(tifffile.TiffFileError, struct.error):  # then it is named as a slice
+        return set(parts) <= set(tiff.ome_description(file)[1])
+    return False
 
 
 @contextmanager

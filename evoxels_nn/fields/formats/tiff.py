@@ -17,7 +17,7 @@ _COLOUR = (2, 5, 6)  # photometric interpretations: RGB, CMYK and YCbCr
 @contextmanager
 def open_tiff(path: Path, request: Request) -> Iterator[Stored]:
     with tiff_log.listening() as complaints:
-        description, files = _ome_description(path)
+        description, files = ome_description(path)
         planes = files[-1] if path.suffix == ".ome" else path
         options = {"omexml": description.xml} if description and files[0] != planes else {}
         with tifffile.TiffFile(planes, **options) as file:
@@ -28,7 +28,7 @@ def open_tiff(path: Path, request: Request) -> Iterator[Stored]:
         complaints.raise_any()
 
 
-def _ome_description(path: Path) -> tuple[ome.Description | None, list[Path]]:
+def ome_description(path: Path) -> tuple[ome.Description | None, list[Path]]:
     """The description, and the files: first the one that holds it, then those with the planes."""
     xml: str | bytes | None = path.read_bytes() if path.suffix == ".ome" else None
     if xml is None:
@@ -40,7 +40,7 @@ def _ome_description(path: Path) -> tuple[ome.Description | None, list[Path]]:
     if description.elsewhere and (other := path.with_name(description.elsewhere)) != path:
         if not other.is_file():
             raise Refusal(f"It is one part of {other.name}, which is missing. Put that file back.")
-        return _ome_description(other)
+        return ome_description(other)
     return description, list(dict.fromkeys([path, *description.files(path.parent)]))
 
 
@@ -68,15 +68,15 @@ def _describe(file: Any, description: ome.Description | None, wanted: str | None
     if not (stored.spacing or file.is_imagej or "Bio-Formats" in page.software):
         tiff_tags.calibrate(stored, file, page)
     if series[number].kind == "shaped":
-        _take_shaped(stored, file.shaped_metadata[number])
+        _take_shaped(stored, file.shaped_metadata[number], tiff_tags.pixel_size(page))
     return stored
 
 
-def _take_shaped(stored: Stored, header: dict[str, Any]) -> None:
+def _take_shaped(stored: Stored, header: dict[str, Any], pixel: dict[str, float]) -> None:
     """What was passed to tifffile as metadata, often in ImageJ's words: spacing is the depth."""
-    lazy, pixel = stored.arrays["image"], dict(stored.spacing)  # type: ignore[arg-type]
-    take_attributes(stored, lazy, {k: v for k, v in header.items() if k not in ("axes", "shape")})
-    if pixel and isinstance(header.get("spacing"), int | float):
+    described = {key: value for key, value in header.items() if key not in ("axes", "shape")}
+    take_attributes(stored, stored.arrays["image"], described)
+    if set(pixel.values()) - {1.0} and isinstance(header.get("spacing"), int | float):
         stored.spacing = pixel | {"Z": header["spacing"]}
 
 
@@ -86,8 +86,8 @@ def _axes(file: Any, series: Any, description: ome.Description | None, number: i
         return "sYX"  # tifffile has stored stacks of 3 or 4 pages as colour planes
     if axes == "CYX" and description and count > 4 and not description.names_channels(number):
         return "cYX"
-    if axes == "CYX" and series.kind == "imagej" and count > 2:
-        return axes if imagej.names_channels(file.imagej_metadata) else "cYX"
+    if axes in ("CYX", "CYXS") and series.kind == "imagej" and count > 2:
+        return axes if imagej.names_channels(file.imagej_metadata) else "c" + axes[1:]
     has_alpha = key.samplesperpixel == 2 and any(key.extrasamples)
     if "S" in axes and "C" not in axes and key.photometric not in _COLOUR and not has_alpha:
         axes = axes.replace("S", "C")
