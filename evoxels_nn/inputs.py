@@ -107,6 +107,14 @@ def as_count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def as_axis(axis: int, ndim: int) -> int:
+    if not -ndim <= axis < ndim:
+        raise ValueError(
+            f"axis={axis}, but the input has {ndim} space axes. Choose from 0 to {ndim - 1}."
+        )
+    return axis % ndim
+
+
 def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
     if value not in list(choices):
         raise ValueError(f"Unknown {name} {value!r}. Choose from {', '.join(map(repr, choices))}.")

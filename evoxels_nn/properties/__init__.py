@@ -1,24 +1,33 @@
 """Effective properties and measures of shape, as differentiable layers."""
 
+from evoxels_nn.properties.chords import ChordLengths
 from evoxels_nn.properties.connectivity import PercolatingFraction
 from evoxels_nn.properties.correlations import (
     CharacteristicLength,
     StructureFactor,
     TwoPointCorrelation,
 )
+from evoxels_nn.properties.electrodes import ElectrodeTortuosity, Impedance
 from evoxels_nn.properties.morphology import (
     InterfacialArea,
     SurfaceArea,
     TriplePhaseBoundary,
     VolumeFraction,
 )
+from evoxels_nn.properties.thickness import LocalThickness
+from evoxels_nn.properties.topology import EulerNumber
 from evoxels_nn.properties.transport import EffectiveDiffusivity, EffectiveTensor, Tortuosity
 
 __all__ = [
     "CharacteristicLength",
+    "ChordLengths",
     "EffectiveDiffusivity",
     "EffectiveTensor",
+    "ElectrodeTortuosity",
+    "EulerNumber",
+    "Impedance",
     "InterfacialArea",
+    "LocalThickness",
     "PercolatingFraction",
     "StructureFactor",
     "SurfaceArea",

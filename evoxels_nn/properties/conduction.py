@@ -34,6 +34,8 @@ class Conduction:
     Means over space are `(batch, channels)`, in float64.
     """
 
+    is_reciprocal = False
+
     def __init__(self, grid: Grid, diffusivity: Tensor) -> None:
         self.grid, self.diffusivity = grid, diffusivity
         rows = torch.eye(grid.ndim, device=diffusivity.device)[:, None, : diffusivity.shape[1]]
@@ -129,7 +131,7 @@ class NativeConduction(Conduction):
     @cached_property
     def _kernels(self) -> ConductionKernels:
         grid = self.grid
-        return ConductionKernels(self.diffusivity, grid.spacing, grid.spectra.bases, grid.axis_k2)
+        return ConductionKernels(self.diffusivity, grid.spacing, grid.bases.split(), grid.axis_k2)
 
     def weakest(self) -> list[tuple[float, bool]]:
         if self._kernels.is_mask:

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from evoxels_nn.backend import clusters, hooks
 from evoxels_nn.backend.batching import WithoutGradient
 from evoxels_nn.inputs import as_state
 from evoxels_nn.properties.fractions import as_fractions
+from evoxels_nn.properties.sample import OfSample, within
 
 INLET, OUTLET = 1, 2
 
@@ -64,6 +65,12 @@ def contacts(mask: np.ndarray, periodic_sides: bool) -> np.ndarray:
     return _contacts(labels, root, 0).take(labels)
 
 
+def spanning(mask: np.ndarray, axis: int) -> np.ndarray:
+    """The voxels whose cluster touches both ends of `axis`."""
+    labels, count = _clusters(mask)
+    return (_contacts(labels, np.arange(count), axis) == INLET | OUTLET).take(labels)
+
+
 def winding(mask: np.ndarray) -> np.ndarray:
     """`(axis, *space)`: whether a voxel's cluster runs on for ever along that axis, if tiled."""
     if mask.all():
@@ -72,7 +79,7 @@ def winding(mask: np.ndarray) -> np.ndarray:
     return _join_across(labels, count, range(mask.ndim))[1].T[:, labels]
 
 
-class PercolatingFraction(nn.Module):
+class PercolatingFraction(OfSample):
     """The share of a phase that is joined, through faces, to both ends of each axis.
 
     The phase is where the input `(batch, 1, *space)` exceeds `threshold`. The output is
@@ -82,14 +89,16 @@ class PercolatingFraction(nn.Module):
     tensor([[0., 1.]])
     """
 
-    def __init__(self, threshold: float = 0.5) -> None:
-        super().__init__()
+    def __init__(self, threshold: float = 0.5, mask: Tensor | None = None) -> None:
+        super().__init__(mask)
         self.threshold = threshold
 
     @hooks.outside_graphs
-    def forward(self, phase: Tensor) -> Tensor:
-        checked = as_fractions if 0 < self.threshold < 1 else as_state  # else it is a grey level
-        phase = checked(phase, type(self).__name__, 1)
+    def forward(self, phase: Tensor, mask: Tensor | None = None) -> Tensor:
+        phase = as_state(phase, type(self).__name__, 1)
+        phase = within(phase, self._inside(phase, mask))
+        if 0 < self.threshold < 1:  # else it is a grey level
+            phase = as_fractions(phase, type(self).__name__)
         return WithoutGradient.apply(self._shares, phase)
 
     def _shares(self, phase: Tensor) -> Tensor:

@@ -7,13 +7,11 @@ from torch import Tensor
 
 from evoxels_nn.backend.devices import HostCheck, is_capturing
 from evoxels_nn.errors import AccuracyWarning
-from evoxels_nn.inputs import as_state
 
 _OVERSHOOT = 0.25  # a phase field leaves [0, 1] by less
 
 
-def as_fractions(phases: Tensor, owner: str, channels: int | None) -> Tensor:
-    phases = as_state(phases, owner, channels)
+def as_fractions(phases: Tensor, owner: str) -> Tensor:
     if not phases.numel() or is_capturing(phases):
         return phases
     return _CHECK.before(phases, torch.stack(torch.aminmax(phases.detach())), note=owner)

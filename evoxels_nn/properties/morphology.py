@@ -3,111 +3,121 @@
 from functools import partial
 from itertools import combinations
 
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.operators import plain_grid
-from evoxels_nn.inputs import Spacing, as_spacing, per_axis
-from evoxels_nn.properties import resolution
+from evoxels_nn.inputs import Spacing, as_spacing, as_state, per_axis
+from evoxels_nn.properties import contacts, resolution, scatter
 from evoxels_nn.properties.fractions import as_fractions
+from evoxels_nn.properties.sample import OfSample, per_sample, within
 
 
-class VolumeFraction(nn.Module):
+class VolumeFraction(OfSample):
     """The mean of φ: `(batch, 1, *space)` to `(batch,)`.
+
+    With a `mask`, here or per call, it is the mean where that is nonzero.
 
     >>> enn.VolumeFraction()(torch.eye(4)[None, None])
     tensor([0.2500])
     """
 
-    def forward(self, phase: Tensor) -> Tensor:
-        return _mean(as_fractions(phase, type(self).__name__, 1))
+    def forward(self, phase: Tensor, mask: Tensor | None = None) -> Tensor:
+        inside = self._inside(phase := as_state(phase, type(self).__name__, 1), mask)
+        return per_sample(as_fractions(within(phase, inside), type(self).__name__), inside)
+
+    def uncertainty(self, phase: Tensor, mask: Tensor | None = None) -> Tensor:
+        """The half-width of a 95% interval for the material's fraction, `(batch,)`.
+
+        It is NaN where the image is too small to tell.
+        """
+        inside = self._inside(phase := as_state(phase, type(self).__name__, 1), mask)
+        return scatter.fraction_uncertainty(within(phase, inside).detach(), inside)
 
 
-class _FromGradients(nn.Module):
-    def __init__(self, spacing: Spacing = 1.0, periodic: bool = False) -> None:
-        super().__init__()
+class _OnGrid(OfSample):
+    def __init__(
+        self, spacing: Spacing = 1.0, periodic: bool = False, mask: Tensor | None = None
+    ) -> None:
+        super().__init__(mask)
         self.spacing, self.periodic = as_spacing(spacing), periodic
 
-    def _gradient(self, phases: Tensor, channels: int | None) -> tuple[Grid, list[Tensor], float]:
-        """The gradient per smallest voxel edge, so that SI units cannot overflow, and that edge."""
-        phases = as_fractions(phases, type(self).__name__, channels)
+    def _prepare(
+        self, phases: Tensor, channels: int | None, mask: Tensor | None
+    ) -> tuple[Tensor, Tensor | None, Grid, float]:
+        """The grid counts in the smallest voxel edge, so that SI units cannot overflow."""
+        inside = self._inside(phases := as_state(phases, type(self).__name__, channels), mask)
+        phases = as_fractions(within(phases, inside), type(self).__name__)
         spacing = per_axis(self.spacing, phases.ndim - 2)
         grid = plain_grid(phases, self.periodic, tuple(h / min(spacing) for h in spacing))
-        return grid, grid.smooth_gradient(phases), min(spacing)
+        return phases, inside, grid, min(spacing)
 
     def extra_repr(self) -> str:
         return f"spacing={self.spacing}, periodic={self.periodic}"
 
 
-class SurfaceArea(_FromGradients):
+class SurfaceArea(_OnGrid):
     """The specific surface area ⟨|∇φ|⟩, in 1/length: `(batch, 1, *space)` to `(batch,)`.
 
     The gradient is averaged sideways, so a voxel staircase counts as the slope that it stands for.
-    The edges of the box are no surface; with `periodic=True` opposite edges touch.
+    The edges of the box or of the `mask` are no surface; with `periodic=True` opposite edges touch.
 
     >>> enn.SurfaceArea(spacing=0.5)(torch.tensor([0.0, 0, 1, 1]).expand(1, 1, 3, 4))
     tensor([0.5000])
     """
 
-    def forward(self, phase: Tensor) -> Tensor:
-        grid, slope, voxel = self._gradient(phase, 1)
-        error = partial(resolution.lost_surface, phase.to(slope[0]), grid)
-        return resolution.checked(_mean(grid.norm(slope)) / voxel, phase, "SurfaceArea", error)
+    def forward(self, phase: Tensor, mask: Tensor | None = None) -> Tensor:
+        phase, inside, grid, voxel = self._prepare(phase, 1, mask)
+        if inside is None:
+            density = grid.norm(grid.smooth_gradient(phase))
+        else:  # the same, but for the faces on the rim
+            faces = enumerate(contacts.crossings(phase, inside - phase, grid))
+            density = grid.norm([contacts.spread(face, grid, [axis]) for axis, face in faces])
+        error = partial(resolution.lost_surface, phase, inside, grid)
+        area = per_sample(density, inside) / voxel
+        return resolution.checked(area, phase, "SurfaceArea", error)
 
 
-class InterfacialArea(_FromGradients):
-    """The area per volume between each pair of phases, (Sα + Sβ − S(α ∪ β))/2 from `SurfaceArea`.
+class InterfacialArea(_OnGrid):
+    """The area per volume between each pair of phases, ⟨|φα∇φβ − φβ∇φα|⟩.
 
-    The input is `(batch, phases, *space)`. The output is `(batch, phases, phases)`, with a zero
-    diagonal.
+    Only voxels that share a face are in contact, and a staircase counts as its slope. The input is
+    `(batch, phases, *space)`. The output is `(batch, phases, phases)`, with a zero diagonal.
 
     >>> stripes = torch.eye(3).repeat_interleave(2, 1)[None]
     >>> 6 * enn.InterfacialArea()(stripes)[0, 0]
     tensor([0., 1., 0.])
     """
 
-    def forward(self, phases: Tensor) -> Tensor:
-        grid, slope, voxel = self._gradient(phases, None)
+    def forward(self, phases: Tensor, mask: Tensor | None = None) -> Tensor:
+        phases, inside, grid, voxel = self._prepare(phases, None, mask)
         batch, count = phases.shape[:2]
         if count < 2:
             raise ValueError(
                 "InterfacialArea needs one channel per phase, and got one channel. "
                 "Convert labels with MultiPhaseField(n).from_labels, or use SurfaceArea."
             )
-        own = grid.norm(slope)
-        areas = own.new_zeros(batch, count, count)
+        each, areas = phases.split(1, 1), phases.new_zeros(batch, count, count)
         for a, b in combinations(range(count), 2):
-            union = grid.norm([component[:, a] + component[:, b] for component in slope])
-            areas[:, a, b] = areas[:, b, a] = _mean((own[:, a] + own[:, b] - union).relu()) / 2
-
-        def error() -> Tensor:
-            lost = resolution.lost_surface(phases.to(areas), grid)
-            return torch.maximum(lost, resolution.false_contact(phases.to(areas), grid, areas))
-
-        return resolution.checked(areas / voxel, phases, "InterfacialArea", error)
+            density = contacts.area_density(each[a], each[b], grid)
+            areas[:, a, b] = areas[:, b, a] = per_sample(density, inside)
+        return areas / voxel
 
 
-class TriplePhaseBoundary(_FromGradients):
+class TriplePhaseBoundary(_OnGrid):
     """The length per volume of the lines where three phases meet, 2⟨|∇φ₀ × ∇φ₁|⟩.
 
-    Across such a line, (φ₀, φ₁) sweeps a triangle of area ½ once. The input is `(batch, 3, *space)`
-    and sums to 1 over phases. The output is `(batch,)`, in 1/length²; in 2D it counts points.
+    Only voxels that share an edge meet, and a staircase counts as its slope. The input is
+    `(batch, 3, *space)`; what the channels leave is a fourth phase. The output is `(batch,)`, in
+    1/length²; in 2D it counts points.
 
     >>> labels = torch.tensor([[0, 0], [1, 2]]).repeat_interleave(4, 0).repeat_interleave(4, 1)
     >>> 64 * enn.TriplePhaseBoundary()(enn.MultiPhaseField(3).from_labels(labels[None, None]))
     tensor([1.])
     """
 
-    def forward(self, phases: Tensor) -> Tensor:
-        grid, slope, voxel = self._gradient(phases, 3)
+    def forward(self, phases: Tensor, mask: Tensor | None = None) -> Tensor:
+        phases, inside, grid, voxel = self._prepare(phases, 3, mask)
         if grid.ndim == 1:
             raise ValueError("Three phases cannot meet on one axis. Pass a 2D or 3D image.")
-        cross = [i[:, 0] * j[:, 1] - j[:, 0] * i[:, 1] for i, j in combinations(slope, 2)]
-        length = 2 * _mean(grid.norm(cross))
-        error = partial(resolution.false_lines, phases.to(length), grid, length)
-        return resolution.checked(length / voxel**2, phases, "TriplePhaseBoundary", error)
-
-
-def _mean(x: Tensor) -> Tensor:
-    return torch.flatten(x, 1).mean(1)
+        return per_sample(contacts.line_density(phases, grid), inside) / voxel**2

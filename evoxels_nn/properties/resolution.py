@@ -1,12 +1,10 @@
-"""Warns where a segmented image is too fine for areas and lines from a smoothed gradient.
+"""Warns where a segmented image is too fine for an area from a smoothed gradient.
 
-Counts of voxel faces and edges overstate a staircase, but miss nothing and invent nothing. Each
-function gives a measure's error against them, per sample, as a share.
+A count of voxel faces overstates a staircase, but misses nothing. The error is taken against it.
 """
 
 import warnings
 from collections.abc import Callable
-from itertools import combinations
 
 import torch
 from torch import Tensor
@@ -15,6 +13,7 @@ from evoxels_nn.backend.devices import HostCheck, is_capturing
 from evoxels_nn.errors import AccuracyWarning
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.operators import safe_divide, total
+from evoxels_nn.properties import contacts
 
 _TOLERATED = 1 / 3
 
@@ -29,34 +28,14 @@ def checked(result: Tensor, phases: Tensor, name: str, error: Callable[[], Tenso
     return _WARN.before(result, worst, note=name)
 
 
-def lost_surface(phases: Tensor, grid: Grid) -> Tensor:
+def lost_surface(phase: Tensor, inside: Tensor | None, grid: Grid) -> Tensor:
     """The two sides of a feature one voxel thick cancel in a central difference."""
     faces, found = [], []
-    for axis in range(grid.ndim):
-        below, above = (grid.neighbour(phases, axis, side) for side in (0, 1))
-        faces.append(_sums((above - phases).abs()))
-        found.append(_sums((above - below).abs()) / 2)
+    rest = 1 - phase if inside is None else inside - phase
+    for axis, jump in enumerate(contacts.crossings(phase, rest, grid)):
+        faces.append(_sums(jump.abs()))
+        found.append(_sums((jump + jump.roll(1, 2 + axis)).abs()) / 2)
     return safe_divide(total(faces) - total(found), total(faces)).amax(1)
-
-
-def false_contact(phases: Tensor, grid: Grid, areas: Tensor) -> Tensor:
-    """The gradient sees through a thin film. `areas` are `(batch, phases, phases)`, per volume."""
-    own, shared = phases.flatten(2), torch.zeros_like(areas)
-    for axis, h in enumerate(grid.spacing):
-        above = grid.neighbour(phases, axis, 1).flatten(2)
-        shared = shared + torch.stack([(own * one).mean(2) for one in above.split(1, 1)], 1) / h
-    excess = (areas - shared - shared.mT).relu().amax(2)
-    return safe_divide(excess, areas.sum(2)).amax(1)
-
-
-def false_lines(phases: Tensor, grid: Grid, length: Tensor) -> Tensor:
-    """Against the voxel edges around which all three phases lie. `length` is per volume."""
-    edges = torch.zeros_like(length)
-    for a, b in combinations(range(grid.ndim), 2):
-        pair = phases + grid.neighbour(phases, a, 1)
-        all_meet = (pair + grid.neighbour(pair, b, 1)).amin(1) > 0
-        edges = edges + all_meet.flatten(1).to(length).mean(1) / (grid.spacing[a] * grid.spacing[b])
-    return safe_divide(length - edges, length)
 
 
 def _sums(x: Tensor) -> Tensor:
@@ -67,8 +46,8 @@ def _warn(summary: list[float], note: str) -> None:
     if summary[0] > _TOLERATED:
         warnings.warn(
             f"{note} is off by about {summary[0]:.0%}, since a phase is thinner than two or "
-            "three voxels in many places. Use a finer scan, or repeat each voxel along every axis "
-            "and divide the spacing alike.",
+            "three voxels in many places. Use InterfacialArea of the phase and the rest, which "
+            "counts thin sheets.",
             AccuracyWarning,
             stacklevel=2,
         )

@@ -30,6 +30,11 @@ class Solution:
         self.effective, self._axis, self._reached = self.effective[:, 0, 0], axis, self._contacts
         return self
 
+    def per_sample(self, filled: Tensor | float) -> "Solution":
+        """Note that the sample fills only this share of its box."""
+        self.effective = self.effective / filled
+        return self
+
     @property
     def concentration(self) -> Tensor:
         """c, and 0 in solids and closed pores.

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -11,15 +11,31 @@ from torch import Tensor
 from evoxels_nn.backend.buffers import temporary
 from evoxels_nn.backend.devices import iterations_per_look
 from evoxels_nn.errors import ConvergenceError
+from evoxels_nn.grid import Grid
 from evoxels_nn.grid.operators import safe_divide
-from evoxels_nn.properties.conduction import Conduction, over_space
+from evoxels_nn.properties.conduction import over_space
 
+TYPICAL_WORK = 10  # of one solve, in time steps for each of the functions that compile
 _SAFETY = 2.0
 _LARGEST_DROP = 0.02  # the running energy loses digits as it falls; past this, start afresh
 _NEGLIGIBLE = 0.1  # of rtol times the dissipation
 _NECKS = 0.05  # chosen so that tests/properties/test_error_bound.py passes with room to spare
+_DEAD_ENDS = 0.2  # likewise, in tests/properties/test_electrodes.py
 _MOST_REJECTIONS = 2  # of results that the recurrence took for good
 _FLATTEST_IN_FLOAT32 = 1e-3  # beyond it, rounding hides the differences across a voxel
+
+
+class Problem(Protocol):
+    """A symmetric positive system. `Conduction` says what each method gives."""
+
+    grid: Grid
+    is_reciprocal: bool  # whether its energy is 1 over a quadratic that is maximised
+
+    def weakest(self) -> list[tuple[float, bool]]: ...
+
+    def respond(self, direction: Tensor) -> tuple[Tensor, Tensor]: ...
+
+    def precondition(self, residual: Tensor) -> tuple[Tensor, Tensor]: ...
 
 
 class RoundingError(ConvergenceError):
@@ -32,7 +48,7 @@ class Outcome(NamedTuple):
 
 
 def iterate(
-    problem: Conduction, w: Tensor, residual: Tensor, direction: Tensor, last: Tensor, floor: Tensor
+    problem: Problem, w: Tensor, residual: Tensor, direction: Tensor, last: Tensor, floor: Tensor
 ) -> tuple[Tensor, Tensor]:
     """One iteration in place. Returns r·M⁻¹r from before it, and the step length.
 
@@ -82,7 +98,10 @@ class _History:
     def floor(self) -> float:
         """An r·M⁻¹r that is sure to meet `rtol`. Iterating on beyond it would amplify rounding."""
         least = _LARGEST_DROP * self.start
-        return self.rtol * least * self._eigenvalue(least) / _SAFETY if self.active else math.inf
+        if not self.active:
+            return math.inf
+        size = min(self._quadratic(least), self._quadratic(self.start))
+        return self.rtol * size * self._eigenvalue(least) / _SAFETY
 
     def record(self, iterations: list[list[float]]) -> None:
         """Take in the size and step length of one or more iterations, and decide how to go on."""
@@ -97,12 +116,19 @@ class _History:
             self.sizes.append(size)
             self.lengths.append(length)
             self.inverse_sizes += 1 / size
-            self.energy -= size * length
+            self.energy = self._lowered(size * length)
         if self.energy < _LARGEST_DROP * self.start:
             self.error, self.active = np.inf, False
         elif self._estimate() <= self.rtol:
             self.lowest = self._lowest_ritz_value()
             self.active &= self._estimate() > self.rtol
+
+    def _lowered(self, drop: float) -> float:
+        return self.energy - drop
+
+    def _quadratic(self, energy: float) -> float:
+        """The value against which an excess counts."""
+        return energy
 
     def _eigenvalue(self, energy: float) -> float:
         negligible = _NEGLIGIBLE * self.rtol * energy
@@ -115,7 +141,7 @@ class _History:
 
     def _estimate(self) -> float:
         excess = _SAFETY / self._eigenvalue(self.energy) / self.inverse_sizes
-        self.error = excess / self.energy
+        self.error = excess / self._quadratic(self.energy)
         return self.error
 
     def _lowest_ritz_value(self) -> float:
@@ -147,8 +173,21 @@ class _History:
             self.error = self.error if self.done else max(self.error, drift)
 
 
+class _ReciprocalHistory(_History):
+    """Here a dead end counts, and one behind a narrow neck has a far smaller eigenvalue."""
+
+    def _lowered(self, drop: float) -> float:
+        return 1 / (1 / self.energy + drop)
+
+    def _quadratic(self, energy: float) -> float:
+        return 1 / energy
+
+    def _eigenvalue(self, energy: float) -> float:
+        return _DEAD_ENDS * super()._eigenvalue(energy)
+
+
 def minimise(
-    problem: Conduction,
+    problem: Problem,
     w: Tensor,
     rtol: float,
     max_iterations: int,
@@ -162,7 +201,8 @@ def minimise(
     flatness = (min(problem.grid.spacing) / max(problem.grid.spacing)) ** 2
     if w.dtype == torch.float32 and flatness < _FLATTEST_IN_FLOAT32:
         raise RoundingError
-    histories = [_History(rtol, *weakest, flatness) for weakest in problem.weakest()]
+    kind = _ReciprocalHistory if problem.is_reciprocal else _History
+    histories = [kind(rtol, *weakest, flatness) for weakest in problem.weakest()]
     direction = temporary(w, w.shape).zero_()
     while True:
         residual, energies = evaluate(problem, w)

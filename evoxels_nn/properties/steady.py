@@ -3,7 +3,6 @@
 The solution minimises the property, so derivatives need neither a second solve nor any iteration.
 """
 
-from itertools import product
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -15,7 +14,7 @@ from evoxels_nn.backend.batching import map_as_batch
 class Solved(NamedTuple):
     """All have the batch as their first axis."""
 
-    effective: Tensor  # (batch, n, n)
+    effective: Tensor  # such as (batch, n, n)
     w: Tensor
     carrying: Tensor  # D over `scale` in the clusters that conduct, and 0 elsewhere
     scale: Tensor
@@ -45,6 +44,7 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Job, Tensor], output: tuple[Tensor, ...]) -> None:
         ctx.job, solved = inputs[0], Solved(*output)
+        ctx.layout = solved.effective.shape, solved.effective.dtype
         ctx.mark_non_differentiable(*output[1:])
         ctx.set_materialize_grads(False)
         for save in (ctx.save_for_backward, ctx.save_for_forward):
@@ -58,14 +58,12 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, _: None, tangent: Tensor) -> tuple[Tensor | None, ...]:
-        w = ctx.saved_tensors[0]
-        batch, n = w.shape[:2]
-        unit, entries = torch.eye(n, dtype=w.dtype, device=w.device), []
-        for i, j in product(range(n), repeat=2):
-            weights = torch.outer(unit[i], unit[j]).expand(batch, n, n)
+        (shape, dtype), entries = ctx.layout, []
+        for unit in torch.eye(shape[1:].numel(), dtype=dtype, device=tangent.device):
+            weights = unit.view(shape[1:]).expand(shape)
             slope = _Sensitivity.apply(ctx.job, weights, *ctx.saved_tensors)
             entries.append((slope * tangent).flatten(1).sum(1))
-        return torch.stack(entries, 1).view(batch, n, n), *[None] * (len(Solved._fields) - 1)
+        return torch.stack(entries, 1).view(shape).to(dtype), *[None] * (len(Solved._fields) - 1)
 
     @staticmethod
     def vmap(info: Any, in_dims: Any, *arguments: Any) -> Any:

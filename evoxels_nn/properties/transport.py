@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from evoxels_nn.backend import conduction, hooks
 from evoxels_nn.backend.buffers import BufferPool, temporary
-from evoxels_nn.backend.compilation import Compiled, Compiler, as_compiled
+from evoxels_nn.backend.compilation import Compiled, Compiler
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.boundaries import CLOSED, Wall, Walls
 from evoxels_nn.inputs import (
     Spacing,
+    as_axis,
     as_count,
-    as_spacing,
     as_state,
     check_choice,
     check_range,
@@ -26,10 +26,10 @@ from evoxels_nn.inputs import (
 from evoxels_nn.properties import steady
 from evoxels_nn.properties.conduction import Conduction, NativeConduction
 from evoxels_nn.properties.connectivity import INLET, OUTLET, contacts, winding
+from evoxels_nn.properties.iterative import Iterative
+from evoxels_nn.properties.sample import check_prism, filled, per_sample, within
 from evoxels_nn.properties.solution import Solution
-from evoxels_nn.properties.solver import Outcome, RoundingError, iterate, minimise
-
-_TYPICAL_WORK = 10  # of one solve, in time steps for each of the functions that compile
+from evoxels_nn.properties.solver import TYPICAL_WORK, Outcome, RoundingError, iterate, minimise
 
 
 class _Functions(NamedTuple):
@@ -77,7 +77,7 @@ class _Job:
         is_native = compiled is not True and conduction.supports(scaled)
         kind = NativeConduction if is_native else Conduction
         mode = False if is_native else compiled
-        compiler = Compiler(mode, scaled, (grid.bases, grid.spacing), _TYPICAL_WORK)
+        compiler = Compiler(mode, scaled, (grid.bases, grid.spacing), TYPICAL_WORK)
         step = NativeConduction.iterate if is_native and grid.spectra.is_native else iterate
         functions = step, kind.imbalance, kind.dissipation_matrix, kind.sensitivity
         return kind(grid, scaled), _Functions(*map(compiler.choose, functions))
@@ -93,23 +93,7 @@ class _Job:
         return self._run.sensitivity(self._kind(self.grid, carrying), w, per_voxel, given)
 
 
-class _Transport(nn.Module):
-    def __init__(
-        self,
-        spacing: Spacing,
-        rtol: float,
-        warm_start: bool,
-        max_iterations: int,
-        compiled: Compiled,
-    ) -> None:
-        super().__init__()
-        if not 0 < rtol < 1:
-            raise ValueError(f"rtol must lie between 0 and 1, got {rtol}. The default is 1e-4.")
-        self.spacing, self.rtol, self.warm_start = as_spacing(spacing), rtol, warm_start
-        self.max_iterations = as_count("max_iterations", max_iterations)
-        self.compiled = as_compiled(compiled)
-        self._previous: Tensor | None = None
-
+class _Transport(Iterative):
     def _solve(
         self, diffusivity: Tensor, spacing: tuple[float, ...], walls: tuple[Walls, ...]
     ) -> Solution:
@@ -120,18 +104,9 @@ class _Transport(nn.Module):
         """Which voxels conduct in each channel's problem, and which ends they are joined to."""
         raise NotImplementedError
 
-    def forget(self) -> None:
-        """Drop the solution that `warm_start` keeps."""
-        self._previous = None
-
     def _first_guess(self, like: Tensor) -> Tensor:
-        if self._previous is not None and self._previous.shape == like.shape:
-            return temporary(like, like.shape).copy_(self._previous)
-        return temporary(like, like.shape).zero_()
-
-    def extra_repr(self) -> str:
-        names = [name for name in ("axis", "spacing", "sides", "rtol") if hasattr(self, name)]
-        return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
+        guess, kept = temporary(like, like.shape), self._kept(like)
+        return guess.zero_() if kept is None else guess.copy_(kept)
 
 
 class EffectiveDiffusivity(_Transport):
@@ -149,6 +124,8 @@ class EffectiveDiffusivity(_Transport):
         warm_start: start from the last call's solution, which pays in optimisation loops.
         max_iterations: raise `ConvergenceError` after this many.
         compiled: as for `IMEX`. On the CPU, only `True` compiles: its own kernels are faster.
+        mask: nonzero inside a sample that does not fill its box, and also an argument of a call.
+            The result is per cross-section of the sample, which must not change along `axis`.
 
     >>> layers = torch.tensor([1.0, 1.0, 3.0, 3.0]).view(1, 1, 4, 1).expand(1, 1, 4, 4)
     >>> enn.EffectiveDiffusivity(axis=0)(layers), enn.EffectiveDiffusivity(axis=1)(layers)
@@ -164,30 +141,28 @@ class EffectiveDiffusivity(_Transport):
         warm_start: bool = False,
         max_iterations: int = 10_000,
         compiled: Compiled = "auto",
+        mask: Tensor | None = None,
     ) -> None:
-        super().__init__(spacing, rtol, warm_start, max_iterations, compiled)
+        super().__init__(spacing, rtol, warm_start, max_iterations, compiled, mask)
         check_choice("sides", sides, ("neumann", "periodic"))
         self.axis, self.sides = as_count("axis", axis, least=-3), sides
 
-    def forward(self, diffusivity: Tensor) -> Tensor:
-        return self.solve(diffusivity).effective
+    def forward(self, diffusivity: Tensor, mask: Tensor | None = None) -> Tensor:
+        return self.solve(diffusivity, mask).effective
 
     @hooks.outside_graphs
-    def solve(self, diffusivity: Tensor) -> Solution:
+    def solve(self, diffusivity: Tensor, mask: Tensor | None = None) -> Solution:
         """D_eff together with the concentration, the flux and the iteration count."""
         with solver_mode(diffusivity := as_state(diffusivity, type(self).__name__, 1)):
             ndim, periodic = diffusivity.ndim - 2, self.sides == "periodic"
-            if not -ndim <= self.axis < ndim:
-                raise ValueError(
-                    f"axis={self.axis}, but the input has {ndim} space axes. "
-                    f"Choose from 0 to {ndim - 1}."
-                )
+            axis, spacing = as_axis(self.axis, ndim), list(per_axis(self.spacing, ndim))
+            check_prism(inside := self._inside(diffusivity, mask), axis)
             # With the transport axis first, all axes of a cube share one compiled solver.
-            axis, spacing = self.axis % ndim, list(per_axis(self.spacing, ndim))
             spacing.insert(0, spacing.pop(axis))
-            turned = diffusivity.movedim(2 + axis, 2).contiguous()
+            turned = within(diffusivity, inside).movedim(2 + axis, 2).contiguous()
             walls = ((Wall("face"), Wall("face")), *[None if periodic else CLOSED] * (ndim - 1))
-            return self._solve(turned, tuple(spacing), walls).between_ends(axis)
+            solution = self._solve(turned, tuple(spacing), walls)
+            return solution.between_ends(axis).per_sample(filled(inside))
 
     def _clusters(self, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         reached = np.empty(masks.shape, np.uint8)[:, None]
@@ -206,9 +181,10 @@ class Tortuosity(EffectiveDiffusivity):
     (tensor([1.]), tensor([inf]))
     """
 
-    def forward(self, diffusivity: Tensor) -> Tensor:
-        effective = super().forward(diffusivity)
-        return tortuosity(diffusivity.to(effective.dtype).flatten(1).mean(1), effective)
+    def forward(self, diffusivity: Tensor, mask: Tensor | None = None) -> Tensor:
+        effective = super().forward(diffusivity, mask)
+        inside = self._inside(diffusivity := diffusivity.to(effective.dtype), mask)
+        return tortuosity(per_sample(within(diffusivity, inside), inside), effective)
 
 
 def tortuosity(mean: Tensor, effective: Tensor) -> Tensor:

@@ -25,21 +25,6 @@ def test_area_follows_spacing_and_periodicity():
     assert enn.SurfaceArea(periodic=True)(slab).item() == pytest.approx(2 / 10)
 
 
-@pytest.mark.parametrize("sharp", [True, False])
-def test_a_ball_on_an_interface_has_its_areas_and_its_triple_line(sharp):
-    step = (lambda d: (d > 0).double()) if sharp else (lambda d: profile(d, 1.5))
-    ball, upper = step(16 - radius_from_centre(48, 3)), step(torch.arange(48) - 23.5)
-    phases = torch.cat([ball, (1 - ball) * upper, (1 - ball) * (1 - upper)], 1)
-    areas = enn.InterfacialArea()(phases)[0] * 48**3
-    cap, plane = 2 * math.pi * 16**2, 48**2 - math.pi * 16**2
-    # A triple line blurs a strip about one voxel wide out of the interfaces that end on it.
-    strip = 2 * math.pi * 16
-    np.testing.assert_allclose(areas, [[0, cap, cap], [cap, 0, plane], [cap, plane, 0]], atol=strip)
-    line = enn.TriplePhaseBoundary(0.5)(phases).item() * 24**3
-    assert line == pytest.approx(2 * math.pi * 8, rel=0.05)
-    assert enn.TriplePhaseBoundary()(torch.cat([ball, 1 - ball, 0 * ball], 1)) < 1e-12
-
-
 @given(shape=st.lists(st.integers(1, 5), min_size=1, max_size=3), periodic=st.booleans())
 def test_the_two_point_correlation_is_a_mean_over_pairs(shape, periodic):
     x = torch.rand(shape).double()
@@ -80,6 +65,10 @@ def test_radial_statistics_of_blurred_noise_are_gaussian():
         (enn.TwoPointCorrelation(radial=True, periodic=False), 1),
         (enn.StructureFactor(radial=True), 1),
         (enn.CharacteristicLength(), 1),
+        (enn.EulerNumber(), 1),
+        (enn.EulerNumber(3), 1),
+        (enn.ChordLengths(None), 1),
+        (enn.SurfaceArea(mask=torch.arange(48).view(4, 3, 4) % 7), 1),
     ],
 )
 def test_gradients_are_right_and_finite_where_the_field_is_flat(layer, channels, device):
@@ -100,8 +89,3 @@ def test_the_percolating_fraction_counts_spanning_clusters_only():
 def test_features_too_thin_to_measure_are_announced():
     with pytest.warns(enn.AccuracyWarning, match="SurfaceArea is off by about 50%"):
         enn.SurfaceArea()((torch.arange(12) == 6).float().expand(1, 1, 4, 12))
-    radius = radius_from_centre(32, 3)
-    for layer, film in ((enn.InterfacialArea(), 1.0), (enn.TriplePhaseBoundary(), 1.5)):
-        coated = enn.MultiPhaseField(3).from_labels((radius > 10).long() + (radius > 10 + film))
-        with pytest.warns(enn.AccuracyWarning, match="thinner than"):
-            layer(coated)

@@ -8,10 +8,20 @@ from torch.autograd import forward_ad
 import evoxels_nn as enn
 from tests.helpers import noise
 
+
+class Parts(nn.Module):
+    def forward(self, z):
+        return torch.view_as_real(z)
+
+
 PROPERTIES = [
     enn.Tortuosity(rtol=1e-10),
     enn.EffectiveDiffusivity(1, sides="periodic", rtol=1e-10, warm_start=True),
     enn.EffectiveTensor(rtol=1e-10),
+    enn.ElectrodeTortuosity(rtol=1e-10),
+    nn.Sequential(enn.Impedance([3.0], rtol=1e-10), Parts()),
+    enn.ChordLengths(),
+    enn.EulerNumber(),
     enn.VolumeFraction(),
     enn.SurfaceArea(),
     enn.InterfacialArea(),
@@ -25,7 +35,7 @@ PROPERTIES = [
 @pytest.mark.parametrize("layer", PROPERTIES, ids=lambda layer: type(layer).__name__)
 def test_property_layers_under_every_transform(layer, device):
     channels = 3 if isinstance(layer, enn.InterfacialArea | enn.TriplePhaseBoundary) else 1
-    many = 0.2 + torch.rand(3, 2, channels, 4, 3, dtype=torch.float64, device=device)
+    many = 0.1 + 0.8 * torch.rand(3, 2, channels, 4, 3, dtype=torch.float64, device=device)
     u, v = many[0], many[1]
     slope = (layer(u + 1e-4 * v) - layer(u - 1e-4 * v)) / 2e-4
     close = {"rtol": 1e-4, "atol": 1e-5}

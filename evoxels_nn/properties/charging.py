@@ -1,0 +1,109 @@
+"""Ions that enter the pores through the separator, at the low end of the first axis.
+
+A u = f, with A = −∇·(D∇) + s·c and u = 0 on the separator. The true u maximises 2⟨fu⟩ − ⟨uAu⟩,
+and the maximum is ⟨fu⟩. The shared solver minimises its reciprocal.
+"""
+
+import torch
+from torch import Tensor
+
+from evoxels_nn.backend import conduction
+from evoxels_nn.backend.buffers import BufferPool, temporary
+from evoxels_nn.backend.compilation import Compiled, Compiler
+from evoxels_nn.grid import Grid
+from evoxels_nn.grid.boundaries import CLOSED, Wall
+from evoxels_nn.grid.operators import safe_divide
+from evoxels_nn.properties.conduction import Conduction, NativeConduction, over_space, space_mean
+from evoxels_nn.properties.solver import TYPICAL_WORK, Outcome, RoundingError, iterate, minimise
+
+
+def electrode_grid(like: Tensor, spacing: tuple[float, ...]) -> Grid:
+    return Grid.like(like, spacing, ((Wall("face"), CLOSED[1]), *[CLOSED] * (len(spacing) - 1)))
+
+
+class Charging:
+    """The operator for one D. `aim` sets the source, and the shift s·c."""
+
+    is_reciprocal = True
+    source: Tensor
+
+    def __init__(self, diffusivity: Tensor, spacing: tuple[float, ...], compiled: Compiled) -> None:
+        self.grid, self.diffusivity = electrode_grid(diffusivity, spacing), diffusivity
+        self.is_native = compiled is not True and conduction.supports(diffusivity)
+        kind = NativeConduction if self.is_native else Conduction
+        self._closed, self._compiled = kind(self.grid.no_flux, diffusivity), compiled
+        self._to_separator = 2 * diffusivity[:, :, :1] / spacing[0] ** 2
+        self._shift: Tensor | None = None
+
+    def tensors(self) -> list[Tensor]:
+        return [self.diffusivity, self.source, *([] if self._shift is None else [self._shift])]
+
+    def weakest(self) -> list[tuple[float, bool]]:
+        return self._closed.weakest()
+
+    def respond(self, direction: Tensor) -> tuple[Tensor, Tensor]:
+        """−Ap, and ⟨pAp⟩."""
+        change, curvature = self._closed.respond(direction)
+        outflow = self._to_separator * direction[:, :, :1]
+        change[:, :, :1] -= outflow
+        curvature = curvature + space_mean(outflow * direction[:, :, :1]) / self.grid.shape[0]
+        if self._shift is None:
+            return change, curvature
+        stored = torch.mul(self._shift, direction, out=temporary(direction, direction.shape))
+        return change.sub_(stored), curvature + space_mean(stored.mul_(direction))
+
+    def precondition(self, residual: Tensor) -> tuple[Tensor, Tensor]:
+        smoothed = self.grid.spectra.filter(residual, self._inverse)
+        return smoothed, _mean_product(residual, smoothed)
+
+    def imbalance(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        change, curvature = self.respond(w)
+        gain = 2 * _mean_product(self.source, w) - curvature
+        return change.add_(self.source), safe_divide(gain.sign(), gain)
+
+    def solve(
+        self, source: Tensor, shift: Tensor | None, guess: Tensor | None, rtol: float, most: int
+    ) -> tuple[Tensor, Tensor, Outcome]:
+        """u, and ⟨fu⟩ within `rtol` as `(batch, 1)`, after at most `most` iterations."""
+        try:
+            return self._solve(source, shift, guess, rtol, most)
+        except RoundingError:
+            precise = Charging(self.diffusivity.double(), self.grid.spacing, self._compiled)
+            u, *rest = precise._solve(source.double(), shift, None, rtol, most)
+            return u, *rest
+
+    def _solve(
+        self, source: Tensor, shift: Tensor | None, guess: Tensor | None, rtol: float, most: int
+    ) -> tuple[Tensor, Tensor, Outcome]:
+        self._shift, k2 = shift, self.grid.spectra.fit(self.grid.k2)
+        if shift is not None:
+            k2 = k2 + over_space(space_mean(shift) / space_mean(self.diffusivity), source)
+        self._inverse = k2.reciprocal_()
+        # With ⟨f M⁻¹f⟩ = 1, the reciprocal of the gain is an effective diffusivity.
+        u, size = self.precondition(source)
+        scale = over_space(size.sqrt(), u)
+        self.source = safe_divide(source, scale)
+        u = u if guess is None else guess.to(u, copy=True)
+        u *= over_space(safe_divide(space_mean(self.source * u), self.respond(u)[1]), u)
+        if guess is not None and not self.imbalance(u)[1].gt(0).eq(size > 0).all():
+            return self._solve(source, shift, None, rtol, most)
+        mode = False if self.is_native else self._compiled
+        kind = self.grid.bases, self.grid.spacing, shift is None
+        compiler = Compiler(mode, u, kind, TYPICAL_WORK)
+        with BufferPool().in_use():
+            outcome = minimise(self, u, rtol, most, compiler.choose(iterate), Charging.imbalance)
+        return u * scale, safe_divide(size, self.imbalance(u)[1]), outcome
+
+
+def _mean_product(a: Tensor, b: Tensor) -> Tensor:
+    return space_mean(torch.mul(a, b, out=temporary(a, a.shape)))
+
+
+def conduction_slope(grid: Grid, diffusivity: Tensor, u: Tensor) -> Tensor:
+    """The derivative of Σ D|∇u|² with respect to D, and 0 where nothing conducts."""
+    slope, result = grid.gradient(u), torch.zeros_like(u)
+    for axis in range(grid.ndim):
+        for side, jump in enumerate(slope.along(axis)):
+            other = grid.no_flux.neighbour(diffusivity, axis, side)
+            result += 2 * (safe_divide(other, diffusivity + other) * jump) ** 2
+    return result * (diffusivity > 0)

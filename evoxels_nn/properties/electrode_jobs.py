@@ -1,0 +1,121 @@
+"""The solves behind the electrode layers, and their derivatives.
+
+A job's input has two channels: the pores ψ and the capacity c. The separator is at the low end of
+the first axis. Only the pores that are joined to it take part.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from evoxels_nn.inputs import check_range
+from evoxels_nn.properties.charging import Charging, conduction_slope, electrode_grid
+from evoxels_nn.properties.conduction import over_space, space_mean
+from evoxels_nn.properties.connectivity import INLET, contacts
+from evoxels_nn.properties.spectrum import Projection
+from evoxels_nn.properties.steady import Solved
+
+
+class _Job:
+    def __init__(self, layer: Any, spacing: tuple[float, ...]) -> None:
+        self._layer, self.spacing = layer, spacing
+
+    def _joined(self, given: Tensor) -> tuple[Tensor, Tensor]:
+        """Both channels in the pores that ions reach, over the largest ψ; and that ψ."""
+        check_range("The pores and the active material", given, "non-negative")
+        masks = (given[:, 0] > 0).cpu().numpy()
+        reached = np.array([contacts(mask, False) & INLET for mask in masks], bool)
+        joined = given * torch.from_numpy(reached.reshape(masks.shape)).to(given.device)[:, None]
+        scale = joined[:, :1].amax(tuple(range(1, given.ndim)), keepdim=True)
+        return joined.div_(torch.where(scale > 0, scale, 1.0)), scale
+
+    def _problem(self, joined: Tensor) -> Charging:
+        return Charging(joined[:, :1].contiguous(), self.spacing, self._layer.compiled)
+
+
+class SlowCharge(_Job):
+    """Gives ⟨c⟩ and ⟨cu⟩, `(batch, 2)`, for −∇·(ψ∇u) = c."""
+
+    def solve(self, given: Tensor) -> Solved:
+        (joined, scale), layer = self._joined(given), self._layer
+        problem, source = self._problem(joined), joined[:, 1:].contiguous()
+        guess = layer._kept(source)
+        u, energy, outcome = problem.solve(source, None, guess, layer.rtol, layer.max_iterations)
+        layer._previous = u.detach() if layer.warm_start else None
+        effective = torch.cat([space_mean(source), energy], 1) * scale.flatten(1)
+        notes = np.zeros(len(u)), outcome.iterations[:, 0], outcome.error[:, 0]
+        u = u.to(given.dtype) * (problem.diffusivity > 0)
+        return Solved(effective, u, problem.diffusivity, scale, *map(torch.from_numpy, notes))
+
+    def sensitivity(self, weights: Tensor, u: Tensor, carrying: Tensor, given: Tensor) -> Tensor:
+        of_capacity, of_energy = (over_space(w, u) for w in (weights / u[0].numel()).split(1, 1))
+        by_pores = -of_energy * conduction_slope(electrode_grid(u, self.spacing), carrying, u)
+        return torch.cat([by_pores, of_capacity * (carrying > 0) + 2 * of_energy * u], 1)
+
+
+class Oscillation(_Job):
+    """Gives the admittance ⟨ψ∇v·∇v + iωcv²⟩, `(batch, frequencies, 2)`, where v = 1 − iωu.
+
+    In what it returns, `w` is the basis of u, and `carrying` its coefficients.
+    """
+
+    def __init__(self, layer: Any, spacing: tuple[float, ...], keeps_fields: bool) -> None:
+        super().__init__(layer, spacing)
+        self._keeps_fields, self.frequencies = keeps_fields, np.array(layer.frequencies)
+
+    def solve(self, given: Tensor) -> Solved:
+        (joined, scale), layer = self._joined(given), self._layer
+        admittance = np.zeros((len(given), len(self.frequencies)), complex)
+        iterations, errors, solved = np.zeros(len(given), int), np.zeros(len(given)), {}
+        earlier = layer._kept(joined[:, :1])
+        slowest = torch.zeros_like(joined[:, :1]) if layer.warm_start else None
+        for index in joined[:, 1].flatten(1).any(1).nonzero()[:, 0].tolist():
+            one = joined[index : index + 1]
+            projection = Projection(self._problem(one), one[:, 1:], layer.max_iterations)
+            guess = None if earlier is None else earlier[index : index + 1]
+            errors[index] = projection.converge(self.frequencies, layer.rtol, guess)
+            if slowest is not None:
+                slowest[index] = projection.spread(projection.vectors[0])[0]
+            admittance[index] = projection.admittance(self.frequencies)
+            iterations[index] = projection.iterations
+            solved |= {index: projection} if self._keeps_fields else {}
+        layer._previous = slowest
+        effective = torch.view_as_real(torch.from_numpy(admittance)).to(given.device)
+        notes = map(torch.from_numpy, (np.zeros(len(given)), iterations, errors))
+        return Solved(effective * scale.view(-1, 1, 1), *self._fields(solved, given), scale, *notes)
+
+    def _fields(self, solved: dict[int, Projection], like: Tensor) -> tuple[Tensor, Tensor]:
+        count = max((len(projection.vectors) for projection in solved.values()), default=0)
+        basis = like.new_zeros(len(like), count, *like.shape[2:])
+        weights = np.zeros((len(like), len(self.frequencies), count), complex)
+        for index, projection in solved.items():
+            for number, vector in enumerate(projection.vectors):
+                basis[index, number] = projection.spread(vector)[0, 0]
+            weights[index, :, : number + 1] = projection.coefficients(1j * self.frequencies)
+        return basis, torch.view_as_real(torch.from_numpy(weights)).to(like.device)
+
+    def disturbance(self, basis: Tensor, coefficients: Tensor, number: int) -> Tensor:
+        """v − 1 at one frequency, `(batch, 1, *space)`, in complex128."""
+        weights = -1j * self.frequencies[number] * torch.view_as_complex(coefficients)[:, number]
+        result = weights.new_zeros(len(basis), 1, *basis.shape[2:])
+        for vector, weight in zip(basis.split(1, 1), weights.T, strict=False):
+            result += vector * weight.view(-1, *[1] * (basis.ndim - 1))
+        return result
+
+    def sensitivity(
+        self, weights: Tensor, basis: Tensor, carrying: Tensor, given: Tensor
+    ) -> Tensor:
+        pores, result = self._joined(given)[0][:, :1], torch.zeros_like(given)
+        grid = electrode_grid(pores, self.spacing)
+        factors = torch.view_as_complex(weights.contiguous()).conj() / pores[0].numel()
+        for number in weights.ne(0).any(2).any(0).nonzero()[:, 0].tolist():
+            w = self.disturbance(basis, carrying, number)
+            factor = factors[:, number].view(-1, *[1] * (w.ndim - 1))
+            turned = factor.sqrt() * w  # then Re(factor·(∇w)²) is a difference of two squares
+            for sign, part in ((1, turned.real), (-1, turned.imag)):
+                result[:, :1] += sign * conduction_slope(grid, pores, part.to(pores.dtype))
+            by_capacity = factor * 1j * self.frequencies[number] * (1 + w) ** 2
+            result[:, 1:] += by_capacity.real * (pores > 0)
+        return result

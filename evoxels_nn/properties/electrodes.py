@@ -1,0 +1,198 @@
+"""How an electrode's pores charge: its tortuosity factor and its impedance."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from evoxels_nn.backend import hooks
+from evoxels_nn.backend.compilation import Compiled
+from evoxels_nn.grid.operators import safe_divide
+from evoxels_nn.inputs import Spacing, as_axis, as_count, as_state, per_axis, solver_mode
+from evoxels_nn.properties import steady
+from evoxels_nn.properties.conduction import over_space, space_mean
+from evoxels_nn.properties.electrode_jobs import Oscillation, SlowCharge
+from evoxels_nn.properties.fractions import as_fractions
+from evoxels_nn.properties.iterative import Iterative
+from evoxels_nn.properties.sample import check_prism, within
+
+
+@dataclass
+class ElectrodeSolution:
+    """Only `effective` has a gradient.
+
+    Attributes:
+        effective: τₑ `(batch,)`, or z `(batch, frequencies)`.
+        iterations: how many each sample took, `(batch,)`.
+        error: the estimate of each sample's relative error, `(batch,)`.
+    """
+
+    effective: Tensor
+    iterations: Tensor
+    error: Tensor
+    _potential: Callable[[], Tensor]
+
+    @property
+    def potential(self) -> Tensor:
+        """In the pores that ions reach, and 0 elsewhere.
+
+        For τₑ it is how far a slow charge lags behind the separator, in units of 1/ω₀, as
+        `(batch, 1, *space)`. For z it is the complex amplitude, `(batch, frequencies, *space)`,
+        which is 1 at the separator.
+        """
+        return self._potential()
+
+
+class _Electrode(Iterative):
+    axis: int
+
+    def _prepare(self, phases: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor, tuple, int]:
+        """Pores and capacity times ω₀, with the axis first; ε/L²; the spacing; the axis."""
+        name = type(self).__name__
+        if phases.shape[1] > 2:
+            raise ValueError(
+                f"{name} takes the pores, or two channels: pores and active material. It got the "
+                f"shape {tuple(phases.shape)}. For a single volume, pass pores[None, None]."
+            )
+        ndim, inside = phases.ndim - 2, self._inside(phases, mask)
+        axis, spacing = as_axis(self.axis, ndim), list(per_axis(self.spacing, ndim))
+        check_prism(inside, axis)
+        phases = as_fractions(within(phases, inside), name)
+        pores = phases[:, :1]
+        active = phases[:, 1:] if phases.shape[1] == 2 else within(1 - pores, inside)
+        if phases.shape[1] == 2 and (pores + active > 1.5).any():
+            raise ValueError(
+                f"The two channels of {name} overlap. Give pores, then active material."
+            )
+        spacing = [h / min(spacing) for h in spacing]
+        capacity = pores * _facing(active.clamp(min=0), spacing)
+        rate = space_mean(pores) / (pores.shape[2 + axis] * spacing[axis]) ** 2
+        capacity = capacity * over_space(safe_divide(rate, space_mean(capacity)), pores)
+        spacing.insert(0, spacing.pop(axis))
+        return torch.cat([pores, capacity], 1).movedim(2 + axis, 2), rate, tuple(spacing), axis
+
+
+def _facing(active: Tensor, spacing: list[float]) -> Tensor:
+    """The area of active material around each voxel, per volume. The box's walls have none."""
+    area = torch.zeros_like(active)
+    for dim, h in enumerate(spacing, 2):
+        links = active.shape[dim] - 1
+        for own, other in ((0, 1), (1, 0)):
+            area.narrow(dim, own, links).add_(active.narrow(dim, other, links), alpha=1 / h)
+    return area
+
+
+class ElectrodeTortuosity(_Electrode):
+    """τₑ = 3ε⟨cu⟩/(L⟨c⟩)², from −∇·(ψ∇u) = c with u = 0 at the separator, at index 0 of `axis`.
+
+    It is the tortuosity factor that a symmetric cell measures (Nguyen et al., 2020), in which dead
+    ends count and the far side is closed. c is the area that the pores ψ share with active
+    material, per volume. ε counts closed pores too.
+
+    The input is the pores, `(batch, 1, *space)`, where all else is active, or two channels: pores
+    and active material. The output is `(batch,)`, and inf if ions reach no active surface. The
+    other arguments are those of `EffectiveDiffusivity`.
+
+    >>> slit = torch.tensor([0.0, 1, 1, 0]).expand(1, 1, 10, 4)
+    >>> enn.ElectrodeTortuosity()(slit)
+    tensor([1.0050])
+    """
+
+    def __init__(
+        self,
+        axis: int = 0,
+        spacing: Spacing = 1.0,
+        rtol: float = 1e-4,
+        warm_start: bool = False,
+        max_iterations: int = 10_000,
+        compiled: Compiled = "auto",
+        mask: Tensor | None = None,
+    ) -> None:
+        super().__init__(spacing, rtol, warm_start, max_iterations, compiled, mask)
+        self.axis = as_count("axis", axis, least=-3)
+
+    def forward(self, phases: Tensor, mask: Tensor | None = None) -> Tensor:
+        return self.solve(phases, mask).effective
+
+    @hooks.outside_graphs
+    def solve(self, phases: Tensor, mask: Tensor | None = None) -> ElectrodeSolution:
+        """τₑ together with the potential and the iteration count."""
+        with solver_mode(phases := as_state(phases, type(self).__name__, None)):
+            given, rate, spacing, axis = self._prepare(phases, mask)
+            solved = steady.solve(SlowCharge(self, spacing), given)
+            capacity, energy = solved.effective.unbind(1)
+            tau = torch.where(
+                capacity > 0, safe_divide(3 * rate[:, 0] * energy, capacity**2), torch.inf
+            )
+            potential = partial(torch.movedim, solved.w, 2, 2 + axis)
+            return ElectrodeSolution(
+                tau.to(phases.dtype), solved.iterations, solved.error, potential
+            )
+
+
+class Impedance(_Electrode):
+    """The impedance z = ZεA/L of pores with blocking walls, from ∇·(ψ∇v) = iωcv.
+
+    v = 1 at the separator, at index 0 of `axis`. `frequencies` are ω/ω₀, with ω₀ = ε/(⟨c⟩L²). As
+    they fall, the real part of z tends to τₑ/3. The input is that of `ElectrodeTortuosity`. The
+    output is complex, `(batch, frequencies)`, and inf if ions reach no active surface.
+
+    `rtol` holds for the real and the imaginary part alike. All frequencies share a few solves, so
+    their range sets the cost, and not their number. `warm_start` keeps the slowest of those solves.
+
+    >>> slit = torch.tensor([0.0, 1, 1, 0]).expand(1, 1, 10, 4)
+    >>> enn.Impedance([0.01, 100])(slit).real
+    tensor([[0.3350, 0.0800]])
+    """
+
+    def __init__(
+        self,
+        frequencies: Sequence[float] | Tensor,
+        axis: int = 0,
+        spacing: Spacing = 1.0,
+        rtol: float = 1e-4,
+        warm_start: bool = False,
+        max_iterations: int = 10_000,
+        compiled: Compiled = "auto",
+        mask: Tensor | None = None,
+    ) -> None:
+        super().__init__(spacing, rtol, warm_start, max_iterations, compiled, mask)
+        self.axis = as_count("axis", axis, least=-3)
+        self.frequencies = torch.as_tensor(frequencies, dtype=torch.float64).flatten().tolist()
+        if not self.frequencies or not all(0 < value < np.inf for value in self.frequencies):
+            raise ValueError(
+                "frequencies must be positive and finite values of ω/ω₀, such as "
+                "torch.logspace(-1, 3, 30). For the limit at 0, use ElectrodeTortuosity."
+            )
+
+    @hooks.outside_graphs
+    def forward(self, phases: Tensor, mask: Tensor | None = None) -> Tensor:
+        is_tracked = isinstance(phases, Tensor) and not hooks.is_untracked(phases)
+        return self._solve(phases, mask, is_tracked).effective
+
+    @hooks.outside_graphs
+    def solve(self, phases: Tensor, mask: Tensor | None = None) -> ElectrodeSolution:
+        """z together with the potentials and the iteration count."""
+        return self._solve(phases, mask, True)
+
+    def _solve(self, phases: Tensor, mask: Tensor | None, keeps_fields: bool) -> ElectrodeSolution:
+        with solver_mode(phases := as_state(phases, type(self).__name__, None)):
+            given, rate, spacing, axis = self._prepare(phases, mask)
+            job = Oscillation(self, spacing, keeps_fields)
+            solved = steady.solve(job, given)
+            real, imaginary = solved.effective.unbind(2)
+            size = real**2 + imaginary**2
+            parts = [safe_divide(rate * part, size) for part in (real, -imaginary)]
+            parts[0] = torch.where(size > 0, parts[0], torch.inf)
+            z = torch.complex(*(part.to(phases.dtype) for part in parts))
+            potential = partial(_amplitudes, job, solved, axis, z.dtype)
+            return ElectrodeSolution(z, solved.iterations, solved.error, potential)
+
+
+def _amplitudes(job: Oscillation, solved: steady.Solved, axis: int, dtype: torch.dtype) -> Tensor:
+    reached, numbers = (solved.w != 0).any(1, keepdim=True), range(len(job.frequencies))
+    each = [(reached + job.disturbance(solved.w, solved.carrying, n)).to(dtype) for n in numbers]
+    return torch.cat(each, 1).movedim(2, 2 + axis)

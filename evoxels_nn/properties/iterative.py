@@ -1,0 +1,38 @@
+"""The options that all layers with an iterative solve share."""
+
+from torch import Tensor
+
+from evoxels_nn.backend.compilation import Compiled, as_compiled
+from evoxels_nn.inputs import Spacing, as_count, as_spacing
+from evoxels_nn.properties.sample import OfSample
+
+
+class Iterative(OfSample):
+    def __init__(
+        self,
+        spacing: Spacing,
+        rtol: float,
+        warm_start: bool,
+        max_iterations: int,
+        compiled: Compiled,
+        mask: Tensor | None = None,
+    ) -> None:
+        super().__init__(mask)
+        if not 0 < rtol < 1:
+            raise ValueError(f"rtol must lie between 0 and 1, got {rtol}. The default is 1e-4.")
+        self.spacing, self.rtol, self.warm_start = as_spacing(spacing), rtol, warm_start
+        self.max_iterations = as_count("max_iterations", max_iterations)
+        self.compiled = as_compiled(compiled)
+        self._previous: Tensor | None = None
+
+    def forget(self) -> None:
+        """Drop the solution that `warm_start` keeps."""
+        self._previous = None
+
+    def _kept(self, like: Tensor) -> Tensor | None:
+        fits = self._previous is not None and self._previous.shape == like.shape
+        return self._previous if fits else None
+
+    def extra_repr(self) -> str:
+        names = [name for name in ("axis", "spacing", "sides", "rtol") if hasattr(self, name)]
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
