@@ -7,7 +7,7 @@ import torch
 
 import evoxels_nn as enn
 from evoxels_nn.backend import compilation
-from recipes.benchmarks import figures, memory, portable, speed, transport
+from recipes.benchmarks import electrodes, figures, memory, portable, speed, transport
 from recipes.benchmarks.__main__ import main
 from recipes.benchmarks.contestants import CHECKPOINTS, Case, contestant, disagreement, start
 
@@ -52,6 +52,7 @@ def test_the_portable_suite_and_the_first_calls_run(tmp_path, monkeypatch):
     enn.synthetic.gaussian_field((8, 8, 8), 0.5, 1.0).save(tmp_path / "scan.tif")
     for module, settings in {
         portable: {"FILTERED": [8], "LARGE": 8, "WALLED": (2, 2)},
+        electrodes: {"DATA": tmp_path, "CROPS": [("scan.tif", 6)], "_taufactor": electrodes._ours},
         transport: {"DATA": tmp_path, "SCANS": {"scan.tif": 1}, "EXACT": {("scan.tif", 1): None}},
     }.items():
         for name, value in (settings | {"in_fresh_process": here}).items():
@@ -61,6 +62,7 @@ def test_the_portable_suite_and_the_first_calls_run(tmp_path, monkeypatch):
     assert [next(iter(row.values())) for row in rows] == [8, "periodic", "neumann", 1024, 1025]
     *cases, _ = transport.first_calls("cpu")
     assert [row["case"] for row in cases] == ["scan.tif, label 0", "scan.tif, label 1"]
+    assert [row["case"] for row in electrodes.spectra("cpu")] == ["scan.tif, 6³"]
 
 
 def test_contestants_that_disagree_are_noticed():

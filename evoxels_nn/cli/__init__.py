@@ -13,7 +13,7 @@ from evoxels_nn.errors import AssumptionWarning, ConvergenceError, NonFiniteErro
 COMMANDS = {
     "demo": "evolve a structure, and learn its diffusivity back",
     "info": "show an image's shape, spacing and labels",
-    "measure": "measure fraction, surface area, percolation and tortuosity",
+    "measure": "measure fractions, areas and tortuosity, and write a report",
     "simulate": "evolve an image with a built-in equation",
     "generate": "write trajectories to train on",
     "fit": "learn coefficients or train a surrogate",

@@ -18,7 +18,7 @@ from torch import Tensor
 from evoxels_nn.backend.compilation import Compiled
 from evoxels_nn.backend.toolchain import find_compiler
 from evoxels_nn.cli import images, values
-from evoxels_nn.cli.outputs import add_output_options, claim
+from evoxels_nn.cli.outputs import add_figure_option, add_output_options, claim, with_figures
 from evoxels_nn.cli.parser import Parser
 from evoxels_nn.equations import CahnHilliard
 from evoxels_nn.fields import VoxelFields, plots, synthetic
@@ -35,10 +35,11 @@ def main(argv: Sequence[str]) -> int:
     )
     images.add_phase_options(parser)
     add_output_options(parser)
+    add_figure_option(parser)
     images.add_image_options(parser)
     options = parser.read(argv, ["out"])
     out = Path(options.out)
-    claim([out / "demo.png", out / "frames.h5"], options)
+    claim([*with_figures(out / "demo.png", options), out / "frames.h5"], options)
     u = _start(options)
     compiled: Compiled = True if u.is_cuda or find_compiler() else "auto"
     how = "compiled (the first run waits for the compiler)" if compiled is True else "eagerly"
@@ -51,7 +52,7 @@ def main(argv: Sequence[str]) -> int:
     print(f"Learning the diffusivity from {len(times)} frames with {NOISE:.0%} noise.")
     guesses = _learn(frames, times, compiled, options.device)
     VoxelFields({"u": frames}, shape=u.shape[2:], times=times).save(out / "frames.h5")
-    _draw(u, frames[:, -1], guesses, out / "demo.png")
+    _draw(u, frames[:, -1], guesses, with_figures(out / "demo.png", options))
     print(f"true diffusivity     {TRUE_DIFFUSIVITY:.4f}")
     print(f"learned diffusivity  {guesses[-1]:.4f} ({guesses[-1] / TRUE_DIFFUSIVITY - 1:+.2%})")
     print(f"The picture is {out / 'demo.png'}.")
@@ -97,14 +98,15 @@ def _learn(frames: Tensor, times: list[float], compiled: Compiled, device: str) 
     return guesses
 
 
-def _draw(start: Tensor, end: Tensor, guesses: list[float], path: Path) -> None:
+def _draw(start: Tensor, end: Tensor, guesses: list[float], paths: list[Path]) -> None:
     figure = plots.new_figure(11.5, 3.3)
     first, last, fit = figure.subplots(1, 3)
     for ax, u, title in ((first, start, "the image"), (last, end, f"observed at t = {STEPS}")):
-        plots.section(u, limits=(0, 1), ax=ax)
+        plots.section(u, limits=(0, 1), ax=ax, label="phase field φ")
         ax.set_title(title)
     fit.axhline(TRUE_DIFFUSIVITY, color="grey", linestyle="--", label="true")
     fit.plot(guesses, "o-", label="learned")
     fit.set(xlabel="pass through the solver", ylabel="diffusivity", title="the fit", ylim=(0, None))
     fit.legend()
-    plots.save(figure, path)
+    for path in paths:
+        plots.save(figure, path)

@@ -2,8 +2,8 @@
 
 The options design voxels from noise. A config's `parametrisation` and `objectives` reach all the
 rest; configs/design/ has examples. DIR gets design.tif (label 1 is the designed phase), design.h5,
-design.png, history.csv and targets.csv. A run that misses a target exits with status 1, and keeps
-its best design.
+design.png, volume.png, history.csv, targets.csv and phases.csv. A run that misses a target exits
+with status 1, and keeps its best design.
 
 examples:
   evoxels-nn design --shape 48 48 48 --fraction 0.4 --tortuosity 1.8 2.5 2.5 --out DIR
@@ -21,7 +21,14 @@ import torch
 from evoxels_nn import properties
 from evoxels_nn.cli import images, values
 from evoxels_nn.cli.config import build, read_config, write_config
-from evoxels_nn.cli.outputs import add_output_options, check_same_run, claim, settings_of
+from evoxels_nn.cli.outputs import (
+    add_figure_option,
+    add_output_options,
+    check_same_run,
+    claim,
+    figures_of,
+    settings_of,
+)
 from evoxels_nn.cli.parser import Listed, Parser, one_or_all
 from evoxels_nn.inputs import as_spacing
 
@@ -59,6 +66,7 @@ def main(argv: Sequence[str]) -> int:
     )
     add("--unit", help="of --spacing, for the saved files")
     add_output_options(parser, resumable=True)
+    add_figure_option(parser)
     options = parser.read(argv, ["out"])
     if len(options.spacing or []) > 1:
         raise ValueError("A design has cubic voxels. Give one --spacing.")
@@ -67,7 +75,8 @@ def main(argv: Sequence[str]) -> int:
     from evoxels_nn.training.trainer import CHECKPOINT
 
     design, out, settings = _design(options), Path(options.out), settings_of(options)
-    earlier = claim([out / name for name in (*FILES, CHECKPOINT, "config.yaml")], options)
+    paths = [out / name for name in (*FILES, CHECKPOINT, "config.yaml")]
+    earlier = claim(figures_of(paths, options), options)
     if options.resume and (out / "config.yaml").exists():
         check_same_run(read_config(out / "config.yaml"), settings, free=())
     elif options.resume and earlier:
@@ -76,14 +85,14 @@ def main(argv: Sequence[str]) -> int:
         (out / CHECKPOINT).unlink(missing_ok=True)
     write_config(out / "config.yaml", settings)
     result = design.run(out, options.resume, options.device, progress=True)
-    result.save(out, options.spacing, options.unit)
+    result.save(out, options.spacing, options.unit, options.figures or ())
     if not result.variables:
         (out / "variables.csv").unlink(missing_ok=True)
     shape = result.labels.shape[2:]
     grid = images.describe_grid(
         shape, [options.spacing] * len(shape), options.unit, "zyx"[-len(shape) :]
     )
-    images.show(grid | {"phase": "label 1"})
+    images.show(grid | {"phase": "labels 1, 2" if len(result.percolation) > 2 else "label 1"})
     print(f"{result}\nThe design is {out / 'design.tif'}.")
     if not result.met:
         missed = ", ".join(row.name for row in result.rows if not row.met)

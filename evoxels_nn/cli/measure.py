@@ -1,9 +1,15 @@
-"""Measure a phase: its fraction and surface area, and on each axis its percolation, D_eff and τ.
+"""Measure every label of an image, or one phase.
+
+For each label it gives the fraction, and on each axis the percolation, D_eff and τ; then contact
+areas, triple lines, and whether the volume is large enough. ± marks a 95% interval. With --phase
+or --threshold it gives one phase and its surface area, in less time.
 
 D_eff is relative to the phase's own diffusivity. Where no path crosses, τ is inf (null in JSON).
 
 examples:
-  evoxels-nn measure scan.tif --phase 0
+  evoxels-nn measure scan.tif
+  evoxels-nn measure scan.tif --names 0=pore 1=NMC 2=binder --active 1 --report DIR
+  evoxels-nn measure scan.tif --phase 0 --with electrode-tortuosity sizes
   evoxels-nn measure scans/*.tif --phase 0 --csv results.csv
 """
 
@@ -11,129 +17,102 @@ import argparse
 import json
 import math
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from evoxels_nn import properties
-from evoxels_nn.cli import images, memory, values
+from evoxels_nn.cli import images, memory
+from evoxels_nn.cli.measurement import export, tables
+from evoxels_nn.cli.measurement import options as measure_options
+from evoxels_nn.cli.measurement.specimen import Specimen
+from evoxels_nn.cli.measurement.survey import Result, Survey
 from evoxels_nn.cli.outputs import claim
-from evoxels_nn.cli.parser import Parser
 from evoxels_nn.errors import ConvergenceError
 from evoxels_nn.fields.tables import as_text, write_csv
-from evoxels_nn.properties.transport import tortuosity
 
-_PER_AXIS = ("percolating_fraction", "effective_diffusivity", "tortuosity")
-_BYTES_PER_VOXEL = (30, 60)  # at least, and usually
+_BYTES_PER_VOXEL = {"one phase": (30, 60), "more": (50, 130)}  # at least, and usually
+_FAILURES = (ValueError, OSError, ImportError, MemoryError, ConvergenceError)
 
 
 def main(argv: Sequence[str]) -> int:
-    parser = Parser("measure", __doc__)
-    parser.add_argument("images", nargs="*", type=values.path, help=f"each {images.HELP}")
-    images.add_phase_options(parser)
-    parser.add_argument(
-        "--sides",
-        type=values.word,
-        choices=("neumann", "periodic"),
-        default="neumann",
-        help="closed (the default) or joined",
-    )
-    parser.add_argument("--rtol", type=float, default=1e-4, help="of D_eff and τ (%(default)g)")
-    parser.add_argument(
-        "--json", action="store_true", help="print a JSON list, one entry per image"
-    )
-    parser.add_argument(
-        "--csv", type=values.path, metavar="FILE", help="also write one row per image"
-    )
-    parser.add_argument("--overwrite", action="store_true", help="replace an earlier --csv file")
-    images.add_image_options(parser)
-    options = parser.read(argv, ["images"])
-    if options.phase is None and options.threshold is None:
-        raise ValueError(
-            "Choose the phase with --phase LABEL or --threshold; info lists the labels."
-        )
-    if options.csv:
-        claim([Path(options.csv)], options)
-    results, is_lost = [], False
+    options, page = measure_options.read(argv, __doc__), None
+    paths = [Path(path) for path in (options.csv, options.export) if path]
+    if options.report:
+        from evoxels_nn.cli.measurement.page import Page  # it loads matplotlib
+
+        page = Page(options)
+    claim(paths + (page.paths() if page else []), options)
+    results: list[Result] = []
+    faults: dict[str, object] = {}
     for path in options.images:
-        try:
-            with memory.explained():
-                results.append(_measure(path, options))
-        except (ValueError, OSError, ImportError, MemoryError, ConvergenceError) as error:
-            results.append({"file": path, "error": str(error)})
-            _complain(error if path in str(error) else f"{path}: {error}")
-        if options.csv:  # after every file, so that an interruption loses nothing
-            try:
-                write_csv(options.csv, [_flat(result) for result in results])
-                is_lost = False
-            except OSError as error:  # the results are still printed
-                _complain(error)
-                is_lost = True
+        survey = None
+        with _noting(faults, path), _warnings_kept() as warned:
+            survey = _measure(path, options)
+        results.append(survey.result if survey else {"file": path, "error": str(faults[path])})
+        # After every file, so that an interruption loses nothing, and each on its own.
+        if options.csv:
+            with _noting(faults, options.csv):
+                write_csv(options.csv, [row for r in results for row in tables.csv_rows(r)])
+        if options.export and survey:
+            with _noting(faults, options.export):
+                export.write(options.export, survey)
+        if page:
+            with _noting(faults, options.report):
+                page.add(path, survey, warned if survey else [str(faults[path])])
     if options.json:
-        print(json.dumps([_finite(result) for result in results], indent=2, allow_nan=False))
-    return 2 if is_lost or any("error" in result for result in results) else 0
+        print(json.dumps(tables.strict(results), indent=2, allow_nan=False))
+    elif page and page.path.exists():
+        print(f"The report is {page.path}.")
+    return 2 if faults or any("error" in result for result in results) else 0
 
 
-def _complain(error: object) -> None:
-    print(f"evoxels-nn measure: error: {error}", file=sys.stderr)
+@contextmanager
+def _noting(faults: dict[str, object], path: str) -> Iterator[None]:
+    """Report a failure and go on. A later success with the same file makes up for it."""
+    try:
+        with memory.explained():
+            yield
+        faults.pop(path, None)
+    except _FAILURES as error:
+        faults[path], text = str(error), error if path in str(error) else f"{path}: {error}"
+        print(f"evoxels-nn measure: error: {text}", file=sys.stderr)
 
 
-def _measure(path: str, options: argparse.Namespace) -> dict[str, Any]:
+@contextmanager
+def _warnings_kept() -> Iterator[list[str]]:
+    """They are shown as they come, and belong in the report too."""
+    texts, show = list[str](), warnings.showwarning
+
+    def keep(*arguments: Any, **options: Any) -> None:
+        texts.append(str(arguments[0]))
+        show(*arguments, **options)
+
+    warnings.showwarning = keep
+    try:
+        yield texts
+    finally:
+        warnings.showwarning = show
+
+
+def _measure(path: str, options: argparse.Namespace) -> Survey:
     fields = images.load_image(path, options)
-    least, usual = (size * math.prod(fields.shape) for size in _BYTES_PER_VOXEL)
-    memory.require(least, usual, "Measuring it", options.device)
-    phase, spacing = images.single_image(fields, options), fields.spacing
-    fraction, periodic = properties.VolumeFraction()(phase), options.sides == "periodic"
-    effective = [
-        properties.EffectiveDiffusivity(axis, spacing, options.sides, options.rtol)(phase)
-        for axis in range(len(spacing))
-    ]
-    unit = fields.unit or ("voxel" if set(spacing) == {1.0} else "(unit of spacing)")
-    result = {
-        "file": path,
-        "shape": list(fields.shape),
-        "spacing": list(spacing),
-        "unit": fields.unit,
-        "fraction": fraction.item(),
-        "surface_area": properties.SurfaceArea(spacing, periodic)(phase).item(),
-        "surface_area_unit": f"1/{unit}",
-        "percolating_fraction": properties.PercolatingFraction()(phase)[0].tolist(),
-        "effective_diffusivity": [value.item() for value in effective],
-        "tortuosity": [tortuosity(fraction, value).item() for value in effective],
-        "axes": fields.axes,
-        "phase": options.phase,
-        "threshold": options.threshold,
-    }
+    is_chosen = options.phase is not None or options.threshold is not None
+    is_plain = is_chosen and not (getattr(options, "with") or options.report or options.export)
+    (least, usual), size = (
+        _BYTES_PER_VOXEL["one phase" if is_plain else "more"],
+        math.prod(fields.shape),
+    )
+    memory.require(least * size, usual * size, "Measuring it", options.device)
+    specimen = Specimen(fields, options)
+    if options.export:
+        export.check(specimen)
+    survey = Survey(path, specimen)
+    survey.run()
     if not options.json:
-        _report(result, images.describe(fields, options))
-    return result
-
-
-def _report(result: dict[str, Any], lines: dict[str, str]) -> None:
-    titles, names = ("percolating", "D_eff", "tortuosity"), result["axes"]
-    rows = [
-        {"axis": f"{axis} ({names[axis]})" if names else axis}
-        | {t: f"{result[k][axis]:.5g}" for t, k in zip(titles, _PER_AXIS, strict=True)}
-        for axis in range(len(result["shape"]))
-    ]
-    area = f"{result['surface_area']:.5g} {result['surface_area_unit']}"
-    print(result["file"])
-    images.show(lines | {"fraction": f"{result['fraction']:.5g}", "surface area": area})
-    print(f"{as_text(rows)}\n")
-
-
-def _flat(result: dict[str, Any]) -> dict[str, Any]:
-    row: dict[str, Any] = {}
-    for key, value in result.items():
-        row |= (
-            {f"{key}_{i}": v for i, v in enumerate(value)}
-            if isinstance(value, list)
-            else {key: value}
-        )
-    return row
-
-
-def _finite(result: dict[str, Any]) -> dict[str, Any]:
-    if "tortuosity" not in result:
-        return result
-    return result | {"tortuosity": [None if math.isinf(t) else t for t in result["tortuosity"]]}
+        print(path)
+        images.show(tables.heading(survey))
+        parts = [as_text(table.rows) for table in tables.tables(survey)] + [tables.verdict(survey)]
+        print("\n" * (not is_chosen) + "\n\n".join(filter(None, parts)) + "\n")
+    return survey

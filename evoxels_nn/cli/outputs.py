@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from evoxels_nn.cli import values
-from evoxels_nn.cli.parser import Parser
+from evoxels_nn.cli.parser import Listed, Parser
 from evoxels_nn.fields import formats
 from evoxels_nn.fields.atomic import check_writable
 from evoxels_nn.fields.formats.stored import Request
 
-_PASSING = ("config", "resume", "overwrite", "out", "device")
+_PASSING = ("config", "resume", "overwrite", "out", "device", "figures")
+_OUTPUTS = ("csv", "report", "export")
 
 
 def add_output_options(parser: Parser, resumable: bool = False, kind: str = "DIR") -> None:
@@ -24,9 +25,28 @@ def add_output_options(parser: Parser, resumable: bool = False, kind: str = "DIR
         add("--resume", action="store_true", help="continue the run there")
 
 
+def add_figure_option(parser: Parser) -> None:
+    read = values.choices("png", "pdf", "svg")
+    parser.add_argument(
+        "--figures", action=Listed, read=read, metavar="KIND", help="also save as png, pdf or svg"
+    )
+
+
+def with_figures(path: Path, options: argparse.Namespace) -> list[Path]:
+    """A file, and if it is a picture its other forms."""
+    kinds = options.figures if options.figures and path.suffix == ".png" else []
+    return [path, *(path.with_suffix(f".{kind}") for kind in kinds if kind != "png")]
+
+
+def figures_of(paths: Iterable[Path], options: argparse.Namespace) -> list[Path]:
+    return [form for path in paths for form in with_figures(path, options)]
+
+
 def claim(paths: Iterable[Path], options: argparse.Namespace) -> list[Path]:
     """Make sure that these files can and may be written, and return those that exist."""
     paths = list(paths)
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise ValueError("One file would get two results. Give each its own name.")
     present = [path for path in paths if os.path.exists(path)]
     resumes = getattr(options, "resume", None)
     inputs = list(_inputs(options)) if present else []
@@ -58,7 +78,7 @@ def _lies_in(path: Path, source: Path) -> bool:
 def _inputs(options: argparse.Namespace) -> Iterator[Path]:
     """Every file that a setting names, however deep in a config, and those that it leads to."""
     request = Request(getattr(options, "dataset", None))
-    for text in _texts({k: v for k, v in settings_of(options).items() if k != "csv"}):
+    for text in _texts({k: v for k, v in settings_of(options).items() if k not in _OUTPUTS}):
         if os.path.exists(text) or glob.has_magic(text):
             yield from formats.files_of(Path(text), request)
 

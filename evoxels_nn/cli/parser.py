@@ -13,7 +13,9 @@ from evoxels_nn.cli.config import check_keys, read_config
 
 
 class Listed(argparse.Action):
-    """An option with one value or more. `read` gets them as one text."""
+    """An option with one value or more. `read` gets them as one text, a line each."""
+
+    takes_mappings = False  # from a config, as KEY=VALUE
 
     def __init__(self, *, read: Callable[[str], list[Any]], **options: Any) -> None:
         super().__init__(nargs="+", **options)
@@ -21,7 +23,7 @@ class Listed(argparse.Action):
 
     def __call__(self, parser: Any, namespace: Any, words: Any, flag: Any = None) -> None:
         try:
-            setattr(namespace, self.dest, self.read(" ".join(words)))
+            setattr(namespace, self.dest, self.read("\n".join(words)))
         except values.Unreadable as error:
             raise ValueError(f"{flag}: {error}") from None
 
@@ -97,7 +99,7 @@ class Parser(argparse.ArgumentParser):
                     ):
                         break
                     own.append(argv.pop(0))
-                options.append(f"{word}={' '.join(own)}" if own else word)
+                options.append(word + "=" + "\n".join(own) if own else word)
         return [*options, "--", *files] if files else options
 
     def _take_defaults(self, *paths: str | Path | None) -> None:
@@ -120,6 +122,8 @@ class Parser(argparse.ArgumentParser):
     def _convert(self, action: Any, value: Any) -> Any:
         is_list = action.nargs in ("+", "*")
         entries = value if isinstance(value, list) and is_list else [value]
+        if isinstance(value, dict) and getattr(action, "takes_mappings", False):
+            entries = [f"{key}={entry}" for key, entry in value.items()]
         try:
             if action.nargs == 0:
                 return _SWITCH[str(value).strip().lower()]
@@ -127,7 +131,7 @@ class Parser(argparse.ArgumentParser):
                 raise KeyError(value)
             texts = [str(entry).strip() for entry in entries]
             if isinstance(action, Listed):
-                return action.read(" ".join(texts))
+                return action.read("\n".join(texts))
             converted = list(map(self._registry_get("type", action.type, action.type), texts))
         except (KeyError, values.Unreadable) as error:
             reason = error if isinstance(error, values.Unreadable) else "See --help."

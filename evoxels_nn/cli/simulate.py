@@ -29,13 +29,18 @@ from tqdm.auto import tqdm
 from evoxels_nn.backend.compilation import planned
 from evoxels_nn.cli import images, problem, values
 from evoxels_nn.cli.config import read_config, write_config
-from evoxels_nn.cli.outputs import add_output_options, check_same_run, claim, settings_of
+from evoxels_nn.cli.outputs import (
+    add_figure_option,
+    add_output_options,
+    check_same_run,
+    claim,
+    figures_of,
+    settings_of,
+)
 from evoxels_nn.cli.parser import Parser
-from evoxels_nn.equations import Equation, GrayScott, MultiPhaseField
-from evoxels_nn.equations.phase_field import PhaseField
-from evoxels_nn.fields import VoxelFields, plots
+from evoxels_nn.cli.pictures import RunPictures
+from evoxels_nn.fields import VoxelFields
 from evoxels_nn.fields.stream import FrameStream
-from evoxels_nn.fields.tables import write_csv
 from evoxels_nn.inputs import as_count
 from evoxels_nn.steppers import Rollout
 from evoxels_nn.steppers.base import Stepper
@@ -50,7 +55,6 @@ FILES = (
     "energy.png",
 )
 FIELD = "u"
-_MOST_PICTURES = 25
 _SECONDS_BETWEEN_PICTURES = 5
 
 
@@ -64,6 +68,7 @@ def main(argv: Sequence[str]) -> int:
     parser.add_argument("--every", type=int, help="the steps between frames; by default a tenth")
     parser.add_argument("--startup", type=int, default=6, help="graded first steps (%(default)s)")
     add_output_options(parser, resumable=True)
+    add_figure_option(parser)
     problem.add_options(parser)
     images.add_image_options(parser)
     options = parser.read(argv, ["image", "out"])
@@ -73,7 +78,7 @@ def main(argv: Sequence[str]) -> int:
         "every", math.ceil(options.steps / 10) if options.every is None else options.every
     )
     options.image, out = str(Path(options.image).absolute()), Path(options.out)
-    earlier = claim([out / name for name in FILES], options)
+    earlier = claim(figures_of([out / name for name in FILES], options), options)
     fields = images.load_image(options.image, options)
     step, u = problem.set_up(fields, options)
     step.bind(u, 0.0, {}, steps=0)  # raises for bad settings, while no file has been touched
@@ -85,8 +90,9 @@ def main(argv: Sequence[str]) -> int:
     stream, marks = _open_stream(out, fields, u, options)
     del u
     with torch.no_grad():
-        _advance(step, stream, marks, fields, options)
-        _illustrate(step.pde, stream, marks * options.dt, fields, options.device)
+        pictures = RunPictures(step.pde, fields, options)
+        _advance(step, stream, marks, pictures, options)
+        pictures.finish(stream, marks * options.dt)
     seconds, peak = time.perf_counter() - began, _peak_memory(options.device)
     print(f"{options.steps} steps are in {out}. Wall time {seconds:.1f} s, peak memory {peak}.")
     return 0
@@ -129,12 +135,11 @@ def _advance(
     step: Stepper,
     stream: FrameStream,
     marks: np.ndarray,
-    fields: VoxelFields,
+    pictures: RunPictures,
     options: argparse.Namespace,
 ) -> None:
     u = torch.from_numpy(stream.frame(stream.finished - 1))[None].to(options.device)
     done, shown = int(marks[stream.finished - 1]), time.perf_counter()
-    view = plots.LiveView(stream.path.with_name("last.png"))
     with tqdm(total=options.steps, initial=done, unit="step") as bar:
         for mark in marks[stream.finished :].tolist():
             layer = Rollout(step, mark - done, startup=0 if done else options.startup)
@@ -144,35 +149,10 @@ def _advance(
             bar.update(mark - done)
             done = mark
             if time.perf_counter() - shown > _SECONDS_BETWEEN_PICTURES:
-                view.update(_picture(step.pde, u[0].cpu().numpy(), fields), f"step {done}")
+                pictures.live.update(
+                    pictures.shown(u[0].cpu().numpy()), f"t = {done * options.dt:g}"
+                )
                 shown = time.perf_counter()
-
-
-def _picture(pde: Equation, frame: np.ndarray, grid: VoxelFields) -> VoxelFields:
-    shown = (
-        frame.argmax(0)
-        if isinstance(pde, MultiPhaseField)
-        else frame[int(isinstance(pde, GrayScott))]
-    )
-    return VoxelFields(shown, grid.spacing, grid.origin, grid.unit)
-
-
-def _illustrate(
-    pde: Equation, stream: FrameStream, times: np.ndarray, fields: VoxelFields, device: str
-) -> None:
-    """Frames are read back one at a time, so that memory does not grow with their number."""
-    out, last = stream.path.parent, len(times) - 1
-    for name, index in (("first.png", 0), ("last.png", last)):
-        picture = _picture(pde, stream.frame(index), fields)
-        plots.LiveView(out / name).update(picture, f"t = {times[index]:g}")
-    chosen = np.unique(np.linspace(0, last, _MOST_PICTURES).round().astype(int))
-    plots.gif((_picture(pde, stream.frame(int(i)), fields) for i in chosen), out / "evolution.gif")
-    if isinstance(pde, PhaseField):
-        frames = (torch.from_numpy(stream.frame(i))[None].to(device) for i in range(len(times)))
-        energies = [pde.energy(frame).item() for frame in frames]
-        rows = zip(times.tolist(), energies, strict=True)
-        write_csv(out / "energy.csv", [{"time": t, "energy": energy} for t, energy in rows])
-        plots.save(plots.energy(times, energies), out / "energy.png")
 
 
 def _peak_memory(device: str) -> str:

@@ -3,7 +3,7 @@
 import argparse
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from evoxels_nn.fields.units import clean_unit, convert, metres
@@ -46,6 +46,16 @@ def whole(text: str) -> int:
 def word(text: str) -> str:
     """One of a set of choices, however it is capitalised."""
     return re.sub(r"[\s_]+", "-", text.strip().lower())
+
+
+def choices(*known: str) -> Callable[[str], list[str]]:
+    def read(text: str) -> list[str]:
+        words = [word(entry).lstrip(".") for entry in text.replace(",", " ").split()]
+        if unknown := [entry for entry in words if entry not in known]:
+            raise Unreadable(f"There is no {unknown[0]!r}. Choose from {', '.join(known)}.")
+        return list(dict.fromkeys(words))
+
+    return read
 
 
 def path(text: str) -> str:

@@ -53,6 +53,15 @@ class Objective(nn.Module):
             )
         return list(self.values)
 
+    def phase(self, phases: int) -> str:
+        """Which labels the layer sees, in words."""
+        if self.values == "phases":
+            return "all labels"
+        seen = {label: value for label, value in enumerate(self.label_values(phases)) if value}
+        if set(seen.values()) == {1}:
+            return f"label{'s' * (len(seen) > 1)} {', '.join(map(str, seen))}"
+        return ", ".join(f"{value:g} on label {label}" for label, value in seen.items())
+
     def measure(self, phases: Tensor, soft: bool = False) -> Tensor:
         """The property of `(batch, phases, *space)`."""
         if self.values == "phases":

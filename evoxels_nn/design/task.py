@@ -238,16 +238,17 @@ class Design(Task):
                 met = error <= objective.tolerance
             demand = objective.demand() if wanted is None else f"{wanted[0]:.5g}"
             rows.append(Row(objective.name, demand, first.flatten().tolist(), error, met))
-        labels = samples[0][:1]
+        labels, phases = samples[0][:1], [o.phase(model.phases) for o in self.objectives]
         for label, wanted in enumerate(wishes[0].fractions[0] if model.holds_fractions else (), 1):
             share, goal = (labels == label).double().mean().item(), float(wanted)
             met = abs(share - goal) <= 0.005
+            phases.append(f"label {label}")
             rows.append(
                 Row(
                     f"fraction of label {label}", f"{goal:.5g}", [share], abs(share / goal - 1), met
                 )
             )
-        return Result(labels.cpu(), rows, self.history, model.summary())
+        return Result(labels.cpu(), rows, self.history, model.summary(), phases)
 
 
 def _or_huge(value: Tensor) -> float:

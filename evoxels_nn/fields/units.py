@@ -1,6 +1,7 @@
 """Length units as imaging software spells them."""
 
 import re
+from collections.abc import Sequence
 
 _SPELLINGS = {
     1e3: ("km", "kilometer", "kilometre"),
@@ -50,3 +51,10 @@ def convert(length: float, unit: str | None, to: str | None) -> float:
             f"Cannot convert {unit!r} to {to!r}. Use m, mm, um or nm, or give the spacing as well."
         )
     return float(f"{length * old / new:.15g}")  # without the rounding of the two factors
+
+
+def length_name(unit: str | None, spacing: Sequence[float]) -> str:
+    """What lengths count in, for a picture."""
+    if metres(unit) == 1e-6:
+        return "µm"
+    return unit or ("voxels" if set(spacing) == {1.0} else "unit of spacing")

@@ -16,9 +16,11 @@ from evoxels_nn.grid.operators import safe_divide
 from evoxels_nn.properties.conduction import Conduction, NativeConduction, over_space, space_mean
 from evoxels_nn.properties.solver import TYPICAL_WORK, Outcome, RoundingError, iterate, minimise
 
+_SEPARATOR = Wall("face"), Wall("neumann")
+
 
 def electrode_grid(like: Tensor, spacing: tuple[float, ...]) -> Grid:
-    return Grid.like(like, spacing, ((Wall("face"), CLOSED[1]), *[CLOSED] * (len(spacing) - 1)))
+    return Grid.like(like, spacing, (_SEPARATOR, *[CLOSED] * (len(spacing) - 1)))
 
 
 class Charging:
@@ -69,8 +71,7 @@ class Charging:
             return self._solve(source, shift, guess, rtol, most)
         except RoundingError:
             precise = Charging(self.diffusivity.double(), self.grid.spacing, self._compiled)
-            u, *rest = precise._solve(source.double(), shift, None, rtol, most)
-            return u, *rest
+            return precise._solve(source.double(), shift, None, rtol, most)
 
     def _solve(
         self, source: Tensor, shift: Tensor | None, guess: Tensor | None, rtol: float, most: int
@@ -92,7 +93,7 @@ class Charging:
         compiler = Compiler(mode, u, kind, TYPICAL_WORK)
         with BufferPool().in_use():
             outcome = minimise(self, u, rtol, most, compiler.choose(iterate), Charging.imbalance)
-        return u * scale, safe_divide(size, self.imbalance(u)[1]), outcome
+        return u.mul_(scale), safe_divide(size, outcome.energy), outcome
 
 
 def _mean_product(a: Tensor, b: Tensor) -> Tensor:

@@ -79,11 +79,12 @@ def _ends(x: Tensor, dim: int, distance: int) -> tuple[Tensor, Tensor]:
 
 def _whole_chords(phase: Tensor, inside: Tensor) -> Tensor:
     """For `(batch, lines, n)`: how often each length from 1 on occurs, per place."""
-    n, stretches = phase.shape[2], functional.pad(inside, (1, 1))
+    n, lines = phase.shape[2], inside.shape[1]
+    stretches = functional.pad(inside[:, :1] if inside.all() else inside, (1, 1))
     # A stretch of the sample with m voxels has m − r − 1 places for a chord of r.
     sizes = torch.arange(1, n + 3).to(phase)
     room = _runs(1 - stretches, stretches) @ (sizes[:, None] - sizes[:n] - 1).clamp(min=0)
-    return safe_divide(_runs(inside - phase, phase), room)
+    return safe_divide(_runs(inside - phase, phase), room * (lines / stretches.shape[1]))
 
 
 def _runs(rest: Tensor, phase: Tensor) -> Tensor:

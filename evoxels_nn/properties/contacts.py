@@ -5,13 +5,34 @@ There is one component per axis. Smoothed, they make a vector whose length is th
 density of the area or the line that the staircase stands for.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import combinations
 
 import torch
 from torch import Tensor
 
 from evoxels_nn.grid import Grid
+from evoxels_nn.grid.operators import plain_grid, total
+
+_SLAB = 2**20  # voxels
+_REACH = 2  # of both densities, in voxels
+
+
+def mean(density: Callable[[Tensor, Grid], Tensor], phases: Tensor, grid: Grid) -> Tensor:
+    """Over the box, `(batch,)`. Slab by slab, the many temporaries stay small and in the cache."""
+    length, periodic = phases.shape[2], grid.walls[0] is None
+    thickness = max(_SLAB * length // phases.shape[2:].numel(), 4 * _REACH)
+    if length <= thickness:
+        return density(phases, grid).flatten(1).mean(1)
+    sums = []
+    for start in range(0, length, thickness):
+        stop = min(start + thickness, length)
+        low, high = start - _REACH, stop + _REACH
+        low, high = (low, high) if periodic else (max(low, 0), min(high, length))
+        slab = phases.index_select(2, torch.arange(low, high, device=phases.device) % length)
+        values = density(slab, plain_grid(slab, periodic, grid.spacing))
+        sums.append(values[:, :, start - low : stop - low].flatten(1).sum(1))
+    return total(sums) / phases.shape[2:].numel()
 
 
 def crossings(first: Tensor, second: Tensor, grid: Grid) -> Iterator[Tensor]:
@@ -21,9 +42,9 @@ def crossings(first: Tensor, second: Tensor, grid: Grid) -> Iterator[Tensor]:
         yield (first * above[1] - second * above[0]) / h
 
 
-def area_density(first: Tensor, second: Tensor, grid: Grid) -> Tensor:
+def area_density(pair: Tensor, grid: Grid) -> Tensor:
     """Faces count without their sign, so the two sides of a sheet cannot cancel."""
-    faces = enumerate(crossings(first, second, grid))
+    faces = enumerate(crossings(pair[:, :1], pair[:, 1:], grid))
     return grid.norm([grid.smooth(spread(f.abs(), grid, [axis]), [axis]) for axis, f in faces])
 
 

@@ -68,7 +68,8 @@ class Oscillation(_Job):
     def solve(self, given: Tensor) -> Solved:
         (joined, scale), layer = self._joined(given), self._layer
         admittance = np.zeros((len(given), len(self.frequencies)), complex)
-        iterations, errors, solved = np.zeros(len(given), int), np.zeros(len(given)), {}
+        iterations, errors = np.zeros(len(given), int), np.zeros(len(given))
+        solved: dict[int, Projection] = {}
         earlier = layer._kept(joined[:, :1])
         slowest = torch.zeros_like(joined[:, :1]) if layer.warm_start else None
         for index in joined[:, 1].flatten(1).any(1).nonzero()[:, 0].tolist():

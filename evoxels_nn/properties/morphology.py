@@ -2,7 +2,9 @@
 
 from functools import partial
 from itertools import combinations
+from typing import Any
 
+import torch
 from torch import Tensor
 
 from evoxels_nn.grid import Grid
@@ -10,7 +12,7 @@ from evoxels_nn.grid.operators import plain_grid
 from evoxels_nn.inputs import Spacing, as_spacing, as_state, per_axis
 from evoxels_nn.properties import contacts, resolution, scatter
 from evoxels_nn.properties.fractions import as_fractions
-from evoxels_nn.properties.sample import OfSample, per_sample, within
+from evoxels_nn.properties.sample import OfSample, filled, per_sample, within
 
 
 class VolumeFraction(OfSample):
@@ -21,6 +23,9 @@ class VolumeFraction(OfSample):
     >>> enn.VolumeFraction()(torch.eye(4)[None, None])
     tensor([0.2500])
     """
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:  # the released signature
+        super().__init__(*args, **kwargs)
 
     def forward(self, phase: Tensor, mask: Tensor | None = None) -> Tensor:
         inside = self._inside(phase := as_state(phase, type(self).__name__, 1), mask)
@@ -99,8 +104,8 @@ class InterfacialArea(_OnGrid):
             )
         each, areas = phases.split(1, 1), phases.new_zeros(batch, count, count)
         for a, b in combinations(range(count), 2):
-            density = contacts.area_density(each[a], each[b], grid)
-            areas[:, a, b] = areas[:, b, a] = per_sample(density, inside)
+            area = contacts.mean(contacts.area_density, torch.cat([each[a], each[b]], 1), grid)
+            areas[:, a, b] = areas[:, b, a] = area / filled(inside)
         return areas / voxel
 
 
@@ -120,4 +125,4 @@ class TriplePhaseBoundary(_OnGrid):
         phases, inside, grid, voxel = self._prepare(phases, 3, mask)
         if grid.ndim == 1:
             raise ValueError("Three phases cannot meet on one axis. Pass a 2D or 3D image.")
-        return per_sample(contacts.line_density(phases, grid), inside) / voxel**2
+        return contacts.mean(contacts.line_density, phases, grid) / filled(inside) / voxel**2

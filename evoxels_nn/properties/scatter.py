@@ -1,12 +1,16 @@
 """How far a measure of one image may lie from that of its material."""
 
 import math
+from collections.abc import Sequence
 from itertools import product
+from typing import Any
 
 import torch
 from torch import Tensor
 
 STUDENT = {2: 12.71, 4: 3.182, 8: 2.365}  # 95%, by the number of independent parts
+# Parts share their flux and the box's walls, and so scatter less than separate samples would.
+_SHARED = 1.3  # chosen so that 95% are covered, on random fields and on crops of an electrode
 
 
 def fraction_uncertainty(phase: Tensor, inside: Tensor | None) -> Tensor:
@@ -19,7 +23,10 @@ def fraction_uncertainty(phase: Tensor, inside: Tensor | None) -> Tensor:
     count = _sums(sample)
     mean = (_sums(phase) / count).to(phase.dtype).view(-1, *[1] * (phase.ndim - 1))
     deviation = (phase - mean) * sample
-    near = _sums(sample * _neighbourhood(sample)) / count**2
+    if inside is None:
+        near: Any = math.prod(1 - (n - n // 4) * (n - n // 4 - 1) / n**2 for n in phase.shape[2:])
+    else:
+        near = _sums(inside * _neighbourhood(inside)) / count**2
     variance = _sums(deviation * _neighbourhood(deviation)) / count**2 / (1 - near)
     half = STUDENT[2 ** (phase.ndim - 2)] * torch.where(variance > 0, variance, torch.nan).sqrt()
     return half.to(phase.dtype)
@@ -39,10 +46,26 @@ def _neighbourhood(x: Tensor) -> Tensor:
     return x
 
 
-def halves(shape: tuple[int, ...]) -> list[tuple[slice, ...]]:
-    """The sub-volumes that halve every axis."""
-    cuts = [(slice(0, n // 2), slice(n // 2, n)) if n > 1 else (slice(0, 1),) for n in shape]
-    return list(product(*cuts))
+def tortuosities_of_parts(
+    phase: Tensor, concentration: Tensor, axis: int, spacing: Sequence[float]
+) -> list[float]:
+    """τ = ε⟨|J|²⟩/⟨J along the axis⟩² in each sub-volume, where every axis is halved.
+
+    The flux J is that of the whole, so this takes no solve, and the parts have no walls.
+    """
+    cuts = [(slice(n // 2), slice(n // 2, n)) if n > 3 else (slice(n),) for n in phase.shape[2:]]
+    found = []
+    for part in product(*cuts):
+        pores, c = phase[0, 0][part], concentration[0, 0][part]
+        heat, flow = pores.new_zeros(()), pores.new_zeros(())
+        for dim, h in enumerate(spacing):
+            if links := pores.shape[dim] - 1:
+                flux = c.diff(dim=dim) * pores.narrow(dim, 0, links) * pores.narrow(dim, 1, links)
+                flux *= spacing[axis] / h
+                heat += flux.square().mean()
+                flow = flux.mean() if dim == axis else flow
+        found.append((pores.mean() * heat / flow**2).item())
+    return found
 
 
 def uncertainty_from_parts(values: list[float]) -> float:
@@ -51,4 +74,4 @@ def uncertainty_from_parts(values: list[float]) -> float:
     if count not in STUDENT or not 0 < mean < math.inf:
         return math.nan
     variance = sum((value - mean) ** 2 for value in values) / (count - 1)
-    return STUDENT[count] * math.sqrt(variance / count) / mean
+    return _SHARED * STUDENT[count] * math.sqrt(variance / count) / mean

@@ -45,6 +45,7 @@ class RoundingError(ConvergenceError):
 class Outcome(NamedTuple):
     iterations: np.ndarray  # (batch, channels)
     error: np.ndarray  # relative, estimated
+    energy: Tensor
 
 
 def iterate(
@@ -229,7 +230,7 @@ def minimise(
                     history.active &= history.iterations < max_iterations
         del residual
     table = np.array([(h.iterations, h.error) for h in histories]).reshape(*w.shape[:2], 2)
-    return Outcome(table[..., 0].astype(int), table[..., 1])
+    return Outcome(table[..., 0].astype(int), table[..., 1], energies)
 
 
 def _raise_if_stuck(histories: list[_History], w: Tensor, rtol: float, max_iterations: int) -> None:

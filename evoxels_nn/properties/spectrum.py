@@ -18,8 +18,13 @@ from evoxels_nn.properties.charging import Charging
 
 _ROUGH = 0.1  # a correction need not be exact: the next sweep takes up what it leaves
 _MOST_SWEEPS = 24
-_PIECE = 2**15
+_PIECE = 2**13
 _GOLDEN = (math.sqrt(5) - 1) / 2  # each sweep then falls between the earlier ones
+
+
+def _eigh(matrix: np.ndarray) -> list[np.ndarray]:
+    """NumPy's would wake threads of its own, which then spin on the solver's cores."""
+    return [part.numpy() for part in torch.linalg.eigh(torch.from_numpy(matrix))]
 
 
 class Projection:
@@ -50,10 +55,10 @@ class Projection:
     def coefficients(self, shifts: np.ndarray) -> np.ndarray:
         """Of u in the basis, `(shifts, vectors)`."""
         stiffness, mass = self._gram
-        values, modes = np.linalg.eigh(stiffness)
+        values, modes = _eigh(stiffness)
         kept = values > 1e-13 * values.max()
         unit = modes[:, kept] / np.sqrt(values[kept])
-        times, turn = np.linalg.eigh(unit.T @ mass @ unit)
+        times, turn = _eigh(unit.T @ mass @ unit)
         modes = unit @ turn
         return (self._load @ modes / (1 + np.outer(shifts, times.clip(0)))) @ modes.T
 

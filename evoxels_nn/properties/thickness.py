@@ -85,8 +85,8 @@ def _squared_distance(rest: np.ndarray, spacing: np.ndarray) -> np.ndarray:
     # SciPy's own distances would take 60 bytes per voxel.
     nearest = ndimage.distance_transform_edt(~rest, spacing, False, True)
     squares = np.zeros(rest.shape, np.float32)
-    for index, own, h in zip(nearest, np.indices(rest.shape, sparse=True), spacing, strict=True):
-        index -= own
+    for axis, (index, h) in enumerate(zip(nearest, spacing, strict=True)):
+        index -= np.indices(rest.shape, sparse=True)[axis]
         squares += np.square(index, dtype=np.float32) * np.float32(h**2)
     return squares
 
@@ -120,8 +120,8 @@ def _paint_together(canvas: np.ndarray, places: np.ndarray, ball: np.ndarray, va
 def _paint_each(image: np.ndarray, places: np.ndarray, ball: np.ndarray, value: float) -> None:
     corners = places - np.array(ball.shape) // 2
     lows, highs = np.maximum(corners, 0), np.minimum(corners + ball.shape, image.shape)
-    boxes = np.stack([lows, highs, lows - corners, highs - corners], 1).tolist()
-    for low, high, start, stop in boxes:
+    boxes = np.stack([lows, highs, lows - corners, highs - corners], 1)
+    for low, high, start, stop in map(np.ndarray.tolist, boxes):
         np.copyto(
             image[tuple(map(slice, low, high))], value, where=ball[tuple(map(slice, start, stop))]
         )

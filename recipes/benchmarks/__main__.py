@@ -11,6 +11,7 @@ import torch
 
 from recipes.benchmarks import (
     accuracy,
+    electrodes,
     figures,
     memory,
     portable,
@@ -33,6 +34,8 @@ SUITES = {
     "tsit5": accuracy.papers_problem,
     "transport": transport.first_calls,
     "measure": transport.commands,
+    "impedance": electrodes.spectra,
+    "report": electrodes.report,
     "portable": portable.costs,
     "preconditioners": preconditioners.compare,
 }

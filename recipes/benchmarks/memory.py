@@ -36,6 +36,10 @@ def _status(key):
     return 1024 * int(re.search(rf"{key}:\s+(\d+)", STATUS.read_text())[1])
 
 
+def process_peak():
+    return _status("VmHWM")
+
+
 def peak_of(run, device, on_torch_allocator=True):
     """Seconds, and the peak bytes beyond what the process holds once it has been tidied."""
     gc.collect()

@@ -58,7 +58,6 @@ def test_one_bad_file_loses_no_other_and_names_stay_plain_text(run):
         ("info", "IMAGE is missing"),
         ("info scan.tif --max-gb 1e-9", "over the limit"),
         ("info scan.tif --crop 0-4", "START:STOP"),
-        ("measure scan.tif", "--phase"),
         ("measure scan.tif --phase 5", "labels are 0, 1"),
         ("measure scan.tif --phase 1 --device cuda:99", "not available"),
         ("demo scan.tif --out o", "--phase"),

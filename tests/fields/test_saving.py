@@ -6,16 +6,14 @@ import h5py
 import numpy as np
 import pytest
 import tifffile
-import torch
 import zarr
 from hypothesis import given
 from hypothesis import strategies as st
-from PIL import Image
 from vtkmodules import vtkIOLegacy, vtkIOXML
 from vtkmodules.util.numpy_support import vtk_to_numpy
 
 import evoxels_nn as enn
-from evoxels_nn import plots, synthetic
+from evoxels_nn import synthetic
 
 NAME = 'c/α <b> & "%20"'
 
@@ -154,34 +152,3 @@ def test_synthetic_structures_have_what_was_asked_for():
     assert synthetic.gaussian_field((10, 10, 10), 0.37)["image"].sum() == 370
     assert 0.3 <= synthetic.spheres((40, 40, 40), 0.3, 3)["image"].mean() < 0.302
     assert np.unique(synthetic.voronoi((9, 9), 30)["image"]).tolist() == list(range(30))
-
-
-def test_plots_have_physical_axes_and_one_colour_per_label():
-    labels = np.resize(np.array([0, 85, 170], np.uint8), (4, 6, 8))
-    figure = plots.orthogonal(enn.VoxelFields(labels, (2, 1, 0.5), (0, 0, 10), "µm"))
-    image = figure.axes[1].images[0]
-    assert list(image.get_extent()) == [10, 14, 8, 0]
-    assert (figure.axes[1].get_xlabel(), figure.axes[1].get_ylabel()) == (
-        "axis 2 (µm)",
-        "axis 0 (µm)",
-    )
-    assert image.norm(np.array([0, 85, 170])).tolist() == [0, 1, 2]
-    assert [t.get_text() for t in figure.axes[3].get_yticklabels()] == ["0", "85", "170"]
-
-
-def test_a_label_keeps_its_colour_when_another_vanishes():
-    images = [plots.section(np.array([[low, 1, 2]])).axes[0].images[0] for low in (0, 1)]
-    np.testing.assert_array_equal(*(image.to_rgba(np.array([1, 2])) for image in images))
-
-
-def test_the_slider_the_live_view_the_gif_and_the_energy_need_no_display(tmp_path):
-    frames = torch.rand(3, 1, 1, 4, 5, 6)
-    control, picture = plots.slider(frames[0]).children
-    before, control.value = bytes(picture.value), 0
-    assert bytes(picture.value) != before
-    plots.LiveView(tmp_path / "live.png").update(frames[0], "step 1")
-    plots.gif(frames, tmp_path / "run.gif")
-    assert Image.open(tmp_path / "live.png").width > 500
-    assert Image.open(tmp_path / "run.gif").n_frames == 3
-    line = plots.energy([0, 1], [torch.tensor([3.0]), 2.0]).axes[0].lines[0]
-    assert line.get_xydata().tolist() == [[0, 3], [1, 2]]

@@ -74,3 +74,12 @@ def test_unequal_spacing():
     assert area == pytest.approx(2 * math.pi * 400, rel=0.05)
     line = enn.TriplePhaseBoundary((2, 1, 1))(phases).item() * volume
     assert line == pytest.approx(2 * math.pi * 20, rel=0.1)
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize("kind", [enn.InterfacialArea, enn.TriplePhaseBoundary])
+def test_slabs_give_what_the_whole_does(kind, periodic, monkeypatch):
+    phases, layer = torch.rand(2, 3, 25, 5, 4, dtype=torch.float64), kind((1, 2, 3), periodic)
+    whole = layer(phases)
+    monkeypatch.setattr("evoxels_nn.properties.contacts._SLAB", 1)
+    torch.testing.assert_close(layer(phases), whole)

@@ -1,0 +1,75 @@
+"""The parameters of an electrode that PyBaMM and BPX take from a scan."""
+
+import json
+import math
+from typing import Any
+
+from evoxels_nn import properties
+from evoxels_nn.cli.measurement.specimen import Specimen
+from evoxels_nn.cli.measurement.survey import Survey
+from evoxels_nn.fields.atomic import write_text
+from evoxels_nn.fields.units import metres
+
+VERSION = 1
+
+
+def check(specimen: Specimen) -> None:
+    """Refuse now what could not be exported after the solves."""
+    if metres(specimen.fields.unit) is None:
+        raise ValueError("--export needs the voxel size. Give it as in --spacing 0.4um.")
+    if specimen.image.ndim != 3:
+        raise ValueError("--export needs a volume, since a section has other paths and areas.")
+    if specimen.axis not in specimen.axes:
+        raise ValueError(
+            "--export needs the --axis along which the sample keeps its cross-section."
+        )
+    solids = set(specimen.labels if specimen.pores.labels else ()) - set(specimen.pores.labels)
+    if specimen.active is None and len(solids) > 1:
+        raise ValueError(
+            f"--export must know which of {specimen.name(*sorted(solids))} store charge. "
+            "Pass --active LABEL."
+        )
+
+
+def write(path: str, survey: Survey) -> None:
+    write_text(path, json.dumps(_parameters(survey), indent=2) + "\n")
+
+
+def _parameters(survey: Survey) -> dict[str, Any]:
+    specimen, axis = survey.specimen, survey.specimen.axis
+    phases, side = specimen.electrode(), survey.options.electrode.capitalize()
+    porosity, active = (
+        properties.VolumeFraction(specimen.mask)(x).item() for x in phases.split(1, 1)
+    )
+    in_metres = [h * (metres(specimen.fields.unit) or 1) for h in specimen.spacing]
+    area = properties.InterfacialArea(in_metres, mask=specimen.mask)(phases)[0, 0, 1].item()
+    efficiency = survey.effective_diffusivity(specimen.pores, axis)
+    if not (area and efficiency):
+        lack = f"do not cross axis {axis}" if area else "touch no active material"
+        raise ValueError(f"There is nothing to export: the pores {lack}. Check --pores and --axis.")
+    radius = 3 * active / area  # PyBaMM rebuilds the active fraction, and so the capacity, as aR/3
+    pybamm = {
+        f"{side} electrode porosity": porosity,
+        f"{side} electrode active material volume fraction": active,
+        f"{side} particle radius [m]": radius,
+        # Its default model ignores a tortuosity factor.
+        f"{side} electrode Bruggeman coefficient (electrolyte)": math.log(efficiency, porosity),
+    }
+    bpx = {
+        "Porosity": porosity,
+        "Transport efficiency": efficiency,
+        "Surface area per unit volume [m-1]": area,
+        "Particle radius [m]": radius,
+    }
+    if specimen.conductivity:
+        bpx["Conductivity [S.m-1]"] = survey.result["effective_conductivity"][axis]
+        pybamm[f"{side} electrode conductivity [S.m-1]"] = bpx["Conductivity [S.m-1]"]
+        pybamm[f"{side} electrode Bruggeman coefficient (electrode)"] = 0.0  # it is effective
+    return {
+        "format": "evoxels-nn electrode parameters",
+        "version": VERSION,
+        "file": survey.result["file"],
+        "axis": axis,
+        "PyBaMM": pybamm,
+        "BPX": {f"{side} electrode": bpx},
+    }

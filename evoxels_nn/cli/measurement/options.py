@@ -1,0 +1,132 @@
+"""The options of `measure`."""
+
+import argparse
+import glob
+import os
+import re
+from collections.abc import Sequence
+
+from evoxels_nn.cli import images, values
+from evoxels_nn.cli.outputs import add_figure_option
+from evoxels_nn.cli.parser import Listed, Parser
+
+DEARER = ("electrode-tortuosity", "impedance", "sizes", "scatter")
+Entry = tuple[str | None, str]  # a label or its name, if one was given, and what is said of it
+
+
+class _PerLabel(Listed):
+    """Takes LABEL=VALUE, a mapping in a config, or one plain value per label."""
+
+    takes_mappings = True
+
+    def goes_on_with(self, earlier: list[str], word: str) -> bool:
+        is_keyed, is_file = "=" in earlier[0], os.path.exists(word) or bool(glob.glob(word))
+        return "=" in word or not (is_file or (is_keyed and re.search(r"\.[a-zA-Z]", word)))
+
+
+def _names(text: str) -> list[Entry]:
+    if not re.match(r"\s*[-+\d.]+\s*=", text):
+        words = (
+            text.split("\n")
+            if "\n" in text
+            else re.split(r"\s*,\s*" if "," in text else r"\s+", text)
+        )
+        return [(None, word.strip(", ")) for word in words]
+    parts = re.split(r"(?:^|[\s,;]+)([-+\d.]+)\s*=", text)[1:]
+    return [
+        (key, " ".join(name.split())) for key, name in zip(parts[::2], parts[1::2], strict=True)
+    ]
+
+
+def _numbers(text: str) -> list[Entry]:
+    if "=" not in text:
+        return [(None, str(number)) for number in values.decimals(text)]
+    pattern = r"\s*([^=\n]+?)\s*=\s*([^\s,;=]+(?:,\d+(?![\d.]*\s*=))?)[,;]?"
+    if rest := re.sub(pattern, "", text).strip():
+        raise values.Unreadable(f"{rest!r} is not of the form LABEL=NUMBER, such as 1=0.5.")
+    return [(key, str(values.decimal(number))) for key, number in re.findall(pattern, text)]
+
+
+def read(argv: Sequence[str], description: str | None) -> argparse.Namespace:
+    parser = Parser("measure", description)
+    add = parser.add_argument
+    add("images", nargs="*", type=values.path, help=f"each {images.HELP}")
+    images.add_phase_options(parser)
+    add("--names", action=_PerLabel, read=_names, metavar="LABEL=NAME", help="such as 0=pore")
+    add(
+        "--conductivity",
+        action=_PerLabel,
+        read=_numbers,
+        metavar="LABEL=X",
+        help="gives that of the mixture; labels that are left out insulate",
+    )
+    add(
+        "--with",
+        action=Listed,
+        read=values.choices(*DEARER),
+        metavar="MEASURE",
+        help=f"add dearer ones: {', '.join(DEARER)}",
+    )
+    add(
+        "--sides",
+        type=values.word,
+        choices=("neumann", "periodic"),
+        default="neumann",
+        help="closed (the default) or joined",
+    )
+    add("--rtol", type=float, default=1e-4, help="of D_eff, τ and the impedance (%(default)g)")
+    _add_specimen_options(parser)
+    _add_output_options(parser)
+    images.add_image_options(parser)
+    options = parser.read(argv, ["images"])
+    _check(options)
+    return options
+
+
+def _add_specimen_options(parser: Parser) -> None:
+    add = parser.add_argument_group("the sample").add_argument
+    add("--axis", type=int, default=0, help="runs from the separator, and along a core (0)")
+    add("--pores", action=Listed, read=values.labels, metavar="LABEL", help="by default the lowest")
+    add(
+        "--active", action=Listed, read=values.labels, metavar="LABEL", help="by default all solids"
+    )
+    add("--mask", type=values.path, metavar="FILE", help="nonzero in the sample; or 'cylinder'")
+    add("--outside", action=Listed, read=values.labels, metavar="LABEL", help="is not the sample")
+
+
+def _add_output_options(parser: Parser) -> None:
+    add = parser.add_argument
+    add("--json", action="store_true", help="print a JSON list, one entry per image")
+    add("--csv", type=values.path, metavar="FILE", help="also write one row per image and phase")
+    add("--report", type=values.path, metavar="DIR", help="write report.html, with pictures")
+    add_figure_option(parser)
+    add("--export", type=values.path, metavar="FILE", help="parameters for PyBaMM and BPX, as JSON")
+    add(
+        "--electrode",
+        type=values.word,
+        choices=("positive", "negative"),
+        default="positive",
+        help="which one --export describes (%(default)s)",
+    )
+    add("--overwrite", action="store_true", help="replace earlier results")
+
+
+def _check(options: argparse.Namespace) -> None:
+    is_cut = options.threshold is not None
+    faults = {
+        "--figures saves the pictures of a report. Add --report DIR.": options.figures
+        and not options.report,
+        "--export describes one electrode. Give one image.": options.export
+        and len(options.images) > 1,
+        "The chosen phase is taken for the pores. Leave out --pores.": options.pores
+        and (options.phase or is_cut),
+        "--threshold leaves no labels for --names, --conductivity or --active. Use --phase.": is_cut
+        and (options.names or options.conductivity or options.active),
+        "A masked sample has no opposite sides to join. Leave out --sides.": options.sides
+        == "periodic"
+        and (options.mask or options.outside),
+        "--rtol must lie between 0 and 1. The default is 1e-4.": not 0 < options.rtol < 1,
+    }
+    for message, applies in faults.items():
+        if applies:
+            raise ValueError(message)

@@ -1,0 +1,214 @@
+"""A survey's results as tables, for the terminal, the page and CSV."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from evoxels_nn.cli import images
+from evoxels_nn.cli.measurement.survey import LARGE_ENOUGH, Result, Survey, widest_interval
+
+
+class Table(NamedTuple):
+    title: str
+    rows: list[dict[str, Any]]
+    note: str = ""  # what the columns mean, for the page
+
+
+def _number(value: float) -> str:
+    return "n/a" if math.isnan(value) else f"{value:.5g}"
+
+
+def _with_interval(value: float, half: float | None) -> str:
+    if half is None or not math.isfinite(value):
+        return _number(value)
+    return f"{value:.5g} ± {'?' if math.isnan(half) else f'{half:#.2g}'.rstrip('.')}"
+
+
+def _axis(survey: Survey, axis: int) -> str:
+    names = survey.result["axes"]
+    return f"{axis} ({names[axis]})" if names else str(axis)
+
+
+def heading(survey: Survey) -> dict[str, str]:
+    specimen, result = survey.specimen, survey.result
+    lines = images.describe(specimen.fields, survey.options if specimen.is_chosen else None)
+    if survey.options.mask or survey.options.outside:
+        voxels = specimen.image.size if specimen.inside is None else specimen.inside.sum()
+        lines["sample"] = f"{voxels / math.prod(result['shape']):.1%} of the box"
+        if len(specimen.axes) < specimen.image.ndim:
+            lines["sample"] += "; n/a marks axes along which its cross-section changes"
+    if specimen.is_chosen:
+        lines["fraction"] = _with_interval(result["fraction"], result.get("fraction_uncertainty"))
+        lines["surface area"] = f"{result['surface_area']:.5g} {result['surface_area_unit']}"
+    return lines
+
+
+def tables(survey: Survey) -> Iterator[Table]:
+    result = survey.result
+    if "phases" in result:
+        yield _fractions(survey)
+    yield _transport(survey)
+    if result.get("pairs"):
+        yield _areas(survey)
+    if result.get("triple_lines"):
+        yield _lines(survey)
+    if "sizes" in survey.wanted:
+        yield _sizes(survey)
+    if "effective_conductivity" in result:
+        yield _conductivity(survey)
+    if "electrode_tortuosity" in result:
+        yield _electrode(survey)
+    if "impedance" in survey.asked:
+        yield _impedance(survey)
+
+
+def _fractions(survey: Survey) -> Table:
+    colours, names = survey.specimen.fields.colours, survey.specimen.names
+    rows = [
+        {"label": row["label"]}
+        | ({"name": row["name"] or ""} if names else {})
+        | ({"colour": colours.get(row["label"], "")} if colours else {})
+        | {"fraction": _with_interval(row["fraction"], row["fraction_uncertainty"])}
+        | {"large enough": {True: "yes", False: "no", None: "cannot tell"}[row["large_enough"]]}
+        for row in survey.result["phases"]
+    ]
+    return Table("Phases", rows, "± gives a 95% interval for the material, from this one volume.")
+
+
+def _transport(survey: Survey) -> Table:
+    rows = []
+    for phase, row in survey.rows.items():
+        halves = row.get("tortuosity_uncertainty", [None] * len(row["tortuosity"]))
+        for axis, (tau, half) in enumerate(zip(row["tortuosity"], halves, strict=True)):
+            rows.append(
+                ({} if survey.specimen.is_chosen else {"phase": phase.name})
+                | {"axis": _axis(survey, axis)}
+                | {"percolating": _number(row["percolating_fraction"][axis])}
+                | {"D_eff": _number(row["effective_diffusivity"][axis])}
+                | {"tortuosity": _with_interval(tau, half)}
+            )
+    note = (
+        "The share of a phase that joins both ends of an axis; its effective diffusivity relative "
+        "to its own; and the tortuosity factor τ = fraction / D_eff."
+    )
+    return Table("Transport", rows, note)
+
+
+def _areas(survey: Survey) -> Table:
+    name, column = survey.specimen.name, f"area ({survey.result['area_unit']})"
+    rows = [
+        {
+            "between": name(pair["labels"][0]),
+            "and": name(pair["labels"][1]),
+            column: _number(pair["area"]),
+        }
+        for pair in survey.result["pairs"]
+    ]
+    return Table("Contact areas", rows, "Per volume of the sample.")
+
+
+def _lines(survey: Survey) -> Table:
+    unit, axis = survey.result["line_unit"], survey.specimen.axis
+    rows = [
+        {
+            "triple line": ", ".join(map(survey.specimen.name, line["labels"])),
+            f"total ({unit})": _number(line["total"]),
+            f"active along axis {axis}": _number(line["active"]),
+        }
+        for line in survey.result["triple_lines"]
+    ]
+    note = "Length per volume. A line is active where all three phases join both ends of the axis."
+    return Table("Triple lines", rows, note)
+
+
+def _sizes(survey: Survey) -> Table:
+    rows = [
+        {
+            "phase": phase.name,
+            f"mean chord per axis ({survey.length})": ", ".join(
+                f"{c:.4g}" for c in row["mean_chord"]
+            ),
+            f"mean thickness ({survey.length})": _number(row["mean_thickness"]),
+            "Euler number": row["euler_number"],
+        }
+        for phase, row in survey.rows.items()
+    ]
+    note = (
+        "Thickness is the diameter of the largest ball that covers a voxel. The Euler number is "
+        "clusters − loops + cavities, with voxels joined through faces."
+    )
+    return Table("Sizes", rows, note)
+
+
+def _conductivity(survey: Survey) -> Table:
+    specimen, each = survey.specimen, enumerate(survey.result["effective_conductivity"])
+    given = ", ".join(f"{x:g} in {specimen.name(n)}" for n, x in specimen.conductivity.items())
+    rows = [{"axis": _axis(survey, a), "effective conductivity": _number(x)} for a, x in each]
+    return Table("Conductivity", rows, f"In the unit of the given values: {given}.")
+
+
+def _electrode(survey: Survey) -> Table:
+    specimen = survey.specimen
+    row = {
+        "pores": specimen.pores.name,
+        "active": specimen.active.name if specimen.active else "all solid",
+        "separator": f"start of axis {_axis(survey, specimen.axis)}",
+        "electrode tortuosity": _number(survey.result["electrode_tortuosity"]),
+    }
+    return Table("Electrode", [row], "τₑ is what a symmetric cell measures. Dead ends count.")
+
+
+def _impedance(survey: Survey) -> Table:
+    columns = [survey.result["impedance"][key] for key in ("frequencies", "real", "imaginary")]
+    titles = "ω/ω₀", "Re z", "Im z"
+    rows = [dict(zip(titles, map(_number, row), strict=True)) for row in zip(*columns, strict=True)]
+    return Table("Impedance", rows, "z = ZεA/L, of pores with blocking walls.")
+
+
+def verdict(survey: Survey) -> str:
+    """Whether the volume is large enough, in words."""
+    if "large_enough" not in survey.result:
+        return ""
+    widths = {phase.name: widest_interval(row) for phase, row in survey.rows.items()}
+    if survey.result["large_enough"]:
+        return f"The volume is large enough: all fractions and τ are within ±{LARGE_ENOUGH:.0%}."
+    if wide := {name: width for name, width in widths.items() if width > LARGE_ENOUGH}:
+        listed = ", ".join(f"{name} (±{width:.1%})" for name, width in wide.items())
+        factor = float(f"{(max(wide.values()) / LARGE_ENOUGH) ** 2:.2g}")
+        return (
+            f"The volume is too small to give fraction and τ within ±{LARGE_ENOUGH:.0%} for "
+            f"{listed}. That would take about {factor:g} times as much."
+        )
+    unknown = ", ".join(name for name, width in widths.items() if math.isnan(width))
+    return f"It cannot tell whether the volume is large enough: it shows too little of {unknown}."
+
+
+def csv_rows(result: Result) -> list[dict[str, Any]]:
+    """One per phase. Each has the areas and the lines that the phase takes part in."""
+    nested = ("phases", "pairs", "triple_lines", "impedance")
+    shared = {key: value for key, value in result.items() if key not in nested}
+    rows = [{"file": result["file"]} | row | shared | row for row in result.get("phases", [{}])]
+    for row in rows:
+        for entry in result.get("pairs", []) + result.get("triple_lines", []):
+            if row["label"] in entry["labels"]:
+                others = "_".join(str(label) for label in entry["labels"] if label != row["label"])
+                names = {"area": "area", "total": "triple_line", "active": "active_triple_line"}
+                row |= {f"{names[k]}_with_{others}": entry[k] for k in names if k in entry}
+    return list(map(_flat, rows))
+
+
+def _flat(nested: dict[str, Any]) -> dict[str, Any]:
+    row: dict[str, Any] = {}
+    for key, value in nested.items():
+        is_list = isinstance(value, list)
+        row |= {f"{key}_{i}": entry for i, entry in enumerate(value)} if is_list else {key: value}
+    return {key: "" if value != value else value for key, value in row.items()}
+
+
+def strict(value: Any) -> Any:
+    """JSON has neither inf nor NaN."""
+    if isinstance(value, dict):
+        return {key: strict(entry) for key, entry in value.items()}
+    if isinstance(value, list):
+        return list(map(strict, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value
