@@ -9,7 +9,7 @@ from torch import Tensor
 
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.batching import WithoutGradient
-from evoxels_nn.inputs import Spacing, as_spacing, as_state, per_axis
+from evoxels_nn.inputs import Spacing, as_spacing, as_state, check_range, per_axis
 from evoxels_nn.properties.fractions import as_fractions
 from evoxels_nn.properties.sample import OfSample, within
 
@@ -42,6 +42,7 @@ class LocalThickness(OfSample):
 
     def _diameters(self, side: Tensor) -> Tensor:
         """`side` is positive in the phase, negative in the rest, and 0 outside the sample."""
+        check_range("The input of LocalThickness", side)
         spacing = np.array(per_axis(self.spacing, side.ndim - 2))
         result = torch.empty(side.shape, dtype=side.dtype, device="cpu")
         for target, signs in zip(result[:, 0], side[:, 0].cpu().numpy(), strict=True):

@@ -70,7 +70,7 @@ def test_a_label_measures_as_it_does_alone_and_gets_a_row(run):
             "names: [pore, ysz, ni]\nconductivity: [0, .5, 2]",
         ),
         (
-            "--names 0=pore,5=ysz,9=ni --conductivity 5=0,5,9=2",
+            "--names 5:ysz,0=pore,9=ni --conductivity 5=0,5,9=2",
             "names: pore, ysz, ni\nconductivity: ni=2 ysz=.5",
         ),
         (

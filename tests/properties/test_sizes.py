@@ -75,6 +75,8 @@ def test_empty_and_full_boxes():
     assert enn.ChordLengths()(both).tolist() == [0, np.inf]
     assert enn.LocalThickness()(both).mean((1, 2, 3)).tolist() == [0, np.inf]
     assert enn.EulerNumber()(both).tolist() == [0, 1]
+    with pytest.raises(ValueError, match="NaN"):
+        enn.LocalThickness()(both / both)
 
 
 def coverage(samples, truth):

@@ -25,14 +25,14 @@ class _PerLabel(Listed):
 
 
 def _names(text: str) -> list[Entry]:
-    if not re.match(r"\s*[-+\d.]+\s*=", text):
+    if not re.match(r"\s*[-+\d.]+\s*[=:]", text):
         words = (
             text.split("\n")
             if "\n" in text
             else re.split(r"\s*,\s*" if "," in text else r"\s+", text)
         )
         return [(None, word.strip(", ")) for word in words]
-    parts = re.split(r"(?:^|[\s,;]+)([-+\d.]+)\s*=", text)[1:]
+    parts = re.split(r"(?:^|[\s,;]+)([-+\d.]+)\s*[=:]", text)[1:]
     return [
         (key, " ".join(name.split())) for key, name in zip(parts[::2], parts[1::2], strict=True)
     ]
@@ -72,7 +72,7 @@ def read(argv: Sequence[str], description: str | None) -> argparse.Namespace:
         type=values.word,
         choices=("neumann", "periodic"),
         default="neumann",
-        help="closed (the default) or joined",
+        help="closed (the default) or joined, for D_eff, τ and areas",
     )
     add("--rtol", type=float, default=1e-4, help="of D_eff, τ and the impedance (%(default)g)")
     _add_specimen_options(parser)

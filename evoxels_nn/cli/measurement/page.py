@@ -41,7 +41,8 @@ class Page:
     """It grows by one section per image, and is written again each time."""
 
     def __init__(self, options: argparse.Namespace) -> None:
-        self.path, self._options = Path(options.report) / "report.html", options
+        place, self._options = Path(options.report), options
+        self.path = place if place.suffix == ".html" else place / "report.html"
         self._sections: list[str] = []
 
     def paths(self) -> list[Path]:

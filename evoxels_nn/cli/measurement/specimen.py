@@ -97,6 +97,8 @@ class Specimen:
             label = known[key] if key in known else values.decimal(str(key))
         except values.Unreadable:
             label = math.nan
+        if flag == "--names" and label in (self.options.outside or ()):
+            return label
         if label not in self.labels:
             listed = ", ".join(f"{n} ({names[n]})" if n in names else str(n) for n in self.labels)
             raise ValueError(f"{flag}: {key!r} is not in the image. Its labels are {listed}.")

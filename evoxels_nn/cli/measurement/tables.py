@@ -173,11 +173,14 @@ def verdict(survey: Survey) -> str:
     if survey.result["large_enough"]:
         return f"The volume is large enough: all fractions and τ are within ±{LARGE_ENOUGH:.0%}."
     if wide := {name: width for name, width in widths.items() if width > LARGE_ENOUGH}:
-        listed = ", ".join(f"{name} (±{width:.1%})" for name, width in wide.items())
+        listed = ", ".join(
+            f"{name} (±{width:.{int(width < 0.1)}%})" for name, width in wide.items()
+        )
         factor = float(f"{(max(wide.values()) / LARGE_ENOUGH) ** 2:.2g}")
+        more = f"about {factor:g}" if factor < 100 else "over 100"
         return (
             f"The volume is too small to give fraction and τ within ±{LARGE_ENOUGH:.0%} for "
-            f"{listed}. That would take about {factor:g} times as much."
+            f"{listed}. That would take {more} times as much."
         )
     unknown = ", ".join(name for name, width in widths.items() if math.isnan(width))
     return f"It cannot tell whether the volume is large enough: it shows too little of {unknown}."
