@@ -11,20 +11,14 @@
 #include <numeric>
 #include <vector>
 
+#include "vectors.h"
+
 // From lines.cpp.
 struct Axis;
 extern "C" void transform_axes(void* in, void* out, int64_t item_bytes, int64_t values,
                                const Axis* axes, int64_t count, int64_t threads);
 
 namespace {
-
-#if defined(__AVX512F__)
-constexpr int kVectorBytes = 64;
-#elif defined(__AVX2__)
-constexpr int kVectorBytes = 32;
-#else
-constexpr int kVectorBytes = 16;
-#endif
 
 // A row's lambda must become part of its loop.
 #define INLINED __attribute__((always_inline))
@@ -50,16 +44,6 @@ struct Place {
     return ((problem * box.n[0] + at[0]) * box.n[1] + at[1]) * box.n[2];
   }
 };
-
-template <typename V, typename T>
-inline V load(const T* from) {
-  V value;
-  std::memcpy(&value, from, sizeof(V));
-  return value;
-}
-
-template <typename V, typename T>
-inline void store(T* to, V value) { std::memcpy(to, &value, sizeof(V)); }
 
 // Runs along rows, and sums what it is given in double precision.
 template <typename T>

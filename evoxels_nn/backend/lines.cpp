@@ -8,13 +8,9 @@
 #include <utility>
 #include <vector>
 
-#if defined(__AVX512F__)
-constexpr int kVectorBytes = 64, kTileRows = 8;
-#elif defined(__AVX2__)
-constexpr int kVectorBytes = 32, kTileRows = 4;
-#else
-constexpr int kVectorBytes = 16, kTileRows = 4;
-#endif
+#include "vectors.h"
+
+constexpr int kTileRows = kVectorBytes == 64 ? 8 : 4;
 
 // Fetches rows that will be needed next, a few at a time, so that memory and arithmetic overlap.
 struct Lookahead {

@@ -79,7 +79,7 @@ def _from_hartley(spectrum: Tensor, dims: list[int]) -> Tensor:
 
 
 @contextmanager
-def _exact_products() -> Iterator[None]:
+def exact_products() -> Iterator[None]:
     """Keep float32 products out of TF32 and bfloat16, whatever the user chose for networks."""
     backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
     reduced = [(b, b.fp32_precision) for b in backends if b.fp32_precision in ("tf32", "bf16")]
@@ -93,7 +93,7 @@ def _exact_products() -> Iterator[None]:
 
 
 def _by_matrix(u: Tensor, matrix: Tensor, dim: int) -> Tensor:
-    with solver_mode(u), _exact_products():  # a backward pass may run under autocast too
+    with solver_mode(u), exact_products():  # a backward pass may run under autocast too
         return u @ matrix.T if dim == -1 else (matrix @ u.flatten(dim + 1)).view(u.shape)
 
 

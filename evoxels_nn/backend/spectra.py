@@ -19,7 +19,7 @@ class Spectra:
     """
 
     def __init__(self, u: Tensor, bases: list[str]) -> None:
-        self.bases, self._shape = bases, tuple(u.shape[2:])
+        self.bases, self.shape = bases, tuple(u.shape[2:])
         # A user's own compiler cannot trace the question. On the CPU the operator asks it again.
         self.is_native = u.is_cpu if torch.compiler.is_compiling() else native.supports(u, bases)
         dims = range(-len(bases), 0)
@@ -59,7 +59,7 @@ class Spectra:
             return multiplier
         last = self._halved[-1]
         if multiplier.ndim >= -last and multiplier.shape[last] > 1:
-            multiplier = multiplier.narrow(last, 0, self._shape[last] // 2 + 1)
+            multiplier = multiplier.narrow(last, 0, self.shape[last] // 2 + 1)
         if torch.compiler.is_compiling() and multiplier.shape[-1] > 1:
             return multiplier.repeat_interleave(2, -1)
         return multiplier
@@ -82,7 +82,7 @@ class Spectra:
         return " ".join(self.bases[d] if d in dims else portable.SKIP for d in range(-count, 0))
 
     def _sizes(self) -> list[int]:
-        return [self._shape[dim] for dim in self._halved]
+        return [self.shape[dim] for dim in self._halved]
 
 
 def _fourier(u: Tensor, dims: list[int], sizes: list[int], inverse: bool) -> Tensor:

@@ -18,6 +18,7 @@ _FLAGS = ["-std=c++17", "-O2", "-ftree-vectorize", "-ffp-contract=fast", "-fno-s
 _VECTOR_FLAGS = {"AVX512": ["-mavx512f", "-mfma"], "AVX2": ["-mavx2", "-mfma"]}
 _SEAL = b"complete"  # ends a cached library, since loading one that was cut short can crash
 SOURCES = sorted(Path(__file__).parent.glob("*.cpp"))
+_HEADERS = sorted(Path(__file__).parent.glob("*.h"))
 
 
 def find_compiler() -> str | None:
@@ -65,7 +66,7 @@ def load() -> ctypes.CDLL | None:
 
 
 def _cached(options: list[str]) -> Path:
-    recipe = b"".join(source.read_bytes() for source in SOURCES)
+    recipe = b"".join(source.read_bytes() for source in SOURCES + _HEADERS)
     recipe += repr((options, platform.machine())).encode()
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return Path(home, "evoxels_nn", f"kernels-{hashlib.sha256(recipe).hexdigest()[:16]}.so")

@@ -7,7 +7,9 @@ from evoxels_nn.properties.correlations import (
     StructureFactor,
     TwoPointCorrelation,
 )
+from evoxels_nn.properties.elasticity.layers import EffectiveStiffness, ElasticConstant
 from evoxels_nn.properties.electrodes import ElectrodeTortuosity, Impedance
+from evoxels_nn.properties.flow.layers import Permeability, PermeabilityTensor
 from evoxels_nn.properties.morphology import (
     InterfacialArea,
     SurfaceArea,
@@ -22,13 +24,17 @@ __all__ = [
     "CharacteristicLength",
     "ChordLengths",
     "EffectiveDiffusivity",
+    "EffectiveStiffness",
     "EffectiveTensor",
+    "ElasticConstant",
     "ElectrodeTortuosity",
     "EulerNumber",
     "Impedance",
     "InterfacialArea",
     "LocalThickness",
     "PercolatingFraction",
+    "Permeability",
+    "PermeabilityTensor",
     "StructureFactor",
     "SurfaceArea",
     "Tortuosity",

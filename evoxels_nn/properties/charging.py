@@ -27,6 +27,7 @@ class Charging:
     """The operator for one D. `aim` sets the source, and the shift s·c."""
 
     is_reciprocal = True
+    caution = 0.2  # a dead end counts, and one behind a narrow neck has a far smaller eigenvalue
     source: Tensor
 
     def __init__(self, diffusivity: Tensor, spacing: tuple[float, ...], compiled: Compiled) -> None:

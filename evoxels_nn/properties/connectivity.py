@@ -67,8 +67,14 @@ def contacts(mask: np.ndarray, periodic_sides: bool) -> np.ndarray:
 
 def spanning(mask: np.ndarray, axis: int) -> np.ndarray:
     """The voxels whose cluster touches both ends of `axis`."""
+    return spanning_each(mask, [axis])[0]
+
+
+def spanning_each(mask: np.ndarray, axes: Sequence[int] | None = None) -> np.ndarray:
+    """Likewise for several axes, by default all: `(axis, *space)`."""
     labels, count = _clusters(mask)
-    return (_contacts(labels, np.arange(count), axis) == INLET | OUTLET).take(labels)
+    ends = [_contacts(labels, np.arange(count), axis) for axis in axes or range(mask.ndim)]
+    return np.stack([(flags == INLET | OUTLET).take(labels) for flags in ends])
 
 
 def winding(mask: np.ndarray) -> np.ndarray:

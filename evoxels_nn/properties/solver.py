@@ -20,7 +20,6 @@ _SAFETY = 2.0
 _LARGEST_DROP = 0.02  # the running energy loses digits as it falls; past this, start afresh
 _NEGLIGIBLE = 0.1  # of rtol times the dissipation
 _NECKS = 0.05  # chosen so that tests/properties/test_error_bound.py passes with room to spare
-_DEAD_ENDS = 0.2  # likewise, in tests/properties/test_electrodes.py
 _MOST_REJECTIONS = 2  # of results that the recurrence took for good
 _FLATTEST_IN_FLOAT32 = 1e-3  # beyond it, rounding hides the differences across a voxel
 
@@ -30,6 +29,7 @@ class Problem(Protocol):
 
     grid: Grid
     is_reciprocal: bool  # whether its energy is 1 over a quadratic that is maximised
+    caution: float  # a factor on the smallest eigenvalue that its iterations suggest
 
     def weakest(self) -> list[tuple[float, bool]]: ...
 
@@ -82,11 +82,16 @@ class _History:
     """
 
     def __init__(
-        self, rtol: float, weakest: float = 1.0, has_voids: bool = True, flatness: float = 1.0
+        self,
+        rtol: float,
+        weakest: float = 1.0,
+        has_voids: bool = True,
+        flatness: float = 1.0,
+        caution: float = 1.0,
     ) -> None:
         self.rtol, self.weakest, self.has_voids, self.flatness = rtol, weakest, has_voids, flatness
         self.iterations, self.error, self.lowest = 0, np.inf, 1.0
-        self.done, self.rejections = False, 0
+        self.done, self.rejections, self.caution = False, 0, caution
 
     def restart(self, energy: float) -> None:
         self.start = self.energy = energy
@@ -138,7 +143,7 @@ class _History:
             suggested *= self.flatness
         if self.has_voids:
             suggested *= max(suggested, _NECKS)
-        return min(self.lowest, energy, suggested)
+        return self.caution * min(self.lowest, energy, suggested)
 
     def _estimate(self) -> float:
         excess = _SAFETY / self._eigenvalue(self.energy) / self.inverse_sizes
@@ -175,16 +180,13 @@ class _History:
 
 
 class _ReciprocalHistory(_History):
-    """Here a dead end counts, and one behind a narrow neck has a far smaller eigenvalue."""
+    """For an energy that is 1 over the quadratic."""
 
     def _lowered(self, drop: float) -> float:
         return 1 / (1 / self.energy + drop)
 
     def _quadratic(self, energy: float) -> float:
         return 1 / energy
-
-    def _eigenvalue(self, energy: float) -> float:
-        return _DEAD_ENDS * super()._eigenvalue(energy)
 
 
 def minimise(
@@ -203,7 +205,7 @@ def minimise(
     if w.dtype == torch.float32 and flatness < _FLATTEST_IN_FLOAT32:
         raise RoundingError
     kind = _ReciprocalHistory if problem.is_reciprocal else _History
-    histories = [kind(rtol, *weakest, flatness) for weakest in problem.weakest()]
+    histories = [kind(rtol, *weakest, flatness, problem.caution) for weakest in problem.weakest()]
     direction = temporary(w, w.shape).zero_()
     while True:
         residual, energies = evaluate(problem, w)
@@ -243,8 +245,8 @@ def _raise_if_stuck(histories: list[_History], w: Tensor, rtol: float, max_itera
             raise RoundingError
         if is_spent or not history.active:
             raise ConvergenceError(
-                f"The transport solve of sample {index // w.shape[1]} did not reach rtol={rtol:g} "
+                f"The solve of sample {index // w.shape[1]} did not reach rtol={rtol:g} "
                 f"in {history.iterations} iterations: its error estimate is {history.error:.2g}. "
                 "Iterations grow with the contrast and with unequal spacing. Raise max_iterations "
-                "or rtol, or set a D that is negligible to 0."
+                "or rtol, or set a value that is negligible to 0."
             )

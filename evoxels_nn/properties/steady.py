@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.backend.batching import map_as_batch
+from evoxels_nn.grid.operators import total
 
 
 class Solved(NamedTuple):
@@ -26,43 +27,46 @@ class Solved(NamedTuple):
 class Job(Protocol):
     """Both methods get plain tensors."""
 
-    def solve(self, diffusivity: Tensor) -> Solved: ...
+    def solve(self, *given: Any, **_: Any) -> Solved: ...
 
-    def sensitivity(self, weights: Tensor, w: Tensor, carrying: Tensor, given: Tensor) -> Tensor:
-        """The derivative of Σ weights·effective with respect to the `given` diffusivity."""
+    def sensitivity(self, *tensors: Any, **_: Any) -> Tensor | tuple[Tensor, ...]:
+        """From weights, w, carrying and the given: the derivatives of Σ weights·effective."""
 
 
-def solve(job: Job, diffusivity: Tensor) -> Solved:
-    return Solved(*_Solve.apply(job, diffusivity))
+def solve(job: Job, *given: Tensor) -> Solved:
+    """Each of `given` has the batch as its first axis."""
+    return Solved(*_Solve.apply(job, *given))
 
 
 class _Solve(torch.autograd.Function):
     @staticmethod
-    def forward(job: Job, diffusivity: Tensor) -> tuple[Tensor, ...]:
-        return tuple(job.solve(diffusivity.detach().contiguous()))
+    def forward(job: Job, *given: Tensor) -> tuple[Tensor, ...]:
+        return tuple(job.solve(*(x.detach().contiguous() for x in given)))
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Job, Tensor], output: tuple[Tensor, ...]) -> None:
-        ctx.job, solved = inputs[0], Solved(*output)
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        ctx.job, solved, ctx.count = inputs[0], Solved(*output), len(inputs)
         ctx.layout = solved.effective.shape, solved.effective.dtype
         ctx.mark_non_differentiable(*output[1:])
         ctx.set_materialize_grads(False)
         for save in (ctx.save_for_backward, ctx.save_for_forward):
-            save(solved.w, solved.carrying, inputs[1])
+            save(solved.w, solved.carrying, *inputs[1:])
 
     @staticmethod
-    def backward(ctx: Any, weights: Tensor | None, *_: Any) -> tuple[None, Tensor | None]:
+    def backward(ctx: Any, weights: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
         if weights is None:
-            return None, None
-        return None, _Sensitivity.apply(ctx.job, weights, *ctx.saved_tensors)
+            return (None,) * ctx.count
+        return None, *_Sensitivity.apply(ctx.job, weights, *ctx.saved_tensors)
 
     @staticmethod
-    def jvp(ctx: Any, _: None, tangent: Tensor) -> tuple[Tensor | None, ...]:
+    def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
         (shape, dtype), entries = ctx.layout, []
-        for unit in torch.eye(shape[1:].numel(), dtype=dtype, device=tangent.device):
-            weights = unit.view(shape[1:]).expand(shape)
-            slope = _Sensitivity.apply(ctx.job, weights, *ctx.saved_tensors)
-            entries.append((slope * tangent).flatten(1).sum(1))
+        for unit in torch.eye(shape[1:].numel(), dtype=dtype, device=ctx.saved_tensors[0].device):
+            slopes = _Sensitivity.apply(
+                ctx.job, unit.view(shape[1:]).expand(shape), *ctx.saved_tensors
+            )
+            pairs = zip(slopes, tangents, strict=True)
+            entries.append(total([(s * t).flatten(1).sum(1) for s, t in pairs if t is not None]))
         return torch.stack(entries, 1).view(shape).to(dtype), *[None] * (len(Solved._fields) - 1)
 
     @staticmethod
@@ -74,18 +78,19 @@ class _Sensitivity(torch.autograd.Function):
     """Refuses a second derivative, which `once_differentiable` can silently take for zero."""
 
     @staticmethod
-    def forward(job: Job, *tensors: Tensor) -> Tensor:
+    def forward(job: Job, *tensors: Tensor) -> tuple[Tensor, ...]:
         weights, *fields = tensors
-        return job.sensitivity(weights, *(field.detach().contiguous() for field in fields))
+        slopes = job.sensitivity(weights, *(field.detach().contiguous() for field in fields))
+        return slopes if isinstance(slopes, tuple) else (slopes,)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
         """Nothing is needed for a refusal."""
 
     @staticmethod
     def backward(ctx: Any, *_: Any) -> None:
         raise RuntimeError(
-            "Transport layers have first derivatives only. Detach their gradient, or take finite "
+            "Layers that solve have first derivatives only. Detach their gradient, or take finite "
             "differences of it in float64 with a small rtol."
         )
 

@@ -20,6 +20,8 @@ PROPERTIES = [
     enn.EffectiveTensor(rtol=1e-10),
     enn.ElectrodeTortuosity(rtol=1e-10),
     nn.Sequential(enn.Impedance([3.0], rtol=1e-10), Parts()),
+    enn.EffectiveStiffness(rtol=1e-10),
+    enn.PermeabilityTensor(rtol=1e-10),
     enn.ChordLengths(),
     enn.EulerNumber(),
     enn.VolumeFraction(),

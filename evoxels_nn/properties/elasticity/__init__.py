@@ -1,0 +1,1 @@
+"""Linear elasticity: the element, its solver, and the layers."""

@@ -1,0 +1,139 @@
+"""The solves behind `EffectiveStiffness`, and what follows from their displacements.
+
+Its inputs are the weights `(batch, phases, *space)` and the moduli `(batch, phases, m, m)`. In what
+it returns, `w` is `(batch, loads, n, *nodes)`, and `carrying` says which voxels bear each load.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from evoxels_nn.backend.portable import exact_products
+from evoxels_nn.inputs import check_range
+from evoxels_nn.properties.connectivity import spanning_each, winding
+from evoxels_nn.properties.elasticity import element, materials
+from evoxels_nn.properties.elasticity.equilibrium import Equilibrium
+from evoxels_nn.properties.solver import Outcome, RoundingError
+from evoxels_nn.properties.steady import Solved
+
+_SLAB = 2**15  # voxels; the features of all loads then stay in the cache
+
+
+class Loading:
+    """Applies the first `loads` unit strains."""
+
+    def __init__(self, layer: Any, spacing: tuple[float, ...], loads: int) -> None:
+        self._layer, self.loads, self.is_mirrored = layer, loads, layer.sides == "mirror"
+        self.spacing = tuple(h / min(spacing) for h in spacing)
+
+    def solve(self, weights: Tensor, moduli: Tensor) -> Solved:
+        check_range("The weight of each phase", weights, "non-negative")
+        layer, (batch, _, *space) = self._layer, weights.shape
+        w = weights.new_zeros(batch, self.loads, len(space), *(n + self.is_mirrored for n in space))
+        if (kept := layer._kept(w)) is not None:
+            w.copy_(kept)
+        carrying = weights.new_zeros(batch, self.loads, *space, dtype=torch.bool)
+        effective, notes = (
+            moduli.new_zeros(batch, self.loads, self.loads),
+            np.zeros((2, batch, self.loads)),
+        )
+        with exact_products():
+            for sample, (own, matrices) in enumerate(zip(weights, moduli, strict=True)):
+                carrying[sample] = self._carrying(own, matrices)
+                for load in carrying[sample].flatten(1).any(1).nonzero()[:, 0].tolist():
+                    outcome = self._relax(
+                        w[sample, load], own * carrying[sample, load], matrices, load
+                    )
+                    notes[:, sample, load] = outcome.iterations.item(), outcome.error.item()
+                effective[sample] = self._matrix(w[sample], carrying[sample], own, matrices)
+        layer._previous = w if layer.warm_start else None
+        iterations, errors = torch.from_numpy(notes).amax(2)
+        return Solved(
+            effective, w, carrying, *errors.new_zeros(2, batch), iterations.long(), errors
+        )
+
+    def _carrying(self, weights: Tensor, moduli: Tensor) -> Tensor:
+        """A strain ab is borne only by clusters that run through along both a and b."""
+        solid = ((weights > 0) & moduli.flatten(1).any(1).view(-1, *[1] * (weights.ndim - 1))).any(
+            0
+        )
+        runs = (spanning_each if self.is_mirrored else winding)(solid.cpu().numpy())
+        pairs = materials.PAIRS[solid.ndim][: self.loads]
+        return torch.from_numpy(np.stack([runs[a] & runs[b] for a, b in pairs])).to(weights.device)
+
+    def _relax(self, w: Tensor, weights: Tensor, moduli: Tensor, load: int) -> Outcome:
+        layer = self._layer
+        weights = functional.pad(weights, (0, int(self.is_mirrored)) * len(self.spacing))
+        setting = moduli, self.spacing, load, self.is_mirrored, layer.compiled
+        try:
+            return Equilibrium(weights, *setting).solve(
+                w[None, None], layer.rtol, layer.max_iterations
+            )
+        except RoundingError:
+            precise = w.double().nan_to_num_(0, 0, 0)
+            problem = Equilibrium(weights.double(), *setting)
+            outcome = problem.solve(precise[None, None], layer.rtol, layer.max_iterations)
+            w.copy_(precise)
+            return outcome
+
+    def slabs(self, w: Tensor, carrying: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        """For one sample, `(loads, features, *slab)`: the whole strain, and the hourglass modes."""
+        length, *across = carrying.shape[1:]
+        thickness = max(_SLAB // math.prod(across), 4)
+        for start in range(0, length, thickness):
+            part = slice(start, stop := min(start + thickness, length))
+            nodes = w.index_select(2, torch.arange(start, stop + 1, device=w.device) % w.shape[2])
+            inner = (slice(None), slice(-1), *map(slice, across))
+            features = torch.stack([element.deformation(u, self.spacing)[inner] for u in nodes])
+            features.diagonal(0, 0, 1).add_(1)
+            yield part, features.mul_(carrying[:, None, part])
+
+    def _couples(self, like: Tensor) -> Tensor:
+        """Which pairs of loads count. With mirror walls, the others cancel over the images."""
+        size = len(materials.PAIRS[len(self.spacing)])
+        pairs = materials.orthotropic(like.new_empty(size)) | (not self.is_mirrored)
+        return pairs[: self.loads, : self.loads]
+
+    def _matrix(self, w: Tensor, carrying: Tensor, weights: Tensor, moduli: Tensor) -> Tensor:
+        """⟨uₖ·K uₗ⟩, whose error is quadratic in that of w."""
+        scale = moduli.abs().max().clamp(min=1e-300)  # so that pascals cannot overflow
+        matrix, own = moduli.new_zeros(self.loads, self.loads), (moduli / scale).to(w)
+        for part, features in self.slabs(w, carrying):
+            material = weights[:, part], own, materials.hourglass(own)
+            stress = torch.stack([element.resistance(x, *material) for x in features])
+            rows = [x.flatten(1, 2).flatten(2).transpose(0, 1) for x in (features, stress)]
+            matrix += (rows[0] @ rows[1].mT).sum(0, dtype=torch.float64)
+        return (matrix + matrix.T) * self._couples(matrix) * scale / (2 * carrying[0].numel())
+
+    def sensitivity(
+        self, seeds: Tensor, w: Tensor, carrying: Tensor, weights: Tensor, moduli: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """w is a minimiser, so only the energy's own dependence on the inputs counts."""
+        by_weights, by_moduli, count = (
+            torch.zeros_like(weights),
+            torch.zeros_like(moduli),
+            moduli.shape[-1],
+        )
+        seeds = (seeds + seeds.mT) * self._couples(seeds) / (2 * weights.shape[2:].numel())
+        slope = materials.hourglass_slope(moduli)
+        with exact_products():
+            for sample, matrices in enumerate(moduli.to(w)):
+                for part, features in self.slabs(w[sample], carrying[sample]):
+                    features, own = features.flatten(2), weights[sample, :, part].flatten(1)
+                    mixed = torch.tensordot(seeds[sample].to(w), features, 1)
+                    wiggle = (mixed[:, count:] * features[:, count:]).sum((0, 1))
+                    strain, mixed = features[:, :count], mixed[:, :count]
+                    for phase, (matrix, weight) in enumerate(zip(matrices, own, strict=True)):
+                        energy = ((matrix @ strain) * mixed).sum((0, 1)) + materials.hourglass(
+                            matrix
+                        ) * wiggle
+                        by_weights[sample, phase, part] = energy.view(-1, *weights.shape[3:])
+                        by_moduli[sample, phase] += ((strain * weight) @ mixed.mT).sum(
+                            0
+                        ) + slope * (wiggle @ weight)
+        return by_weights, by_moduli

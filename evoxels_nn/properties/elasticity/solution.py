@@ -1,0 +1,130 @@
+"""What `EffectiveStiffness.solve` returns."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from evoxels_nn.grid.operators import safe_divide, total
+from evoxels_nn.inputs import check_range
+from evoxels_nn.properties.elasticity import materials
+from evoxels_nn.properties.elasticity.job import Loading
+from evoxels_nn.properties.steady import Solved
+
+
+class ElasticSolution:
+    """The stiffness and the engineering constants have gradients. The rest has none.
+
+    In 2D all are those of plane strain. A direction that bears no load has constants of 0.
+
+    Attributes:
+        effective: C, `(batch, m, m)`.
+        iterations: the most that a load took, `(batch,)`.
+        error: the estimated bound on each sample's relative error, `(batch,)`.
+    """
+
+    def __init__(self, job: Loading, solved: Solved, weights: Tensor, moduli: Tensor) -> None:
+        self.effective, self._exact = solved.effective.to(weights.dtype), solved.effective
+        self.iterations, self.error = solved.iterations, solved.error
+        self._job, self._w, self._carrying = job, solved.w, solved.carrying
+        self._weights, self._moduli, self._ndim = (
+            weights.detach(),
+            moduli.detach(),
+            weights.ndim - 2,
+        )
+
+    def _compliance(self) -> Tensor:
+        """In float64, with zero rows for loads that nothing bears."""
+        diagonal = self._exact.diagonal(0, 1, 2).detach()
+        bears = (diagonal > 0).to(diagonal)
+        inverse = torch.linalg.inv(self._exact + torch.diag_embed(1 - bears + 1e-14 * diagonal))
+        return inverse * bears[:, None] * bears[:, :, None]
+
+    def _reciprocal(self, x: Tensor) -> Tensor:
+        return safe_divide(x.sign(), x).to(self.effective.dtype)
+
+    @property
+    def young(self) -> Tensor:
+        """Young's modulus along each axis, `(batch, n)`."""
+        return self._reciprocal(self._compliance().diagonal(0, 1, 2)[:, : self._ndim])
+
+    @property
+    def shear(self) -> Tensor:
+        """The shear moduli 12, 02 and 01, `(batch, 3)`; in 2D the one, `(batch, 1)`."""
+        return self._reciprocal(self._compliance().diagonal(0, 1, 2)[:, self._ndim :])
+
+    @property
+    def poisson(self) -> Tensor:
+        """`(batch, n, n)`: the contraction along j per stretch along i, at [i, j]; 0 at [i, i]."""
+        normal = self._compliance()[:, : self._ndim, : self._ndim]
+        own = normal.diagonal(0, 1, 2)
+        return safe_divide(torch.diag_embed(own) - normal, own[:, :, None]).to(self.effective.dtype)
+
+    @property
+    def bulk(self) -> Tensor:
+        """Pressure per relative loss of volume, `(batch,)`."""
+        normal = self._compliance()[:, : self._ndim, : self._ndim]
+        return self._reciprocal(normal.sum((1, 2)) * (normal.diagonal(0, 1, 2) > 0).all(1))
+
+    def strain_under(self, load: int) -> Tensor:
+        """The strain in each voxel, `(batch, m, *space)`, when component `load` has a mean of 1."""
+        result = self._weights.new_empty(
+            len(self._w), self._moduli.shape[-1], *self._weights.shape[2:]
+        )
+        for target, w, carrying in zip(result, self._w, self._carrying, strict=True):
+            for part, features in self._job.slabs(w, carrying):
+                target[:, part] = features[load, : len(target)]
+        return result
+
+    def stress_under(self, load: int) -> Tensor:
+        """The stress that goes with `strain_under`. Its mean is column `load` of C."""
+        strain, phases = (
+            self.strain_under(load),
+            zip(self._moduli.unbind(1), self._weights.split(1, 1), strict=True),
+        )
+        return total(
+            [torch.einsum("bij,bj...->bi...", c.to(strain), strain) * w for c, w in phases]
+        )
+
+    @property
+    def strain(self) -> Tensor:
+        """Under every unit load, `(batch, m, m, *space)`, with the load first. It is 0 in voids."""
+        return torch.stack([self.strain_under(load) for load in range(self._job.loads)], 1)
+
+    @property
+    def stress(self) -> Tensor:
+        """Likewise."""
+        return torch.stack([self.stress_under(load) for load in range(self._job.loads)], 1)
+
+    @torch.no_grad()
+    def expansion(self, eigenstrain: float | Sequence[float] | Tensor) -> Tensor:
+        """The mean strain `(batch, m)` of the free sample, if each phase wants this strain.
+
+        `eigenstrain` is a linear expansion for all phases or for each, or `(phases, m)`. The
+        result is C⁻¹⟨εₖ:C:ε₀⟩, which takes no further solve, and has an error of about √rtol.
+        """
+        (_, phases, count, _), given = (
+            self._moduli.shape,
+            torch.as_tensor(eigenstrain, dtype=torch.float64).to(self._moduli),
+        )
+        check_range("eigenstrain", given)
+        if given.shape in ((), (phases,)):
+            given = given.expand(phases)[:, None] * (torch.arange(count).to(given) < self._ndim)
+        if given.shape != (phases, count):
+            raise ValueError(
+                f"eigenstrain has the shape {tuple(given.shape)}. Give one number for each of the "
+                f"{phases} phases, or a strain for each: ({phases}, {count})."
+            )
+        means = self._moduli.new_zeros(len(self._w), phases, count, count)  # of each load's strain
+        for mean, weights, w, carrying in zip(
+            means, self._weights, self._w, self._carrying, strict=True
+        ):
+            for part, features in self._job.slabs(w, carrying):
+                strains, own = (
+                    features[:, :count].flatten(2).double(),
+                    weights[:, part].flatten(1).double(),
+                )
+                mean += (strains @ own.T).movedim(-1, 0) / weights[0].numel()
+        means *= materials.orthotropic(means) | (not self._job.is_mirrored)
+        stress = torch.einsum("bpki,bpij,pj->bk", means, self._moduli, given)
+        return (self._compliance() @ stress[..., None])[..., 0].to(self.effective.dtype)

@@ -1,0 +1,1 @@
+"""Slow viscous flow: the staggered grid, its solver, and the layers."""

@@ -1,0 +1,120 @@
+"""The solves behind the permeability layers.
+
+In what it returns, `w` is `(batch, loads, n + 1, *faces)`: the velocities and then the pressure.
+`scale` is the share by which narrow pores have raised the result.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from evoxels_nn.backend.buffers import BufferPool
+from evoxels_nn.backend.portable import exact_products
+from evoxels_nn.inputs import check_range
+from evoxels_nn.properties.connectivity import spanning, winding
+from evoxels_nn.properties.flow import minres
+from evoxels_nn.properties.flow.faces import Faces
+from evoxels_nn.properties.flow.stokes import Stokes
+from evoxels_nn.properties.solver import RoundingError
+from evoxels_nn.properties.steady import Solved
+
+_SOLID = 1e-6  # such a voxel lets 1e-12 of an open one through
+_COARSENESS = 0.13  # in a duct, the grid adds this times Σ(Au)² to Σ u·Au
+
+
+class Flowing:
+    """Between the ends of axis 0, or along every axis if `sides` is "periodic"."""
+
+    def __init__(self, layer: Any, spacing: tuple[float, ...], sides: str) -> None:
+        self._layer, self.sides = layer, sides
+        self.spacing = tuple(h / min(spacing) for h in spacing)
+
+    def solve(self, fluid: Tensor) -> Solved:
+        check_range("The fluid fraction", fluid, "non-negative")
+        check_range("1 − the fluid fraction (it runs from 0 to 1)", 1.001 - fluid, "non-negative")
+        layer, (batch, _, length, *across), has_ends = (
+            self._layer,
+            fluid.shape,
+            self.sides != "periodic",
+        )
+        ndim = len(self.spacing)
+        loads = 1 if has_ends else ndim
+        w = fluid.new_zeros(batch, loads, ndim + 1, length + has_ends, *across)
+        if (kept := layer._kept(w)) is not None:
+            w.copy_(kept)
+        carrying = fluid.new_zeros(batch, loads, length, *across, dtype=torch.bool)
+        effective, notes = np.zeros((batch, loads, loads)), np.zeros((batch, 3))
+        for sample, own in enumerate(fluid[:, 0].clamp(max=1)):
+            is_open = (own > _SOLID).cpu().numpy()
+            through = spanning(is_open, 0)[None] if has_ends else winding(is_open)
+            carrying[sample] = torch.from_numpy(through).to(fluid.device)
+            is_free = bool((own == 1).all()) and (self.sides != "no-slip" or ndim == 1)
+            if is_free or not through.any():
+                effective[sample], w[sample] = np.diag([np.inf if is_free else 0] * loads), 0
+                continue
+            setting = w[sample], carrying[sample]
+            try:
+                effective[sample], notes[sample] = self._flow(own, *setting)
+            except RoundingError:
+                effective[sample], notes[sample] = self._flow(own.double(), *setting)
+        layer._previous = w if layer.warm_start else None
+        iterations, errors, excess = torch.from_numpy(notes).T
+        matrix = torch.from_numpy(effective).to(fluid.device)
+        return Solved(matrix, w, carrying, excess, 0 * excess, iterations.long(), errors)
+
+    def _flow(self, fluid: Tensor, w: Tensor, carrying: Tensor) -> tuple[np.ndarray, list[float]]:
+        layer, matrix, notes = self._layer, np.zeros((len(w), len(w))), []
+        loads = carrying.flatten(1).any(1).nonzero()[:, 0].tolist()
+        with exact_products(), BufferPool().in_use():
+            problem, states = Stokes(fluid * carrying.any(0), self.spacing, self.sides), {}
+            for i in loads:
+                force, x = problem.force(i, carrying[i]), w[i][problem.used].to(fluid)
+                outcome = minres.solve(problem, force, x, layer.rtol, layer.max_iterations)
+                states[i], residual = x, force - problem.apply(x)
+                for j, other in states.items():
+                    flow = minres.dot(problem.force(j, carrying[j]), x) + minres.dot(
+                        other, residual
+                    )
+                    matrix[i, j] = matrix[j, i] = flow
+                viscous = problem.viscous_force(x)
+                notes.append([*outcome, minres.dot(viscous, viscous) / matrix[i, i]])
+        w.zero_()
+        for i, x in states.items():
+            w[i][problem.used] = x.to(w)
+        iterations, error, curvature = np.max(notes, 0)
+        share = _COARSENESS * curvature * self._square_spacing(w[:, :-1])
+        is_segmented = torch.equal(fluid, fluid.sign())
+        return matrix / fluid.numel(), [
+            iterations,
+            error,
+            is_segmented * share / max(1 - share, 0.25),
+        ]
+
+    def _square_spacing(self, u: Tensor) -> float:
+        """The mean of h² over the axes, each weighted by how fast the flow changes along it."""
+        if len(set(self.spacing)) == 1:
+            return 1.0
+        parts = (
+            [u[:, 1:, :-1], u[:, :1]] if self.sides != "periodic" else [u]
+        )  # without a spare layer
+        jumps = np.array(
+            [
+                sum(x.diff(dim=2 + b).square().sum().item() for x in parts)
+                for b in range(len(self.spacing))
+            ]
+        )
+        return jumps.sum() / (jumps @ np.power(self.spacing, -2.0)) if jumps.any() else 1.0
+
+    def sensitivity(self, seeds: Tensor, w: Tensor, carrying: Tensor, given: Tensor) -> Tensor:
+        """−u·(dA/dφ)·u, where only the diagonal of A depends on φ."""
+        result, seeds = torch.zeros_like(given), seeds.to(w) / given.shape[2:].numel()
+        for sample, own in enumerate(given[:, 0].clamp(max=1)):
+            with torch.enable_grad(), exact_products():
+                fluid = (own * carrying[sample].any(0)).requires_grad_()
+                for a, u in enumerate(w[sample, :, :-1].unbind(1)):
+                    square = (u * torch.tensordot(seeds[sample], u, 1)).sum(0)
+                    diagonal = Faces(fluid, self.spacing, self.sides).diagonal(a)
+                    result[sample, 0] -= torch.autograd.grad(diagonal, fluid, square)[0]
+        return result
