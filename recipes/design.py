@@ -1,6 +1,6 @@
 """Runs designs, and checks each saved result by means that the design did not use.
 
-python -m recipes.design [targets scan composite process generator]
+python -m recipes.design [targets scan composite process generator bulk auxetic three_targets front]
 """
 
 import sys
@@ -14,9 +14,10 @@ from scipy import ndimage
 import evoxels_nn as enn
 from evoxels_nn.cli import main
 from evoxels_nn.cli.config import build, read_config
-from evoxels_nn.design import Design
+from evoxels_nn.design import Bound, Design, Maximise, Voxels
 from recipes.common import CONFIGS, report
 
+CATHODE = "../shared/data/nmc_cathode.tif"
 TARGETS = [  # the fraction, and τ on each axis
     (0.4, (1.8, 2.5, 2.5)),
     (0.3, (3.0, 3.0, 3.0)),
@@ -126,7 +127,72 @@ def generator(out, edit=id, trials=100):
     )
 
 
+def bulk(out, edit=id):
+    _, solid, _, figures = _run("bulk", out, edit)
+    shear, own = 1 / 2.6, 1 / 1.04  # of the solid, in plane strain
+    hashin_shtrikman = 0.5 * own * shear / (0.5 * own + shear)
+    found = enn.EffectiveStiffness(sides="periodic", rtol=1e-8).solve(solid.double()).bulk.item()
+    return report("bulk", figures | {"bulk / bound": found / hashin_shtrikman})
+
+
+def auxetic(out, edit=id):
+    """Checked as a periodic cell of four mirror images, with every voxel cut in four."""
+    _, solid, _, figures = _run("auxetic", out, edit)
+    for dim in (2, 3):
+        solid = torch.cat([solid, solid.flip(dim)], dim).repeat_interleave(2, dim)
+    ratios = enn.EffectiveStiffness(sides="periodic").solve(solid.double()).poisson[0]
+    return report("auxetic", figures | {"ν01": ratios[0, 1].item(), "ν10": ratios[1, 0].item()})
+
+
+def three_targets(out, extra=()):
+    path, folder, began = CONFIGS / "design/filter.yaml", Path(out) / "filter", time.perf_counter()
+    main(["design", "--config", str(path), "--out", str(folder), "--overwrite", *extra])
+    figures, wanted = {"seconds": time.perf_counter() - began}, read_config(folder / "config.yaml")
+    pores = enn.VoxelFields.load(folder / "design.tif").tensor(phase=1).double()
+    found = {
+        "tortuosity": torch.cat([enn.Tortuosity(a, rtol=1e-6)(pores) for a in range(3)]),
+        "permeability": torch.cat([enn.Permeability(a, rtol=1e-6)(pores) for a in range(3)]),
+        "young": enn.EffectiveStiffness(rtol=1e-6).solve(1 - pores).young[0],
+    }
+    for name, values in found.items():
+        figures[f"error of {name}"] = (values / wanted[name][0] - 1).abs().max().item()
+    return report("three targets", figures)
+
+
+def _worst(pores):
+    """The largest τ and the least Young's modulus over the axes."""
+    tau = max(enn.Tortuosity(axis)(pores).item() for axis in range(3))
+    return tau, enn.ElasticConstant("young", None)(1 - pores).min().item()
+
+
+def front(out, scan=CATHODE, side=24, limits=(1.35, 1.4, 1.5, 1.7, 2.0, 2.6), iterations=80):
+    """The stiffest solid for each limit on τ, at the scan's porosity.
+
+    Every axis counts, since along one alone straight columns would be the best for both.
+    """
+    pores, points, start = enn.VoxelFields.load(scan).tensor(phase=0), [], {"shape": [side] * 3}
+    for limit in limits:
+        stiff = Maximise(enn.ElasticConstant("young", None), values=[1, 0])
+        objectives = [stiff, *(Bound(enn.Tortuosity(axis), high=limit) for axis in range(3))]
+        voxels = Voxels(**start, feature_size=side / 3)
+        result = Design(voxels, objectives, pores.mean().item(), iterations, 0.1).run(progress=True)
+        result.save(Path(out) / "front" / f"tau_{limit}")
+        points.append(_worst(result.labels.float()))
+        start = {"start": result.labels.float()}
+    own, figure = _worst(pores), enn.plots.new_figure(5.2, 4)
+    ax = figure.subplots()
+    ax.plot(*zip(*sorted(points), strict=True), "o-", label="designs")
+    ax.plot(*own, "*", markersize=14, label=Path(scan).name)
+    ax.set(xlabel="largest τ of the pores", ylabel="least Young's modulus / the solid's")
+    ax.set(ylim=(0, None), title=f"porosity {pores.mean():.3f}")
+    ax.legend(frameon=False)
+    enn.plots.save(figure, Path(out) / "front" / "front.png")
+    figures = {f"E at τ {tau:.3f}": young for tau, young in points}
+    return report("front", figures | {"the scan's τ": own[0], "the scan's E": own[1]})
+
+
 if __name__ == "__main__":
     cases = {case.__name__: case for case in (targets, scan, composite, process, generator)}
+    cases |= {case.__name__: case for case in (bulk, auxetic, three_targets, front)}
     for name in sys.argv[1:] or cases:
         cases[name]("runs/design")

@@ -12,7 +12,8 @@ examples:
 
 import argparse
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -50,6 +51,20 @@ def main(argv: Sequence[str]) -> int:
         read=values.decimals,
         metavar="TAU",
         help="for all axes, or for each",
+    )
+    add(
+        "--young",
+        action=Listed,
+        read=values.decimals,
+        metavar="E",
+        help="of all but label 1, as a share of the solid's own; for all axes, or for each",
+    )
+    add(
+        "--permeability",
+        action=Listed,
+        read=values.decimals,
+        metavar="K",
+        help="of label 1, in (unit of spacing)²; for all axes, or for each",
     )
     add("--surface-area", type=float, help="per volume, in 1/(unit of spacing)")
     add("--feature-size", type=float, help="the thinnest features, in voxels (4)")
@@ -105,31 +120,22 @@ def main(argv: Sequence[str]) -> int:
 
 
 def _design(options: argparse.Namespace) -> Any:
-    from evoxels_nn.design import Design, Match, Voxels
+    from evoxels_nn.design import Design, Voxels
 
     torch.manual_seed(options.seed)  # for the weights of a generator
     if (options.shape is None) == (options.parametrisation is None):
         raise ValueError("Give either --shape, or a parametrisation in --config.")
     if options.shape is None:
-        if options.feature_size is not None or options.tortuosity is not None:
-            raise ValueError(
-                "--feature-size and --tortuosity go with --shape. Set them in the config."
-            )
+        for name in ("feature_size", "tortuosity", "young", "permeability"):
+            if getattr(options, name) is not None:
+                flag = "--" + name.replace("_", "-")
+                raise ValueError(f"{flag} goes with --shape. Set it in the config instead.")
         parametrisation = build(options.parametrisation)
     else:
         size = {} if options.feature_size is None else {"feature_size": options.feature_size}
         phases = min(len(options.fraction or [0]) + 1, 3)
         parametrisation = Voxels(options.shape, phases=phases, seed=options.seed, **size)
-    objectives = build(options.objectives or [])
-    if options.tortuosity:
-        ndim = len(options.shape)
-        if len(options.tortuosity) not in (1, ndim):
-            raise ValueError(f"--tortuosity takes one value, or {ndim}: one per axis.")
-        for axis, tau in enumerate(options.tortuosity * (ndim // len(options.tortuosity))):
-            objectives.append(Match(properties.Tortuosity(axis), tau, tolerance=options.tolerance))
-    if options.surface_area is not None:
-        layer = properties.SurfaceArea(options.spacing)
-        objectives.append(Match(layer, options.surface_area, tolerance=options.tolerance))
+    objectives = [*build(options.objectives or []), *_targets(options, parametrisation.phases)]
     fraction = one_or_all(options.fraction)
     return Design(
         parametrisation,
@@ -139,3 +145,26 @@ def _design(options: argparse.Namespace) -> Any:
         options.learning_rate,
         options.seed,
     )
+
+
+def _targets(options: argparse.Namespace, phases: int) -> Iterator[Any]:
+    from evoxels_nn.design import Match
+
+    match = partial(Match, tolerance=options.tolerance)
+    for axis, tau in enumerate(_per_axis(options, "tortuosity")):
+        yield match(properties.Tortuosity(axis), tau)
+    for axis, k in enumerate(_per_axis(options, "permeability")):
+        yield match(properties.Permeability(axis, options.spacing), k)
+    if moduli := _per_axis(options, "young"):
+        solid = [float(label != 1) for label in range(phases)]
+        yield match(properties.ElasticConstant("young", None), moduli, values=solid)
+    if options.surface_area is not None:
+        yield match(properties.SurfaceArea(options.spacing), options.surface_area)
+
+
+def _per_axis(options: argparse.Namespace, name: str) -> list[float]:
+    if not (given := getattr(options, name)):
+        return []
+    if len(given) not in (1, ndim := len(options.shape)):
+        raise ValueError(f"--{name} takes one value, or {ndim}: one per axis.")
+    return given * (ndim // len(given))

@@ -1,17 +1,32 @@
 """Bounds that no structure can pass."""
 
+import copy
 import math
+import operator
 from collections.abc import Sequence
+from contextlib import suppress
 
+import torch
 from torch import nn
 
 from evoxels_nn import properties
+from evoxels_nn.properties.elasticity.materials import kelvin_moduli
 
 
 def limits(
-    layer: nn.Module, values: Sequence[float], fractions: Sequence[float]
+    layer: nn.Module, values: Sequence[float] | None, fractions: Sequence[float]
 ) -> tuple[float, float, str]:
-    """The least and the most that `layer` can give with `values` on the labels, and why."""
+    """The least and the most that `layer` can give with `values` on the labels, and why.
+
+    Without `values`, it gets one channel per label.
+    """
+    if isinstance(layer, properties.ElasticConstant | properties.EffectiveStiffness):
+        means = fractions if values is None else [sum(map(operator.mul, values, fractions))]
+        if getattr(layer, "kind", None) != "poisson":
+            return 0.0, _voigt(layer, means), "the Voigt bound"
+    if isinstance(layer, properties.Permeability | properties.PermeabilityTensor):
+        return 0.0, math.inf, "flow follows the pressure"
+    values = values or [float(label == 1) for label in range(len(fractions))]
     pairs = list(zip(fractions, values, strict=True))
     parallel = sum(fraction * value for fraction, value in pairs)
     series = 1 / sum(fraction / value for fraction, value in pairs) if all(values) else 0.0
@@ -25,6 +40,18 @@ def limits(
     if isinstance(layer, lengths | properties.CharacteristicLength):
         return 0.0, math.inf, "it is a size"
     return -math.inf, math.inf, ""
+
+
+@torch.no_grad()
+def _voigt(layer: nn.Module, weights: Sequence[float]) -> float:
+    """Nothing is stiffer than the uniform mixture. The higher of 2D and 3D holds for both."""
+    own, found = copy.deepcopy(layer).cpu(), []
+    for space in ((2, 2), (2, 2, 2)):
+        mixture = torch.tensor(weights).double().view(1, -1, *[1] * len(space))
+        with suppress(ValueError):  # its axis, spacing or moduli may suit only one of the two
+            value = own(mixture.expand(-1, -1, *space))
+            found.append((kelvin_moduli(value) if value.ndim == 3 else value).max().item())
+    return max(found, default=math.inf)
 
 
 def as_fraction_ranges(

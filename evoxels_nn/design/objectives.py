@@ -1,6 +1,5 @@
 """What a design should achieve."""
 
-import copy
 import math
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -9,12 +8,24 @@ import torch
 from torch import Tensor, nn
 
 from evoxels_nn.design.feasibility import limits
+from evoxels_nn.design.softening import Softened
 from evoxels_nn.inputs import check_range
-from evoxels_nn.properties import EffectiveDiffusivity, EffectiveTensor, Tortuosity
+from evoxels_nn.properties import (
+    EffectiveStiffness,
+    EffectiveTensor,
+    ElasticConstant,
+    PermeabilityTensor,
+)
+from evoxels_nn.properties.elasticity.materials import kelvin_moduli
 
 Values = Sequence[float] | Literal["phases"] | None
-_LEAK = 1e-3  # the soft solid conducts this much, so that a blocked design keeps a gradient
-_ROUGH = 1e-3  # the solver tolerance that is enough for a gradient
+_TENSORS = EffectiveTensor | PermeabilityTensor
+_CONSTANTS = {
+    "young": "Young's modulus",
+    "shear": "shear modulus",
+    "bulk": "bulk modulus",
+    "poisson": "Poisson's ratio",
+}
 
 
 class Objective(nn.Module):
@@ -37,12 +48,9 @@ class Objective(nn.Module):
         super().__init__()
         check_range("weight", weight, "positive")
         self.layer, self.weight, self.values = layer, weight, values
-        axis = f" axis {layer.axis}" if hasattr(layer, "axis") else ""
-        self.name = name or type(layer).__name__ + axis
-        self._rough: EffectiveDiffusivity | EffectiveTensor | None = None
-        if isinstance(layer, EffectiveDiffusivity | EffectiveTensor):
-            self._rough = copy.deepcopy(layer)
-            self._rough.rtol, self._rough.warm_start = _ROUGH, True
+        self.name = name or _name_of(layer)
+        is_mask = values is None or values == "phases" or set(values) <= {0, 1}
+        self._rough = Softened(layer, is_mask) if Softened.suits(layer) else None
 
     def label_values(self, phases: int) -> list[float]:
         if self.values is None or isinstance(self.values, str):
@@ -64,16 +72,13 @@ class Objective(nn.Module):
 
     def measure(self, phases: Tensor, soft: bool = False) -> Tensor:
         """The property of `(batch, phases, *space)`."""
-        if self.values == "phases":
-            return self.layer(phases)
-        values = self.label_values(phases.shape[1])
-        table = phases.new_tensor(values).view([1, -1] + [1] * (phases.ndim - 2))
-        if not soft or self._rough is None:
-            return self.layer((table * phases).sum(1, keepdim=True))
-        # Mixed geometrically, the gradient is the local dissipation, which is what moving an
-        # interface really changes. Mixed linearly, grey conducts better than any structure.
-        logarithms = torch.where(table > 0, table, _LEAK * max(values)).log()
-        return self._rough((logarithms * phases).sum(1, keepdim=True).exp())
+        table = None
+        if self.values != "phases":
+            values = self.label_values(phases.shape[1])
+            table = phases.new_tensor(values).view([1, -1] + [1] * (phases.ndim - 2))
+        if soft and self._rough is not None:
+            return self._rough(phases, table)
+        return self.layer(phases if table is None else (table * phases).sum(1, keepdim=True))
 
     def forget(self) -> None:
         if self._rough is not None:
@@ -92,16 +97,16 @@ class Objective(nn.Module):
         """The loss at the segmented structure's value, with the gradient of the soft one's."""
         blocked = ~hard.isfinite().reshape(len(hard), -1).all(1)
         if self._rough is not None:
-            conduction = _principal(self.layer, hard).reshape(len(hard), -1).amin(1)
-            blocked = blocked | (conduction == 0)
+            closedness = self._rough.closedness(_principal(self.layer, soft))
+            principal = _principal(self.layer, hard.nan_to_num(0, 0, 0)).reshape(len(hard), -1)
+            blocked = blocked | (principal == 0).any(1)
         shift = torch.where(blocked.view([-1] + [1] * (hard.ndim - 1)), 0.0, hard - soft.detach())
         loss = self.loss(soft + shift, target)
         if self._rough is None or not blocked.any():
             return loss
         # Grey paths can meet the target while the real structure is blocked, so open it first.
-        leak = _principal(self.layer, soft).reshape(len(soft), -1).amin(1).log()
         unwanted = blocked & ~(self.loss(hard.nan_to_num(posinf=1e9), target) <= loss)
-        return torch.where(unwanted, leak if isinstance(self.layer, Tortuosity) else -leak, loss)
+        return torch.where(unwanted, closedness, loss)
 
     def miss(self, value: Tensor, target: Tensor | None) -> Tensor:
         """The number that `tolerance` limits, `(batch,)`."""
@@ -114,7 +119,8 @@ class Objective(nn.Module):
         """Refuse a demand that no structure with these fractions of labels 0, 1, … can meet."""
 
     def _check_reach(self, low: float, high: float, fractions: Sequence[float]) -> None:
-        least, most, reason = limits(self.layer, self.label_values(len(fractions)), fractions)
+        values = None if self.values == "phases" else self.label_values(len(fractions))
+        least, most, reason = limits(self.layer, values, fractions)
         if high < least * (1 - 1e-9) or low > most * (1 + 1e-9):
             side, bound = ("below", least) if high < least else ("above", most)
             raise ValueError(
@@ -127,8 +133,9 @@ class Match(Objective):
     """Bring the property to `target`, within the relative `tolerance`.
 
     `target` is a number or a tensor shaped like one sample's property. A number asked of an
-    `EffectiveTensor` means that value in every direction. For a `Generator`, `between=[low, high]`
-    draws a new target for each sample. The other arguments are those of `Objective`.
+    `EffectiveTensor` or a `PermeabilityTensor` means that value in every direction. For a
+    `Generator`, `between=[low, high]` draws a new target for each sample. The other arguments are
+    those of `Objective`.
     """
 
     target: Tensor
@@ -150,10 +157,15 @@ class Match(Objective):
         self.between, self.tolerance = between, tolerance
         self.register_buffer("target", torch.as_tensor(between or target).float().clone())
         check_range(f"The target of {self.name}", self.target)
+        if isinstance(layer, EffectiveStiffness) and self.target.ndim != 2:
+            raise ValueError(
+                "A stiffness is a matrix. Give one as the target, or match one constant, such as "
+                'enn.ElasticConstant("young", axis=0).'
+            )
 
     def error(self, value: Tensor, target: Tensor | None) -> Tensor:
         wanted = self.target[None] if target is None else target
-        if isinstance(self.layer, EffectiveTensor) and wanted.ndim == 1:
+        if isinstance(self.layer, _TENSORS) and wanted.ndim == 1:
             wanted = wanted.view(-1, 1, 1) * torch.eye(value.shape[-1]).to(value)
         if wanted.ndim > 1 and wanted.shape[1:] != value.shape[1:]:
             raise ValueError(
@@ -161,23 +173,26 @@ class Match(Objective):
             )
         size = wanted.reshape(len(wanted), -1).abs().amax(1).view([-1] + [1] * (value.ndim - 1))
         wanted = wanted.view_as(size) if wanted.ndim == 1 else wanted
+        size = wanted.abs() if isinstance(self.layer, ElasticConstant) else size  # each on its own
         return (value - wanted) / torch.where(size > 0, size, 1.0)
 
     def demand(self) -> str:
         if self.between:
             return "{:g} to {:g}".format(*self.between)
-        return f"{self.target.item():.5g}" if self.target.ndim == 0 else "the given values"
+        if self.target.numel() > 3:
+            return "the given values"
+        return " ".join(f"{value:.5g}" for value in self.target.flatten().tolist())
 
     def check(self, fractions: Sequence[float]) -> None:
-        is_matrix = isinstance(self.layer, EffectiveTensor) and self.target.ndim == 2
-        wanted = torch.linalg.eigvalsh(self.target) if is_matrix else self.target
+        is_matrix = isinstance(self.layer, _TENSORS | EffectiveStiffness) and self.target.ndim == 2
+        wanted = _eigenvalues(self.layer, self.target) if is_matrix else self.target
         self._check_reach(wanted.max().item(), wanted.min().item(), fractions)
 
 
 class Bound(Objective):
     """Keep the property at or above `low` and at or below `high`, within the relative `tolerance`.
 
-    Of an `EffectiveTensor` it bounds the eigenvalues. The other arguments are as for `Objective`.
+    Of a tensor it bounds the eigenvalues. The other arguments are as for `Objective`.
     """
 
     def __init__(
@@ -214,13 +229,16 @@ class Bound(Objective):
 class Minimise(Objective):
     """Lower the property, which must be positive: the loss is its logarithm.
 
-    Of several values it lowers the largest, and of an `EffectiveTensor` the largest eigenvalue.
+    Of several values it lowers the largest, and of a tensor the largest eigenvalue. Poisson's ratio
+    is lowered as it is.
     """
 
     _sign = 1
 
     def loss(self, value: Tensor, target: Tensor | None) -> Tensor:
         value = _principal(self.layer, value)
+        if isinstance(self.layer, ElasticConstant) and self.layer.kind == "poisson":
+            return (self._sign * value).reshape(len(value), -1).amax(1)
         if (value < 0).any():
             raise ValueError(
                 f"{self.name} is negative. Add a constant in your layer to avoid that."
@@ -232,14 +250,26 @@ class Minimise(Objective):
 class Maximise(Minimise):
     """Raise the property, which must be positive: the loss is minus its logarithm.
 
-    Of several values it raises the smallest. Of an `EffectiveTensor` it raises the smallest
-    eigenvalue, which makes the medium isotropic.
+    Of several values it raises the smallest. Of a tensor it raises the smallest eigenvalue, which
+    makes a conductor isotropic.
     """
 
     _sign = -1
 
 
+def _name_of(layer: nn.Module) -> str:
+    name, axis = type(layer).__name__, getattr(layer, "axis", None)
+    if isinstance(layer, ElasticConstant):
+        name, axis = _CONSTANTS[layer.kind], None if layer.kind == "bulk" else axis
+    return name if axis is None else f"{name} axis {axis}"
+
+
+def _eigenvalues(layer: nn.Module, matrix: Tensor) -> Tensor:
+    if isinstance(layer, EffectiveStiffness):
+        return kelvin_moduli(matrix)
+    return torch.linalg.eigvalsh(matrix)
+
+
 def _principal(layer: nn.Module, value: Tensor) -> Tensor:
-    return (
-        torch.linalg.eigvalsh(value).clamp(min=0) if isinstance(layer, EffectiveTensor) else value
-    )
+    is_matrix = isinstance(layer, _TENSORS | EffectiveStiffness)
+    return _eigenvalues(layer, value).clamp(min=0) if is_matrix else value

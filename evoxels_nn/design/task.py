@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Sequence
 from itertools import product
 from pathlib import Path
@@ -19,6 +20,7 @@ from evoxels_nn.design.parametrisation import Parametrisation, Wish
 from evoxels_nn.design.result import Result, Row
 from evoxels_nn.inputs import as_count
 from evoxels_nn.properties import VolumeFraction
+from evoxels_nn.properties.flow.layers import NARROW
 from evoxels_nn.training.task import Task, adam_with_cosine_decay
 from evoxels_nn.training.trainer import run_resumable
 
@@ -92,7 +94,9 @@ class Design(Task):
         progress: bool = False,
     ) -> Result:
         """Optimise, with a checkpoint in `folder` from which `resume` continues."""
-        run_resumable(self, self.epochs, folder, resume, device, progress)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", NARROW)  # it matters for the result alone
+            run_resumable(self, self.epochs, folder, resume, device, progress)
         return self.result()
 
     def _wish(self, count: int, progress: float, stream: int) -> Wish:

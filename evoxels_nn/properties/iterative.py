@@ -1,13 +1,18 @@
 """The options that all layers with an iterative solve share."""
 
+from collections.abc import Callable
+
 from torch import Tensor
 
 from evoxels_nn.backend.compilation import Compiled, as_compiled
 from evoxels_nn.inputs import Spacing, as_count, as_spacing
+from evoxels_nn.properties import steady
 from evoxels_nn.properties.sample import OfSample
 
 
 class Iterative(OfSample):
+    _steady: Callable[..., steady.Solved] = staticmethod(steady.solve)  # a design may wrap it
+
     def __init__(
         self,
         spacing: Spacing,

@@ -13,6 +13,7 @@ from recipes.benchmarks import (
     accuracy,
     electrodes,
     figures,
+    mechanics,
     memory,
     portable,
     preconditioners,
@@ -36,6 +37,9 @@ SUITES = {
     "measure": transport.commands,
     "impedance": electrodes.spectra,
     "report": electrodes.report,
+    "stiffness": mechanics.stiffness,
+    "permeability": mechanics.permeability,
+    "electrode": mechanics.whole_electrode,
     "portable": portable.costs,
     "preconditioners": preconditioners.compare,
 }

@@ -16,7 +16,6 @@ from evoxels_nn.inputs import (
     per_axis,
     solver_mode,
 )
-from evoxels_nn.properties import steady
 from evoxels_nn.properties.elasticity import materials
 from evoxels_nn.properties.elasticity.job import Loading
 from evoxels_nn.properties.elasticity.solution import ElasticSolution
@@ -129,7 +128,7 @@ class EffectiveStiffness(Iterative):
             moduli = self._moduli(weights)
             loads = moduli.shape[-1] if needs_shear or self.sides != "mirror" else ndim
             job = Loading(self, per_axis(self.spacing, ndim), loads)
-            return ElasticSolution(job, steady.solve(job, weights, moduli), weights, moduli)
+            return ElasticSolution(job, self._steady(job, weights, moduli), weights, moduli)
 
 
 def _as_tensor(name: str, value: Moduli | Sequence) -> Tensor:
@@ -144,26 +143,27 @@ class ElasticConstant(nn.Module):
     """One engineering constant of an `EffectiveStiffness`, `(batch,)`, as a design needs it.
 
     `kind` is "young" along `axis`, "shear" in the plane normal to it, "poisson" for a stretch along
-    it (the mean over the other axes), or "bulk".
+    it (the mean over the other axes), or "bulk". `axis=None` gives all axes from one solve.
 
     >>> enn.ElasticConstant("poisson")(torch.ones(1, 1, 2, 2, 2))
     tensor([0.3000])
     """
 
     def __init__(
-        self, kind: str = "young", axis: int = 0, layer: EffectiveStiffness | None = None
+        self, kind: str = "young", axis: int | None = 0, layer: EffectiveStiffness | None = None
     ) -> None:
         super().__init__()
         check_choice("kind", kind, ("young", "shear", "poisson", "bulk"))
-        self.kind, self.axis = kind, as_count("axis", axis, least=-3)
+        self.kind, self.axis = kind, None if axis is None else as_count("axis", axis, least=-3)
         self.layer = EffectiveStiffness() if layer is None else layer
 
     def forward(self, weights: Tensor) -> Tensor:
         values = getattr(self.layer._solve(weights, self.kind == "shear"), self.kind)
-        axis = as_axis(self.axis, ndim := weights.ndim - 2)
-        if self.kind == "poisson":
-            return values[:, axis].sum(1) / (ndim - 1)
-        return values if self.kind == "bulk" else values[:, min(axis, values.shape[1] - 1)]
+        ndim = weights.ndim - 2
+        values = values.sum(2) / (ndim - 1) if self.kind == "poisson" else values
+        if self.kind == "bulk" or self.axis is None:
+            return values
+        return values[:, min(as_axis(self.axis, ndim), values.shape[1] - 1)]
 
     def extra_repr(self) -> str:
         return f"{self.kind!r}, axis={self.axis}"

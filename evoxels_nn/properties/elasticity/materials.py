@@ -78,6 +78,13 @@ def orthotropic(like: Tensor) -> Tensor:
     return (is_normal[:, None] & is_normal) | (index[:, None] == index)
 
 
+def kelvin_moduli(stiffness: Tensor) -> Tensor:
+    """The eigenvalues that do not depend on the axes. In 3D and if isotropic, 2μ and 3K."""
+    index = torch.arange(size := stiffness.shape[-1], device=stiffness.device)
+    scale = (1 + (index >= (2 if size == 3 else 3))).to(stiffness).sqrt()
+    return torch.linalg.eigvalsh(stiffness * scale.outer(scale))
+
+
 def hourglass(moduli: Tensor) -> Tensor:
     """κ for each matrix. It is linear in them."""
     shears = moduli.diagonal(0, -2, -1)[..., 2 if moduli.shape[-1] == 3 else 3 :]

@@ -34,7 +34,7 @@ class FlowSolution:
         effective: K `(batch,)`, or the tensor `(batch, n, n)`.
         iterations: how many each sample took, `(batch,)`.
         error: the estimated bound on the solver's relative error, `(batch,)`.
-        excess: for a segmented sample, the most by which narrow pores may have raised K, as a share.
+        excess: for a segmented sample, the share by which narrow pores may have raised K.
     """
 
     def __init__(self, solved: steady.Solved, spacing: tuple[float, ...], axis: int | None) -> None:
@@ -49,8 +49,8 @@ class FlowSolution:
         self.iterations, self.error, self.excess = solved.iterations, solved.error, solved.scale
         if (worst := max(read(self.excess, ""), default=0)) > _TOLERATED:
             warnings.warn(
-                f"{NARROW}, so the permeability may be too high by up to {round(worst, 1):.0%}. The "
-                "pores that carry the flow need about six voxels across. Scan more finely, or "
+                f"{NARROW}, so the permeability may be too high by up to {round(worst, 1):.0%}. "
+                "The pores that carry the flow need about six voxels across. Scan more finely, or "
                 "resample the grey image before segmenting it.",
                 AccuracyWarning,
                 stacklevel=2,
@@ -130,7 +130,7 @@ class Permeability(Iterative):
             spacing = (given[axis], *given[:axis], *given[axis + 1 :])
             job = Flowing(self, spacing, self.sides if inside is None else "no-slip")
             turned = within(fluid, inside).movedim(2 + axis, 2)
-            solution = FlowSolution(steady.solve(job, turned), spacing, axis)
+            solution = FlowSolution(self._steady(job, turned), spacing, axis)
             solution.effective = solution.effective / filled(inside)
             return solution
 
@@ -165,5 +165,5 @@ class PermeabilityTensor(Iterative):
         with solver_mode(fluid := as_state(fluid, type(self).__name__, 1)):
             spacing = per_axis(self.spacing, fluid.ndim - 2)
             return FlowSolution(
-                steady.solve(Flowing(self, spacing, "periodic"), fluid), spacing, None
+                self._steady(Flowing(self, spacing, "periodic"), fluid), spacing, None
             )
