@@ -7,7 +7,7 @@ import torch
 
 import evoxels_nn as enn
 from evoxels_nn.backend import compilation
-from recipes.benchmarks import electrodes, figures, memory, portable, speed, transport
+from recipes.benchmarks import electrodes, figures, mechanics, memory, portable, speed, transport
 from recipes.benchmarks.__main__ import main
 from recipes.benchmarks.contestants import CHECKPOINTS, Case, contestant, disagreement, start
 
@@ -63,6 +63,28 @@ def test_the_portable_suite_and_the_first_calls_run(tmp_path, monkeypatch):
     *cases, _ = transport.first_calls("cpu")
     assert [row["case"] for row in cases] == ["scan.tif, label 0", "scan.tif, label 1"]
     assert [row["case"] for row in electrodes.spectra("cpu")] == ["scan.tif, 6³"]
+
+
+@pytest.mark.skipif(not memory.STATUS.exists(), reason="memory is read from Linux's /proc")
+def test_the_mechanical_suites_run(tmp_path, monkeypatch):
+    enn.synthetic.gaussian_field((12, 12, 12), 0.5, 1.5).save(tmp_path / "scan.tif")
+    shrunk = dict.fromkeys(("ELECTRODE", "ANODE", "CATHODE"), "scan.tif") | {
+        "DATA": tmp_path,
+        "STIFFNESS_SIDES": (10,),
+        "FLOW_SIDE": 12,
+        "GROWTH_SIDES": (10, 12),
+        "WHOLE": 12,
+        "in_fresh_process": lambda function, *arguments, cold=False: function(*arguments),
+        "_mugrid": lambda side, *_: mechanics._our_stiffness(side, "cpu")[:2],
+        "_flow_peers": dict,
+    }
+    for name, value in shrunk.items():
+        monkeypatch.setattr(mechanics, name, value)
+    assert [row["side"] for row in mechanics.stiffness("cpu")] == [10]
+    ours, *growth = mechanics.permeability("cpu")
+    assert ours["ours"] > 0
+    assert [list(row["iterations"]) for row in growth] == [[10, 12]] * 2
+    assert all(row["iterations"] > 0 for row in mechanics.whole_electrode("cpu"))
 
 
 def test_contestants_that_disagree_are_noticed():

@@ -123,9 +123,9 @@ def test_surrogate_recipes_conserve_mass(name):
     assert figures["mass drift"] < 1e-6
 
 
-def edited(**changes):
+def edited(iterations=10, **changes):
     def edit(config):
-        config["iterations"] = 10
+        config["iterations"] = iterations
         config["parametrisation"]["init_args"].update(changes)
         for objective in config["objectives"]:
             if "reference" in objective["init_args"]:
@@ -141,3 +141,15 @@ def test_design_recipes_move_the_right_way():
     assert abs(design.process("runs", edited(shape=[16] * 3))["fraction error at dt/4"]) < 0.2
     small = edited(latent_shape=[4, 6, 6, 6], batch_size=1)
     assert design.generator("runs", small, trials=5)["differing voxels"] > 0.2
+
+
+@pytest.mark.filterwarnings("ignore:Pores are too narrow")
+def test_mechanical_design_recipes_move_the_right_way():
+    assert 0.8 < design.bulk("runs", edited(30, shape=[32, 32]))["bulk / bound"] < 1.02
+    assert design.auxetic("runs", edited(30, shape=[24, 24]))["ν01"] < 0
+    small = ["--shape", "16", "16", "16", "--feature-size=5", "--iterations=10"]
+    assert design.three_targets("runs", small)["error of young"] < 0.5
+    design.front("runs", "scan.tif", 10, [2.0], 10)
+    pores = enn.VoxelFields.load("runs/front/tau_2.0/design.tif").tensor(phase=1)
+    assert max(enn.Tortuosity(axis)(pores) for axis in range(3)) < 2.01
+    assert Path("runs/front/front.png").exists()

@@ -10,6 +10,7 @@ examples:
   evoxels-nn measure scan.tif
   evoxels-nn measure scan.tif --names 0=pore 1=NMC 2=binder --active 1 --report DIR
   evoxels-nn measure scan.tif --phase 0 --with electrode-tortuosity sizes
+  evoxels-nn measure scan.tif --pores 0 --with stiffness permeability --young 1=140 2=0.9
   evoxels-nn measure scans/*.tif --phase 0 --csv results.csv
 """
 
@@ -32,7 +33,12 @@ from evoxels_nn.cli.outputs import claim
 from evoxels_nn.errors import ConvergenceError
 from evoxels_nn.fields.tables import as_text, write_csv
 
-_BYTES_PER_VOXEL = {"one phase": (30, 60), "more": (50, 130)}  # at least, and usually
+_BYTES_PER_VOXEL = {
+    "one phase": (30, 60),
+    "more": (50, 130),
+    "stiffness": (150, 200),
+    "permeability": (80, 300),
+}  # at least, and usually
 _FAILURES = (ValueError, OSError, ImportError, MemoryError, ConvergenceError)
 
 
@@ -100,10 +106,9 @@ def _measure(path: str, options: argparse.Namespace) -> Survey:
     fields = images.load_image(path, options)
     is_chosen = options.phase is not None or options.threshold is not None
     is_plain = is_chosen and not (getattr(options, "with") or options.report or options.export)
-    (least, usual), size = (
-        _BYTES_PER_VOXEL["one phase" if is_plain else "more"],
-        math.prod(fields.shape),
-    )
+    jobs = ["one phase"] if is_plain else ["more", *(getattr(options, "with") or ())]
+    least, usual = map(max, zip(*(_BYTES_PER_VOXEL.get(job, (0, 0)) for job in jobs), strict=True))
+    size = math.prod(fields.shape)
     memory.require(least * size, usual * size, "Measuring it", options.device)
     specimen = Specimen(fields, options)
     if options.export:

@@ -26,6 +26,7 @@ from evoxels_nn.training.trainer import run_resumable
 
 _PER_EPOCH = 10  # iterations between checkpoints
 _CLOSE_ENOUGH = 0.25  # of every tolerance: stop, unless something is to be minimised or maximised
+_NEAR, _PATIENCE, _MOST_HALVINGS = 3.0, 3, 3  # in tolerances, in iterations, and of the step
 _TEST_BATCHES = 16
 
 
@@ -157,7 +158,8 @@ class Design(Task):
         rank = (max(worst, 1.0), true_loss)
         if not self.parametrisation.conditional and rank < self.best["rank"]:
             state = copy.deepcopy(self.parametrisation.state_dict())
-            self.best = {
+            self.best |= {
+                "waited": 0,
                 "rank": rank,
                 "worst": worst,
                 "labels": labels.byte().cpu(),
@@ -173,6 +175,16 @@ class Design(Task):
 
     def on_train_batch_end(self, outputs: Any, batch: Any, index: int) -> None:
         self.parametrisation.constrain()
+        if self._only_demands() and self.best["worst"] <= _NEAR:
+            self._damp()
+
+    def _damp(self) -> None:
+        """Near the targets, a run that no longer gains is overshooting them."""
+        best = self.best
+        best["waited"] = best.get("waited", 0) + 1
+        if best["waited"] > _PATIENCE and best.setdefault("halvings", 0) < _MOST_HALVINGS:
+            best["waited"], best["halvings"] = 0, best["halvings"] + 1
+            self.trainer.optimizers[0].param_groups[0]["lr"] /= 2
 
     def on_train_batch_start(self, batch: Any, index: int) -> int | None:
         if self._only_demands() and self.best["worst"] <= _CLOSE_ENOUGH:

@@ -190,6 +190,11 @@ def _peclet():
     return *_since_near(trace), True
 
 
+def _flow_peers():
+    rates = (0.6, 1.0, 1.5) if importlib.util.find_spec("lbmpy") else ()
+    return {"peclet": _peclet} | {f"lbmpy, ω = {rate}": partial(_lbmpy, rate) for rate in rates}
+
+
 def _our_flow(kind, file, side, device):
     return _with_gradient(kind(), _pores(file, side, device))
 
@@ -206,18 +211,16 @@ def permeability(device):
         "tensor": rounded(tensor),
         "with gradient": both,
     }
-    peers = {"peclet": _peclet} | {f"lbmpy, ω = {r}": partial(_lbmpy, r) for r in (0.6, 1.0, 1.5)}
-    for name, run in peers.items():
-        if importlib.util.find_spec(name.split(",")[0]):
-            other, theirs, is_settled = in_fresh_process(run)
-            _agree(ours, theirs, 0.3)  # in pores of a few voxels, the walls' treatment decides
-            ratio = rounded(other / max(seconds, tensor / 3))
-            yield {
-                name: theirs,
-                "seconds": rounded(other),
-                "speed-up": ratio,
-                "settled": bool(is_settled),
-            }
+    for name, run in _flow_peers().items():
+        other, theirs, is_settled = in_fresh_process(run)
+        _agree(ours, theirs, 0.3)  # in pores of a few voxels, the walls' treatment decides
+        ratio = rounded(other / max(seconds, tensor / 3))
+        yield {
+            name: theirs,
+            "seconds": rounded(other),
+            "speed-up": ratio,
+            "settled": bool(is_settled),
+        }
     for file in (CATHODE, ELECTRODE):
         counts = [_our_flow(enn.Permeability, file, side, device)[2] for side in GROWTH_SIDES]
         yield {"scan": file, "iterations": dict(zip(GROWTH_SIDES, counts, strict=True))}

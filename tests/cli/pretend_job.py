@@ -17,7 +17,7 @@ TRAINING = (
 LINES = {
     "demo": "scan.tif --phase 1 --out demo",
     "info": "scan.tif",
-    "measure": "scan.tif --phase 1",
+    "measure": "scan.tif --pores 1 --with stiffness permeability --report page",
     "simulate": "scan.tif --phase 1 --steps 1 --out simulated",
     "generate": f"--config {CONFIGS}/data/cahn_hilliard.yaml --shape 8 8 --trajectories 3 "
     "--frames 3 --warmup 0 --every 1 --out data.h5",
@@ -25,7 +25,7 @@ LINES = {
     "test": f"{TRAINING} --ckpt_path fitted/last.ckpt",
     "predict": f"{TRAINING} --ckpt_path fitted/last.ckpt",
     "design": "--shape 12 12 --fraction 0.6 --surface-area 0.2 --tolerance 10 --iterations 10 "
-    "--out designed",
+    "--young 0.1 --permeability 1 --out designed",
 }
 
 

@@ -72,6 +72,49 @@ def test_a_blocked_start_recovers():
     assert tortuosity()(result.labels.float()).item() == pytest.approx(1.5, rel=0.02)
 
 
+class SolidAround(nn.Module):
+    """A user's own use of a solver: C₀₀ of what the phase leaves."""
+
+    def __init__(self):
+        super().__init__()
+        self.stiffness = enn.EffectiveStiffness(young=nn.Parameter(torch.tensor(2.0)))
+
+    def forward(self, phase):
+        return self.stiffness(1 - phase)[:, 0, 0]
+
+
+@pytest.mark.filterwarnings("ignore:Pores are too narrow")
+@pytest.mark.parametrize(
+    ("layer", "target", "wall"),
+    [
+        (enn.ElasticConstant("young"), 0.4, 0),
+        (SolidAround(), 0.8, 1),
+        (enn.Permeability(), 8.0, 0),
+    ],
+)
+def test_a_solid_that_bears_nothing_and_blocked_pores_recover(layer, target, wall):
+    start = torch.full((1, 1, 24, 24), 1.0 - wall)
+    start[:, :, 8:16] = wall
+    result = Design(Voxels(start=start), [Match(layer, target, tolerance=0.04)], None, 100).run()
+    assert list(result.history[0].values())[2] == 0
+    assert layer(result.labels.float()).item() == pytest.approx(target, rel=0.04)
+    assert all(modulus == 2 for modulus in layer.parameters())
+
+
+def test_a_number_is_no_target_for_a_stiffness():
+    with pytest.raises(ValueError, match="ElasticConstant"):
+        Match(enn.EffectiveStiffness(), 0.2)
+
+
+def test_two_solids_approach_their_bulk_bound():
+    layer = enn.ElasticConstant("bulk", layer=enn.EffectiveStiffness([1, 10], sides="periodic"))
+    voxels = Voxels((24, 24), periodic=True, feature_size=6)
+    result = Design(voxels, [Maximise(layer, values="phases")], 0.5, 30, 0.1).run()
+    soft, hard, shear = 1 / 1.04, 10 / 1.04, 10 / 2.6
+    hashin_shtrikman = hard + 0.5 / (1 / (soft - hard) + 0.5 / (hard + shear))
+    assert 0.9 < result.rows[0].achieved[0] / hashin_shtrikman < 1.02
+
+
 class Height(nn.Module):
     """A user's own property: the mean position of the phase along axis 0."""
 
@@ -125,6 +168,10 @@ def test_a_run_is_seeded_and_resumes_to_the_same_design(tmp_path):
         (Match(enn.EffectiveDiffusivity(), 0.6), r"above 0.5 \(the Wiener"),
         (Match(enn.EffectiveTensor(), 1.5, values=[1, 10]), r"below 1.818 \(the Wiener"),
         (Match(enn.EffectiveTensor(), [[3, 0], [0, 6]], values=[1, 10]), "above 5.5"),
+        (Match(enn.ElasticConstant("young"), 0.6), r"above 0.549\d \(the Voigt"),
+        (Bound(enn.ElasticConstant("shear"), low=0.2), "above 0.1923"),
+        (Match(enn.EffectiveStiffness(), torch.eye(3)), "the Voigt"),
+        (Match(enn.Permeability(), -1.0), "below 0"),
         (Match(enn.SurfaceArea(), -1.0), "below 0"),
         (Match(enn.Tortuosity(), between=[2, 3]), "only a Generator"),
     ],

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
+from evoxels_nn.cli.measurement.mechanics import Shown
 from evoxels_nn.cli.measurement.survey import Survey
 from evoxels_nn.fields import VoxelFields, plots
 from evoxels_nn.fields.plots import volumes
@@ -13,7 +14,7 @@ from evoxels_nn.fields.plots.canvas import literal
 from evoxels_nn.fields.plots.scene import PALETTE, Scene, label_colours
 from evoxels_nn.fields.units import length_name
 
-NAMES = ("sections", "volume", "phases", "flux", "sizes", "nyquist")
+NAMES = ("sections", "volume", "phases", "flux", "flow", "stress", "sizes", "nyquist")
 _MOST_ALONE = 6  # phases that get a 3D view of their own
 
 
@@ -29,8 +30,7 @@ def pictures(survey: Survey) -> Iterator[Picture]:
     if len(labels.shape) == 3:
         yield Picture("volume", plots.volume(labels, names=names), "The sample.")
         yield Picture("phases", _each_alone(Scene(labels, names=names)), "Each phase alone.")
-    if survey.flux:
-        yield _flux(survey, *survey.flux)
+    yield from (_field(survey, name, shown) for name, shown in survey.shown.items() if shown)
     if survey.distributions:
         yield _sizes(survey, names)
     if np.isfinite(survey.result.get("impedance", {}).get("real", np.inf)).all():
@@ -70,16 +70,13 @@ def _each_alone(scene: Scene) -> Figure:
     return figure
 
 
-def _flux(survey: Survey, whose: str, size: np.ndarray, solid: np.ndarray) -> Picture:
-    top = float(np.quantile(size[~solid][:: max(size.size // 2**20, 1)], 0.99))
-    solid = solid if survey.specimen.inside is None else solid & survey.specimen.inside
-    field = _on_grid(survey, size)
-    figure = plots.orthogonal(field, limits=(0, top), label="|flux| / mean flux", solid=solid)
-    caption = (
-        f"The steady flux through {whose}, against the mean of its component along that axis. "
-        "Grey is the rest of the sample."
-    )
-    return Picture("flux", figure, caption)
+def _field(survey: Survey, name: str, shown: Shown) -> Picture:
+    values, absent, inside = shown.values, shown.absent, survey.specimen.inside
+    low, high = np.quantile(values[~absent][:: max(values.size // 2**20, 1)], [0.01, 0.99]).tolist()
+    absent = absent if inside is None else absent & inside
+    limits, field = (min(low, 0), high), _on_grid(survey, values)
+    figure = plots.orthogonal(field, limits=limits, label=shown.label, solid=absent)
+    return Picture(name, figure, shown.caption)
 
 
 def _sizes(survey: Survey, names: dict[float, str]) -> Picture:

@@ -10,7 +10,8 @@ from evoxels_nn.cli import images, values
 from evoxels_nn.cli.outputs import add_figure_option
 from evoxels_nn.cli.parser import Listed, Parser
 
-DEARER = ("electrode-tortuosity", "impedance", "sizes", "scatter")
+DEARER = ("electrode-tortuosity", "impedance", "sizes", "scatter", "stiffness", "permeability")
+ABOUT_PORES = {"electrode-tortuosity", "impedance", "permeability"}
 Entry = tuple[str | None, str]  # a label or its name, if one was given, and what is said of it
 
 
@@ -61,6 +62,14 @@ def read(argv: Sequence[str], description: str | None) -> argparse.Namespace:
         help="gives that of the mixture; labels that are left out insulate",
     )
     add(
+        "--young",
+        action=_PerLabel,
+        read=_numbers,
+        metavar="LABEL=GPA",
+        help="for the stiffness: of all solid, or per label, and then the others are void",
+    )
+    add("--poisson", action=_PerLabel, read=_numbers, metavar="LABEL=NU", help="likewise (0.3)")
+    add(
         "--with",
         action=Listed,
         read=values.choices(*DEARER),
@@ -72,9 +81,9 @@ def read(argv: Sequence[str], description: str | None) -> argparse.Namespace:
         type=values.word,
         choices=("neumann", "periodic"),
         default="neumann",
-        help="closed (the default) or joined, for D_eff, τ and areas",
+        help="closed (the default) or joined, for D_eff, τ, areas and stiffness",
     )
-    add("--rtol", type=float, default=1e-4, help="of D_eff, τ and the impedance (%(default)g)")
+    add("--rtol", type=float, default=1e-4, help="of everything that is solved for (%(default)g)")
     _add_specimen_options(parser)
     _add_output_options(parser)
     images.add_image_options(parser)
@@ -112,7 +121,7 @@ def _add_output_options(parser: Parser) -> None:
 
 
 def _check(options: argparse.Namespace) -> None:
-    is_cut = options.threshold is not None
+    is_cut, asked = options.threshold is not None, getattr(options, "with") or ()
     faults = {
         "--figures saves the pictures of a report. Add --report DIR.": options.figures
         and not options.report,
@@ -125,6 +134,13 @@ def _check(options: argparse.Namespace) -> None:
         "A masked sample has no opposite sides to join. Leave out --sides.": options.sides
         == "periodic"
         and (options.mask or options.outside),
+        "--young and --poisson serve the stiffness. Add --with stiffness.": (
+            options.young or options.poisson
+        )
+        and "stiffness" not in asked,
+        "The permeability is measured between sides that slip. Leave out --sides, or use "
+        "enn.PermeabilityTensor for a periodic medium.": options.sides == "periodic"
+        and "permeability" in asked,
         "--rtol must lie between 0 and 1. The default is 1e-4.": not 0 < options.rtol < 1,
     }
     for message, applies in faults.items():

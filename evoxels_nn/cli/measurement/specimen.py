@@ -43,7 +43,7 @@ class Specimen:
             self.inside = None if self.inside[self.box].all() else self.inside[self.box]
         self.mask = None if self.inside is None else self.tensor(self.inside)
         self.axes = [a for a in range(whole.ndim) if self.mask is None or is_prism(self.mask, a)]
-        self.names = self._per_label(options.names, "--names", {}) if options.names else {}
+        self.names = self.per_label(options.names, "--names", {}) if options.names else {}
         self.phases = self._phases()
         self.conductivity = self._conductivity() if options.conductivity else {}
         for flag in ("pores", "active"):
@@ -104,9 +104,7 @@ class Specimen:
             raise ValueError(f"{flag}: {key!r} is not in the image. Its labels are {listed}.")
         return self.labels[self.labels.index(label)]
 
-    def _per_label(
-        self, given: list[Entry], flag: str, names: dict[float, str]
-    ) -> dict[float, str]:
+    def per_label(self, given: list[Entry], flag: str, names: dict[float, str]) -> dict[float, str]:
         keys = [self._label(key, flag, names) for key, _ in given if key is not None] or self.labels
         if len(keys) != len(given):
             raise ValueError(
@@ -121,7 +119,7 @@ class Specimen:
         return found
 
     def _conductivity(self) -> dict[float, float]:
-        given = self._per_label(self.options.conductivity, "--conductivity", self.names)
+        given = self.per_label(self.options.conductivity, "--conductivity", self.names)
         table = {label: float(given.get(label, 0)) for label in self.labels}
         if not (all(0 <= value < math.inf for value in table.values()) and any(table.values())):
             raise ValueError("--conductivity must be finite and not negative, and not all 0.")

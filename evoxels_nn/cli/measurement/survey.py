@@ -12,8 +12,11 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from evoxels_nn import properties
+from evoxels_nn.cli.measurement import mechanics
+from evoxels_nn.cli.measurement.mechanics import Shown
 from evoxels_nn.cli.measurement.specimen import Phase, Specimen
 from evoxels_nn.errors import AccuracyWarning
+from evoxels_nn.fields.units import metres
 from evoxels_nn.properties import scatter
 from evoxels_nn.properties.connectivity import spanning
 from evoxels_nn.properties.solution import Solution
@@ -30,13 +33,14 @@ _LONG_RUN = 2**22  # voxels from which progress shows at once
 
 
 class Survey:
-    """`result` fills up as `run` goes. For a report it also keeps `flux` and `distributions`."""
+    """`result` fills up as `run` goes. For a report it also keeps `shown` and `distributions`."""
 
     def __init__(self, path: str, specimen: Specimen) -> None:
         self.specimen, self.options, fields = specimen, specimen.options, specimen.fields
         self.asked = set(getattr(self.options, "with") or ())
         self.wanted = self.asked | (set() if specimen.is_chosen else {"scatter"})
-        self.flux: tuple[str, np.ndarray, np.ndarray] | None = None  # whose, how much, the solid
+        self.shown: dict[str, Shown | None] = {}
+        self.solids = mechanics.Solids(specimen) if "stiffness" in self.asked else None
         self.distributions: dict[str, dict[str, tuple[np.ndarray, np.ndarray]]] = {}
         self.length = fields.unit or (
             "voxel" if set(fields.spacing) == {1.0} else "(unit of spacing)"
@@ -72,6 +76,11 @@ class Survey:
         specimen = self.specimen
         if self.wanted & {"electrode-tortuosity", "impedance"}:
             self._start_electrode()
+        if "permeability" in self.asked and not specimen.axes:
+            raise ValueError(
+                "The sample's cross-section changes along every axis, so it has no "
+                "permeability. Crop it."
+            )
         for phase in specimen.phases:
             yield f"shape of {phase.name}", partial(self._shape, phase)
             for axis in specimen.axes:
@@ -86,6 +95,10 @@ class Survey:
             yield "electrode tortuosity", self._electrode_tortuosity
         if "impedance" in self.wanted:
             yield "impedance", self._impedance
+        for axis in specimen.axes if "permeability" in self.asked else ():
+            yield f"permeability, axis {axis}", partial(self._permeability, axis)
+        if self.solids:
+            yield "stiffness", partial(self._stiffness, self.solids)
 
     def _per_axis(self) -> list[float]:
         """NaN stays where a masked sample cannot be measured."""
@@ -129,12 +142,18 @@ class Survey:
         row["tortuosity_uncertainty"][axis] = tau * scatter.uncertainty_from_parts(parts)
         # The flux in the pores along the main axis, or failing that the first there is.
         if self.options.report and (
-            self.flux is None or (axis == specimen.axis and phase == specimen.pores)
+            "flux" not in self.shown or (axis == specimen.axis and phase == specimen.pores)
         ):
             size = solution.flux.square_().sum(1).sqrt_()[0]
             mean = solution.effective / (size.shape[axis] * specimen.spacing[axis])
             relative, solid = size.div_(mean / row["fraction"]).cpu(), field[0, 0].cpu() == 0
-            self.flux = f"{phase.name} along axis {axis}", relative.numpy(), solid.numpy()
+            caption = (
+                f"The steady flux through {phase.name} along axis {axis}, against the mean of its "
+                "component along that axis. Grey is the rest of the sample."
+            )
+            self.shown["flux"] = Shown(
+                relative.numpy(), solid.numpy(), "|flux| / mean flux", caption
+            )
 
     def _sizes(self, phase: Phase) -> None:
         specimen, row = self.specimen, self.rows[phase]
@@ -233,6 +252,19 @@ class Survey:
             "shape": list(phases.shape[2:]),
             "rtol": rtol,
         }
+
+    def _permeability(self, axis: int) -> None:
+        extras, has_unit = self._extras, metres(self.specimen.fields.unit) is not None
+        value, excess, shown = mechanics.permeability(self.specimen, axis)
+        extras.setdefault("permeability", self._per_axis())[axis] = value
+        extras.setdefault("permeability_excess", self._per_axis())[axis] = excess
+        extras["permeability_unit"] = "m²" if has_unit else f"{self.length}²"
+        extras["pores"] = list(self.specimen.pores.labels)
+        self.shown["flow"] = self.shown.get("flow") or shown
+
+    def _stiffness(self, solids: mechanics.Solids) -> None:
+        result, self.shown["stress"] = mechanics.stiffness(self.specimen, solids)
+        self._extras |= result
 
     def _assemble(self) -> Result:
         specimen, options = self.specimen, self.options

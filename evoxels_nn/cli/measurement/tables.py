@@ -5,7 +5,9 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from evoxels_nn.cli import images
+from evoxels_nn.cli.measurement.mechanics import Solids
 from evoxels_nn.cli.measurement.survey import LARGE_ENOUGH, Result, Survey, widest_interval
+from evoxels_nn.properties.elasticity.materials import PAIRS
 
 
 class Table(NamedTuple):
@@ -60,6 +62,10 @@ def tables(survey: Survey) -> Iterator[Table]:
         yield _electrode(survey)
     if "impedance" in survey.asked:
         yield _impedance(survey)
+    if "permeability" in result:
+        yield _permeability(survey)
+    if survey.solids:
+        yield from _stiffness(survey, survey.solids)
 
 
 def _fractions(survey: Survey) -> Table:
@@ -165,6 +171,49 @@ def _impedance(survey: Survey) -> Table:
     return Table("Impedance", rows, "z = ZεA/L, of pores with blocking walls.")
 
 
+def _permeability(survey: Survey) -> Table:
+    result, rows = survey.result, []
+    for axis, value in enumerate(result["permeability"]):
+        excess = result["permeability_excess"][axis]
+        rows.append(
+            {
+                "pores": survey.specimen.pores.name,
+                "axis": _axis(survey, axis),
+                f"permeability ({result['permeability_unit']})": _number(value),
+                "too high by up to": f"{excess:.0%}" if 0 < value < math.inf else "n/a",
+            }
+        )
+    return Table("Permeability", rows, "Pores of few voxels across come out too permeable.")
+
+
+def _stiffness(survey: Survey, solids: Solids) -> Iterator[Table]:
+    result, unit = survey.result, " (GPa)" if survey.options.young else " (relative)"
+    ndim, given = len(result["shape"]), []
+    for name, _, young, poisson in solids.materials:
+        given.append(
+            {
+                "solid": name,
+                f"Young's modulus{unit}": f"{young:g}",
+                "Poisson's ratio": f"{poisson:g}",
+            }
+        )
+    yield Table("Solids", given, "As given. The rest is void.")
+    rows = [
+        {"axis": _axis(survey, a), f"Young's modulus{unit}": _number(young)}
+        | {
+            f"ν towards {b}": "" if a == b else _number(result["poisson_ratio"][a][b])
+            for b in range(ndim)
+        }
+        for a, young in enumerate(result["young_modulus"])
+    ]
+    plane = " In 2D they are those of plane strain." * (ndim == 2)
+    yield Table("Stiffness", rows, f"The sample's constants for a stretch along each axis.{plane}")
+    shears = zip(PAIRS[ndim][ndim:], result["shear_modulus"], strict=True)
+    row = {f"shear {a}{b}{unit}": _number(modulus) for (a, b), modulus in shears}
+    row[f"bulk{unit}"] = _number(result["bulk_modulus"])
+    yield Table("Shear and bulk moduli", [row], "--json and --csv give the whole matrix.")
+
+
 def verdict(survey: Survey) -> str:
     """Whether the volume is large enough, in words."""
     if "large_enough" not in survey.result:
@@ -204,7 +253,7 @@ def _flat(nested: dict[str, Any]) -> dict[str, Any]:
     row: dict[str, Any] = {}
     for key, value in nested.items():
         is_list = isinstance(value, list)
-        row |= {f"{key}_{i}": entry for i, entry in enumerate(value)} if is_list else {key: value}
+        row |= _flat({f"{key}_{i}": x for i, x in enumerate(value)}) if is_list else {key: value}
     return {key: "" if value != value else value for key, value in row.items()}
 
 

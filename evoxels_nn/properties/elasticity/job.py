@@ -53,9 +53,8 @@ class Loading:
                 effective[sample] = self._matrix(w[sample], carrying[sample], own, matrices)
         layer._previous = w if layer.warm_start else None
         iterations, errors = torch.from_numpy(notes).amax(2)
-        return Solved(
-            effective, w, carrying, *errors.new_zeros(2, batch), iterations.long(), errors
-        )
+        unused = torch.zeros_like(errors)
+        return Solved(effective, w, carrying, unused, unused.clone(), iterations.long(), errors)
 
     def _carrying(self, weights: Tensor, moduli: Tensor) -> Tensor:
         """A strain ab is borne only by clusters that run through along both a and b."""
