@@ -37,7 +37,7 @@ _BYTES_PER_VOXEL = {
     "one phase": (30, 60),
     "more": (50, 130),
     "stiffness": (150, 200),
-    "permeability": (80, 300),
+    "permeability": (80, 450),
 }  # at least, and usually
 _FAILURES = (ValueError, OSError, ImportError, MemoryError, ConvergenceError)
 

@@ -28,6 +28,7 @@ class Charging:
 
     is_reciprocal = True
     caution = 0.2  # a dead end counts, and one behind a narrow neck has a far smaller eigenvalue
+    may_settle = False
     source: Tensor
 
     def __init__(self, diffusivity: Tensor, spacing: tuple[float, ...], compiled: Compiled) -> None:

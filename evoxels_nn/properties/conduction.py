@@ -34,7 +34,7 @@ class Conduction:
     Means over space are `(batch, channels)`, in float64.
     """
 
-    is_reciprocal, caution = False, 1.0
+    is_reciprocal, caution, may_settle = False, 1.0, False
 
     def __init__(self, grid: Grid, diffusivity: Tensor) -> None:
         self.grid, self.diffusivity = grid, diffusivity

@@ -1,6 +1,7 @@
 """Matrix-free preconditioned conjugate gradients that stop on the error of the property."""
 
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -20,6 +21,7 @@ _SAFETY = 2.0
 _LARGEST_DROP = 0.02  # the running energy loses digits as it falls; past this, start afresh
 _NEGLIGIBLE = 0.1  # of rtol times the dissipation
 _NECKS = 0.05  # chosen so that tests/properties/test_error_bound.py passes with room to spare
+_LEAST_RECENT = 16  # iterations over which an energy must have settled
 _MOST_REJECTIONS = 2  # of results that the recurrence took for good
 _FLATTEST_IN_FLOAT32 = 1e-3  # beyond it, rounding hides the differences across a voxel
 
@@ -30,6 +32,7 @@ class Problem(Protocol):
     grid: Grid
     is_reciprocal: bool  # whether its energy is 1 over a quadratic that is maximised
     caution: float  # a factor on the smallest eigenvalue that its iterations suggest
+    may_settle: bool  # whether that factor is dropped once the energy has long stopped falling
 
     def weakest(self) -> list[tuple[float, bool]]: ...
 
@@ -88,10 +91,11 @@ class _History:
         has_voids: bool = True,
         flatness: float = 1.0,
         caution: float = 1.0,
+        may_settle: bool = False,
     ) -> None:
         self.rtol, self.weakest, self.has_voids, self.flatness = rtol, weakest, has_voids, flatness
         self.iterations, self.error, self.lowest = 0, np.inf, 1.0
-        self.done, self.rejections, self.caution = False, 0, caution
+        self.done, self.rejections, self.caution, self.may_settle = False, 0, caution, may_settle
 
     def restart(self, energy: float) -> None:
         self.start = self.energy = energy
@@ -147,6 +151,9 @@ class _History:
 
     def _estimate(self) -> float:
         excess = _SAFETY / self._eigenvalue(self.energy) / self.inverse_sizes
+        if self.may_settle and (recent := len(self.sizes) // 3) >= _LEAST_RECENT:
+            drops = map(operator.mul, self.sizes[-recent:], self.lengths[-recent:])
+            excess = min(excess, max(self.caution * excess, _SAFETY * sum(drops)))
         self.error = excess / self._quadratic(self.energy)
         return self.error
 
@@ -205,7 +212,10 @@ def minimise(
     if w.dtype == torch.float32 and flatness < _FLATTEST_IN_FLOAT32:
         raise RoundingError
     kind = _ReciprocalHistory if problem.is_reciprocal else _History
-    histories = [kind(rtol, *weakest, flatness, problem.caution) for weakest in problem.weakest()]
+    histories = [
+        kind(rtol, weakest, has_voids, flatness, problem.caution, problem.may_settle)
+        for weakest, has_voids in problem.weakest()
+    ]
     direction = temporary(w, w.shape).zero_()
     while True:
         residual, energies = evaluate(problem, w)

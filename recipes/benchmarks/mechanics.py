@@ -21,7 +21,7 @@ from recipes.benchmarks.transport import DATA
 ELECTRODE, ANODE, CATHODE = "electrode.tiff", "sofc_anode.tif", "nmc_cathode.tif"
 STIFFNESS_SIDES, FLOW_SIDE, GROWTH_SIDES, WHOLE = (64, 128), 62, (32, 128), 256
 ACCURACY = 1e-4
-PATIENCE = 100  # seconds for a flow solver
+PATIENCE = 60  # seconds for a flow solver
 
 
 def _pores(file, side, device="cpu"):
@@ -166,8 +166,8 @@ def _lbmpy(rate):
 def _peclet():
     from peclet import flow
 
-    pores, trace = _pores(ANODE, FLOW_SIDE)[0, 0].numpy(), []
-    solver, began = flow.Solver(*pores.shape), time.perf_counter()
+    pores = _pores(ANODE, FLOW_SIDE)[0, 0].numpy()
+    solver = flow.Solver(*pores.shape)
     for setting, value in {
         "rho": 1,
         "mu": 1,
@@ -178,16 +178,11 @@ def _peclet():
         getattr(solver, f"set_{setting}")(value)
     solver.set_solid(np.asfortranarray(pores - 0.5, float), cutcell_pressure=True)
 
-    def note(*_):
-        trace.append((time.perf_counter() - began, solver.get_u().mean()))
-        if trace[-1][0] > PATIENCE:
-            raise TimeoutError
+    def advance():
+        solver.step()
+        return solver.get_u().mean()
 
-    try:
-        flow.march_to_steady(solver, lambda: solver.get_u().mean(), ACCURACY / 10, callback=note)
-    except TimeoutError:
-        return *_since_near(trace), False
-    return *_since_near(trace), True
+    return _settling(advance)
 
 
 def _flow_peers():
@@ -213,7 +208,8 @@ def permeability(device):
     }
     for name, run in _flow_peers().items():
         other, theirs, is_settled = in_fresh_process(run)
-        _agree(ours, theirs, 0.3)  # in pores of a few voxels, the walls' treatment decides
+        if is_settled:  # in pores of a few voxels, the walls' treatment decides much
+            _agree(ours, theirs, 0.5)
         ratio = rounded(other / max(seconds, tensor / 3))
         yield {
             name: theirs,

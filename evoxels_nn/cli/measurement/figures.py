@@ -76,6 +76,8 @@ def _field(survey: Survey, name: str, shown: Shown) -> Picture:
     absent = absent if inside is None else absent & inside
     limits, field = (min(low, 0), high), _on_grid(survey, values)
     figure = plots.orthogonal(field, limits=limits, label=shown.label, solid=absent)
+    for legend in filter(None, (ax.get_legend() for ax in figure.axes)):
+        legend.get_texts()[0].set_text(shown.rest)
     return Picture(name, figure, shown.caption)
 
 

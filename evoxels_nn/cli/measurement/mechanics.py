@@ -26,6 +26,7 @@ class Shown(NamedTuple):
     absent: np.ndarray  # where it has no meaning
     label: str
     caption: str
+    rest: str = "solid"  # what is there instead
 
 
 class Material(NamedTuple):
@@ -146,10 +147,10 @@ def stiffness(specimen: Specimen, solids: Solids) -> tuple[Result, Shown | None]
     stress = solution.stress_under(axis)[0, axis].div(mean).cpu().numpy()
     caption = (
         f"The normal stress along axis {axis} when the sample is strained along it alone, against "
-        "the applied stress. Grey is void."
+        "the applied stress."
     )
     void = weights[0].sum(0).eq(0).cpu().numpy()
-    return result, Shown(stress, void, "stress / applied stress", caption)
+    return result, Shown(stress, void, "stress / applied stress", caption, "void")
 
 
 def permeability(specimen: Specimen, axis: int) -> tuple[float, float, Shown | None]:

@@ -201,7 +201,7 @@ def _stiffness(survey: Survey, solids: Solids) -> Iterator[Table]:
     rows = [
         {"axis": _axis(survey, a), f"Young's modulus{unit}": _number(young)}
         | {
-            f"ν towards {b}": "" if a == b else _number(result["poisson_ratio"][a][b])
+            f"ν towards {b}": "" if a == b or not young else _number(result["poisson_ratio"][a][b])
             for b in range(ndim)
         }
         for a, young in enumerate(result["young_modulus"])

@@ -19,6 +19,7 @@ from evoxels_nn.properties.elasticity.green import Green
 from evoxels_nn.properties.solver import TYPICAL_WORK, Outcome, iterate, minimise
 
 _BENDING, _SHEARING = 0.1, 0.5  # chosen so that tests/properties/test_stiffness.py passes with room
+_MANY_LEVERS = 2**17  # voxels from which no one slender part holds much of the energy
 
 
 def _force(
@@ -64,6 +65,7 @@ class Equilibrium:
         self._has_voids = bool((local[(slice(-1 if is_mirrored else None),) * ndim] == 0).any())
         # Slender parts bend, which is far softer than anything in conduction.
         self.caution = _BENDING if self._has_voids or self._weakest < 0.1 else _SHEARING
+        self.may_settle = like.numel() >= _MANY_LEVERS
         self._moduli = (moduli / self._scale).to(weights).contiguous()
         self._kappa = materials.hourglass(self._moduli)
         self._applied = torch.eye(moduli.shape[-1]).to(weights)[load]

@@ -116,5 +116,6 @@ class Flowing:
                 for a, u in enumerate(w[sample, :, :-1].unbind(1)):
                     square = (u * torch.tensordot(seeds[sample], u, 1)).sum(0)
                     diagonal = Faces(fluid, self.spacing, self.sides).diagonal(a)
-                    result[sample, 0] -= torch.autograd.grad(diagonal, fluid, square)[0]
+                    # As a scalar: with a seed, a first backward pass would import SymPy.
+                    result[sample, 0] -= torch.autograd.grad((diagonal * square).sum(), fluid)[0]
         return result
