@@ -14,7 +14,7 @@ import pytest
 import evoxels_nn as enn
 from evoxels_nn.backend import costs
 from evoxels_nn.cli import main
-from recipes import design, learn_coefficients, train_surrogates
+from recipes import design, learn_coefficients, reconstruction, train_surrogates
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -28,6 +28,7 @@ def _small_and_eager(tmp_path, monkeypatch):
     scan = enn.synthetic.gaussian_field((16, 16, 16), 0.4, 1.5)["image"]
     scan[:, :4] *= 2
     enn.VoxelFields(scan, 0.4, unit="um").save("scan.tif")
+    enn.synthetic.gaussian_field((48, 48), 0.5, 1.5).save("slice.tif")
     shutil.copytree(ROOT / "configs", "configs")
     process = Path("configs/design/process.yaml")
     process.write_text(process.read_text().replace("48, 48, 48", "12, 12, 12"))
@@ -53,6 +54,7 @@ def shrink(arguments):
     return {
         "generate": ["--shape", "16", "16", "--trajectories=3", "--every=2", "--warmup=2"],
         "fit": SHORT,
+        "reconstruct": ["--steps=2", "--shape", "8", "8", "8", "--iterations=10", "--tolerance=10"],
         "design": ["--iterations=10", "--tolerance=10", "--overwrite"]
         + (["--shape", "12", "12", "12"] if "--shape" in arguments else []),
     }.get(arguments[0], [])
@@ -82,15 +84,16 @@ def test_the_commands_and_links_on_each_page_work(page):
         assert (page.parent / link).exists(), link
 
 
-@pytest.mark.parametrize("command", ["info", "measure", "simulate", "generate", "design"])
+@pytest.mark.parametrize(
+    "command", ["info", "measure", "simulate", "generate", "design", "reconstruct"]
+)
 def test_the_examples_in_each_help_work(command):
     Path("scans").mkdir()
     shutil.copy("scan.tif", "scans")
     assert run_commands(import_module(f"evoxels_nn.cli.{command}").__doc__) > 0
 
 
-@pytest.mark.parametrize("name", ["learn_coefficients", "train_surrogate", "design"])
-def test_notebooks_hold_no_outputs_and_run(name):
+def run_notebook(name):
     cells = json.loads((ROOT / "notebooks" / f"{name}.ipynb").read_text(encoding="utf-8"))["cells"]
     names = {}
     for cell in cells:
@@ -98,6 +101,20 @@ def test_notebooks_hold_no_outputs_and_run(name):
         if cell["cell_type"] == "code":
             source = "".join(cell["source"])
             exec("SIZE, EPOCHS = 16, 1" if source.startswith("SIZE, EPOCHS") else source, names)
+    return names
+
+
+@pytest.mark.skipif(not (ROOT.parent / "shared/data").exists(), reason="needs ../shared/data")
+def test_the_reconstruction_notebook_runs(monkeypatch):
+    monkeypatch.chdir(ROOT / "notebooks")  # it writes nothing
+    names = run_notebook("reconstruct")
+    assert np.unique(names["volume"]["image"]).tolist() == [0, 128, 255]
+    assert names["lines"] > 0
+
+
+@pytest.mark.parametrize("name", ["learn_coefficients", "train_surrogate", "design"])
+def test_notebooks_hold_no_outputs_and_run(name):
+    names = run_notebook(name)
     if name == "design":
         assert names["result"].labels.shape == (1, 1, 16, 16, 16)
     else:
@@ -153,3 +170,14 @@ def test_mechanical_design_recipes_move_the_right_way():
     pores = enn.VoxelFields.load("runs/front/tau_2.0/design.tif").tensor(phase=1)
     assert max(enn.Tortuosity(axis)(pores) for axis in range(3)) < 2.01
     assert Path("runs/front/front.png").exists()
+
+
+@pytest.mark.filterwarnings("ignore::evoxels_nn.AccuracyWarning")  # an untrained model draws noise
+def test_reconstruction_recipes_keep_the_fractions(monkeypatch):
+    enn.synthetic.gaussian_field((32, 32, 32), 0.5, 1.0).save("nmc_cathode.tif")
+    shrunk = {"DATA": Path(), "SEEDS": (0,), "SIDE": 10, "STEPS": 2, "ITERATIONS": 10}
+    shrunk["_taufactor"] = lambda pores: enn.Tortuosity()(enn.VoxelFields(pores).tensor()).item()
+    for name, value in shrunk.items():
+        monkeypatch.setattr(reconstruction, name, value)
+    assert abs(reconstruction.against_scan("cathode", "runs")["fraction 0"]) < 0.05
+    assert reconstruction.steering("runs") < 0.3

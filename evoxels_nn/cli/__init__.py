@@ -20,6 +20,7 @@ COMMANDS = {
     "test": "score a checkpoint on held-out trajectories",
     "predict": "write a checkpoint's predictions",
     "design": "design a microstructure for target properties",
+    "reconstruct": "build a volume from 2D sections",
 }
 _ON_LIGHTNING = ("fit", "test", "predict")
 

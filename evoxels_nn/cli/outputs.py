@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from evoxels_nn.cli import values
+from evoxels_nn.cli.config import read_config, write_config
 from evoxels_nn.cli.parser import Listed, Parser
 from evoxels_nn.fields import formats
 from evoxels_nn.fields.atomic import check_writable
@@ -98,6 +99,20 @@ def check_same_run(earlier: dict[str, Any], now: dict[str, Any], free: Iterable[
                 f"The run to resume had {key}={earlier.get(key)!r}, not {now.get(key)!r}. "
                 "Keep its settings, or choose another --out."
             )
+
+
+def begin_run(paths: list[Path], checkpoints: list[Path], options: argparse.Namespace) -> None:
+    """Claim the files in --out, and record the settings. Checkpoints stay only for --resume."""
+    out, settings = Path(options.out), settings_of(options)
+    earlier = claim([*paths, *checkpoints, out / "config.yaml"], options)
+    if options.resume and (out / "config.yaml").exists():
+        check_same_run(read_config(out / "config.yaml"), settings, free=())
+    elif options.resume and earlier:
+        raise FileExistsError(f"{out} has results but no config.yaml. Pass --overwrite instead.")
+    else:
+        for path in checkpoints:
+            path.unlink(missing_ok=True)
+    write_config(out / "config.yaml", settings)
 
 
 def settings_of(options: argparse.Namespace) -> dict[str, Any]:

@@ -3,6 +3,8 @@
 from evoxels_nn.design.generators import Generator, Latent
 from evoxels_nn.design.objectives import Bound, Match, Maximise, Minimise
 from evoxels_nn.design.process import Process
+from evoxels_nn.design.reconstruction.realistic import Realistic
+from evoxels_nn.design.reconstruction.task import Reconstruction
 from evoxels_nn.design.resemble import Resemble
 from evoxels_nn.design.result import Result
 from evoxels_nn.design.task import Design
@@ -17,6 +19,8 @@ __all__ = [
     "Maximise",
     "Minimise",
     "Process",
+    "Realistic",
+    "Reconstruction",
     "Resemble",
     "Result",
     "Voxels",

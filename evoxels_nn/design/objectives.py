@@ -61,11 +61,12 @@ class Objective(nn.Module):
             )
         return list(self.values)
 
-    def phase(self, phases: int) -> str:
+    def phase(self, phases: int, labels: Sequence[int] | None = None) -> str:
         """Which labels the layer sees, in words."""
         if self.values == "phases":
             return "all labels"
-        seen = {label: value for label, value in enumerate(self.label_values(phases)) if value}
+        pairs = zip(labels or range(phases), self.label_values(phases), strict=True)
+        seen = {label: value for label, value in pairs if value}
         if set(seen.values()) == {1}:
             return f"label{'s' * (len(seen) > 1)} {', '.join(map(str, seen))}"
         return ", ".join(f"{value:g} on label {label}" for label, value in seen.items())

@@ -29,6 +29,7 @@ class Parametrisation(nn.Module):
     """Maps a `Wish` to a `Structure`."""
 
     phases = 2
+    labels: Sequence[int] | None = None  # what the result calls the phases, if not 0, 1, …
     batch_size = 1
     learning_rate = 0.05
     holds_fractions = True  # exactly and by construction; otherwise an objective is added
@@ -36,6 +37,10 @@ class Parametrisation(nn.Module):
 
     def own_fractions(self) -> list[float] | None:
         """The fractions to keep where the design names none."""
+        return None
+
+    def penalty(self, structure: Structure) -> Tensor | None:
+        """A preference of its own, which the objectives' demands outweigh."""
         return None
 
     def constrain(self) -> None:
@@ -52,33 +57,45 @@ def as_shape(shape: Sequence[int]) -> tuple[int, ...]:
     return tuple(as_count("Each length in shape", n, least=2) for n in shape)
 
 
-def segment(
-    fields: Tensor, fractions: Tensor, sharpness: float, fixed: Tensor | None = None
-) -> Structure:
-    """Cut level-set `fields` `(batch, phases − 1, *space)` so that the fractions hold.
+def cut(fields: Tensor, fractions: Tensor, fixed: Tensor | None = None) -> Tensor:
+    """Cut level-set `fields` `(batch, phases − 1, *space)` into labels with these fractions.
 
     Label 1 goes where the first field is highest, label 2 where the second is among the rest, and
     label 0 takes what is left. `fixed` holds the labels of voxels that must stay, and −1 elsewhere.
     """
-    shape, flat = (len(fields), -1, *fields.shape[2:]), fields.flatten(2)
+    flat = fields.detach().flatten(2)
     labels = torch.full_like(flat[:, 0], -1, dtype=torch.long)
-    kept = labels.clone() if fixed is None else fixed.flatten(1).expand_as(labels)
-    labels, room, shares = kept.clone(), (kept < 0).to(flat), []
+    if fixed is not None:
+        labels.copy_(fixed.flatten(1))
     for label, field in enumerate(flat.unbind(1), 1):
-        amounts = (fractions[:, label - 1].double() * flat.shape[2]).round() - (kept == label).sum(
-            1
-        )
-        order = field.detach().masked_fill(labels >= 0, -torch.inf).argsort(1, descending=True)
+        amounts = _amounts(fractions, labels, label)
+        order = field.masked_fill(labels >= 0, -torch.inf).argsort(1, descending=True)
         for sample, amount in enumerate(amounts.long().tolist()):
             labels[sample, order[sample, :amount]] = label
-        share = _soft_cut(sharpness * field, room, amounts.to(flat)[:, None])
+    return labels.clamp_(min=0).view(len(fields), 1, *fields.shape[2:])
+
+
+def _amounts(fractions: Tensor, kept: Tensor, label: int) -> Tensor:
+    """How many voxels must still get this label."""
+    return (fractions[:, label - 1].double() * kept.shape[1]).round() - (kept == label).sum(1)
+
+
+def segment(
+    fields: Tensor, fractions: Tensor, sharpness: float, fixed: Tensor | None = None
+) -> Structure:
+    """The labels of `cut`, and soft phases with the same fractions."""
+    labels, flat = cut(fields, fractions, fixed), fields.flatten(2)
+    kept = (torch.full_like(labels, -1) if fixed is None else fixed.expand_as(labels)).flatten(1)
+    room, shares = (kept < 0).to(flat), []
+    for label, field in enumerate(flat.unbind(1), 1):
+        amounts = _amounts(fractions, kept, label).to(flat)[:, None]
+        share = _soft_cut(sharpness * field, room, amounts)
         shares.append(share + (kept == label))
         room = room - share
     soft = torch.stack([room + (kept == 0), *shares], 1).clamp(0, 1)
-    labels = labels.clamp(min=0)[:, None]
-    hard = labels == torch.arange(soft.shape[1], device=soft.device)[:, None]
+    hard = labels.flatten(2) == torch.arange(soft.shape[1], device=soft.device)[:, None]
     soft = soft + _NEARNESS * (hard.to(soft) - soft).detach()
-    return Structure(soft.view(shape), labels.view(shape))
+    return Structure(soft.view(len(fields), -1, *fields.shape[2:]), labels)
 
 
 def _soft_cut(field: Tensor, room: Tensor, amount: Tensor) -> Tensor:
@@ -90,7 +107,7 @@ def _soft_cut(field: Tensor, room: Tensor, amount: Tensor) -> Tensor:
             too_much = (room * (field - level).sigmoid()).sum(1, keepdim=True) > amount
             low, high = torch.where(too_much, level, low), torch.where(too_much, high, level)
     # One Newton step, of zero length, gives the level its dependence on the field.
-    cut = (field - level).sigmoid()
-    total = (room * cut).sum(1, keepdim=True)
-    slope = (room * cut * (1 - cut)).sum(1, keepdim=True).detach().clamp(min=1e-3)
+    share = (field - level).sigmoid()
+    total = (room * share).sum(1, keepdim=True)
+    slope = (room * share * (1 - share)).sum(1, keepdim=True).detach().clamp(min=1e-3)
     return room * (field - level - (total - total.detach()) / slope).sigmoid()

@@ -81,6 +81,11 @@ class Result:
         variables = [f"{name} = {value:.5g}" for name, value in self.variables.items()]
         return "\n".join([as_text(self._table()), *variables, "", as_text(self._phase_table())])
 
+    def save_tables(self, folder: Path) -> None:
+        """The history, and the targets against what was achieved."""
+        write_csv(folder / "history.csv", self.history)
+        write_csv(folder / "targets.csv", self._table())
+
     def save(
         self,
         folder: str | Path,
@@ -92,7 +97,9 @@ class Result:
         from evoxels_nn.fields import plots
 
         folder = Path(folder)
-        fields = VoxelFields(self.labels[0, 0].cpu().numpy().astype(np.uint8), spacing, unit=unit)
+        labels = self.labels[0, 0].cpu().numpy()
+        dtype = np.result_type(*map(np.min_scalar_type, (labels.min(), labels.max())))
+        fields = VoxelFields(labels.astype(dtype), spacing, unit=unit)
         fields.save(folder / "design.tif")
         fields.save(folder / "design.h5")
         pictures = {"design": plots.orthogonal(fields)}
@@ -100,7 +107,6 @@ class Result:
         for (name, figure), kind in product(pictures.items(), {"png", *figures}):
             plots.save(figure, folder / f"{name}.{kind}")
         write_csv(folder / "phases.csv", self._phase_table())
-        write_csv(folder / "history.csv", self.history)
-        write_csv(folder / "targets.csv", self._table())
+        self.save_tables(folder)
         if self.variables:
             write_csv(folder / "variables.csv", [self.variables])

@@ -37,7 +37,7 @@ class Design(Task):
     soft one. So grey voxels cannot meet a target. The best segmented structure is kept.
 
     Args:
-        parametrisation: `Voxels`, `Process`, `Generator` or `Latent`.
+        parametrisation: `Voxels`, `Process`, `Generator`, `Latent` or `Realistic`.
         objectives: `Match`, `Minimise`, `Maximise`, `Bound` and `Resemble`.
         fraction: of label 1; a list for labels 1 and 2; for a `Generator`, a range `[low, high]`.
             By default a scan keeps its own.
@@ -125,7 +125,7 @@ class Design(Task):
         stream = _TEST_BATCHES + self.global_step * self.trainer.world_size + self.global_rank
         wish = self._wish(self.parametrisation.batch_size, min(self.global_step / total, 1), stream)
         with planned(total):
-            soft, labels = self.parametrisation(wish)
+            soft, labels = structure = self.parametrisation(wish)
             self.refuse_non_finite(soft, "so is the structure. Lower the learning rate.")
             measured = self._measure(labels)
             smooth = [objective.measure(soft, soft=True) for objective in self.objectives]
@@ -133,12 +133,19 @@ class Design(Task):
         terms = zip(self.objectives, measured, smooth, targets, strict=True)
         losses = [o.weight * o.guided_loss(*arguments).mean() for o, *arguments in terms]
         loss = (self.urgency.clone() * torch.stack(losses)).sum()
+        if (penalty := self.parametrisation.penalty(structure)) is not None:
+            loss = loss + penalty
         self.refuse_non_finite(loss, "an objective's layer gave NaN or infinity.")
-        self._record(labels, measured, targets, loss.item())
+        self._record(labels, measured, targets, loss.item(), bool(penalty))
         return loss
 
     def _record(
-        self, labels: Tensor, measured: list[Tensor], targets: list[Tensor | None], loss: float
+        self,
+        labels: Tensor,
+        measured: list[Tensor],
+        targets: list[Tensor | None],
+        loss: float,
+        is_penalised: bool,
     ) -> None:
         row, worst, true_loss = {"iteration": self.global_step, "loss": loss}, 0.0, 0.0
         for number, (objective, value, target) in enumerate(
@@ -150,7 +157,7 @@ class Design(Task):
             if objective.tolerance is not None:
                 miss = _or_huge(objective.miss(value, target).max()) / objective.tolerance
                 worst = max(worst, miss)
-                if not self._only_demands():  # outweigh what is minimised, as far as that takes
+                if is_penalised or not self._only_demands():  # outweigh the rest, if need be
                     self.urgency[number].mul_(1.2 if miss > 0.7 else 0.9).clamp_(1, 100)
         self.history.append(row | self.parametrisation.summary())
         self.log("loss", loss, prog_bar=True, batch_size=1)
@@ -254,17 +261,27 @@ class Design(Task):
                 met = error <= objective.tolerance
             demand = objective.demand() if wanted is None else f"{wanted[0]:.5g}"
             rows.append(Row(objective.name, demand, first.flatten().tolist(), error, met))
-        labels, phases = samples[0][:1], [o.phase(model.phases) for o in self.objectives]
+        labels, phases = (
+            samples[0][:1],
+            [o.phase(model.phases, model.labels) for o in self.objectives],
+        )
+        names = model.labels or range(model.phases)
         for label, wanted in enumerate(wishes[0].fractions[0] if model.holds_fractions else (), 1):
             share, goal = (labels == label).double().mean().item(), float(wanted)
             met = abs(share - goal) <= 0.005
-            phases.append(f"label {label}")
+            phases.append(f"label {names[label]}")
             rows.append(
                 Row(
-                    f"fraction of label {label}", f"{goal:.5g}", [share], abs(share / goal - 1), met
+                    f"fraction of label {names[label]}",
+                    f"{goal:.5g}",
+                    [share],
+                    abs(share / goal - 1),
+                    met,
                 )
             )
-        return Result(labels.cpu(), rows, self.history, model.summary(), phases)
+        return Result(
+            torch.tensor(names)[labels.cpu()], rows, self.history, model.summary(), phases
+        )
 
 
 def _or_huge(value: Tensor) -> float:

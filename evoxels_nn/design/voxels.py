@@ -85,16 +85,19 @@ class Voxels(Parametrisation):
 
     def forward(self, wish: Wish) -> Structure:
         if self.fixed is not None:
-            _check_room(self.fixed, wish.fractions[0].tolist())
-        grid = plain_grid(self.density, self.periodic)
-        blur = torch.exp(-(self.width**2) / 2 * grid.k2)
-        field = grid.from_spectrum(blur * grid.to_spectrum(self.density))
+            check_room(self.fixed, wish.fractions[0].tolist())
+        field = blurred(self.density, self.width, self.periodic)
         sharpness = _SHARPNESS[0] * (_SHARPNESS[1] / _SHARPNESS[0]) ** wish.progress
         return segment(field, wish.fractions, sharpness, self.fixed)
 
     def constrain(self) -> None:
         # Unbounded densities could outshout the filter, and draw features of any size.
         self.density.data.clamp_(0, 1)
+
+
+def blurred(field: Tensor, width: float, periodic: bool) -> Tensor:
+    grid = plain_grid(field, periodic)
+    return grid.from_spectrum(torch.exp(-(width**2) / 2 * grid.k2) * grid.to_spectrum(field))
 
 
 def _read(source: str | Path | Tensor, crop: list[list[int]] | None) -> VoxelFields:
@@ -119,7 +122,7 @@ def _labels(
     return labels.long()
 
 
-def _check_room(fixed: Tensor, fractions: list[float]) -> None:
+def check_room(fixed: Tensor, fractions: list[float]) -> None:
     for label, fraction in enumerate([1 - sum(fractions), *fractions]):
         least = (fixed == label).double().mean().item()
         if fraction < least - 1e-6:

@@ -26,11 +26,14 @@ LINES = {
     "predict": f"{TRAINING} --ckpt_path fitted/last.ckpt",
     "design": "--shape 12 12 --fraction 0.6 --surface-area 0.2 --tolerance 10 --iterations 10 "
     "--young 0.1 --permeability 1 --out designed",
+    "reconstruct": "slice.tif --shape 8 8 8 --steps 2 --phase 1 --tortuosity 2 --tolerance 10 "
+    "--iterations 10 --out built",
 }
 
 
 def every_command_runs():
     enn.synthetic.gaussian_field((12, 12), 0.7, 1.5).save("scan.tif")
+    enn.synthetic.gaussian_field((32, 32), 0.7, 1.0).save("slice.tif")
     demo.STEPS, demo.EVERY = 4, 1
     for command in COMMANDS:
         pretend_cuda.log.clear()

@@ -1,4 +1,7 @@
-"""Saves the first gradients of a checkpointed fit, from one process and from two on loopback."""
+"""Saves the first gradients of a checkpointed fit, from one process and from two on loopback.
+
+The two then train a reconstruction, through its correction.
+"""
 
 import os
 import sys
@@ -6,8 +9,10 @@ import sys
 import torch
 from lightning import Trainer
 from lightning.pytorch.callbacks import Callback
+from lightning.pytorch.loggers import WandbLogger
 
 import evoxels_nn as enn
+from evoxels_nn.design import Reconstruction
 from evoxels_nn.steppers import rollout
 from evoxels_nn.training import CoefficientFit, TrajectoryData
 
@@ -20,6 +25,7 @@ class SaveGradients(Callback):
 
 if __name__ == "__main__":
     os.environ.update(MASTER_ADDR="127.0.0.1", GLOO_SOCKET_IFNAME="lo")
+    os.environ.update({f"WANDB_{kind}_DIR": sys.argv[1] for kind in ("CONFIG", "CACHE", "DATA")})
     rollout.CHECKPOINT_ABOVE_BYTES = 0
     for devices in (2,) if "LOCAL_RANK" in os.environ else (1, 2):
         torch.manual_seed(0)
@@ -35,3 +41,15 @@ if __name__ == "__main__":
             logger=False,
             enable_checkpointing=False,
         ).fit(fit, TrajectoryData(frames, batch_size=4 // devices, validation=0, test=0))
+    model = Reconstruction(
+        enn.synthetic.gaussian_field((24, 24), length=1.0), batch_size=1, width=2
+    )
+    Trainer(
+        accelerator="cpu",
+        devices=2,
+        strategy="ddp",
+        max_steps=125,
+        logger=WandbLogger(save_dir=sys.argv[1], offline=True),
+        enable_checkpointing=False,
+    ).fit(model)
+    torch.save(model.state_dict(), f"{sys.argv[1]}/reconstruction-{model.global_rank}.pt")

@@ -106,3 +106,7 @@ def test_two_processes_give_the_gradients_of_one(tmp_path):
     assert all(gradient.any() for gradient in one.values())
     for rank in two:
         torch.testing.assert_close(rank, one, rtol=1e-4, atol=1e-9)
+    first, second = (torch.load(tmp_path / f"reconstruction-{rank}.pt") for rank in (0, 1))
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+    assert not torch.equal(first["network.entry.weight"], first["teacher.entry.weight"])
+    assert b"loss" in next(tmp_path.rglob("*.wandb")).read_bytes()
