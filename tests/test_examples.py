@@ -78,6 +78,7 @@ def run_commands(text):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+@pytest.mark.filterwarnings("ignore:Pores are too narrow")  # as those of the small scan are
 def test_the_commands_and_links_on_each_page_work(page):
     run_commands("".join(blocks(page, "sh")))
     for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
@@ -87,6 +88,7 @@ def test_the_commands_and_links_on_each_page_work(page):
 @pytest.mark.parametrize(
     "command", ["info", "measure", "simulate", "generate", "design", "reconstruct"]
 )
+@pytest.mark.filterwarnings("ignore:Pores are too narrow")  # as those of the small scan are
 def test_the_examples_in_each_help_work(command):
     Path("scans").mkdir()
     shutil.copy("scan.tif", "scans")

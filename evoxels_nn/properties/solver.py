@@ -22,6 +22,7 @@ _LARGEST_DROP = 0.02  # the running energy loses digits as it falls; past this, 
 _NEGLIGIBLE = 0.1  # of rtol times the dissipation
 _NECKS = 0.05  # chosen so that tests/properties/test_error_bound.py passes with room to spare
 _LEAST_RECENT = 16  # iterations over which an energy must have settled
+_STURDY = 0.05  # of the uniform energy; a weaker sample may hang on one slow mode
 _MOST_REJECTIONS = 2  # of results that the recurrence took for good
 _FLATTEST_IN_FLOAT32 = 1e-3  # beyond it, rounding hides the differences across a voxel
 
@@ -151,7 +152,8 @@ class _History:
 
     def _estimate(self) -> float:
         excess = _SAFETY / self._eigenvalue(self.energy) / self.inverse_sizes
-        if self.may_settle and (recent := len(self.sizes) // 3) >= _LEAST_RECENT:
+        recent = len(self.sizes) // 3
+        if self.may_settle and recent >= _LEAST_RECENT and self.energy >= _STURDY:
             drops = map(operator.mul, self.sizes[-recent:], self.lengths[-recent:])
             excess = min(excess, max(self.caution * excess, _SAFETY * sum(drops)))
         self.error = excess / self._quadratic(self.energy)
