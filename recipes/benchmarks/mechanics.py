@@ -222,13 +222,13 @@ def permeability(device):
         yield {"scan": file, "iterations": dict(zip(GROWTH_SIDES, counts, strict=True))}
 
 
-def _whole(kind, device):
+def _whole(layer, device):
     pores = _pores(ELECTRODE, WHOLE, device)
-    x, found = 1 - pores if kind is enn.EffectiveStiffness else pores, []
+    x, found = 1 - pores if isinstance(layer, enn.EffectiveStiffness) else pores, []
     with torch.no_grad():
-        seconds, peak = peak_of(lambda: found.append(kind().solve(x)), device)
+        seconds, peak = peak_of(lambda: found.append(layer.solve(x)), device)
     return {
-        kind.__name__: found[0].effective.flatten()[0].item(),
+        type(layer).__name__: found[0].effective.flatten()[0].item(),
         "seconds": rounded(seconds),
         "iterations": found[0].iterations.item(),
         "bytes per voxel": rounded(peak / x.numel()),
@@ -236,7 +236,7 @@ def _whole(kind, device):
 
 
 def whole_electrode(device):
-    """With default settings."""
+    """The stiffness is periodic, as beside muGrid. Mirror sides take far longer at this size."""
     native.library()
-    for kind in (enn.Permeability, enn.EffectiveStiffness):
-        yield in_fresh_process(_whole, kind, device)
+    for layer in (enn.Permeability(), enn.EffectiveStiffness(sides="periodic")):
+        yield in_fresh_process(_whole, layer, device)
