@@ -57,6 +57,12 @@ def as_shape(shape: Sequence[int]) -> tuple[int, ...]:
     return tuple(as_count("Each length in shape", n, least=2) for n in shape)
 
 
+def one_hot(labels: Tensor, count: int) -> Tensor:
+    """From `(batch, *space)` to `(batch, count, *space)`. A label of −1 gives zeros."""
+    each = torch.arange(count, device=labels.device).to(labels.dtype)
+    return (labels[:, None] == each.view(-1, *[1] * (labels.ndim - 1))).float()
+
+
 def cut(fields: Tensor, fractions: Tensor, fixed: Tensor | None = None) -> Tensor:
     """Cut level-set `fields` `(batch, phases − 1, *space)` into labels with these fractions.
 
@@ -93,7 +99,7 @@ def segment(
         shares.append(share + (kept == label))
         room = room - share
     soft = torch.stack([room + (kept == 0), *shares], 1).clamp(0, 1)
-    hard = labels.flatten(2) == torch.arange(soft.shape[1], device=soft.device)[:, None]
+    hard = one_hot(labels.flatten(1), soft.shape[1])
     soft = soft + _NEARNESS * (hard.to(soft) - soft).detach()
     return Structure(soft.view(len(fields), -1, *fields.shape[2:]), labels)
 

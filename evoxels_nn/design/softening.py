@@ -58,6 +58,8 @@ class Softened(nn.Module):
 
     def closedness(self, principal: Tensor) -> Tensor:
         """What to lower in order to open the structure last seen, whose property is `principal`."""
+        if not (self.is_transport or self._passages):  # the module holds a solver, but ran none
+            return principal.new_zeros(len(principal))
         if not self.is_transport:
             passages, self._passages[:] = torch.cat(self._passages, 1), []
             return -passages.log().mean(1)

@@ -10,18 +10,17 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 from torch.utils.data import DataLoader
 
 from evoxels_nn.backend.compilation import planned
 from evoxels_nn.design.feasibility import as_fraction_ranges
 from evoxels_nn.design.objectives import Match, Objective
-from evoxels_nn.design.parametrisation import Parametrisation, Wish
+from evoxels_nn.design.parametrisation import Parametrisation, Wish, one_hot
 from evoxels_nn.design.result import Result, Row
 from evoxels_nn.inputs import as_count
 from evoxels_nn.properties import VolumeFraction
 from evoxels_nn.properties.flow.layers import NARROW
-from evoxels_nn.training.task import Task, adam_with_cosine_decay
+from evoxels_nn.training.task import Task, adam_with_cosine_decay, stream_seed
 from evoxels_nn.training.trainer import run_resumable
 
 _PER_EPOCH = 10  # iterations between checkpoints
@@ -101,7 +100,7 @@ class Design(Task):
         return self.result()
 
     def _wish(self, count: int, progress: float, stream: int) -> Wish:
-        random = torch.Generator().manual_seed((self.seed * 1_000_003 + stream) % 2**32)
+        random = torch.Generator().manual_seed(stream_seed(self.seed, stream))
         spans = self.ranges + [o.between for o in self.objectives if o.between]
         low, high = torch.tensor(spans).T
         drawn = (low + (high - low) * torch.rand(count, len(spans), generator=random)).to(
@@ -115,9 +114,7 @@ class Design(Task):
 
     @torch.no_grad()
     def _measure(self, labels: Tensor) -> list[Tensor]:
-        phases = (
-            functional.one_hot(labels[:, 0], self.parametrisation.phases).movedim(-1, 1).float()
-        )
+        phases = one_hot(labels[:, 0], self.parametrisation.phases)
         return [objective.measure(phases) for objective in self.objectives]
 
     def training_step(self, batch: Any, index: int) -> Tensor:

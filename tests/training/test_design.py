@@ -101,6 +101,13 @@ def test_a_solid_that_bears_nothing_and_blocked_pores_recover(layer, target, wal
     assert all(modulus == 2 for modulus in layer.parameters())
 
 
+def test_a_layer_may_hold_a_solver_that_it_does_not_run():
+    layer = Height()
+    layer.unused = enn.EffectiveStiffness()
+    result = Design(Voxels((16, 16)), [Maximise(layer)], 0.5, 20).run()
+    assert layer(result.labels.float()).item() > 0.27  # a random structure has 0.25
+
+
 def test_a_number_is_no_target_for_a_stiffness():
     with pytest.raises(ValueError, match="ElasticConstant"):
         Match(enn.EffectiveStiffness(), 0.2)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn import properties
-from evoxels_nn.design.reconstruction.noise import one_hot
+from evoxels_nn.design.parametrisation import one_hot
 from evoxels_nn.design.reconstruction.sections import PLANES, Sections, as_volume
 from evoxels_nn.fields import VoxelFields
 from evoxels_nn.fields.units import length_name

@@ -17,12 +17,6 @@ def lowest(sections: Sections) -> float:
     return min(0.1 / sections.longest_chord() ** 2, 0.01)
 
 
-def one_hot(labels: Tensor, count: int) -> Tensor:
-    """From `(batch, *space)` to `(batch, count, *space)`. A label of −1 gives zeros."""
-    each = torch.arange(count, device=labels.device).to(labels.dtype)
-    return (labels[:, None] == each.view(-1, *[1] * (labels.ndim - 1))).float()
-
-
 def evidence(phases: Tensor, level: Tensor | float, random: torch.Generator) -> Tensor:
     """The noise is drawn on the host, so that a seed means the same on every device."""
     return (

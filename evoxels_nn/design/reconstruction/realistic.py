@@ -7,8 +7,14 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from evoxels_nn.design.parametrisation import Parametrisation, Structure, Wish, cut, segment
-from evoxels_nn.design.reconstruction.noise import one_hot
+from evoxels_nn.design.parametrisation import (
+    Parametrisation,
+    Structure,
+    Wish,
+    cut,
+    one_hot,
+    segment,
+)
 from evoxels_nn.design.reconstruction.sampler import Nudge, margins
 from evoxels_nn.design.reconstruction.sections import Source, as_volume
 from evoxels_nn.design.reconstruction.task import Reconstruction

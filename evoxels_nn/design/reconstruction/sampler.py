@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from tqdm.auto import tqdm
 
-from evoxels_nn.design.parametrisation import cut
+from evoxels_nn.design.parametrisation import cut, one_hot
 from evoxels_nn.design.reconstruction import noise
 from evoxels_nn.design.reconstruction.sections import Sections
 from evoxels_nn.networks.denoiser import Denoiser
@@ -70,7 +70,7 @@ class Sampler(nn.Module):
         if nudge is None:
             phases, bias = wanted.view(-1, 1, 1, 1).expand(-1, *kept.shape), None
         else:
-            both = noise.one_hot(nudge.start[None], len(prior))[0].to(prior), nudge.bias
+            both = one_hot(nudge.start[None], len(prior))[0].to(prior), nudge.bias
             phases, bias = (functional.pad(x, [margin] * 6, "replicate") for x in both)
         evidence = noise.evidence(phases, levels[0], random)
         for step, level in enumerate(tqdm(levels, disable=not progress, leave=False)):
@@ -81,7 +81,7 @@ class Sampler(nn.Module):
                 shift = _fitted(shift, logits.flatten(1)[:, census], wanted)
             logits += shift.view(-1, 1, 1, 1)
             if level < levels[-1]:
-                drawn = noise.one_hot(_draw(logits, random)[None], len(prior))[0].to(prior)
+                drawn = one_hot(_draw(logits, random)[None], len(prior))[0].to(prior)
                 del logits
                 evidence += noise.evidence(drawn, levels[step + 1] - level, random)
                 del drawn
@@ -114,7 +114,7 @@ class Sampler(nn.Module):
         setting = evidence.new_tensor([level]), rows.new_tensor([0 if self._is_isotropic else axis])
         for parts in zip(*(x.split(count) for x in (planes, known, target)), strict=True):
             own, labels = (x.index_select(-2, rows).index_select(-1, columns) for x in parts[:2])
-            certain = noise.one_hot(labels, len(fractions)).to(own)
+            certain = one_hot(labels, len(fractions)).to(own)
             features = noise.features(own, certain, level, fractions.view(-1, 1, 1))
             said = self.network(features, *setting)[..., :height, :width]
             parts[2].add_(said.roll(starts, (2, 3)), alpha=_TRUST)

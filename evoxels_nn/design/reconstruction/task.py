@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from evoxels_nn.design.parametrisation import as_shape
+from evoxels_nn.design.parametrisation import as_shape, one_hot
 from evoxels_nn.design.reconstruction import crops, noise
 from evoxels_nn.design.reconstruction.sampler import Sampler
 from evoxels_nn.design.reconstruction.sections import Sections, Source, as_volume
@@ -21,7 +21,7 @@ from evoxels_nn.fields.atomic import atomic_path
 from evoxels_nn.fields.formats.stored import check_version
 from evoxels_nn.inputs import as_count, check_range
 from evoxels_nn.networks.denoiser import Denoiser
-from evoxels_nn.training.task import Task
+from evoxels_nn.training.task import Task, stream_seed
 from evoxels_nn.training.trainer import run_resumable
 
 FORMAT, VERSION = "evoxels-nn reconstruction model", 1
@@ -112,8 +112,7 @@ class Reconstruction(Task):
         return (int(total // _ROUND - rounds) * _ROUND if rounds else int(total)), int(total)
 
     def _stream(self, count: int) -> int:
-        own = count * self.trainer.world_size + self.global_rank
-        return (self.seed * 1_000_003 + own) % 2**32
+        return stream_seed(self.seed, count * self.trainer.world_size + self.global_rank)
 
     def training_step(self, batch: Any, index: int) -> Tensor:
         self.trained.fill_(True)
@@ -129,7 +128,7 @@ class Reconstruction(Task):
         random = torch.Generator().manual_seed(self._stream(self.global_step))
         drawn = crops.batch(sections, self.batch_size, crops.size_for(self.sections, side), random)
         labels, is_known, quantile, kind = (x.to(self.device) for x in drawn)
-        phases = noise.one_hot(labels, len(self._fractions)).to(self.network.entry.weight)
+        phases = one_hot(labels, len(self._fractions)).to(self.network.entry.weight)
         level = self._lowest * (noise.HIGHEST / self._lowest) ** quantile.to(phases)
         fractions, each = self._fractions.to(phases), level.view(-1, 1, 1, 1)
         evidence, is_known = noise.evidence(phases, each, random), is_known[:, None] & may_know
@@ -167,11 +166,8 @@ class Reconstruction(Task):
         self._rehearsed = -1, self.sections
 
     def on_train_batch_start(self, batch: Any, index: int) -> None:
-        (switch, total), step, optimizer = (
-            self._schedule(),
-            self.global_step,
-            self.trainer.optimizers[0],
-        )
+        switch, total = self._schedule()
+        step, optimizer = self.global_step, self.trainer.optimizers[0]
         if step == switch:
             self.teacher.load_state_dict(self.network.state_dict())
             optimizer.state.clear()
