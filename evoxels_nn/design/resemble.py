@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from evoxels_nn.design.objectives import Match
 from evoxels_nn.fields import VoxelFields
-from evoxels_nn.grid.operators import safe_divide
+from evoxels_nn.grid.arithmetic import safe_divide
 from evoxels_nn.inputs import as_count
 from evoxels_nn.properties import TwoPointCorrelation
 

@@ -1,6 +1,5 @@
 """The sections against a volume. Both are measured on sections, so that they compare fairly."""
 
-import dataclasses
 import math
 from collections.abc import Iterator
 from itertools import combinations
@@ -12,22 +11,20 @@ from torch import Tensor
 
 from evoxels_nn import properties
 from evoxels_nn.design.parametrisation import one_hot
+from evoxels_nn.design.reconstruction.likeness import sections_of
 from evoxels_nn.design.reconstruction.sections import PLANES, Sections, as_volume
 from evoxels_nn.fields import VoxelFields
 from evoxels_nn.fields.units import length_name
 
-_PIXELS = 2**20  # of the volume, per axis
 _LISTED_LAGS, _MOST_LAGS = (2, 4, 8), 24
 
 
 class Comparison:
     def __init__(self, sections: Sections, volume: VoxelFields) -> None:
         self._indices = sections.as_indices(as_volume(volume))
-        stride = math.ceil(self._indices.numel() / _PIXELS)
-        stacks = [self._indices.movedim(axis, 0)[::stride].byte() for axis in range(3)]
-        self._given, self._made = sections, dataclasses.replace(sections, stacks=stacks)
+        self._given, self._made = sections, sections_of(self._indices, sections)
         self._unit = length_name(sections.unit, sections.spacing)
-        shortest = min(n for stack in sections.stacks + stacks for n in stack.shape[1:])
+        shortest = min(n for stack in sections.stacks + self._made.stacks for n in stack.shape[1:])
         self._lags = min(shortest // 2, _MOST_LAGS)
 
     def table(self) -> list[dict[str, Any]]:

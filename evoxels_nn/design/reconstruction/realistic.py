@@ -23,7 +23,7 @@ from evoxels_nn.design.voxels import blurred, check_room
 _SMOOTHING = 1.0  # voxels; a rougher bias could draw features that the material lacks
 _STRONGEST = 2.0  # bias, against logits of about 5 from the sections
 _SHARPNESS = 4.0
-_DRIFT, _STIFFNESS = 0.03, 2.0  # how far chords may change freely, and the penalty beyond
+_DRIFT, _STIFFNESS = 0.03, 5.0  # how far chords may change freely, and the penalty beyond
 
 
 class Realistic(Parametrisation):

@@ -19,7 +19,7 @@ from evoxels_nn.design.reconstruction.sections import Sections
 from evoxels_nn.networks.denoiser import Denoiser
 
 _STEPS = 20
-_TRUST = 2 / 3  # in each section: they overlap, so their plain sum would count neighbours twice
+TRUST = 2 / 3  # in each section: they overlap, so their plain sum would count neighbours twice
 _MARGIN = 4  # voxels round a volume that is not periodic, which are sampled and cut off
 _CHUNK = 2**16  # pixels, so that the network's features stay in the cache
 _CENSUS = 2**15  # voxels from which the fractions are taken
@@ -36,10 +36,10 @@ class Nudge(NamedTuple):
 class Sampler(nn.Module):
     """Volumes hold indices of labels, as `(*shape)`. In `kept`, −1 marks the voxels to sample."""
 
-    def __init__(self, sections: Sections, network: Denoiser) -> None:
+    def __init__(self, sections: Sections, network: Denoiser, trust: float = TRUST) -> None:
         super().__init__()
         self.network, self._is_isotropic = network, sections.is_isotropic
-        self._fractions = sections.fractions()
+        self._fractions, self._trust = sections.fractions(), trust
         self._levels = np.geomspace(noise.lowest(sections), noise.HIGHEST, _STEPS).tolist()
 
     def sample(self, kept: Tensor, periodic: bool, seed: int, progress: bool = False) -> Tensor:
@@ -117,7 +117,7 @@ class Sampler(nn.Module):
             certain = one_hot(labels, len(fractions)).to(own)
             features = noise.features(own, certain, level, fractions.view(-1, 1, 1))
             said = self.network(features, *setting)[..., :height, :width]
-            parts[2].add_(said.roll(starts, (2, 3)), alpha=_TRUST)
+            parts[2].add_(said.roll(starts, (2, 3)), alpha=self._trust)
 
 
 def margins(logits: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The sections to learn from, read and checked."""
 
 import math
+import statistics
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -79,6 +80,11 @@ class Sections:
         lines = [stack == index for stack in self.lines(axis)]
         changes = sum(map(_crossings, lines))
         return 2 * sum(x.float().mean().item() for x in lines) / changes if changes else math.inf
+
+    def typical_chord(self) -> float:
+        """The geometric mean over labels and axes."""
+        chords = [self.chord(i, axis) for i in range(len(self.labels)) for axis in range(3)]
+        return statistics.geometric_mean(min(max(chord, 0.1), 1000) for chord in chords)
 
     def longest_chord(self) -> float:
         """Of the labels that have features: the commonest may be a mere matrix round them."""

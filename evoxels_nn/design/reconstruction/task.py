@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from evoxels_nn.design.parametrisation import as_shape, one_hot
-from evoxels_nn.design.reconstruction import crops, noise
-from evoxels_nn.design.reconstruction.sampler import Sampler
+from evoxels_nn.design.reconstruction import crops, likeness, noise
+from evoxels_nn.design.reconstruction.sampler import TRUST, Sampler
 from evoxels_nn.design.reconstruction.sections import Sections, Source, as_volume
 from evoxels_nn.fields import VoxelFields
 from evoxels_nn.fields.atomic import atomic_path
@@ -30,6 +30,8 @@ _CORRECTING = 0.2  # the share of all steps
 _CORRECTION_RATE = 0.05  # of the learning rate
 _CROP, _REHEARSAL = 64, 48  # the sides of a crop, and of those samples
 _LARGEST_GRADIENT = 0.5
+_SETBACK = 0.1  # in mismatch, at which the correction returns to its best weights
+_CHORDS_PER_TRUST, _MOST_CALIBRATION = 0.8, 0.12  # a slope of their logarithm, and a limit
 
 
 class _Noisy(NamedTuple):
@@ -64,6 +66,9 @@ class Reconstruction(Task):
     """
 
     trained: Tensor
+    trust: Tensor
+    least_mismatch: Tensor
+    setbacks: Tensor
     _own_settings = ("seed", "batch_size")
 
     def __init__(
@@ -84,9 +89,13 @@ class Reconstruction(Task):
             torch.default_generator.manual_seed(seed)
             self.network = Denoiser(len(self.sections.labels), len(self.sections.stacks), width)
         self.teacher = copy.deepcopy(self.network).requires_grad_(False)  # before the correction
+        self.best = copy.deepcopy(self.teacher)  # during it
+        self.register_buffer("least_mismatch", torch.tensor(math.inf))
+        self.register_buffer("setbacks", torch.tensor(0))
         self.register_buffer("trained", torch.tensor(False))
+        self.register_buffer("trust", torch.tensor(TRUST))
         self._fractions = self.sections.fractions().float().view(-1, 1, 1)
-        self._lowest, self._rehearsed = noise.lowest(self.sections), (-1, self.sections)
+        self._lowest, self._rehearsed = noise.lowest(self.sections), self.sections
 
     def run(
         self,
@@ -119,7 +128,7 @@ class Reconstruction(Task):
         if self.global_step < self._schedule()[0]:
             self.log("loss", loss := self._cross_entropy(), prog_bar=True, batch_size=1)
         else:
-            loss = self._statistic(self.sections) - self._statistic(self._own_sections())
+            loss = self._statistic(self.sections) - self._statistic(self._rehearsed)
             self.log("mismatch", loss, batch_size=1)
         self.refuse_non_finite(loss, "lower the learning rate.")
         return loss
@@ -151,19 +160,41 @@ class Reconstruction(Task):
         weight = (1 + 0.1 / inputs[1].view(-1, 1, 1, 1)) ** 0.25  # large features show only faintly
         return (weight * errors * self.network(*inputs)).sum(1).mean()
 
-    def _own_sections(self) -> Sections:
-        """Those of a volume that was sampled at the start of this round."""
-        if self._rehearsed[0] != (number := self.global_step // _ROUND):
-            side = max(crops.size_for(self.sections, _REHEARSAL))
-            kept = torch.full([side] * 3, -1, dtype=torch.int8, device=self.device)
-            volume = self.sampler().sample(kept, True, self._stream(-number)).byte().cpu()
-            stacks = [volume.movedim(axis, 0) for axis in range(3)]
-            stacks = [torch.cat(stacks)] if self.sections.is_isotropic else stacks
-            self._rehearsed = number, dataclasses.replace(self.sections, stacks=stacks)
-        return self._rehearsed[1]
+    def _rehearse(self) -> None:
+        """Sample a volume to correct by. A correction can run away, and is then taken back."""
+        seed = self._stream(-(self.global_step // _ROUND))
+        made = self._sampled(_REHEARSAL, seed)
+        own = self.trust.new_tensor(likeness.mismatch(made, self.sections))
+        mismatch = self.trainer.strategy.reduce(own)
+        if mismatch < self.least_mismatch:
+            self.least_mismatch.copy_(mismatch)
+            self.best.load_state_dict(self.network.state_dict())
+        elif mismatch > self.least_mismatch + _SETBACK:
+            self.setbacks += 1
+            self.network.load_state_dict(self.best.state_dict())
+            self.trainer.optimizers[0].state.clear()
+            made = self._sampled(_REHEARSAL, seed)
+        is_isotropic = self.sections.is_isotropic
+        stacks = [torch.cat(made.stacks)] if is_isotropic else made.stacks
+        self._rehearsed = dataclasses.replace(made, stacks=stacks)
 
-    def on_train_start(self) -> None:
-        self._rehearsed = -1, self.sections
+    def _sampled(self, side: int, seed: int) -> Sections:
+        shape = [max(crops.size_for(self.sections, side))] * 3
+        kept = torch.full(shape, -1, dtype=torch.int8, device=self.device)
+        return likeness.sections_of(self.sampler().sample(kept, True, seed), self.sections)
+
+    def _calibrate(self) -> None:
+        """More trust in the sections gives a coarser volume. Choose it to match their chords."""
+        for trial in range(1, 4):  # ever smaller steps average out the samples' scatter
+            made = self._sampled(_CROP, stream_seed(self.seed, -trial)).typical_chord()
+            self.trust += math.log(self.sections.typical_chord() / made) / _CHORDS_PER_TRUST / trial
+            self.trust.clamp_(TRUST - _MOST_CALIBRATION, TRUST + _MOST_CALIBRATION)
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, index: int) -> None:
+        switch, total = self._schedule()
+        if switch < total == self.global_step:
+            self._rehearse()
+            self._calibrate()
 
     def on_train_batch_start(self, batch: Any, index: int) -> None:
         switch, total = self._schedule()
@@ -174,7 +205,9 @@ class Reconstruction(Task):
         if step < switch:
             share = 0.505 + 0.495 * math.cos(math.pi * step / switch)
         else:
-            share = _CORRECTION_RATE * (total - step) / (total - switch)
+            if step % _ROUND == 0 or self._rehearsed is self.sections:
+                self._rehearse()
+            share = _CORRECTION_RATE * (total - step) / (total - switch) / 3 ** int(self.setbacks)
         optimizer.param_groups[0]["lr"] = share * self.learning_rate
 
     def train_dataloader(self) -> DataLoader[int]:
@@ -208,7 +241,7 @@ class Reconstruction(Task):
     def sampler(self) -> Sampler:
         if not self.trained:
             raise RuntimeError("The model is not trained yet. Call run() first.")
-        return Sampler(self.sections, self.network)
+        return Sampler(self.sections, self.network, float(self.trust))
 
     def sample(
         self,
@@ -230,7 +263,10 @@ class Reconstruction(Task):
             progress: whether to show a bar.
         """
         sampler, kept = self.sampler(), self.kept(shape, known, gap).to(self.device)
-        return self.sections.as_fields(sampler.sample(kept, periodic, seed, progress))
+        volume = sampler.sample(kept, periodic, seed, progress)
+        if known is None:
+            likeness.warn_if_unlike(volume, self.sections)
+        return self.sections.as_fields(volume)
 
     def kept(self, shape: Sequence[int] | None, known: Source | None, gap: float | None) -> Tensor:
         """The index of each known voxel's label, and −1 elsewhere."""
@@ -256,11 +292,9 @@ class Reconstruction(Task):
         """The network and its sections, in one file for `load`."""
         self.sampler()  # refuses an untrained model
         state = {name: value.cpu() for name, value in self.network.state_dict().items()}
-        sections = dataclasses.asdict(self.sections)
+        stored = {"format": FORMAT, "version": VERSION, "trust": float(self.trust), "state": state}
         with atomic_path(path) as scratch, scratch.open("wb") as file:
-            torch.save(
-                {"format": FORMAT, "version": VERSION, "sections": sections, "state": state}, file
-            )
+            torch.save(stored | {"sections": dataclasses.asdict(self.sections)}, file)
 
     @classmethod
     def load(cls, path: str | Path) -> "Reconstruction":
@@ -280,4 +314,5 @@ class Reconstruction(Task):
         model = cls(Sections(**stored["sections"]), width=width)
         model.network.load_state_dict(stored["state"])
         model.trained.fill_(True)
+        model.trust.fill_(stored.get("trust", TRUST))
         return model
