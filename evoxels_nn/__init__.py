@@ -10,7 +10,9 @@ from evoxels_nn.equations import (
     AllenCahn,
     CahnHilliard,
     Equation,
+    GrainGrowth,
     GrayScott,
+    Intercalation,
     MultiPhaseField,
     ReactionDiffusion,
     SmoothedBoundary,
@@ -23,7 +25,7 @@ from evoxels_nn.errors import (
     StepSizeWarning,
 )
 from evoxels_nn.fields import VoxelFields, synthetic
-from evoxels_nn.grid import Dirichlet, Neumann
+from evoxels_nn.grid import Dirichlet, Neumann, Robin
 from evoxels_nn.properties import (
     CharacteristicLength,
     ChordLengths,
@@ -73,8 +75,10 @@ __all__ = [
     "ElectrodeTortuosity",
     "Equation",
     "EulerNumber",
+    "GrainGrowth",
     "GrayScott",
     "Impedance",
+    "Intercalation",
     "InterfacialArea",
     "LocalThickness",
     "MultiPhaseField",
@@ -84,6 +88,7 @@ __all__ = [
     "Permeability",
     "PermeabilityTensor",
     "ReactionDiffusion",
+    "Robin",
     "Rollout",
     "RungeKutta",
     "SmoothedBoundary",

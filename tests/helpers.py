@@ -79,6 +79,7 @@ def conduction_matrix(conductivity, spacing=None, periodic=()):
 def make_equation(name, shape=(6, 5), **options):
     """Each built-in equation with all of its terms switched on."""
     mask = 0.3 + 0.7 * torch.rand(1, 1, *shape, generator=torch.Generator().manual_seed(1))
+    holed = mask * (mask > 0.45)
     pairs = torch.tensor([[0, 1.0, 0.8], [1.0, 0, 1.2], [0.8, 1.2, 0]])
     return {
         "CahnHilliard": lambda: enn.CahnHilliard(diffusivity=0.05, **options),
@@ -93,6 +94,18 @@ def make_equation(name, shape=(6, 5), **options):
         "SmoothedBoundary": lambda: enn.SmoothedBoundary(
             mask, flux=lambda c, t: 0.1 * (1 + t - c), source=0.05, **options
         ),
+        "Wetting": lambda: enn.CahnHilliard(
+            diffusivity=0.05, mask=holed, contact_angle=60.0, **options
+        ),
+        "MaskedAllenCahn": lambda: enn.AllenCahn(
+            curvature=0.5, mask=holed, contact_angle=120.0, **options
+        ),
+        "Intercalation": lambda: enn.Intercalation(
+            holed, lambda c, t: 0.01 * (1 - t), gradient_penalty=1.0, diffusivity=0.1, **options
+        ),
+        "GrainGrowth": lambda: enn.GrainGrowth(
+            gamma=lambda a, b: 1 + 0.05 * (b - a), slots=3, **options
+        ),
     }[name]()
 
 
@@ -104,10 +117,14 @@ EQUATIONS = [
     "GrayScott",
     "SmoothedBoundary",
 ]
+LOCAL_EQUATIONS = ["Wetting", "MaskedAllenCahn", "Intercalation", "GrainGrowth"]  # not spectral
 
 
 def state_for(pde, batch, shape=(6, 5), **options):
     u = noise(batch, pde.channels, *shape, amplitude=0.2, **options)
+    if isinstance(pde, enn.GrainGrowth):  # each voxel lists three of four grains, in any order
+        ids = torch.rand(batch, 4, *shape).argsort(1)[:, :3].to(u)
+        return torch.cat([u[:, :3] / u[:, :3].sum(1, keepdim=True), ids], 1)
     return u / u.sum(1, keepdim=True) if isinstance(pde, enn.MultiPhaseField) else u
 
 

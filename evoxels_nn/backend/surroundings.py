@@ -88,7 +88,7 @@ class Surroundings:
         if isinstance(value, FunctionType):
             slots = [_Slot(cell) for cell in value.__closure__ or ()]
             if not is_library(value):
-                names = _names(value.__code__) & value.__globals__.keys()
+                names = names_in(value.__code__) & value.__globals__.keys()
                 slots += [_Slot(value.__globals__, name) for name in sorted(names)]
             return [*self._note(slots), value.__defaults__, value.__kwdefaults__]
         if isinstance(value, MethodType):
@@ -116,8 +116,8 @@ class Surroundings:
         return [slot.get() for slot in slots]
 
 
-def _names(code: CodeType) -> set[str]:
-    inner = [_names(constant) for constant in code.co_consts if isinstance(constant, CodeType)]
+def names_in(code: CodeType) -> set[str]:
+    inner = [names_in(constant) for constant in code.co_consts if isinstance(constant, CodeType)]
     return set(code.co_names).union(*inner)
 
 

@@ -4,7 +4,9 @@ from evoxels_nn.equations.allen_cahn import AllenCahn
 from evoxels_nn.equations.base import Equation
 from evoxels_nn.equations.cahn_hilliard import CahnHilliard
 from evoxels_nn.equations.coefficients import Coefficients
+from evoxels_nn.equations.grain_growth import GrainGrowth
 from evoxels_nn.equations.gray_scott import GrayScott
+from evoxels_nn.equations.intercalation import Intercalation
 from evoxels_nn.equations.multi_phase import MultiPhaseField
 from evoxels_nn.equations.reaction_diffusion import ReactionDiffusion
 from evoxels_nn.equations.smoothed_boundary import SmoothedBoundary
@@ -14,7 +16,9 @@ __all__ = [
     "CahnHilliard",
     "Coefficients",
     "Equation",
+    "GrainGrowth",
     "GrayScott",
+    "Intercalation",
     "MultiPhaseField",
     "ReactionDiffusion",
     "SmoothedBoundary",

@@ -8,8 +8,8 @@ from evoxels_nn.equations.base import Extremes
 from evoxels_nn.equations.coefficients import Coefficient, Coefficients, Resolved, unless
 from evoxels_nn.equations.phase_field import TwoPhaseField
 from evoxels_nn.grid import Grid
+from evoxels_nn.grid.arithmetic import safe_sqrt, total
 from evoxels_nn.grid.boundaries import BoundarySpec
-from evoxels_nn.grid.operators import safe_sqrt, total
 from evoxels_nn.inputs import Spacing
 
 _FLAT = 1e-6  # a change per voxel below which φ has no normal
@@ -29,6 +29,10 @@ class AllenCahn(TwoPhaseField):
         free_energy: f, by default (9/ε) φ²(1−φ)².
         spacing: the voxel size.
         bc: the conditions on φ.
+        mask: ψ, a field `(batch or 1, 1, *space)` that confines φ: 0 in the solid, and up to 1.
+            Step it with `RKC`.
+        contact_angle: θ on the mask's surface, in degrees inside the phase φ = 1.
+        temperature: kT, in the unit of γ × area. It adds thermal noise in a stepper.
 
     >>> soften = enn.Rollout(enn.IMEX(enn.AllenCahn(curvature=0.0), dt=0.5), steps=10)
     >>> soften(enn.synthetic.spheres((32, 32)).tensor()).shape
@@ -40,6 +44,7 @@ class AllenCahn(TwoPhaseField):
         "gamma": "positive",
         "mobility": "non-negative",
         "curvature": "non-negative",
+        "temperature": "non-negative",
     }
     _in_symbol = ("gamma", "mobility")
 
@@ -53,6 +58,9 @@ class AllenCahn(TwoPhaseField):
         free_energy: Coefficient = None,
         spacing: Spacing = 1.0,
         bc: BoundarySpec = "periodic",
+        mask: Coefficient = None,
+        contact_angle: Coefficient = 90.0,
+        temperature: Coefficient = 0.0,
     ) -> None:
         super().__init__(
             epsilon=epsilon,
@@ -63,6 +71,7 @@ class AllenCahn(TwoPhaseField):
             free_energy=free_energy,
             spacing=spacing,
             bc=bc,
+            **self._optional(mask=mask, contact_angle=contact_angle, temperature=temperature),
         )
 
     def prepare(self, u: Tensor, grid: Grid, given: dict[str, Any]) -> dict[str, Resolved | None]:
@@ -72,22 +81,25 @@ class AllenCahn(TwoPhaseField):
         smoothing = self._bend(phi, grid, c)
         if "curvature" in c:
             smoothing = smoothing - (1 - c.curvature) * _tangential_laplacian(phi, grid)
-        force = c.gamma * (smoothing - self._bulk_slope(phi, c) * (0.5 / c.epsilon))
+        force = c.gamma * (smoothing - self._slope(phi, grid, c) * (0.5 / c.epsilon))
         if "driving_force" in c:
             force = force + c.driving_force * safe_sqrt(grid.squared_gradient(phi))
         return c.mobility * force
+
+    def thermal_noise(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
+        return grid.white_noise(phi, c.temperature * c.mobility / c.epsilon)
 
     def symbol(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
         weight = c.peak.curvature.clamp(min=1) if "curvature" in c else 1
         return -c.peak.mobility * c.peak.gamma * weight * grid.k2
 
     def reaction_rate(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
-        return c.mobility * c.gamma * self._bulk_stiffness(phi, c) / (2 * c.epsilon)
+        return c.mobility * c.gamma * self._stiffness(phi, grid, c) / (2 * c.epsilon)
 
     def overshoots(
         self, start: Extremes, first: Extremes, ever: Extremes, grid: Grid, c: Coefficients
     ) -> Tensor | None:
-        if "free_energy" in c or not grid.is_sealed:
+        if "free_energy" in c or "temperature" in c or not grid.is_sealed:
             return None
         return self._leaves_unit_range(start, ever, 0.1)
 

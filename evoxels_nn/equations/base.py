@@ -1,28 +1,27 @@
-"""The base class of all equations, and an equation bound to one call's input."""
+"""The base class of all equations."""
 
 import difflib
 from collections.abc import Mapping
-from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from evoxels_nn.backend.gradients import keep_backward_exact
-from evoxels_nn.backend.surroundings import RandomState, is_library
+from evoxels_nn.backend.surroundings import is_library
+from evoxels_nn.equations import components, keywords
 from evoxels_nn.equations.coefficients import (
     TAKES_TIME,
     Coefficient,
     Coefficients,
     Resolved,
-    Traits,
+    peak,
     resolve,
-    takes_time,
 )
+from evoxels_nn.equations.system import System
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.boundaries import Boundaries, BoundarySpec
-from evoxels_nn.grid.deferred import ChangedInPlaceError
-from evoxels_nn.grid.derived import DerivedFields
+from evoxels_nn.grid.masks import as_psi, check_mask
 from evoxels_nn.inputs import (
     Spacing,
     as_count,
@@ -31,11 +30,11 @@ from evoxels_nn.inputs import (
     broadcastable,
     check_range,
     describe,
+    is_number,
     per_axis,
     solver_mode,
     store,
 )
-from evoxels_nn.laws.base import is_pointwise
 
 _RESERVED = ("u", "t", "dt", "at", "faces", "peak", "derivative")
 
@@ -62,7 +61,8 @@ class Equation(nn.Module):
     """A PDE ∂u/∂t = rhs(u, t) for states `(batch, channels, *space)`; `pde(u, t)` is ∂u/∂t.
 
     A subclass passes its coefficients by keyword and gives two hooks, `rhs` and `symbol`. They
-    receive a `Grid` with the operators, and the `Coefficients` `c`.
+    receive a `Grid` with the operators, and the `Coefficients` `c`. Like `bc`, a `mask` from 0 in
+    the solid to 1 acts through the grid: nothing crosses its surface, and the solid stays as it is.
 
     >>> class Fisher(enn.Equation):
     ...     def __init__(self, diffusivity=1.0, rate=1.0, **grid):
@@ -85,6 +85,18 @@ class Equation(nn.Module):
     conserves_mass: ClassVar[bool] = False
     """True if nothing crosses even a Dirichlet wall. Spectral steppers then see to that."""
 
+    vector_coefficients: ClassVar[tuple[str, ...]] = ()
+    """Coefficients with one component per axis."""
+
+    matrix_coefficients: ClassVar[tuple[str, ...]] = ()
+    """Coefficients with one entry per pair of channels."""
+
+    is_confined: ClassVar[bool | None] = None
+    """Whether `mask` confines the grid. By default it does, unless the hooks read it themselves."""
+
+    _mask_confines = False
+    _takes_time: ClassVar[tuple[str, ...]] = TAKES_TIME
+    _stiffness_varies: ClassVar[bool] = False  # with the state, even if no coefficient is a law
     _eager_cost: ClassVar[float] = 1.0  # per value, against Cahn–Hilliard; guides compiled="auto"
     _in_symbol: ClassVar[tuple[str, ...]] = ()  # never negative; the symbol takes their peak
     _is_built_in: ClassVar[bool] = True
@@ -113,6 +125,11 @@ class Equation(nn.Module):
                 raise TypeError(f"Unknown keyword {name!r}. Did you mean {meant[0]!r}?")
             store(self, name, value)
             self._check(name, getattr(self, name))
+        if "mask" in coefficients and keywords.mask_confines(type(self)):
+            self._mask_confines = True
+            check_mask(self.mask)
+        if not self._is_built_in:
+            keywords.check_temperature(type(self), self._has_thermal_noise(), coefficients)
 
     def rhs(self, u: Tensor, t: Tensor, grid: Grid, c: Coefficients, /) -> Tensor:
         """∂u/∂t, shaped like `u`. `t` broadcasts against `u`."""
@@ -126,6 +143,23 @@ class Equation(nn.Module):
         """The fastest decay that `symbol` leaves out. Explicit steppers add it to their bound."""
         return 0.0
 
+    def thermal_noise(self, u: Tensor, grid: Grid, c: Coefficients, /) -> Tensor:
+        """The random part of ∂u/∂t, from `grid.white_noise` or `grid.conserved_noise`.
+
+        Steppers add it unless the coefficient `temperature` is 0.
+        """
+        raise NotImplementedError
+
+    def _has_thermal_noise(self) -> bool:
+        return type(self).thermal_noise is not Equation.thermal_noise
+
+    def _decay_beside_symbol(self, u: Tensor, grid: Grid, c: Coefficients) -> Tensor:
+        """`reaction_rate`, for each mode if that is known."""
+        return peak(self.reaction_rate(u, grid, c) + u.new_zeros(()))
+
+    def _check_run(self, u: Tensor, grid: Grid, c: Coefficients, duration: Tensor) -> None:
+        """Refuse a run that cannot end well. It may read from the device."""
+
     def overshoots(
         self, start: Extremes, first: Extremes, ever: Extremes, grid: Grid, c: Coefficients, /
     ) -> Tensor | None:
@@ -138,18 +172,27 @@ class Equation(nn.Module):
 
     def prepare(self, u: Tensor, grid: Grid, given: dict[str, Any]) -> dict[str, Resolved | None]:
         """Turn the coefficients into tensors and laws for this state, once per call."""
-        return {name: None if v is None else resolve(name, v, u) for name, v in given.items()}
+        return {name: self._resolved(name, value, u) for name, value in given.items()}
+
+    def _resolved(self, name: str, value: Any, u: Tensor) -> Resolved | None:
+        if value is None or callable(value):
+            return value
+        if name in self.vector_coefficients:
+            return components.as_vector(name, value, u)
+        if name in self.matrix_coefficients:
+            return components.as_matrix(name, value, u)
+        return resolve(name, value, u)
 
     def forward(self, u: Tensor, t: float | Tensor = 0.0, **coefficients: Coefficient) -> Tensor:
         with solver_mode(u := self.as_state(u)):
             system = self.bind(u, coefficients)
-            rate = system.rhs(u, broadcastable("t", t, u, fields=False))
+            rate = system.rate_of_state(u, broadcastable("t", t, u, fields=False))
         return keep_backward_exact(rate, [u, *system.tensors()])
 
     def as_state(self, u: Tensor) -> Tensor:
         return as_state(u, type(self).__name__, self.channels)
 
-    def bind(self, u: Tensor, overrides: Mapping[str, Any]) -> "System":
+    def bind(self, u: Tensor, overrides: Mapping[str, Any]) -> System:
         given = {name: getattr(self, name) for name in self.coefficient_names}
         for name, value in overrides.items():
             if name not in given:
@@ -163,17 +206,31 @@ class Equation(nn.Module):
                 self._check(name, value)
         grid = Grid.like(u, per_axis(self.spacing, u.ndim - 2), self.bc.walls(u))
         grid.conserving = self.conserves_mass
-        system = System(self, grid, self.prepare(u, grid, given))
+        if self._mask_confines and given["mask"] is not None:
+            grid = grid.within(as_psi(given["mask"], u))
+        system = self._system(u, grid, given)
         unsigned = [name for name in system.traits.unsigned if name in given]
         system.unchecked = [name for name in unsigned if isinstance(given[name], Tensor)]
+        temperature = given.get("temperature")
+        is_cold = temperature is None or (is_number(temperature) and temperature == 0)
+        system.is_thermal = self._has_thermal_noise() and not is_cold
         return system
+
+    def _system(self, u: Tensor, grid: Grid, given: dict[str, Any]) -> System:
+        return System(self, grid, self.prepare(u, grid, given))
 
     def _check(self, name: str, value: object) -> None:
         if name in self.laws and not (value is None or callable(value)):
             raise TypeError(f"{name} must be a function of the state, such as an enn.laws law.")
         if isinstance(value, (str, bool, dict)) or (value is None and name in self.signs):
             raise TypeError(f"{name} is {value!r}. Give a number, a tensor or a law.")
-        check_range(name, value, self.signs.get(name))
+        has_components = name in self.vector_coefficients or name in self.matrix_coefficients
+        if has_components and _holds_tensors(value):
+            raise TypeError(
+                f"{name} is a list with tensors in it, which would be neither saved nor learned. "
+                "Stack them into one tensor."
+            )
+        check_range(name, value, None if has_components else self.signs.get(name))
 
     def extra_repr(self) -> str:
         values = {name: getattr(self, name) for name in (*self.coefficient_names, "spacing")}
@@ -184,81 +241,6 @@ class Equation(nn.Module):
         )
 
 
-class System:
-    """An equation with its grid and coefficients fixed for one call: what steppers integrate."""
-
-    def __init__(self, pde: Equation, grid: Grid, values: dict[str, Resolved | None]) -> None:
-        self.pde, self.grid, self.values = pde, grid, values
-        laws = [name for name in TAKES_TIME if callable(values.get(name))]
-        unsigned = [*pde.signs, *[name for name in pde._in_symbol if name not in pde.signs]]
-        self.traits = Traits(tuple(unsigned), tuple(n for n in laws if takes_time(values[n])))
-        self.unchecked: list[str] = []  # unsigned coefficients that were given as tensors
-        self.noise: RandomState | None = None  # from which every stage of a step draws
-
-    @property
-    def runs_users_code(self) -> bool:
-        laws = [value for value in self.values.values() if callable(value)]
-        return not (self.pde._is_built_in and all(is_pointwise(law) for law in laws))
-
-    def coefficients(self, u: Tensor, t: Tensor) -> Coefficients:
-        return Coefficients(self.values, u, t, self.grid, self.traits)
-
-    def _rate(self, t: Tensor, u: Tensor, grid: Grid) -> Tensor:
-        return self.pde.rhs(u, t, grid, Coefficients(self.values, u, t, grid, self.traits))
-
-    def _rate_on_fitting_grid(self, u: Tensor, t: Tensor) -> Tensor:
-        if not torch.compiler.is_compiling() and self.noise is not None:
-            self.noise.rewind()
-        grid = self.grid
-        if not (self.pde._is_built_in or grid.is_sealed):
-            grid = grid.asking(DerivedFields(partial(self._rate, t), u, grid))
-        return self._rate(t, u, grid)
-
-    def rhs(self, u: Tensor, t: Tensor) -> Tensor:
-        try:
-            rate = self._rate_on_fitting_grid(u, t)
-        except ChangedInPlaceError:
-            self.grid.defers = False
-            rate = self._rate_on_fitting_grid(u, t)
-        if rate.shape != u.shape:
-            raise ValueError(
-                f"{type(self.pde).__name__}.rhs returned the shape {tuple(rate.shape)} for a state "
-                f"of shape {tuple(u.shape)}. They must be equal."
-            )
-        return rate
-
-    def symbol(self, u: Tensor, t: Tensor) -> Tensor:
-        return self.symbol_on(self.grid, u, self.coefficients(u, t))
-
-    def symbol_on(self, grid: Grid, u: Tensor, c: Coefficients) -> Tensor:
-        symbol, name = self.pde.symbol(u, grid, c), f"{type(self.pde).__name__}.symbol"
-        if isinstance(symbol, (int, float)):
-            return u.new_full((), symbol)
-        if not isinstance(symbol, Tensor) or symbol.is_complex():
-            raise TypeError(
-                f"{name} must return a real tensor, since the spectral bases are real. Give the "
-                "damping alone, such as -c.peak.diffusivity * grid.k2. Advection and dispersion "
-                "belong in rhs only, and limit dt."
-            )
-        sizes = zip(symbol.shape[::-1], u.shape[::-1], strict=False)
-        if symbol.ndim > u.ndim or not all(m == 1 or m == n for m, n in sizes):
-            raise ValueError(
-                f"{name} returned the shape {tuple(symbol.shape)}, which does not broadcast to a "
-                f"state of shape {tuple(u.shape)}. For one symbol per channel, join them with "
-                "torch.cat(symbols, dim=1)."
-            )
-        return symbol
-
-    def spectral_radius(self, u: Tensor, t: Tensor) -> Tensor:
-        """A bound on the fastest decay rate of each sample, `(batch,)`."""
-        c = self.coefficients(u, t)
-        stiff = self.symbol_on(self.grid.finest_mode(), u, c).abs()
-        rate = stiff + self.pde.reaction_rate(u, self.grid, c)
-        return (rate + u.new_zeros(u.shape[:1] + (1,) * (u.ndim - 1))).flatten(1).amax(1)
-
-    def tensors(self) -> list[Tensor]:
-        """Every tensor known to enter the right-hand side, other than the state."""
-        found: list[Any] = self.grid.wall_values()
-        for value in self.values.values():
-            found += [*value.parameters()] if isinstance(value, nn.Module) else [value]
-        return [value for value in found if isinstance(value, Tensor)]
+def _holds_tensors(value: object) -> bool:
+    entries = value if isinstance(value, (list, tuple)) else ()
+    return any(isinstance(entry, Tensor) or _holds_tensors(entry) for entry in entries)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.equations.base import Extremes
-from evoxels_nn.equations.coefficients import Coefficient, Coefficients
+from evoxels_nn.equations.coefficients import Coefficient, Coefficients, peak
 from evoxels_nn.equations.phase_field import TwoPhaseField
 from evoxels_nn.grid import Faces, Grid
 from evoxels_nn.grid.boundaries import BoundarySpec
@@ -27,6 +27,10 @@ class CahnHilliard(TwoPhaseField):
         source: s(φ, t).
         spacing: the voxel size.
         bc: the conditions on φ. At a wall μ has no flux, whatever they are.
+        mask: ψ, a field `(batch or 1, 1, *space)` that confines φ: 0 in the solid, and up to 1.
+            Step it with `RKC`.
+        contact_angle: θ on the mask's surface, in degrees inside the phase φ = 1.
+        temperature: kT, in the unit of γ × area. It adds thermal noise in a stepper.
 
     >>> pde = enn.CahnHilliard(epsilon=3.0, bc="neumann")
     >>> phi = 0.5 + 0.1 * torch.rand(1, 1, 32, 32)
@@ -34,7 +38,12 @@ class CahnHilliard(TwoPhaseField):
     True
     """
 
-    signs: ClassVar = {"epsilon": "positive", "gamma": "positive", "diffusivity": "non-negative"}
+    signs: ClassVar = {
+        "epsilon": "positive",
+        "gamma": "positive",
+        "diffusivity": "non-negative",
+        "temperature": "non-negative",
+    }
     conserves_mass = True
     _in_symbol = ("epsilon", "gamma", "diffusivity", "mobility")
 
@@ -48,6 +57,9 @@ class CahnHilliard(TwoPhaseField):
         source: Coefficient = None,
         spacing: Spacing = 1.0,
         bc: BoundarySpec = "periodic",
+        mask: Coefficient = None,
+        contact_angle: Coefficient = 90.0,
+        temperature: Coefficient = 0.0,
     ) -> None:
         check_range("mobility", mobility, "non-negative")
         super().__init__(
@@ -59,12 +71,17 @@ class CahnHilliard(TwoPhaseField):
             source=source,
             spacing=spacing,
             bc=bc,
+            **self._optional(mask=mask, contact_angle=contact_angle, temperature=temperature),
         )
 
     def rhs(self, phi: Tensor, t: Tensor, grid: Grid, c: Coefficients) -> Tensor:
-        mu = c.gamma * (self._bulk_slope(phi, c) - 2 * c.epsilon * self._bend(phi, grid, c))
+        mu = c.gamma * (self._slope(phi, grid, c) - 2 * c.epsilon * self._bend(phi, grid, c))
         flux = c.faces.diffusivity * (self._mobility(phi, grid, c) * grid.no_flux.gradient(mu))
         return grid.divergence(flux) + c.source if "source" in c else grid.divergence(flux)
+
+    def thermal_noise(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
+        conductance = c.faces.diffusivity * self._mobility(phi, grid, c)
+        return grid.conserved_noise(phi, 2 * c.faces.temperature * conductance)
 
     def symbol(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
         if phi.dtype == torch.float32 and min(grid.spacing) < _FINEST_IN_FLOAT32:
@@ -76,12 +93,17 @@ class CahnHilliard(TwoPhaseField):
         return -2 * c.peak.epsilon * self._peak_conductance(c) * k2 * k2  # k⁴ overflows in metres
 
     def reaction_rate(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
-        return self._peak_conductance(c) * self._bulk_stiffness(phi, c) * grid.finest_mode().k2
+        return self._peak_conductance(c) * self._stiffness(phi, grid, c) * grid.finest_mode().k2
+
+    def _decay_beside_symbol(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
+        mobility = c.mobility if "mobility" in c else (phi * (1 - phi)).relu()
+        local = c.gamma * c.diffusivity * mobility * self._bulk_curvature(phi, c)
+        return peak(local).relu() * grid.k2
 
     def overshoots(
         self, start: Extremes, first: Extremes, ever: Extremes, grid: Grid, c: Coefficients
     ) -> Tensor | None:
-        if "source" in c or not grid.is_sealed:
+        if "source" in c or "temperature" in c or not grid.is_sealed:
             return None
         if "free_energy" in c:  # the wells are unknown, but no resolved step doubles the range
             return first.beyond(start) > 0.5 * (start.high - start.low) + 1e-3

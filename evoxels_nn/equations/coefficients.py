@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from evoxels_nn.backend import hooks
+from evoxels_nn.equations import components
 from evoxels_nn.grid import Faces, Grid
 from evoxels_nn.inputs import broadcastable, is_number
 from evoxels_nn.laws.base import Law, differentiate, is_pointwise
@@ -57,6 +58,8 @@ class Traits(NamedTuple):
 
     unsigned: tuple[str, ...] = ()  # never negative
     timed: tuple[str, ...] = TAKES_TIME  # laws that are called with the time
+    vectors: tuple[str, ...] = ()
+    matrices: tuple[str, ...] = ()
 
 
 def unless(given: dict[str, Any], **neutral: float) -> dict[str, Any]:
@@ -94,6 +97,8 @@ class Coefficients:
     | `c.peak.rate` | the largest value in each sample and channel, for symbols |
     | `c.derivative.rate` | the derivative of a law, or of its sum if it sees neighbours |
     | `"rate" in c` | whether it is other than `None` |
+
+    Of a vector, `c.faces` gives the component across each face. A matrix is applied with `@`.
     """
 
     def __init__(
@@ -116,7 +121,8 @@ class Coefficients:
         return self._values.get(name) is not None
 
     def __getattr__(self, name: str) -> Any:
-        return self._evaluate(name, self._u)
+        value = self._evaluate(name, self._u)
+        return components.Matrix(value) if name in self._traits.matrices else value
 
     @property
     def faces(self) -> Any:
@@ -142,11 +148,15 @@ class Coefficients:
 
     def _evaluate(self, name: str, u: Tensor) -> Tensor:
         given = self._given(name)
-        if given is None:
-            return u.new_zeros(())
         if isinstance(given, Tensor):
             return given
-        value = given(u, self._t) if name in self._traits.timed else given(u)
+        value: Any = 0.0
+        if given is not None:
+            value = given(u, self._t) if name in self._traits.timed else given(u)
+        if name in self._traits.vectors:
+            return components.as_vector(name, value, u)
+        if name in self._traits.matrices:
+            return components.as_matrix(name, value, u)
         if isinstance(value, Tensor) and value.ndim == u.ndim - 2:  # a function of position alone
             value = value[None, None]
         return broadcastable(f"The result of the {name} law", value, u)
@@ -155,8 +165,12 @@ class Coefficients:
         faces = self._grid.to_faces(self._u)
         return faces.map_sides(lambda u: self._evaluate(name, u).expand_as(u))
 
-    def _on_faces(self, name: str) -> Faces | Tensor:
+    def _on_faces(self, name: str) -> Faces | Tensor | components.Matrix:
         given = self._given(name)
+        if name in self._traits.vectors:
+            return components.normal_components(self._evaluate(name, self._u), self._grid)
+        if name in self._traits.matrices:
+            return components.Matrix(self._matrix_on_faces(name))
         if is_pointwise(given):
             return self._seen_from_cells(name)
         may_change_sign = name not in self._traits.unsigned
@@ -167,14 +181,29 @@ class Coefficients:
         value = self._evaluate(name, self._u)
         return value if is_uniform(value) else self._grid.harmonic(value, may_change_sign)
 
+    def _matrix_on_faces(self, name: str) -> Faces | Tensor:
+        if not self._is_law(name):
+            return components.on_faces(self._evaluate(name, self._u), self._grid)
+        ones = torch.ones_like(self._u[:, :1])
+        faces = self._grid.to_faces(self._u).map_sides(lambda u: self._evaluate(name, u) * ones)
+        faces.may_disagree = True  # the law may see the position
+        return faces
+
     def _peak(self, name: str) -> Tensor:
         if self._peaks_read is not None:
             self._peaks_read.append(name)
         value = self._evaluate(name, self._u)
-        if callable(self._given(name)):
+        if name in self._traits.vectors:
+            value = self._grid.norm(value.split(1, 1))
+        elif name in self._traits.matrices:
+            faces = self._matrix_on_faces(name)
+            seen = [value, *(faces.high if isinstance(faces, Faces) else ())]
+            norms = [components.matrix_norm(each, self._u.shape[1]) for each in seen]
+            value = reduce(torch.maximum, norms)
+        elif callable(self._given(name)):
             # On a sharp image a mobility can vanish in every cell and yet peak on the faces.
             value = reduce(torch.maximum, self._seen_from_cells(name).high, value)
-        return peak(value)
+        return peak(value if is_uniform(value) else self._grid.inside(value))
 
     def _derivative(self, name: str) -> Tensor:
         given = self._given(name)

@@ -10,8 +10,8 @@ from evoxels_nn.equations.base import Extremes
 from evoxels_nn.equations.coefficients import Coefficient, Coefficients, Resolved, is_uniform
 from evoxels_nn.equations.phase_field import PhaseField
 from evoxels_nn.grid import Grid
+from evoxels_nn.grid.arithmetic import safe_sqrt, total
 from evoxels_nn.grid.boundaries import BoundarySpec
-from evoxels_nn.grid.operators import safe_sqrt, total
 from evoxels_nn.inputs import Spacing, as_count, has_data
 
 # The share of the local activity below which a phase fades out. With much less, the faint tail of
@@ -20,7 +20,43 @@ _TRACE = 0.015
 _TINY = 1e-20
 
 
-class MultiPhaseField(PhaseField):
+class ManyPhases(PhaseField):
+    """The equation for one channel per phase, however the phases are stored."""
+
+    signs: ClassVar = {"epsilon": "positive", "gamma": "non-negative", "mobility": "non-negative"}
+    _in_symbol = ("gamma", "mobility")
+
+    def rhs(self, phi: Tensor, t: Tensor, grid: Grid, c: Coefficients) -> Tensor:
+        mu = _potential(phi, grid, c)
+        present = _presence(phi, grid) if phi.shape[1] > 2 else torch.ones_like(phi)
+        rate = _exchange(present, mu, c) / (_sum(present) + _TINY)
+        if "bulk_energies" in c:
+            steep = present * safe_sqrt(grid.squared_gradient(phi))
+            rate = rate + 2 * _exchange(steep, c.bulk_energies, c) / (_sum(steep) + _TINY)
+        return rate
+
+    def symbol(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
+        # One symbol for all phases, so that the filter keeps their sum.
+        return -_over_phases(c.peak.mobility) * _over_phases(c.peak.gamma) * grid.k2
+
+    def reaction_rate(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
+        return c.mobility * c.gamma * 9 / c.epsilon**2
+
+    def overshoots(
+        self, start: Extremes, first: Extremes, ever: Extremes, grid: Grid, c: Coefficients
+    ) -> Tensor | None:
+        return self._leaves_unit_range(start, ever, 0.15) if grid.is_sealed else None
+
+    def _energy_density(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
+        crossed = grid.gradient(phi).map_sides(
+            lambda slope: slope * _over_others("gamma", slope, c)
+        )
+        g1, g2 = _over_others("gamma", phi, c), _over_others("gamma", phi**2, c)
+        wells = phi * (g1 * (1 - 7 * _sum(phi**2) + 8 * phi + 4 * phi**2) - 4 * phi * g2) / 12
+        return 9 / c.epsilon * wells - c.epsilon / 2 * grid.sum_to_cells(crossed)
+
+
+class MultiPhaseField(ManyPhases):
     """∂φα/∂t = −Σβ Mαβ/(εÑ)·(δF/δφα − δF/δφβ), summed over the Ñ locally present phases.
 
     The state is `(batch, phases, *space)` and sums to 1 over phases. With two it equals
@@ -43,9 +79,6 @@ class MultiPhaseField(PhaseField):
     torch.Size([1, 1, 32, 32])
     """
 
-    signs: ClassVar = {"epsilon": "positive", "gamma": "non-negative", "mobility": "non-negative"}
-    _in_symbol = ("gamma", "mobility")
-
     def __init__(
         self,
         phases: int,
@@ -58,17 +91,16 @@ class MultiPhaseField(PhaseField):
     ) -> None:
         super().__init__(
             epsilon=epsilon,
-            gamma=_as_tensor(gamma),
-            mobility=_as_tensor(mobility),
+            gamma=as_tensor(gamma),
+            mobility=as_tensor(mobility),
             bulk_energies=bulk_energies,
             channels=as_count("phases", phases, least=2),
             spacing=spacing,
             bc=bc,
         )
         for name in ("gamma", "mobility"):
-            value = getattr(self, name)
-            if self._is_matrix(value) and has_data(value) and not _is_symmetric(value):
-                raise ValueError(f"The {name} matrix is not symmetric. Make [i, j] equal [j, i].")
+            if self._is_matrix(value := getattr(self, name)):
+                check_symmetric(name, value)
 
     @property
     def phases(self) -> int:
@@ -76,11 +108,7 @@ class MultiPhaseField(PhaseField):
 
     def from_labels(self, labels: Tensor, values: Sequence[float] | None = None) -> Tensor:
         """One-hot fractions from `(batch, 1, *space)` labels, `values` or else 0, 1, 2, …."""
-        if labels.ndim < 3 or labels.shape[1] != 1:
-            raise ValueError(
-                f"from_labels expects (batch, 1, *space), got {tuple(labels.shape)}. "
-                "For a single image, pass labels[None, None]."
-            )
+        check_labels(labels)
         phi = labels == self._label_values(values, labels).view([1, -1] + [1] * (labels.ndim - 2))
         unknown = labels[phi.sum(1, keepdim=True) != 1]
         if len(unknown):
@@ -110,7 +138,7 @@ class MultiPhaseField(PhaseField):
         given, ones = dict(given), [1] * grid.ndim
         matrices: dict[str, Resolved | None] = {}
         for name in ("gamma", "mobility"):
-            value, matrices[f"{name}_matrix"] = _as_tensor(given[name]), None
+            value, matrices[f"{name}_matrix"] = as_tensor(given[name]), None
             if self._is_matrix(value) and (value.ndim == 2 or len(value) in (1, len(u))):
                 pairs = value.to(u).reshape(-1, self.phases, self.phases)
                 pairs = (pairs + pairs.mT) / 2 * (1 - torch.eye(self.phases, device=u.device))
@@ -127,43 +155,24 @@ class MultiPhaseField(PhaseField):
             given["bulk_energies"] = bulk.reshape(-1, self.phases, *ones)
         return {**super().prepare(u, grid, given), **matrices}
 
-    def rhs(self, phi: Tensor, t: Tensor, grid: Grid, c: Coefficients) -> Tensor:
-        mu = _potential(phi, grid, c)
-        present = _presence(phi, grid) if self.phases > 2 else torch.ones_like(phi)
-        rate = _exchange(present, mu, c) / (_sum(present) + _TINY)
-        if "bulk_energies" in c:
-            steep = present * safe_sqrt(grid.squared_gradient(phi))
-            rate = rate + 2 * _exchange(steep, c.bulk_energies, c) / (_sum(steep) + _TINY)
-        return rate
 
-    def symbol(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
-        # One symbol for all phases, so that the filter keeps their sum.
-        return -_over_phases(c.peak.mobility) * _over_phases(c.peak.gamma) * grid.k2
-
-    def reaction_rate(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
-        return c.mobility * c.gamma * 9 / c.epsilon**2
-
-    def overshoots(
-        self, start: Extremes, first: Extremes, ever: Extremes, grid: Grid, c: Coefficients
-    ) -> Tensor | None:
-        return self._leaves_unit_range(start, ever, 0.15) if grid.is_sealed else None
-
-    def _energy_density(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
-        crossed = grid.gradient(phi).map_sides(
-            lambda slope: slope * _over_others("gamma", slope, c)
-        )
-        g1, g2 = _over_others("gamma", phi, c), _over_others("gamma", phi**2, c)
-        wells = phi * (g1 * (1 - 7 * _sum(phi**2) + 8 * phi + 4 * phi**2) - 4 * phi * g2) / 12
-        return 9 / c.epsilon * wells - c.epsilon / 2 * grid.sum_to_cells(crossed)
-
-
-def _as_tensor(value: Any) -> Any:
+def as_tensor(value: Any) -> Any:
     nested = isinstance(value, (list, tuple)) and value and isinstance(value[0], (list, tuple))
     return torch.tensor(value, dtype=torch.float64) if nested else value
 
 
-def _is_symmetric(matrix: Tensor) -> bool:
-    return bool(torch.func.debug_unwrap((matrix - matrix.mT).abs() <= 1e-5 * matrix.abs()).all())
+def check_labels(labels: Tensor) -> None:
+    if not isinstance(labels, Tensor) or not 3 <= labels.ndim <= 5 or labels.shape[1] != 1:
+        raise ValueError(
+            f"from_labels expects a tensor (batch, 1, *space), got {tuple(labels.shape)}. "
+            "For a single image, pass torch.as_tensor(labels)[None, None]."
+        )
+
+
+def check_symmetric(name: str, matrix: Tensor) -> None:
+    agrees = (matrix - matrix.mT).abs() <= 1e-5 * matrix.abs()
+    if has_data(matrix) and not torch.func.debug_unwrap(agrees).all():
+        raise ValueError(f"The {name} matrix is not symmetric. Make [i, j] equal [j, i].")
 
 
 def _sum(x: Tensor) -> Tensor:

@@ -1,26 +1,39 @@
 """The energy that the two-phase equations share."""
 
+import math
 import warnings
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from evoxels_nn.backend.gradients import keep_backward_exact
 from evoxels_nn.equations.base import Equation, Extremes
-from evoxels_nn.equations.coefficients import Coefficient, Coefficients, is_uniform, peak
+from evoxels_nn.equations.coefficients import (
+    Coefficient,
+    Coefficients,
+    Resolved,
+    is_uniform,
+    peak,
+    unless,
+)
 from evoxels_nn.errors import AccuracyWarning
 from evoxels_nn.grid import Grid
-from evoxels_nn.inputs import solver_mode
+from evoxels_nn.inputs import broadcastable, check_range, is_number, solver_mode
+
+_NEUTRAL = {"mask": None, "contact_angle": 90.0, "temperature": 0.0}
 
 
 class PhaseField(Equation):
     """An equation that lowers an interfacial energy."""
 
-    def energy(self, u: Tensor, **coefficients: Coefficient) -> Tensor:
+    def energy(self, u: Tensor, t: float | Tensor = 0.0, **coefficients: Coefficient) -> Tensor:
         """The energy F of each sample, `(batch,)`, without the work of sources or bulk forces."""
         with solver_mode(u := self.as_state(u)):
             system = self.bind(u, coefficients)
-            c = system.coefficients(u, u.new_zeros(()))
+            phi, t = system.evolving(u), broadcastable("t", t, u, fields=False)
+            grid, c = system.grid.at(t, phi), system.coefficients(phi, t)
             if callable(system.values.get("epsilon")) or callable(system.values.get("gamma")):
                 warnings.warn(
                     "The equation takes a law for epsilon or gamma as a field, without its "
@@ -29,7 +42,7 @@ class PhaseField(Equation):
                     AccuracyWarning,
                     stacklevel=2,
                 )
-            energy = system.grid.integrate(self._energy_density(u, system.grid, c))
+            energy = grid.integrate(self._energy_density(phi, grid, c))
         return keep_backward_exact(energy, [u, *system.tensors()])
 
     def _energy_density(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
@@ -40,12 +53,37 @@ class PhaseField(Equation):
 
 
 class TwoPhaseField(PhaseField):
-    """F = γ ∫ (ε|∇φ|² + f(φ)) dV, by default with f = (9/ε) φ²(1−φ)²."""
+    """F = γ ∫ (ε|∇φ|² + f(φ)) dV, by default with f = (9/ε) φ²(1−φ)².
+
+    A mask weights that integral, and its surface adds −γ cos θ·(3φ² − 2φ³) per area.
+    """
 
     laws = ("free_energy",)
+    is_confined = True
+
+    def _optional(self, **given: Coefficient) -> dict[str, Any]:
+        """A user's subclass may have attributes of these names, so it gets only those in use."""
+        for angle in (given["contact_angle"], _supplement(given["contact_angle"])):
+            check_range("contact_angle and 180 − contact_angle (degrees)", angle, "non-negative")
+        if self._is_built_in:
+            return given
+        used = {n: v for n, v in given.items() if isinstance(v, Tensor) or not _is_neutral(n, v)}
+        return used | ({"contact_angle": given["contact_angle"]} if "mask" in used else {})
+
+    def prepare(self, u: Tensor, grid: Grid, given: dict[str, Any]) -> dict[str, Resolved | None]:
+        given = unless({**_NEUTRAL, **given}, contact_angle=90, temperature=0)
+        if given["contact_angle"] is not None and grid.confinement is None:
+            raise ValueError(
+                "contact_angle is the angle on the surface of a mask, and there is none. Give "
+                "mask=. For a wall of the box, give the mask a layer of zeros there."
+            )
+        return super().prepare(u, grid, given)
 
     def _energy_density(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
         bulk = c.free_energy if "free_energy" in c else 9 / c.epsilon * (phi * (1 - phi)) ** 2
+        if "contact_angle" in c:
+            wet = phi.clamp(0, 1)
+            bulk = bulk - _wetting(grid, c) * wet * wet * (3 - 2 * wet)
         return c.gamma * (c.epsilon * grid.squared_gradient(phi) + bulk)
 
     def _bend(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
@@ -55,16 +93,42 @@ class TwoPhaseField(PhaseField):
             return grid.laplacian(phi)
         return grid.divergence(grid.no_flux.to_faces(weight) * grid.gradient(phi)) / weight
 
+    def _slope(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
+        """f′(φ), and beside the mask's surface the slope of its energy."""
+        if "contact_angle" not in c:
+            return self._bulk_slope(phi, c)
+        return self._bulk_slope(phi, c) - 6 * _wetting(grid, c) * (phi * (1 - phi)).relu()
+
     def _bulk_slope(self, phi: Tensor, c: Coefficients) -> Tensor:
-        """g = f′(φ)"""
         if "free_energy" in c:
             return c.derivative.free_energy
         return 18 / c.epsilon * phi * (1 - phi) * (1 - 2 * phi)
 
-    def _bulk_stiffness(self, phi: Tensor, c: Coefficients) -> Tensor:
-        """The largest f″ that the state meets."""
-        if "free_energy" not in c:
-            return peak(18 / c.epsilon)
-        step = torch.finfo(phi.dtype).eps ** (1 / 3)
-        above, below = (c.at(phi + shift).derivative.free_energy for shift in (step, -step))
-        return peak(((above - below) / (2 * step)).nan_to_num(0.0)).clamp(min=0)
+    def _stiffness(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
+        """The largest derivative of `_slope` that the state meets."""
+        if "free_energy" in c:
+            bulk = peak(grid.inside(self._bulk_curvature(phi, c))).clamp(min=0)
+        else:
+            bulk = peak(18 / c.epsilon)
+        return bulk + 6 * peak(_wetting(grid, c).abs()) if "contact_angle" in c else bulk
+
+    def _bulk_curvature(self, phi: Tensor, c: Coefficients) -> Tensor:
+        return slope_of(lambda v: self._bulk_slope(v, c.at(v)), phi)
+
+
+def slope_of(function: Callable[[Tensor], Tensor], u: Tensor) -> Tensor:
+    """By central differences, for bounds: a law need not have a second derivative."""
+    step = torch.finfo(u.dtype).eps ** (1 / 3)
+    return ((function(u + step) - function(u - step)) / (2 * step)).nan_to_num(0.0)
+
+
+def _wetting(grid: Grid, c: Coefficients) -> Tensor:
+    return grid.surface * torch.cos(c.contact_angle * (math.pi / 180))
+
+
+def _supplement(angle: Any) -> Any:
+    return 180 - angle if is_number(angle) or isinstance(angle, Tensor) else None
+
+
+def _is_neutral(name: str, value: Any) -> bool:
+    return value is None or (is_number(value) and value == _NEUTRAL[name])

@@ -11,15 +11,13 @@ from evoxels_nn.equations.coefficients import (
     Coefficients,
     Resolved,
     peak,
-    resolve,
     unless,
 )
 from evoxels_nn.grid import Grid
+from evoxels_nn.grid.arithmetic import safe_divide
 from evoxels_nn.grid.boundaries import BoundarySpec
-from evoxels_nn.grid.operators import safe_divide
-from evoxels_nn.inputs import Spacing, check_range
-
-SOLID = 1e-6  # a smaller ψ counts as none, since z/ψ would be rounding noise
+from evoxels_nn.grid.masks import as_psi, check_mask, wetted_area
+from evoxels_nn.inputs import Spacing
 
 
 class SmoothedBoundary(Equation):
@@ -44,6 +42,7 @@ class SmoothedBoundary(Equation):
 
     signs: ClassVar = {"mask": "non-negative", "diffusivity": "non-negative"}
     _in_symbol = ("mask", "diffusivity")
+    is_confined = False  # its state is ψc, and its conductance ψD
     mask: Tensor
 
     def __init__(
@@ -58,8 +57,7 @@ class SmoothedBoundary(Equation):
         super().__init__(
             mask=mask, diffusivity=diffusivity, flux=flux, source=source, spacing=spacing, bc=bc
         )
-        if isinstance(self.mask, Tensor):
-            check_range("1 − mask (a mask runs from 0 to 1)", 1.001 - self.mask, "non-negative")
+        check_mask(self.mask)
 
     def to_state(self, concentration: Tensor, mask: Tensor | None = None) -> Tensor:
         """z = ψc"""
@@ -72,15 +70,12 @@ class SmoothedBoundary(Equation):
         return _concentration(z, self._psi(z, mask))
 
     def _psi(self, u: Tensor, mask: Any) -> Tensor:
-        psi = resolve("mask", self.mask if mask is None else mask, u)
-        if not isinstance(psi, Tensor):
-            raise TypeError("mask cannot be a law of the state. Pass a field: mask=net(image).")
-        return torch.where(psi > SOLID, psi, 0.0)
+        return as_psi(self.mask if mask is None else mask, u)
 
     def prepare(self, u: Tensor, grid: Grid, given: dict[str, Any]) -> dict[str, Resolved | None]:
         values = super().prepare(u, grid, unless(given, flux=0))
         psi = self._psi(u, given["mask"]) + u.new_zeros((1, 1, *grid.shape))
-        area = None if values["flux"] is None else _wetted_area(psi, grid)
+        area = None if values["flux"] is None else wetted_area(psi, (psi > 0).to(psi), grid)
         return {**values, "mask": psi, "area": area}
 
     def rhs(self, z: Tensor, t: Tensor, grid: Grid, c: Coefficients) -> Tensor:
@@ -101,11 +96,3 @@ class SmoothedBoundary(Equation):
 
 def _concentration(z: Tensor, psi: Tensor) -> Tensor:
     return torch.where(psi > 0, safe_divide(z, psi), 0.0)
-
-
-def _wetted_area(psi: Tensor, grid: Grid) -> Tensor:
-    """|∇ψ|, with the share of solid cells, which cannot pass on an inflow, moved into the pores."""
-    area, axes = grid.norm(grid.smooth_gradient(psi)), range(grid.ndim)
-    pore = (psi > 0).to(psi.dtype)
-    stranded = safe_divide((1 - pore) * area, grid.smooth(pore, axes))
-    return pore * (area + grid.smooth(stranded, axes))

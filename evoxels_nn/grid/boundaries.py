@@ -1,6 +1,6 @@
 """Boundary conditions as users write them, and as the stencils need them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -15,37 +15,71 @@ from evoxels_nn.inputs import (
     store,
 )
 
+Value = float | Tensor | Callable[[Tensor], Any]
+LAW = "a law"
+
 
 class Wall(NamedTuple):
     """One end of a bounded axis, for one call."""
 
-    kind: str  # "neumann", or where a Dirichlet value sits: "face" or "node"
+    kind: str  # "neumann", "robin", or where a Dirichlet value sits: "face" or "node"
     value: Tensor | None = None  # None stands for zero
+    transfer: Any = None  # of a Robin wall
+    law: Any = None  # gives the value at a time
 
     def ghost(self, u: Tensor, spacing: float) -> Tensor:
         """The value one cell outside, for cells of `u` that touch this wall."""
         if self.kind == "neumann":
             return u if self.value is None else u + spacing * self.value
+        if self.kind == "robin":
+            return u + self.openness(spacing) * (-u if self.value is None else self.value - u)
         if self.kind == "face":
             return -u if self.value is None else 2 * self.value - u
         return u.new_zeros(()) if self.value is None else self.value
 
+    def openness(self, spacing: float) -> Tensor | float:
+        """How well the wall conducts, where a face between two cells has 1."""
+        if self.kind == "robin":
+            return 2 * self.transfer * spacing / (2 + self.transfer * spacing)
+        return {"neumann": 0.0, "face": 2.0, "node": 1.0}[self.kind]
+
+    def sets_slope(self) -> bool:
+        return self.kind in ("neumann", "robin")
+
     def state_at(self, spacing: float, u: Tensor) -> Tensor:
         """A state that has everywhere what this wall prescribes: its value, or its ghost."""
-        if self.kind == "neumann" or self.value is None:
+        if self.sets_slope() or self.value is None:
             return self.ghost(u, spacing)
         return self.value + torch.zeros_like(u)
+
+    def is_like(self, other: "Wall") -> bool:
+        same_tensors = self.value is other.value and self.transfer is other.transfer
+        return same_tensors and self.kind == other.kind
 
 
 Walls = tuple[Wall, Wall] | None  # None is a periodic axis
 CLOSED: Walls = (Wall("neumann"), Wall("neumann"))
 
 
+def walls_at(walls: tuple[Walls, ...], t: Tensor, u: Tensor) -> tuple[Walls, ...]:
+    """The walls, with the values that their laws give at this time."""
+    return tuple(
+        (_moved(pair[0], t, u, axis), _moved(pair[1], t, u, axis)) if pair else None
+        for axis, pair in enumerate(walls)
+    )
+
+
+def _moved(wall: Wall, t: Tensor, u: Tensor, axis: int) -> Wall:
+    if wall.law is None:
+        return wall
+    return Wall(wall.kind, _on_wall(wall.law(t), u, axis), wall.transfer, wall.law)
+
+
 class _Condition(nn.Module):
-    def _keep(self, name: str, value: float | Tensor) -> None:
-        if not (is_number(value) or isinstance(value, Tensor)):
+    def _keep(self, name: str, value: Value) -> None:
+        if not (is_number(value) or isinstance(value, Tensor) or callable(value)):
             raise TypeError(
-                f"A boundary {name} must be a number, a tensor or a parameter, "
+                f"A boundary {name} must be a number, a tensor, a parameter or a function of time, "
                 f"got {type(value).__name__}."
             )
         check_range(f"The boundary {name}", value)
@@ -53,6 +87,19 @@ class _Condition(nn.Module):
 
     def wall(self, u: Tensor, axis: int) -> Wall:
         raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.extra_repr()})"
+
+
+def _wall(kind: str, value: Value, u: Tensor, axis: int, transfer: Tensor | None = None) -> Wall:
+    if callable(value):  # `walls_at` fills it in
+        return Wall(kind, u.new_zeros(()), transfer, value)
+    return Wall(kind, _on_wall(value, u, axis), transfer)
+
+
+def _described(value: Value) -> str:
+    return LAW if callable(value) else describe(value)
 
 
 def _on_wall(value: float | Tensor, u: Tensor, axis: int) -> Tensor:
@@ -69,24 +116,24 @@ class Neumann(_Condition):
     """A wall with a given outward gradient, ∂u/∂n = `gradient`.
 
     `gradient` is a number, a parameter, a tensor `(batch,)`, or a tensor with the state's axes
-    and length 1 along the wall's own.
+    and length 1 along the wall's own. It may also be a function of the time that returns one.
 
     >>> pde = enn.ReactionDiffusion(bc=((enn.Neumann(0.1), "neumann"), "periodic"))
     """
 
-    gradient: float | Tensor
+    gradient: Value
 
-    def __init__(self, gradient: float | Tensor = 0.0) -> None:
+    def __init__(self, gradient: Value = 0.0) -> None:
         super().__init__()
         self._keep("gradient", gradient)
 
     def wall(self, u: Tensor, axis: int) -> Wall:
-        if not isinstance(self.gradient, Tensor) and self.gradient == 0:
+        if is_number(self.gradient) and self.gradient == 0:
             return Wall("neumann")
-        return Wall("neumann", _on_wall(self.gradient, u, axis))
+        return _wall("neumann", self.gradient, u, axis)
 
     def extra_repr(self) -> str:
-        return describe(self.gradient)
+        return _described(self.gradient)
 
 
 class Dirichlet(_Condition):
@@ -97,22 +144,53 @@ class Dirichlet(_Condition):
     >>> pde = enn.ReactionDiffusion(bc=((enn.Dirichlet(1.0), enn.Dirichlet(0.0)), "neumann"))
     """
 
-    value: float | Tensor
+    value: Value
 
-    def __init__(self, value: float | Tensor, at: str = "face") -> None:
+    def __init__(self, value: Value, at: str = "face") -> None:
         super().__init__()
         check_choice("Dirichlet position at=", at, ("face", "node"))
         self._keep("value", value)
         self.at = at
 
     def wall(self, u: Tensor, axis: int) -> Wall:
-        return Wall(self.at, _on_wall(self.value, u, axis))
+        return _wall(self.at, self.value, u, axis)
 
     def extra_repr(self) -> str:
-        return f"{describe(self.value)}, at={self.at!r}"
+        return f"{_described(self.value)}, at={self.at!r}"
 
 
-Side = str | Neumann | Dirichlet
+class Robin(_Condition):
+    """A wall that exchanges with its surroundings: ∂u/∂n = `transfer`·(`value` − u), n outward.
+
+    Both take the forms listed in `Neumann`, but only `value` may depend on time. For a flux
+    k·(value − u) into a medium of diffusivity D, `transfer` is k/D.
+
+    >>> oven = enn.Robin(0.5, lambda t: 20 + t)
+    >>> enn.ReactionDiffusion(bc=oven)(torch.full((1, 1, 3), 20.0), t=10.0)
+    tensor([[[4., 0., 4.]]])
+    """
+
+    transfer: float | Tensor
+    value: Value
+
+    def __init__(self, transfer: float | Tensor, value: Value) -> None:
+        super().__init__()
+        if callable(transfer):
+            raise TypeError(
+                "transfer cannot be a function. Give a number, a tensor or a parameter."
+            )
+        check_range("transfer", transfer, "non-negative")
+        self._keep("transfer", transfer)
+        self._keep("value", value)
+
+    def wall(self, u: Tensor, axis: int) -> Wall:
+        return _wall("robin", self.value, u, axis, _on_wall(self.transfer, u, axis))
+
+    def extra_repr(self) -> str:
+        return f"transfer={describe(self.transfer)}, value={_described(self.value)}"
+
+
+Side = str | Neumann | Dirichlet | Robin
 BoundarySpec = Side | Sequence[Side | Sequence[Side]]
 
 
@@ -179,5 +257,5 @@ def _condition(side: object) -> _Condition:
         return Neumann()
     raise ValueError(
         f'Unknown boundary {side!r}. Use "periodic", "neumann", Neumann(gradient), '
-        "Dirichlet(value), or a (low, high) pair of the last three."
+        "Dirichlet(value), Robin(transfer, value), or a (low, high) pair of walls."
     )

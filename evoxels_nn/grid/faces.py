@@ -117,11 +117,11 @@ class Faces:
         cls, function: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> "Faces":
         """Let `tensor * faces` and pointwise functions such as `torch.exp` act on every face."""
-        faces = _facewise(function, args, kwargs or {})
+        faces = facewise(function, args, kwargs or {})
         return faces._drawn_once() if function in _RANDOM and faces.ends else faces
 
     def _combine(self, other: "Faces | Tensor | float", op: Callable[..., Tensor]) -> "Faces":
-        return _facewise(op, (self, other), {})
+        return facewise(op, (self, other), {})
 
     def __add__(self, other: "Faces | Tensor | float") -> "Faces":
         return self._combine(other, operator.add)
@@ -165,7 +165,7 @@ def varies_in_space(value: object) -> bool:
     return isinstance(value, Tensor) and any(n != 1 for n in value.shape[2:])
 
 
-def _facewise(
+def facewise(
     function: Callable[..., Tensor], args: tuple[Any, ...], kwargs: dict[str, Any]
 ) -> Faces:
     if any(varies_in_space(a) for a in args):

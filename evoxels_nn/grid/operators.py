@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,29 +12,13 @@ from evoxels_nn.backend import hooks
 from evoxels_nn.backend.bases import eigenvalues
 from evoxels_nn.backend.devices import constant, is_known_false
 from evoxels_nn.backend.spectra import Spectra
-from evoxels_nn.grid.boundaries import CLOSED, Wall, Walls
+from evoxels_nn.grid import advection, noise, robin
+from evoxels_nn.grid.arithmetic import harmonic_mean, safe_divide, safe_sqrt, total
+from evoxels_nn.grid.boundaries import CLOSED, Boundaries, Wall, Walls, walls_at
 from evoxels_nn.grid.deferred import Between, DeferredFaces
 from evoxels_nn.grid.faces import Faces, along, at_end
+from evoxels_nn.grid.masks import Mask, mask_on
 from evoxels_nn.inputs import per_axis
-
-
-def total(terms: Sequence[Tensor]) -> Tensor:
-    return reduce(torch.add, terms)
-
-
-def safe_divide(numerator: Tensor, denominator: Tensor) -> Tensor:
-    """The quotient, for a numerator that vanishes with the denominator; 0/0 has a finite slope."""
-    return numerator / torch.where(denominator == 0, 1.0, denominator)
-
-
-def safe_sqrt(square: Tensor) -> Tensor:
-    """The square root, with slope 0 instead of infinity at 0."""
-    flat = square <= torch.finfo(square.dtype).tiny
-    return torch.where(flat, 0.0, torch.where(flat, 1.0, square).sqrt())
-
-
-def harmonic_mean(a: Tensor, b: Tensor) -> Tensor:
-    return 2 * a * safe_divide(b, a + b)  # in this order, since a * b underflows in SI units
 
 
 def _changes_sign(field: Tensor) -> Tensor:
@@ -48,7 +32,7 @@ def _mean_by_sign(signed: Tensor, a: Tensor, b: Tensor) -> Tensor:
 
 
 class Grid:
-    """Second-order operators for one state shape, spacing and set of boundaries.
+    """Second-order operators for one state shape, spacing, set of boundaries and mask.
 
     Equations receive a grid in their hooks. Fields are `(batch, channels, *space)`, and `axis`
     counts space axes. In `rhs`, operators apply the boundary conditions that their argument
@@ -63,12 +47,14 @@ class Grid:
         spectra: Spectra | None = None,
         defers: bool = True,
         conserving: bool = False,
+        mask: Mask | None = None,
+        time: Tensor | None = None,
     ) -> None:
         self.spacing, self.walls, self.axis_k2 = spacing, walls, axis_k2
         self.defers = defers  # whether faces may be `DeferredFaces`
         self.conserving = conserving  # whether every wall is closed to noise
-        self.ndim = len(spacing)
-        self.shape = tuple(k2.numel() for k2 in axis_k2)
+        self.confinement, self._time, self.ndim = mask, time, len(spacing)
+        self.shape = tuple(k2.shape[2 + axis] for axis, k2 in enumerate(axis_k2))
         if spectra is None:
             spectra = Spectra(torch.broadcast_tensors(*axis_k2)[0], self.bases.split())
         self.spectra = spectra
@@ -81,9 +67,42 @@ class Grid:
             along(constant(eigenvalues, u, basis, n, h), axis, len(walls))
             for axis, (n, h, basis) in enumerate(zip(u.shape[2:], spacing, bases, strict=True))
         ]
+        rotations: list[Tensor | None] = [None] * len(walls)
+        for axis, pair in enumerate(walls):
+            if pair and _has_robin(pair):
+                k2, rotations[axis] = robin.modes(pair, u.shape[2 + axis], spacing[axis], u)
+                axis_k2[axis] = k2.reshape(*k2.shape[:2], *axis_k2[axis].shape[2:])
+        if any(_has_robin(pair) for pair in walls):
+            return Grid(spacing, walls, axis_k2, robin.RotatedSpectra(u, bases, rotations))
         return Grid(spacing, walls, axis_k2, Spectra(u, bases))
 
     # Variants with other boundary conditions
+
+    def within(self, psi: Tensor) -> "Grid":
+        """The same stencils, confined to a mask."""
+        grid = self.as_given
+        grid.confinement, grid.defers = mask_on(self, psi), False
+        return grid
+
+    def at(self, t: Tensor, u: Tensor) -> "Grid":
+        """The same stencils with the boundary values of this time."""
+        grid = self._with_walls(walls_at(self.walls, t, u) if self.wall_laws() else self.walls)
+        grid._time = t
+        return grid
+
+    def bounded_by(self, bc: Boundaries, field: Tensor) -> "Grid":
+        """The stencils for a `field` with boundary conditions of its own, such as a potential."""
+        if not isinstance(bc, Boundaries):
+            raise TypeError(
+                "bounded_by takes enn.grid.Boundaries(bc). Make that in __init__, and keep it as "
+                "an attribute."
+            )
+        walls = bc.walls(field)
+        if self.confinement is not None and [not p for p in walls] != [not p for p in self.walls]:
+            raise ValueError("In a mask, all fields wrap around the same axes. Make bc agree.")
+        grid = self._with_walls(walls)
+        grid.conserving = False
+        return grid if self._time is None else grid.at(self._time, field)
 
     @property
     def no_flux(self) -> "Grid":
@@ -109,7 +128,7 @@ class Grid:
         """Functions from the state to those states on which `inheriting` needs a derived field."""
         walls = self._walls_with_values()
         states: list[Any] = [partial(wall.state_at, h) for wall, h in walls]
-        has_slope = any(wall.kind == "neumann" for wall, _ in walls)
+        has_slope = any(wall.sets_slope() for wall, _ in walls)
         return [*states, torch.clone] if has_slope else states
 
     def inheriting(self, derived: list[Tensor]) -> "Grid":
@@ -118,9 +137,10 @@ class Grid:
 
         def inherited(wall: Wall, h: float) -> Wall:
             for (source, spacing), value in zip(sources, derived, strict=False):
-                if source.value is wall.value and source.kind == wall.kind and spacing == h:
-                    is_slope = wall.kind == "neumann"
-                    return Wall(wall.kind, (value - derived[-1]) / h if is_slope else value)
+                if source.is_like(wall) and spacing == h:
+                    if wall.sets_slope():
+                        return Wall("neumann", (value - derived[-1]) / h)
+                    return Wall(wall.kind, value)
             return wall
 
         walls = tuple(
@@ -134,13 +154,31 @@ class Grid:
         found: list[tuple[Wall, float]] = []
         for pair, h in zip(self.walls, self.spacing, strict=True):
             for wall in pair or ():
-                known = [w.kind for w, s in found if w.value is wall.value and s == h]
-                if wall.value is not None and wall.kind not in known:
+                is_known = any(w.is_like(wall) and s == h for w, s in found)
+                if wall.value is not None and not is_known:
                     found.append((wall, h))
         return found
 
     def _with_walls(self, walls: tuple[Walls, ...]) -> "Grid":
-        return Grid(self.spacing, walls, self.axis_k2, self.spectra, self.defers, self.conserving)
+        options = self.defers, self.conserving, self.confinement, self._time
+        return Grid(self.spacing, walls, self.axis_k2, self.spectra, *options)
+
+    # The mask
+
+    @property
+    def surface(self) -> Tensor:
+        """The area of the mask's surface per volume: times an inflow per area, it is a rate."""
+        if self.confinement is None:
+            raise ValueError("grid.surface is that of a mask. Give the equation one with mask=.")
+        return self.confinement.surface
+
+    def inside(self, field: Tensor) -> Tensor:
+        """`field`, with 0 in the solid."""
+        mask = self.confinement
+        return field if mask is None else torch.where(mask.is_inside, field, 0.0)
+
+    def _weighted(self, faces: Faces) -> Faces:
+        return faces if self.confinement is None else faces * self.confinement.shares
 
     # Halos
 
@@ -148,7 +186,8 @@ class Grid:
         """True in the first (`side=0`) or last (`side=1`) layer of cells along an axis."""
         return at_end(self.shape[axis], axis, self.ndim, side, self.axis_k2[0].device)
 
-    def _beyond(self, u: Tensor, axis: int, side: int, at_wall: Tensor | None) -> Tensor:
+    def beyond(self, u: Tensor, axis: int, side: int, at_wall: Tensor | None) -> Tensor:
+        """The value in the next cell, or else `at_wall`."""
         shifted = u.roll(1 - 2 * side, axis - self.ndim)
         return (
             shifted if at_wall is None else torch.where(self.at_end(axis, side), at_wall, shifted)
@@ -159,9 +198,12 @@ class Grid:
         if self._grid_for is not None:
             return self._grid_for(u).neighbour(u, axis, side)
         pair = self.walls[axis]
-        return self._beyond(
+        other = self.beyond(
             u, axis, side, pair[side].ghost(u, self.spacing[axis]) if pair else None
         )
+        if self.confinement is None:
+            return other
+        return torch.where(self.confinement.is_open.along(axis)[side], other, u)
 
     def _faces(self, value: Callable[[int, int], Tensor]) -> Faces:
         axes = range(self.ndim)
@@ -185,7 +227,11 @@ class Grid:
         return self._with_ends(DeferredFaces.from_cells(between, whole, self.walls, self.spacing))
 
     def wall_values(self) -> list[Tensor]:
-        return [w.value for pair in self.walls if pair for w in pair if w.value is not None]
+        walls = [wall for pair in self.walls if pair for wall in pair]
+        return [x for wall in walls for x in (wall.value, wall.transfer) if x is not None]
+
+    def wall_laws(self) -> list[Any]:
+        return [w.law for pair in self.walls if pair for w in pair if w.law is not None]
 
     # Cells to faces
 
@@ -213,7 +259,7 @@ class Grid:
 
         def at_face(axis: int, side: int) -> Tensor:
             near, far = sides[side][axis], sides[1 - side][axis]
-            return mean(near, self._beyond(far, axis, side, near if self.walls[axis] else None))
+            return mean(near, self.beyond(far, axis, side, near if self.walls[axis] else None))
 
         return self._faces(at_face)
 
@@ -234,11 +280,15 @@ class Grid:
 
         return self._faces(across)
 
+    def upwind(self, u: Tensor, velocity: Faces) -> Faces:
+        """The value that a flow carries through each face. A sharp front gets no wiggles."""
+        return advection.upwind(self, u, velocity)
+
     # Faces to cells
 
     def divergence(self, flux: Faces) -> Tensor:
         """The net outflow per volume."""
-        return flux.agreed().summed(torch.sub, [1 / h for h in self.spacing])
+        return self._weighted(flux.agreed()).summed(torch.sub, [1 / h for h in self.spacing])
 
     def to_cells(self, faces: Faces) -> list[Tensor]:
         """The mean of each cell's two faces, per axis: of `gradient(u)`, the central gradient."""
@@ -246,7 +296,7 @@ class Grid:
 
     def sum_to_cells(self, faces: Faces) -> Tensor:
         """The sum of `to_cells` over the axes: of a product of two vectors, their dot product."""
-        return faces.summed(torch.add, [1.0] * self.ndim) * 0.5
+        return self._weighted(faces).summed(torch.add, [1.0] * self.ndim) * 0.5
 
     # Cells to cells
 
@@ -261,8 +311,12 @@ class Grid:
         """The central derivative of a field with no boundary condition: one-sided at walls."""
         closed = self.no_flux
         span = closed.neighbour(field, axis, 1) - closed.neighbour(field, axis, 0)
-        if self.walls[axis]:
-            span = torch.where(self.at_end(axis, 0) | self.at_end(axis, 1), 2 * span, span)
+        at_wall = self.at_end(axis, 0) | self.at_end(axis, 1) if self.walls[axis] else None
+        if self.confinement is not None:
+            at_solid = ~torch.logical_and(*self.confinement.is_open.along(axis))
+            at_wall = at_solid if at_wall is None else at_wall | at_solid
+        if at_wall is not None:
+            span = torch.where(at_wall, 2 * span, span)
         return span * (0.5 / self.spacing[axis])
 
     def smooth(self, field: Tensor, axes: Iterable[int]) -> Tensor:
@@ -283,15 +337,41 @@ class Grid:
         return safe_sqrt(total([component * component for component in vector]))
 
     def integrate(self, density: Tensor) -> Tensor:
-        """The integral over space, summed over channels: `(batch,)`."""
+        """The integral over space, or over the mask, summed over channels: `(batch,)`."""
+        if self.confinement is not None:
+            density = self.confinement.psi * self.inside(density)
         return density.flatten(1).sum(1) * math.prod(self.spacing)
 
     def coordinates(self) -> list[Tensor]:
         """Cell centres (i + ½)·spacing, one broadcastable tensor per axis."""
-        return [
-            (torch.arange(k2.numel(), dtype=k2.dtype, device=k2.device).view_as(k2) + 0.5) * h
-            for k2, h in zip(self.axis_k2, self.spacing, strict=True)
-        ]
+        like = self.axis_k2[0]
+        cells = [torch.arange(n, dtype=like.dtype, device=like.device) for n in self.shape]
+        return [along((cells[a] + 0.5) * h, a, self.ndim) for a, h in enumerate(self.spacing)]
+
+    def poisson(self, source: Tensor) -> Tensor:
+        """The v with ∇²v = `source` between this grid's walls, exact for the stencil.
+
+        Where no wall fixes its level, v has the mean 0, and a uniform background takes up whatever
+        part of the source cannot leave.
+        """
+        if self.confinement is not None:
+            raise ValueError("grid.poisson solves in the whole box. Use it without a mask.")
+        own = Grid.like(source, self.spacing, self.walls)
+        if not own.is_sealed:
+            source = source - own.laplacian(torch.zeros_like(source))
+        k2 = own.spectra.fit(own.k2)
+        is_level = k2 <= 1e-13 / max(self.spacing) ** 2
+        return own.spectra.filter(source, torch.where(is_level, 0.0, safe_divide(-1 + 0 * k2, k2)))
+
+    # Noise
+
+    def white_noise(self, u: Tensor, variance: Tensor | float) -> Tensor:
+        """ξ like `u`, with ⟨ξ(x, t) ξ(x′, t′)⟩ = variance·δ(x − x′)·δ(t − t′)."""
+        return noise.on_cells(self, u, variance)
+
+    def conserved_noise(self, u: Tensor, variance: Faces | Tensor | float) -> Tensor:
+        """∇·ξ, for a flux ξ whose components are such noise."""
+        return self.divergence(noise.on_faces(self, u, variance))
 
     # Spectra
 
@@ -316,8 +396,17 @@ class Grid:
 
     def finest_mode(self) -> "Grid":
         """A grid whose `k2` holds the largest eigenvalue alone."""
-        peaks = [k2.amax(tuple(range(k2.ndim)), keepdim=True) for k2 in self.axis_k2]
-        return Grid(self.spacing, self.walls, peaks, self.spectra, self.defers)
+        peaks = [k2.amax(tuple(range(2, k2.ndim)), keepdim=True) for k2 in self.axis_k2]
+        if self.confinement is not None:  # a smooth mask can reach the stencil's bound
+            peaks = [
+                (k2 > 0).to(k2) * (4 / h**2) for k2, h in zip(peaks, self.spacing, strict=True)
+            ]
+        return self.of_modes(peaks)
+
+    def of_modes(self, axis_k2: list[Tensor]) -> "Grid":
+        """A grid on which to ask a symbol for these eigenvalues."""
+        options = self.defers, self.conserving, self.confinement
+        return Grid(self.spacing, self.walls, axis_k2, self.spectra, *options)
 
     def to_spectrum(self, u: Tensor) -> Tensor:
         """Real, orthonormal coefficients in the Laplacian's eigenvectors, shaped like `u`."""
@@ -333,7 +422,13 @@ def plain_grid(u: Tensor, periodic: bool, spacing: float | tuple[float, ...] = 1
     return Grid.like(u, per_axis(spacing, ndim), (None if periodic else CLOSED,) * ndim)
 
 
+def _has_robin(pair: Walls) -> bool:
+    return pair is not None and "robin" in (pair[0].kind, pair[1].kind)
+
+
 def _basis(pair: Walls) -> str:
+    if _has_robin(pair):  # after a rotation
+        return "neumann-neumann"
     return f"{pair[0].kind}-{pair[1].kind}" if pair else "periodic"
 
 

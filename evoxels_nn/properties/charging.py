@@ -11,8 +11,8 @@ from evoxels_nn.backend import conduction
 from evoxels_nn.backend.buffers import BufferPool, temporary
 from evoxels_nn.backend.compilation import Compiled, Compiler
 from evoxels_nn.grid import Grid
+from evoxels_nn.grid.arithmetic import safe_divide
 from evoxels_nn.grid.boundaries import CLOSED, Wall
-from evoxels_nn.grid.operators import safe_divide
 from evoxels_nn.properties.conduction import Conduction, NativeConduction, over_space, space_mean
 from evoxels_nn.properties.solver import TYPICAL_WORK, Outcome, RoundingError, iterate, minimise
 

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from evoxels_nn.backend import hooks
-from evoxels_nn.grid.operators import safe_divide, total
+from evoxels_nn.grid.arithmetic import safe_divide, total
 from evoxels_nn.inputs import Spacing, as_axis, as_spacing, as_state, per_axis
 from evoxels_nn.properties.fractions import as_fractions
 from evoxels_nn.properties.sample import OfSample, per_sample, within

@@ -16,7 +16,7 @@ from torch import Tensor
 from evoxels_nn.backend import native
 from evoxels_nn.backend.conduction import ConductionKernels
 from evoxels_nn.grid import Faces, Grid
-from evoxels_nn.grid.operators import safe_divide, total
+from evoxels_nn.grid.arithmetic import safe_divide, total
 
 
 def space_mean(x: Tensor) -> Tensor:

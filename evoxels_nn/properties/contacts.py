@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.grid import Grid
-from evoxels_nn.grid.operators import plain_grid, total
+from evoxels_nn.grid.arithmetic import total
+from evoxels_nn.grid.operators import plain_grid
 
 _SLAB = 2**20  # voxels
 _REACH = 2  # of both densities, in voxels

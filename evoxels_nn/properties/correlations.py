@@ -7,7 +7,7 @@ from functools import reduce
 import torch
 from torch import Tensor, nn
 
-from evoxels_nn.grid.operators import safe_divide
+from evoxels_nn.grid.arithmetic import safe_divide
 from evoxels_nn.inputs import Spacing, as_spacing, as_state, per_axis
 
 

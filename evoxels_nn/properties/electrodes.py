@@ -10,7 +10,7 @@ from torch import Tensor
 
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.compilation import Compiled
-from evoxels_nn.grid.operators import safe_divide
+from evoxels_nn.grid.arithmetic import safe_divide
 from evoxels_nn.inputs import Spacing, as_axis, as_count, as_state, per_axis, solver_mode
 from evoxels_nn.properties import steady
 from evoxels_nn.properties.conduction import over_space, space_mean

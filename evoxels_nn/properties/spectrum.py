@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.errors import ConvergenceError
-from evoxels_nn.grid.operators import total
+from evoxels_nn.grid.arithmetic import total
 from evoxels_nn.properties.charging import Charging
 
 _ROUGH = 0.1  # a correction need not be exact: the next sweep takes up what it leaves

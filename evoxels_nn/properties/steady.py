@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.backend.batching import map_as_batch
-from evoxels_nn.grid.operators import total
+from evoxels_nn.grid.arithmetic import total
 
 
 class Solved(NamedTuple):

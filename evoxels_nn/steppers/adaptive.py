@@ -8,10 +8,12 @@ from torch import Tensor
 
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.compilation import Compiled, Compiler
-from evoxels_nn.equations.base import Equation, System
+from evoxels_nn.equations.base import Equation
+from evoxels_nn.equations.system import System
 from evoxels_nn.errors import ConvergenceError
 from evoxels_nn.inputs import as_count, check_choice, check_range
 from evoxels_nn.steppers.base import Advance, Stepper, rate_of
+from evoxels_nn.steppers.inspector import Character
 
 
 class Adaptive(Stepper):
@@ -43,6 +45,9 @@ class Adaptive(Stepper):
         check_range("atol", atol, "positive")
         self.method, self.rtol, self.atol = method, rtol, atol
         self.max_steps = as_count("max_steps", max_steps)
+
+    def _character(self) -> Character:
+        return Character(controls_error=True)
 
     def _scheme(
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler

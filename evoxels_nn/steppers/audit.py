@@ -12,8 +12,9 @@ from torch import Tensor, nn
 
 from evoxels_nn.backend.devices import can_read
 from evoxels_nn.backend.surroundings import GLOBAL_GENERATORS, RandomState, Snapshot, Surroundings
-from evoxels_nn.equations.base import Equation, System
+from evoxels_nn.equations.base import Equation
 from evoxels_nn.equations.coefficients import Coefficients, is_uniform
+from evoxels_nn.equations.system import System
 from evoxels_nn.errors import AccuracyWarning
 
 _MOST_REMEMBERED = 64

@@ -17,8 +17,9 @@ from evoxels_nn.backend.buffers import BufferPool
 from evoxels_nn.backend.compilation import Compiled, Compiler, as_compiled, shape_but_batch
 from evoxels_nn.backend.devices import can_read
 from evoxels_nn.backend.gradients import keep_backward_exact
-from evoxels_nn.equations.base import Equation, System
+from evoxels_nn.equations.base import Equation
 from evoxels_nn.equations.coefficients import Coefficient
+from evoxels_nn.equations.system import System
 from evoxels_nn.grid.faces import varies_in_space
 from evoxels_nn.inputs import (
     broadcastable,
@@ -28,6 +29,7 @@ from evoxels_nn.inputs import (
     solver_mode,
     store,
 )
+from evoxels_nn.steppers import thermal
 from evoxels_nn.steppers.audit import Audit, is_noisy, remembered
 from evoxels_nn.steppers.inspector import Character, Inspector
 
@@ -118,11 +120,11 @@ class BoundStepper:
         self.system = stepper.pde.bind(u, overrides)
         self.dt = broadcastable("dt", dt, u, fields=False)
         self.sources = stepper, overrides  # from which all that a step reads can be reached
-        self.kind, character = _kind(self.system), stepper._character()
+        self.kind, character = _kind(self.system), _character(stepper, self.system)
         self._inputs = [self.dt, *self.system.tensors()]
         self.learning = torch.is_grad_enabled() and any(x.requires_grad for x in (u, *self._inputs))
         self._pool = BufferPool()
-        t = broadcastable("t", t, u, fields=False)
+        t, u = broadcastable("t", t, u, fields=False), self.system.evolving(u)
         self._audit = Audit(self.system, u, t, self.kind, character.has_stages)
         self.inspector = Inspector(self._audit, self.dt, character)
         if torch.compiler.is_compiling() and any(callable(law) for law in overrides.values()):
@@ -131,19 +133,25 @@ class BoundStepper:
         passes = steps * stepper.pde._eager_cost * (3 if self.learning else 1)
         # Compiled stages would each draw their own noise.
         mode = False if self._audit.has_noisy_stages else stepper.compiled
-        compiler = Compiler(mode, u, self.kind, passes)
+        compiler, scheme = Compiler(mode, u, self.kind, passes), stepper._scheme
+        if self.system.is_thermal:
+            scheme = partial(thermal.scheme, character.is_spectral)
         with self._audit.trial() if character.has_stages else nullcontext():
-            self._update = stepper._scheme(self.system, u, t, self.dt, compiler)
+            self._update = scheme(self.system, u, t, self.dt, compiler)
+        self.system.prepare_steps(compiler)
 
     def advance(self, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
         if torch.compiler.is_compiling():
             with solver_mode(u):
-                return self._update(u, t, dt)
+                return self._step(u, t, dt)
         with solver_mode(u), self._pool.in_use():
             self.system.noise = self._audit.noise()
-            result = self._update(self._like_later_states(u), t, dt)
+            result = self._step(self._like_later_states(u), t, dt)
             self.system.noise = None
         return keep_backward_exact(result, [u, t, dt, *self._inputs])
+
+    def _step(self, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
+        return self.system.end_step(self._update(self.system.begin_step(u), t, dt))
 
     def _like_later_states(self, u: Tensor) -> Tensor:
         """Spare the first step of a rollout a compilation of its own."""
@@ -154,6 +162,20 @@ class BoundStepper:
         return u
 
 
+def _character(stepper: Stepper, system: System) -> Character:
+    character, name = stepper._character(), type(stepper).__name__
+    if character.is_spectral and not system.has_spectrum:
+        raise ValueError(
+            f"{name} filters each channel as one field, which those of "
+            f"{type(system.pde).__name__} are not. Use RKC."
+        )
+    if not system.is_thermal:
+        return character
+    if character.controls_error:
+        raise ValueError(f"{name} cannot control the error of thermal noise. Use IMEX or RKC.")
+    return Character(is_spectral=character.is_spectral, has_stages=False)
+
+
 def _kind(system: System) -> tuple[Any, ...]:
     """What leads to different compiled code, other than the state."""
     if torch.compiler.is_compiling():
@@ -162,7 +184,7 @@ def _kind(system: System) -> tuple[Any, ...]:
         shape_but_batch(value)
         if isinstance(value, Tensor)
         else getattr(value, "__code__", type(value))
-        for value in system.values.values()
+        for value in (*system.values.values(), *system.grid.wall_laws())
     )
     return type(system.pde), system.grid.bases, system.grid.spacing, forms
 

@@ -5,14 +5,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from evoxels_nn.equations.base import System
 from evoxels_nn.equations.coefficients import is_uniform, peak
+from evoxels_nn.equations.components import matrix_norm
+from evoxels_nn.equations.system import System
+from evoxels_nn.grid.arithmetic import total
 from evoxels_nn.laws.base import is_pointwise
 from evoxels_nn.steppers.stability import stiffness
 
 _LEAST_CONTRAST = 5  # below it, a field costs no more accuracy than a somewhat larger step
 _SLOW_SHARE = 0.02  # of the voxels
 _UNFILTERED = 0.1  # dt·|symbol|, below which a spectral step is as good as an explicit one
+_LARGEST_PSI = 1.25
 _RESIDUE = 0.035  # of the state's range
 
 
@@ -37,6 +40,29 @@ def negative_coefficients(system: System) -> list[Doubt]:
     return doubts
 
 
+def mask_out_of_range(system: System) -> list[Doubt]:
+    if system.grid.confinement is None:
+        return []
+    text = (
+        "A mask runs from 0 to 1, and this one exceeds that. Pass (labels == phase), or a sigmoid."
+    )
+    return [Doubt(system.grid.confinement.psi.amax() > _LARGEST_PSI, text)]
+
+
+def fast_flow(system: System, u: Tensor, t: Tensor, dt: Tensor) -> list[Doubt]:
+    """Advection is explicit. Past one voxel per step, diffusion must damp what that excites."""
+    if "velocity" not in system.traits.vectors:
+        return []
+    grid, c = system.grid, system.coefficients(u, t)
+    parts = c.velocity.abs().split(1, 1)
+    crossed = dt * peak(total([part / h for part, h in zip(parts, grid.spacing, strict=True)]))
+    k2 = 1 / (dt * c.peak.velocity).clamp(min=min(grid.spacing) / 2) ** 2
+    wave = grid.of_modes([k2 / grid.ndim] * grid.ndim)
+    is_undamped = (dt * system.symbol_on(wave, u, c)).abs() < 0.5
+    text = "The velocity carries the state more than a voxel in one step. Lower dt (now {dt:g})."
+    return [Doubt(((crossed > 1.001) & is_undamped).any(), text)]
+
+
 def uneven_coefficients(
     system: System, names: tuple[str, ...], u: Tensor, t: Tensor, dt: Tensor, steps: int
 ) -> list[Doubt]:
@@ -45,8 +71,20 @@ def uneven_coefficients(
     Where the true one is r times smaller, that errs by about r/steps.
     """
     doubts, contrast = [], max(_LEAST_CONTRAST, steps / 4)
-    for name in names:
-        field = system.values.get(name)
+    if (mask := system.grid.confinement) is not None:
+        text = (
+            "IMEX and ETDRK are not local: they move the state across the surface of a mask, and "
+            "do not conserve it within. Use RKC."
+        )
+        doubts.append(Doubt((mask.psi < 0.99 * peak(mask.psi)).any(), text))
+    fields = [(name, system.values.get(name)) for name in names]
+    walls = [wall for pair in system.grid.walls for wall in pair or ()]
+    fields += [("A wall's transfer", wall.transfer) for wall in walls]
+    for name, field in fields:
+        if name in system.traits.vectors or name in system.traits.matrices:
+            if name in system.traits.vectors or not isinstance(field, Tensor):
+                continue
+            field = matrix_norm(field, u.shape[1])
         if callable(field) and not is_pointwise(field):  # it may hide a field
             level = u.mean(tuple(range(2, u.ndim)), keepdim=True) + torch.zeros_like(u)
             field = getattr(system.coefficients(level, t), name)

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.backend.compilation import Compiled, Compiler
-from evoxels_nn.equations.base import Equation, System
+from evoxels_nn.equations.base import Equation
+from evoxels_nn.equations.system import System
 from evoxels_nn.inputs import check_choice
 from evoxels_nn.steppers.base import Advance, Stepper
 from evoxels_nn.steppers.inspector import Character

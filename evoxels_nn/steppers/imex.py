@@ -5,10 +5,10 @@ from functools import partial
 from torch import Tensor
 
 from evoxels_nn.backend.compilation import Compiler
-from evoxels_nn.equations.base import System
+from evoxels_nn.equations.system import System
 from evoxels_nn.steppers.base import Advance, Stepper
 from evoxels_nn.steppers.inspector import Character
-from evoxels_nn.steppers.mass import leaks_mass, restore_mass
+from evoxels_nn.steppers.mass import filtered
 from evoxels_nn.steppers.stability import REACH
 
 
@@ -41,7 +41,4 @@ class IMEX(Stepper):
 def _imex(system: System, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
     spectra, rate = system.grid.spectra, system.rhs(u, t)
     factor = dt / (1 - dt * spectra.fit(system.symbol(u, t)))
-    change = spectra.filter(rate, factor)
-    if leaks_mass(system):
-        change = restore_mass(system, change, dt * rate, factor)
-    return u + change
+    return u + filtered(system, rate, factor, dt)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from evoxels_nn.backend.devices import can_read
 from evoxels_nn.inputs import solver_mode
 from evoxels_nn.steppers import doubts
 from evoxels_nn.steppers.audit import Audit
@@ -22,6 +23,7 @@ class Character(NamedTuple):
     is_spectral: bool = False
     has_stages: bool = True  # whether a step evaluates the right-hand side more than once
     damps_weakly: bool = False
+    controls_error: bool = False
 
 
 class Inspector:
@@ -29,9 +31,15 @@ class Inspector:
         self._audit, self._system, self._dt, self._character = audit, audit.system, dt, character
 
     def at_start(self, u: Tensor, t: Tensor, steps: int) -> list[Doubt]:
-        arguments = self._system, u.detach(), t, self._dt, self._character.reach
+        system, u = self._system, self._system.evolving(u)
+        arguments = system, u.detach(), t, self._dt, self._character.reach
         with self._unseen(u):
-            found = doubts.negative_coefficients(self._system)
+            if can_read(u):
+                system.pde._check_run(u, system.grid, system.coefficients(u, t), steps * self._dt)
+            found = doubts.negative_coefficients(system) + doubts.mask_out_of_range(system)
+            found += [Doubt(*doubt) for doubt in system.doubts_of_step(self._dt)]
+            if not self._character.controls_error:
+                found += doubts.fast_flow(system, u, t, self._dt)
             if self._character.is_spectral:
                 found += self._of_fields(u, t, steps)
                 # With one stage, a fast reaction shows as swings, and a source runs once a step.
@@ -41,10 +49,12 @@ class Inspector:
         return found
 
     def of_result(self, u: Tensor, t: Tensor, span: Tensor) -> list[Doubt]:
-        if not self._character.damps_weakly or self._audit.has_noisy_stages:
-            return []
-        with self._unseen(u):
-            return [doubts.undamped_detail(self._system, u.detach(), t, self._dt, span)]
+        found = [Doubt(*doubt) for doubt in self._system.doubts_of_state(u.detach())]
+        is_smooth = self._system.has_spectrum and not self._audit.has_noisy_stages
+        if self._character.damps_weakly and is_smooth:
+            with self._unseen(u):
+                found.append(doubts.undamped_detail(self._system, u.detach(), t, self._dt, span))
+        return found
 
     def check_step(self, u: Tensor, t: Tensor, result: Tensor) -> None:
         """For a step outside a rollout, which leaves ranges and NaN to its caller."""

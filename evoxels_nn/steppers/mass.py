@@ -3,12 +3,18 @@
 import torch
 from torch import Tensor
 
-from evoxels_nn.equations.base import System
+from evoxels_nn.equations.system import System
 
 
 def leaks_mass(system: System) -> bool:
     """Filtering in a sine basis changes the mean, which a conserving equation forbids."""
     return system.pde.conserves_mass and system.grid.has_dirichlet
+
+
+def filtered(system: System, rate: Tensor, factor: Tensor, weight: Tensor) -> Tensor:
+    """`rate` with its spectrum multiplied by `factor`, which is `weight` for a uniform mode."""
+    change = system.grid.spectra.filter(rate, factor)
+    return restore_mass(system, change, weight * rate, factor) if leaks_mass(system) else change
 
 
 def restore_mass(system: System, change: Tensor, explicit: Tensor, factor: Tensor) -> Tensor:

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.compilation import Compiled, Compiler
-from evoxels_nn.equations.base import Equation, System
+from evoxels_nn.equations.base import Equation
+from evoxels_nn.equations.system import System
 from evoxels_nn.errors import NonFiniteError
 from evoxels_nn.inputs import as_count, check_choice, has_data
 from evoxels_nn.steppers.base import Advance, Stepper, rate_of
@@ -58,7 +59,8 @@ class RKC(Stepper):
     ) -> Advance:
         table = self._table(system, u, t, dt)
         rate, stage = compiler.choose(rate_of, len(table)), compiler.choose(_stage, len(table))
-        varies = self.stages is None and any(callable(v) for v in system.values.values())
+        has_laws = any(callable(value) for value in system.values.values())
+        varies = self.stages is None and (has_laws or system.pde._stiffness_varies)
         return partial(self._advance, rate, stage, None if varies else table, system)
 
     def _advance(

@@ -109,7 +109,7 @@ class Rollout(nn.Module):
         monitor = None
         if self._checks(u):
             doubts = bound.inspector.at_start(u, start, self.steps) if bound.inspector else []
-            monitor = Monitor(u, bound.dt, self.startup, doubts)
+            monitor = Monitor(_evolving(bound, u), bound.dt, self.startup, doubts)
         checkpoints = Checkpoints(self.checkpoint, self.steps, u, bound)
         interval = self.every or self.steps
         bar = tqdm(total=self.steps, unit="step") if self.progress else None
@@ -154,7 +154,7 @@ class Rollout(nn.Module):
                 u = bound.advance(u, torch.add(start, bound.dt, alpha=index), bound.dt)
             if self._checks(u):
                 is_frame = at_frame and index == stop - 1
-                sightings.append(sight(u, index, self.steps, is_frame, glimpses))
+                sightings.append(sight(_evolving(bound, u), index, self.steps, is_frame, glimpses))
         return u, sightings
 
     def _graded_step(self, bound: Bound, u: Tensor, start: Tensor) -> Tensor:
@@ -177,8 +177,12 @@ class Rollout(nn.Module):
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
 
 
+def _evolving(bound: Bound, u: Tensor) -> Tensor:
+    return u if bound.system is None else bound.system.evolving(u)
+
+
 def _overshot(bound: Bound, monitor: Monitor, u: Tensor) -> Tensor | None:
     if (system := bound.system) is None:
         return None
-    c = system.coefficients(u, monitor.dt.high)
+    c = system.coefficients(system.evolving(u), monitor.dt.high)
     return system.pde.overshoots(monitor.start, monitor.first, monitor.ever, system.grid, c)

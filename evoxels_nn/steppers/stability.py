@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.backend.devices import read
-from evoxels_nn.equations.base import System
+from evoxels_nn.equations.system import System
 from evoxels_nn.inputs import has_data
 
 REACH = {1: 2.0, 2: 2.0, 4: 2.785}  # of the classical Runge–Kutta schemes, by order

@@ -11,7 +11,7 @@ from lightning.pytorch.callbacks import Callback
 from torch import Tensor, nn
 
 from evoxels_nn.errors import ConvergenceError, NonFiniteError
-from evoxels_nn.grid.operators import safe_divide
+from evoxels_nn.grid.arithmetic import safe_divide
 from evoxels_nn.inputs import check_choice, check_range, is_number
 from evoxels_nn.steppers import Rollout
 from evoxels_nn.steppers.base import Stepper

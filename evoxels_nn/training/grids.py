@@ -3,16 +3,22 @@
 import math
 import re
 import warnings
+from functools import partial
 from typing import Any, NamedTuple
 
 from evoxels_nn.equations import Equation
 from evoxels_nn.errors import AccuracyWarning
-from evoxels_nn.grid import Dirichlet, Neumann
+from evoxels_nn.grid import Dirichlet, Neumann, Robin
 from evoxels_nn.grid.boundaries import Boundaries
 from evoxels_nn.inputs import per_axis
 
-_ENTRY = re.compile(r"(^|, | \| )(?:periodic|\w+\((.+?)(?:, at='(\w+)')?\)(?=$|, [pND]| \| ))")
-Side = tuple[str, float | None]  # the kind of wall, and its value if that is a fixed number
+_ENTRY = re.compile(
+    r"(^|, | \| )(?:periodic|\w+\((?:transfer=(.+?), value=)?(.+?)(?:, at='(\w+)')?\)"
+    r"(?=$|, [pNDR]| \| ))"
+)
+Side = tuple[str, list[float | None]]  # the kind of wall, and those of its numbers that are fixed
+_WALLS: dict[str, Any] = {"neumann": Neumann, "robin": Robin}
+_WALLS |= {at: partial(Dirichlet, at=at) for at in ("face", "node")}
 
 
 class RecordedGrid(NamedTuple):
@@ -67,18 +73,22 @@ def _same_spacing(own: tuple[float, ...], record: RecordedGrid) -> bool:
 def _same_walls(own: list[Side], recorded: list[Side]) -> bool:
     return len(own) == len(recorded) and all(
         kind == other and (a is None or b is None or math.isclose(a, b, rel_tol=1e-5))
-        for (kind, a), (other, b) in zip(own, recorded, strict=True)
+        for (kind, numbers), (other, theirs) in zip(own, recorded, strict=True)
+        for a, b in zip(numbers, theirs, strict=False)
     )
 
 
 def _parse(text: str) -> list[list[Side]]:
     axes: list[list[Side]] = []
-    for separator, value, at in _ENTRY.findall(text):
+    for separator, transfer, value, at in _ENTRY.findall(text):
         if separator != " | ":
             axes.append([])
         if value:
-            number = re.fullmatch(r"(?:tensor\()?([-+.\de]+)\)?", value)
-            axes[-1].append((at or "neumann", float(number[1]) if number else None))
+            found = [
+                re.fullmatch(r"(?:tensor\()?([-+.\de]+)\)?", x) for x in (transfer, value) if x
+            ]
+            numbers = [float(number[1]) if number else None for number in found]
+            axes[-1].append(("robin" if transfer else at or "neumann", numbers))
     return axes
 
 
@@ -92,10 +102,9 @@ def boundaries_from(text: str) -> Boundaries | None:
     """The boundaries that print as `text`, unless some of their values are not in it."""
     entries: list[Any] = []
     for sides in _parse(text):
-        known = [(kind, value) for kind, value in sides if value is not None]
-        if len(known) < len(sides):
+        if any(None in numbers for _, numbers in sides):
             return None
-        walls = [Neumann(v) if kind == "neumann" else Dirichlet(v, kind) for kind, v in known]
+        walls = [_WALLS[kind](*numbers) for kind, numbers in sides]
         entries.append(walls[0] if len(walls) == 1 else walls or "periodic")
     is_one = len(entries) == 1 and not isinstance(entries[0], list)
     return Boundaries(entries[0] if is_one else entries)

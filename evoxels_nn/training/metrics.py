@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.equations.phase_field import PhaseField
-from evoxels_nn.grid.operators import safe_divide
+from evoxels_nn.grid.arithmetic import safe_divide
 from evoxels_nn.properties import StructureFactor
 
 

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from evoxels_nn.backend.surroundings import is_library
 from evoxels_nn.equations import Equation
 from evoxels_nn.errors import AccuracyWarning
+from evoxels_nn.grid.boundaries import LAW
 from evoxels_nn.training.grids import boundaries_from
 
 Settings = dict[str, dict[str, Any]]  # by the path of a module, then by name
@@ -49,7 +50,7 @@ def restore(task: nn.Module, stored: Settings, adjustable: Collection[str] = ())
             text = f"{path}.{name} was {was!r}, and is {now!r} here".lstrip(".")
             if path in adjustable or not _is_ours_or_the_users(module):
                 kept.append(text)
-            elif name == _KIND or _CODE in (was, now):
+            elif name == _KIND or _CODE in (was, now) or (name == "bc" and LAW in was + now):
                 raise ValueError(
                     f"The checkpoint is of another model: {text}. Build the model as it was "
                     'saved, or take the weights alone with load_state_dict(file["state_dict"]).'

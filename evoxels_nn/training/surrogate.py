@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from evoxels_nn.equations import Equation
-from evoxels_nn.grid.operators import safe_sqrt
+from evoxels_nn.grid.arithmetic import safe_sqrt
 from evoxels_nn.inputs import check_range
 from evoxels_nn.steppers import Rollout
 from evoxels_nn.training.data import Batch

@@ -32,8 +32,9 @@ class Symmetries(NamedTuple):
     def of_box(cls, pde: Equation, shape: tuple[int, ...]) -> "Symmetries":
         """Those that the boundaries, the spacing and the forms of the coefficients allow."""
         system = pde.bind(torch.zeros(1, pde.channels, *shape), {})
-        walls = [wall for pair in system.grid.walls if pair for wall in pair]
-        for value in (*system.values.values(), *(wall.value for wall in walls)):
+        if system.grid.wall_laws() or system.traits.vectors:
+            return cls([], [], [])
+        for value in (*system.values.values(), *system.grid.wall_values()):
             # A field, or a function that might hide one, ties the solution to its place.
             same_everywhere = (
                 is_uniform(value) if isinstance(value, Tensor) else isinstance(value, Law)
@@ -42,7 +43,7 @@ class Symmetries(NamedTuple):
                 return cls([], [], [])
         ends = [
             [
-                (wall.kind, None if wall.value is None else wall.value.tolist())
+                (wall.kind, *(x.tolist() for x in (wall.value, wall.transfer) if x is not None))
                 for wall in pair or ()
             ]
             for pair in system.grid.walls

@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from evoxels_nn.equations.base import Equation, System
+from evoxels_nn.equations.base import Equation
+from evoxels_nn.equations.system import System
 from evoxels_nn.verify.calculus import partial_derivative
 
 Solution = Callable[[list[Tensor], Tensor], Tensor]

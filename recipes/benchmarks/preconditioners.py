@@ -8,7 +8,7 @@ from torch.nn import functional
 
 import evoxels_nn as enn
 from evoxels_nn.grid import Faces
-from evoxels_nn.grid.operators import safe_divide, total
+from evoxels_nn.grid.arithmetic import safe_divide, total
 from evoxels_nn.properties.conduction import Conduction, space_mean
 from recipes.benchmarks.clock import race, rounded
 from recipes.benchmarks.transport import load_mask

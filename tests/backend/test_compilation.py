@@ -1,4 +1,5 @@
 import warnings
+from functools import partial
 
 import pytest
 import torch
@@ -7,7 +8,7 @@ from torch._dynamo.utils import counters
 
 import evoxels_nn as enn
 from evoxels_nn.backend import costs, native, toolchain
-from tests.helpers import EQUATIONS, make_equation, noise, state_for
+from tests.helpers import EQUATIONS, LOCAL_EQUATIONS, make_equation, noise, state_for
 
 
 def graphs_compiled():
@@ -54,6 +55,7 @@ def test_compiled_eager_and_checkpointed_gradients_agree(device):
 @pytest.mark.parametrize(
     ("name", "stepper"),
     [(name, enn.IMEX) for name in EQUATIONS]
+    + [(name, partial(enn.RungeKutta, order=1)) for name in LOCAL_EQUATIONS]
     + [("GrayScott", stepper) for stepper in (enn.ETDRK, enn.RungeKutta, enn.RKC, enn.Adaptive)],
 )
 @pytest.mark.filterwarnings("ignore::evoxels_nn.AccuracyWarning")  # of a noisy start

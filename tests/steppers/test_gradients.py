@@ -1,9 +1,11 @@
+from itertools import product
+
 import pytest
 import torch
 from torch.autograd import gradcheck, gradgradcheck
 
 import evoxels_nn as enn
-from tests.helpers import EQUATIONS, make_equation, noise, state_for
+from tests.helpers import EQUATIONS, LOCAL_EQUATIONS, make_equation, noise, state_for
 
 STEPPERS = {
     "IMEX": lambda pde, dt: enn.IMEX(pde, dt, compiled=False),
@@ -21,8 +23,14 @@ def leaf(*shape, low=0.8):
     return (low + 0.4 * torch.rand(shape, dtype=torch.float64)).requires_grad_()
 
 
-@pytest.mark.parametrize("stepper", STEPPERS)
-@pytest.mark.parametrize("name", EQUATIONS)
+@pytest.mark.parametrize(
+    ("name", "stepper"),
+    [
+        *product(EQUATIONS, STEPPERS),
+        *product(LOCAL_EQUATIONS, ["RK1", "RK4", "RKC1", "RKC2", "tsit5"]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:More grains meet")
 def test_every_equation_with_every_stepper(name, stepper, device):
     pde = make_equation(name, bc=("neumann", "periodic"))
     step = STEPPERS[stepper](pde, 0.05)

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from evoxels_nn.grid.operators import total
+from evoxels_nn.grid.arithmetic import total
 from evoxels_nn.properties.elasticity.materials import PAIRS
 
 

@@ -12,7 +12,8 @@ from evoxels_nn.backend import conduction
 from evoxels_nn.backend.buffers import BufferPool, temporary
 from evoxels_nn.backend.compilation import Compiled, Compiler
 from evoxels_nn.backend.elasticity import ElasticKernels
-from evoxels_nn.grid.operators import plain_grid, safe_divide
+from evoxels_nn.grid.arithmetic import safe_divide
+from evoxels_nn.grid.operators import plain_grid
 from evoxels_nn.properties.conduction import space_mean
 from evoxels_nn.properties.elasticity import element, materials
 from evoxels_nn.properties.elasticity.green import Green

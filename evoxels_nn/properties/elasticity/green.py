@@ -13,7 +13,7 @@ from torch import Tensor
 
 from evoxels_nn.backend.elasticity import ElasticKernels
 from evoxels_nn.backend.spectra import Spectra
-from evoxels_nn.grid.operators import safe_divide, total
+from evoxels_nn.grid.arithmetic import safe_divide, total
 
 
 class Green:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from evoxels_nn.grid.operators import safe_divide, total
+from evoxels_nn.grid.arithmetic import safe_divide, total
 from evoxels_nn.inputs import check_range
 from evoxels_nn.properties.elasticity import materials
 from evoxels_nn.properties.elasticity.job import Loading

@@ -7,7 +7,7 @@ end planes are mirrors of the flow, so their faces count half.
 import torch
 from torch import Tensor
 
-from evoxels_nn.grid.operators import safe_divide
+from evoxels_nn.grid.arithmetic import safe_divide
 
 
 class Faces:

@@ -1,0 +1,189 @@
+"""A phase-separating electrode material under a set current."""
+
+import math
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from evoxels_nn.backend.gradients import keep_backward_exact
+from evoxels_nn.equations.base import Equation, Extremes
+from evoxels_nn.equations.coefficients import Coefficient, Coefficients, is_uniform
+from evoxels_nn.equations.phase_field import slope_of
+from evoxels_nn.grid import Grid
+from evoxels_nn.grid.boundaries import BoundarySpec
+from evoxels_nn.inputs import Spacing, broadcastable, solver_mode
+
+_EMPTY = 1e-6  # a law is evaluated no nearer to 0 and 1
+
+
+class Intercalation(Equation):
+    """∂c/∂t = ∇·(D c(1−c) ∇μ), with μ = f′(c) − κ∇²c, for the filling c of a solid.
+
+    The state is `(batch, 1, *space)`, and energies count in kT. On the solid's surface the inflow
+    is k₀[(1−c)·e^(−V/2) − c·e^(m + V/2)], with m = μ − ln(c/(1−c)). That is Butler–Volmer kinetics
+    with α = ½, at the one voltage V which gives the current. Step it with `RKC`.
+
+    Args:
+        mask: the solid, a field `(batch or 1, 1, *space)` from 0 to 1. Around it is electrolyte.
+        current: d⟨c⟩/dt over the solid, or a function of c and t that gives it. A discharge is
+            positive.
+        interaction: Ω in f = c ln c + (1−c) ln(1−c) + Ω c(1−c). Above 2 the solid separates.
+        gradient_penalty: κ.
+        rate_constant: k₀.
+        diffusivity: D.
+        free_energy: a law in place of all of f, logarithms included.
+        spacing: the voxel size.
+        bc: "periodic" or "neumann".
+
+    >>> solid = enn.synthetic.spheres((24, 24), radius=4).tensor()
+    >>> pde = enn.Intercalation(solid, current=0.001)
+    >>> c = enn.Rollout(enn.RKC(pde, dt=1.0), steps=10)(0.01 * solid)
+    >>> round(float(c.sum() / solid.sum()), 4), pde.voltage(c).shape
+    (0.02, torch.Size([1]))
+    """
+
+    signs: ClassVar = {
+        "gradient_penalty": "non-negative",
+        "rate_constant": "non-negative",
+        "diffusivity": "non-negative",
+    }
+    laws = ("free_energy",)
+    is_confined = True
+    _in_symbol = ("gradient_penalty", "diffusivity")
+    _takes_time = ("current",)
+    _stiffness_varies = True
+    _eager_cost = 3.0
+
+    def __init__(
+        self,
+        mask: Coefficient,
+        current: Coefficient,
+        interaction: Coefficient = 4.5,
+        gradient_penalty: Coefficient = 4.0,
+        rate_constant: Coefficient = 0.01,
+        diffusivity: Coefficient = 1.0,
+        free_energy: Coefficient = None,
+        spacing: Spacing = 1.0,
+        bc: BoundarySpec = "periodic",
+    ) -> None:
+        if mask is None:
+            raise TypeError("Intercalation needs a mask, whose surface takes up the current.")
+        super().__init__(
+            mask=mask,
+            current=current,
+            interaction=interaction,
+            gradient_penalty=gradient_penalty,
+            rate_constant=rate_constant,
+            diffusivity=diffusivity,
+            free_energy=free_energy,
+            spacing=spacing,
+            bc=bc,
+        )
+
+    def rhs(self, u: Tensor, t: Tensor, grid: Grid, c: Coefficients) -> Tensor:
+        half = (self._excess(u, grid, c) / 2).exp()
+        # This form of c(1−c)∇μ stops at an empty or a full cell, and vanishes where μ is uniform.
+        full, empty, closed = u * half, (1 - u) / half, grid.no_flux
+        flux = closed.to_faces(empty) * closed.gradient(full)
+        flux = flux - closed.to_faces(full) * closed.gradient(empty)
+        inward, outward = _one_way_rates(u, half * half, grid, c)
+        drive = _drive(inward, outward, grid, c)
+        return grid.divergence(c.faces.diffusivity * flux) + inward * drive - outward / drive
+
+    def voltage(self, u: Tensor, t: float | Tensor = 0.0, **coefficients: Coefficient) -> Tensor:
+        """V of each sample, `(batch,)`, in kT/e against the plateau: 25.7 mV at 25 °C."""
+        with solver_mode(u := self.as_state(u)):
+            system = self.bind(u, coefficients)
+            grid, c = system.grid, system.coefficients(u, broadcastable("t", t, u, fields=False))
+            rates = _one_way_rates(u, self._excess(u, grid, c).exp(), grid, c)
+            voltage = -2 * _drive(*rates, grid, c).log().flatten()
+        return keep_backward_exact(voltage, [u, *system.tensors()])
+
+    def _excess(self, u: Tensor, grid: Grid, c: Coefficients) -> Tensor:
+        """m, the chemical potential beyond that of an ideal solution."""
+        if is_uniform(c.gradient_penalty):
+            bend = c.gradient_penalty * grid.laplacian(u)
+        else:
+            bend = grid.divergence(c.faces.gradient_penalty * grid.gradient(u))
+        return grid.inside(_bulk_excess(u, c) - bend)
+
+    def symbol(self, u: Tensor, grid: Grid, c: Coefficients) -> Tensor:
+        return -c.peak.diffusivity * grid.k2 * (1 + c.peak.gradient_penalty / 4 * grid.k2)
+
+    def reaction_rate(self, u: Tensor, grid: Grid, c: Coefficients) -> Tensor:
+        activity, k2 = self._excess(u, grid, c).exp(), grid.finest_mode().k2
+        drive = _drive(*_one_way_rates(u, activity, grid, c), grid, c)
+        steep = slope_of(lambda v: _bulk_excess(v, c), u).relu()
+        response = 1 + u * (c.gradient_penalty * k2 + steep)
+        kinetics = c.rate_constant * grid.surface * (drive + activity * response / drive)
+        return kinetics + c.diffusivity * u * (1 - u) * steep * k2
+
+    def overshoots(
+        self, start: Extremes, first: Extremes, ever: Extremes, grid: Grid, c: Coefficients
+    ) -> Tensor:
+        return ever.beyond(Extremes(start.low.clamp(max=0), start.high.clamp(min=1))) > 1e-4
+
+    def _check_run(self, u: Tensor, grid: Grid, c: Coefficients, duration: Tensor) -> None:
+        if not grid.is_sealed:
+            raise ValueError(
+                'Intercalation is fed through its mask. Use bc="neumann" or "periodic".'
+            )
+        if _any(grid.integrate(c.rate_constant * grid.surface) <= 0):
+            raise ValueError(
+                "The mask has no surface with a rate_constant above 0, so no current can flow. "
+                "Give a mask that is 1 in the solid and 0 in the electrolyte."
+            )
+        if _any(((inside := grid.inside(u)) < 0) | (inside > 1)):
+            raise ValueError(
+                "The state is a filling, from 0 to 1. Start from one such as 0.01·mask."
+            )
+        if c._is_law("current"):
+            return
+        filling = grid.integrate(u) / grid.integrate(torch.ones_like(u))
+        left = (
+            torch.where(c.current.flatten() > 0, 1 - filling, filling) / c.current.flatten().abs()
+        )
+        if _any(left <= duration.flatten()):
+            soonest = torch.func.debug_unwrap(left.nan_to_num(math.inf)).min().item()
+            raise ValueError(
+                f"At this current the solid is full or empty after a time of {soonest:.4g}, before "
+                "the last step. Take fewer steps, or lower the current."
+            )
+
+
+def _any(flags: Tensor) -> bool:
+    return bool(torch.func.debug_unwrap(flags).any())
+
+
+def _bulk_excess(u: Tensor, c: Coefficients) -> Tensor:
+    if "free_energy" not in c:
+        return c.interaction * (1 - 2 * u)
+    u = u.clamp(_EMPTY, 1 - _EMPTY)
+    return c.at(u).derivative.free_energy - u.logit()
+
+
+def _one_way_rates(
+    u: Tensor, activity: Tensor, grid: Grid, c: Coefficients
+) -> tuple[Tensor, Tensor]:
+    """Into and out of each cell at V = 0."""
+    sites = c.rate_constant * grid.surface
+    return sites * (1 - u), sites * u * activity
+
+
+def _drive(inward: Tensor, outward: Tensor, grid: Grid, c: Coefficients) -> Tensor:
+    """x = e^(−V/2), the root of current = Px − R/x, for the means P and R of the two rates."""
+    if not is_uniform(current := c.current):
+        raise ValueError(
+            "current is that of the whole solid, one number per sample. A function for it is "
+            "called as current(c, t)."
+        )
+    each, volume = [-1] + [1] * (inward.ndim - 1), grid.integrate(torch.ones_like(inward))
+    p, r = ((grid.integrate(rate) / volume).view(each) for rate in (inward, outward))
+    scale = (current.abs() + 2 * p.sqrt() * r.sqrt()).detach()  # squares underflow in SI units
+    root = scale * ((current / scale) ** 2 + 4 * (p / scale) * (r / scale)).sqrt()
+    # Two forms of one root, so that nothing cancels.
+    is_filling = current >= 0
+    return torch.where(is_filling, root + current, 2 * r) / torch.where(
+        is_filling, 2 * p, root - current
+    )

@@ -1,0 +1,138 @@
+"""An equation bound to one call's input."""
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor, nn
+
+from evoxels_nn.backend.compilation import Compiler
+from evoxels_nn.backend.surroundings import RandomState
+from evoxels_nn.equations.coefficients import (
+    Coefficients,
+    Resolved,
+    Traits,
+    takes_time,
+)
+from evoxels_nn.grid import Grid
+from evoxels_nn.grid.deferred import ChangedInPlaceError
+from evoxels_nn.grid.derived import DerivedFields
+from evoxels_nn.laws.base import is_pointwise
+
+if TYPE_CHECKING:
+    from evoxels_nn.equations.base import Equation
+
+
+class System:
+    """An equation with its grid and coefficients fixed for one call: what steppers integrate."""
+
+    has_spectrum = True
+
+    def __init__(self, pde: "Equation", grid: Grid, values: dict[str, Resolved | None]) -> None:
+        self.pde, self.grid, self.values = pde, grid, values
+        vectors, matrices = tuple(pde.vector_coefficients), tuple(pde.matrix_coefficients)
+        laws = [name for name in (*pde._takes_time, *vectors) if callable(values.get(name))]
+        unsigned = [*pde.signs, *[name for name in pde._in_symbol if name not in pde.signs]]
+        unsigned = [name for name in unsigned if name not in (*vectors, *matrices)]
+        timed = tuple(name for name in laws if takes_time(values[name]))
+        self.traits = Traits(tuple(unsigned), timed, vectors, matrices)
+        self.is_thermal = False
+        self.unchecked: list[str] = []  # unsigned coefficients that were given as tensors
+        self.noise: RandomState | None = None  # from which every stage of a step draws
+
+    @property
+    def runs_users_code(self) -> bool:
+        laws = [value for value in self.values.values() if callable(value)]
+        laws += self.grid.wall_laws()
+        return not (self.pde._is_built_in and all(is_pointwise(law) for law in laws))
+
+    def coefficients(self, u: Tensor, t: Tensor) -> Coefficients:
+        return Coefficients(self.values, u, t, self.grid.at(t, u), self.traits)
+
+    # A state may hold more than what evolves. See `GrainGrowth`.
+
+    def evolving(self, state: Tensor) -> Tensor:
+        return state
+
+    def prepare_steps(self, compiler: Compiler) -> None:
+        pass
+
+    def begin_step(self, state: Tensor) -> Tensor:
+        return state
+
+    def end_step(self, u: Tensor) -> Tensor:
+        return u
+
+    def rate_of_state(self, state: Tensor, t: Tensor) -> Tensor:
+        return self.rhs(state, t)
+
+    def doubts_of_step(self, dt: Tensor) -> list[tuple[Tensor, str]]:
+        return []
+
+    def doubts_of_state(self, state: Tensor) -> list[tuple[Tensor, str]]:
+        return []
+
+    def thermal_noise(self, u: Tensor, t: Tensor) -> Tensor:
+        grid = self.grid.at(t, u)
+        return grid.inside(self.pde.thermal_noise(u, grid, self.coefficients(u, t)))
+
+    def _rate(self, t: Tensor, u: Tensor, grid: Grid) -> Tensor:
+        return self.pde.rhs(u, t, grid, Coefficients(self.values, u, t, grid, self.traits))
+
+    def _rate_on_fitting_grid(self, u: Tensor, t: Tensor) -> Tensor:
+        if not torch.compiler.is_compiling() and self.noise is not None:
+            self.noise.rewind()
+        grid = self.grid.at(t, u)
+        if not (self.pde._is_built_in or grid.is_sealed):
+            grid = grid.asking(DerivedFields(partial(self._rate, t), u, grid))
+        return self._rate(t, u, grid)
+
+    def rhs(self, u: Tensor, t: Tensor) -> Tensor:
+        try:
+            rate = self._rate_on_fitting_grid(u, t)
+        except ChangedInPlaceError:
+            self.grid.defers = False
+            rate = self._rate_on_fitting_grid(u, t)
+        if rate.shape != u.shape:
+            raise ValueError(
+                f"{type(self.pde).__name__}.rhs returned the shape {tuple(rate.shape)} for a state "
+                f"of shape {tuple(u.shape)}. They must be equal."
+            )
+        return self.grid.inside(rate)
+
+    def symbol(self, u: Tensor, t: Tensor) -> Tensor:
+        return self.symbol_on(self.grid, u, self.coefficients(u, t))
+
+    def symbol_on(self, grid: Grid, u: Tensor, c: Coefficients) -> Tensor:
+        symbol, name = self.pde.symbol(u, grid, c), f"{type(self.pde).__name__}.symbol"
+        if isinstance(symbol, (int, float)):
+            return u.new_full((), symbol)
+        if not isinstance(symbol, Tensor) or symbol.is_complex():
+            raise TypeError(
+                f"{name} must return a real tensor, since the spectral bases are real. Give the "
+                "damping alone, such as -c.peak.diffusivity * grid.k2. Advection and dispersion "
+                "belong in rhs only, and limit dt."
+            )
+        sizes = zip(symbol.shape[::-1], u.shape[::-1], strict=False)
+        if symbol.ndim > u.ndim or not all(m == 1 or m == n for m, n in sizes):
+            raise ValueError(
+                f"{name} returned the shape {tuple(symbol.shape)}, which does not broadcast to a "
+                f"state of shape {tuple(u.shape)}. For one symbol per channel, join them with "
+                "torch.cat(symbols, dim=1)."
+            )
+        return symbol
+
+    def spectral_radius(self, u: Tensor, t: Tensor) -> Tensor:
+        """A bound on the fastest decay rate of each sample, `(batch,)`."""
+        c = self.coefficients(u, t)
+        stiff = self.symbol_on(self.grid.finest_mode(), u, c).abs()
+        rate = self.grid.inside(stiff + self.pde.reaction_rate(u, self.grid.at(t, u), c))
+        return (rate + u.new_zeros(u.shape[:1] + (1,) * (u.ndim - 1))).flatten(1).amax(1)
+
+    def tensors(self) -> list[Tensor]:
+        """Every tensor known to enter the right-hand side, other than the state."""
+        found: list[Any] = self.grid.wall_values()
+        found += self.grid.confinement.tensors() if self.grid.confinement else []
+        for value in (*self.values.values(), *self.grid.wall_laws()):
+            found += [*value.parameters()] if isinstance(value, nn.Module) else [value]
+        return [value for value in found if isinstance(value, Tensor)]

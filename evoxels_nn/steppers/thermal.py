@@ -1,0 +1,76 @@
+"""Steps with thermal noise, whose equilibrium does not depend on dt.
+
+A step multiplies a mode by 1 − z, with z = dt × its decay rate × the step's filter g. The mode
+keeps its variance if the noise has the factor √g·√(1 − z/2). The first root is a filter. The second
+is within about 1% of 1 − 0.285z up to z = 1, and comes free by taking the rate at a state that has
+that share of the noise already. Where z would be larger, the step is split.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from evoxels_nn.backend import hooks
+from evoxels_nn.backend.compilation import Compiler
+from evoxels_nn.backend.devices import read
+from evoxels_nn.equations.system import System
+from evoxels_nn.errors import NonFiniteError
+from evoxels_nn.inputs import has_data
+from evoxels_nn.steppers.mass import filtered
+
+_ANTICIPATED = 0.285
+_LARGEST_Z = 1.05
+_MOST_INNER_STEPS = 100_000
+
+
+def scheme(
+    is_spectral: bool, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler
+) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
+    step = compiler.choose(_step, _inner_steps(system, is_spectral, u, t, dt))
+    return partial(_advance, step, system, is_spectral)
+
+
+@hooks.outside_graphs
+def _advance(
+    step: Callable[..., Tensor], system: System, is_spectral: bool, u: Tensor, t: Tensor, dt: Tensor
+) -> Tensor:
+    """The noise is drawn outside compiled code, so that a seed means the same with and without."""
+    count = _inner_steps(system, is_spectral, u, t, dt)
+    for index in range(count):
+        now = t + index / count * dt
+        u = step(system, is_spectral, u, now, dt / count, system.thermal_noise(u, now))
+    return u
+
+
+def _step(
+    system: System, is_spectral: bool, u: Tensor, t: Tensor, dt: Tensor, noise: Tensor
+) -> Tensor:
+    if not is_spectral:
+        kick = dt.sqrt() * noise
+        return u + kick + dt * system.rhs(u + _ANTICIPATED * kick, t)
+    factor = dt / (1 - dt * system.grid.spectra.fit(system.symbol(u, t)))
+    kick = filtered(system, noise, factor.sqrt(), dt.sqrt())
+    return u + kick + filtered(system, system.rhs(u + _ANTICIPATED * kick, t), factor, dt)
+
+
+def _inner_steps(system: System, is_spectral: bool, u: Tensor, t: Tensor, dt: Tensor) -> int:
+    if not (has_data(u) and u.numel()):
+        return 1
+    with torch.no_grad():
+        if is_spectral:  # z = dt·(S + r)/(1 + dt·S), for the symbol S and the rest r
+            rest = system.pde._decay_beside_symbol(u, system.grid, system.coefficients(u, t))
+            rate = rest - (_LARGEST_Z - 1) * system.symbol(u, t).abs()
+        else:
+            rate = system.spectral_radius(u, t).view([-1] + [1] * (u.ndim - 1))
+        needed = max(read((dt * rate).amax(), "Use temperature=0")) / _LARGEST_Z
+    if not math.isfinite(needed):
+        raise NonFiniteError("The state is not finite. Check it, or lower the temperature.")
+    if needed > _MOST_INNER_STEPS:
+        raise ValueError(
+            f"With thermal noise this step needs {needed:.2g} inner steps. Lower dt, or the "
+            "temperature if the state has run away."
+        )
+    return max(math.ceil(needed), 1)
