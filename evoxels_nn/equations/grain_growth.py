@@ -1,11 +1,13 @@
 """The multi-phase field for any number of grains."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from evoxels_nn.backend import hooks
 from evoxels_nn.backend.compilation import Compiler
 from evoxels_nn.backend.devices import can_read
 from evoxels_nn.equations.coefficients import Coefficient, Coefficients, resolve
@@ -13,14 +15,15 @@ from evoxels_nn.equations.multi_phase import ManyPhases, as_tensor, check_labels
 from evoxels_nn.equations.system import System
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.boundaries import BoundarySpec
-from evoxels_nn.grid.slots import LARGEST_ID, SlotGrid, matched, nearest_ids, refreshed
+from evoxels_nn.grid.slabs import is_worth_cutting, slabs
+from evoxels_nn.grid.slots import LARGEST_ID, SlotGrid, by_rows, matched, nearest_ids, refreshed
 from evoxels_nn.inputs import Spacing, as_count, as_state
 
 _SLOTS = {1: 4, 2: 6, 3: 8}  # by the number of axes
 _MOST_SLOTS = 64
 _PAIRED = ("gamma", "mobility")
 _LONGEST_STEP = 4.0  # Mγ·dt/h²; a slot changes hands once per step
-_CROWDED, _CROWDED_SHARE = 0.02, 0.002  # a fraction in the weakest slot, and of the voxels
+_CROWDED, _CROWDED_SHARE = 0.03, 0.005  # a fraction in the weakest slot, and of the voxels
 
 
 class GrainGrowth(ManyPhases):
@@ -136,6 +139,7 @@ class _Lists(System):
         plain = {n: resolve(n, v, u[:, :1]) for n, v in given.items() if n not in self._pairs}
         super().__init__(pde, grid, {**plain})
         self._refresh: Callable[..., tuple[Tensor, Tensor]] = _refreshed
+        self._rate_of: Callable[..., Tensor] = _rate
         ids = _parts(u)[1]
         for name, value in self._pairs.items():
             if isinstance(value, Tensor) and can_read(u):
@@ -148,18 +152,43 @@ class _Lists(System):
             self.values[f"{name}_matrix"] = matrix = _matrix(value, ids)
             self.values[name] = matrix.flatten(1).amax(1).view([-1] + [1] * (ids.ndim - 1))
 
+    def for_scheme(self, compiler: Compiler) -> Compiler:
+        self._refresh, self._rate_of = (compiler.choose(f, 5) for f in (_refreshed, _rate))
+        return dataclasses.replace(compiler, mode=False)
+
+    def rhs(self, u: Tensor, t: Tensor) -> Tensor:
+        if not (hooks.is_untracked(u, *self.tensors()) and is_worth_cutting(u)):
+            return self._rate_on(self.grid, self.values, u)
+        rate = torch.empty_like(u)
+        for slab in slabs(self.grid, u):
+            values = {name: slab.of(value) for name, value in self.values.items()}
+            slab.put(self._rate_on(slab.grid, values, slab.of(u)), rate)
+        return rate
+
+    def _rate_on(self, grid: Grid, values: dict[str, Any], u: Tensor) -> Tensor:
+        if self._rate_of is not _rate:
+            u, values = by_rows(u), values | {"ids": by_rows(values["ids"])}
+        return self._rate_of(System(self.pde, grid, values), u)
+
     def evolving(self, state: Tensor) -> Tensor:
         return state.chunk(2, 1)[0]
-
-    def prepare_steps(self, compiler: Compiler) -> None:
-        self._refresh = compiler.choose(_refreshed, 3)
 
     def begin_step(self, state: Tensor) -> Tensor:
         for name in ("ids", "gamma_matrix", "mobility_matrix"):  # frees their memory
             self.values.pop(name, None)
-        phi, ids = self._refresh(self.grid, state)
+        if hooks.is_untracked(state) and is_worth_cutting(state):
+            phi, ids = (torch.empty_like(half) for half in state.chunk(2, 1))
+            for slab in slabs(self.grid, state):
+                parts = self._refreshed_on(slab.grid, slab.of(state))
+                slab.put(parts[0], phi)
+                slab.put(parts[1], ids)
+        else:
+            phi, ids = self._refreshed_on(self.grid, state)
         self._list(ids.detach())
         return phi
+
+    def _refreshed_on(self, grid: Grid, state: Tensor) -> tuple[Tensor, Tensor]:
+        return self._refresh(grid, state if self._refresh is _refreshed else by_rows(state))
 
     def end_step(self, u: Tensor) -> Tensor:
         ids: Any = self.values["ids"]
@@ -194,6 +223,10 @@ def _parts(state: Tensor) -> tuple[Tensor, Tensor]:
 
 def _refreshed(grid: Grid, state: Tensor) -> tuple[Tensor, Tensor]:
     return refreshed(grid, *_parts(state))
+
+
+def _rate(system: System, phi: Tensor) -> Tensor:
+    return system.rhs(phi, phi.new_zeros(()))
 
 
 def _leading(phi: Tensor, ids: Tensor) -> Tensor:

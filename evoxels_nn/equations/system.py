@@ -54,8 +54,9 @@ class System:
     def evolving(self, state: Tensor) -> Tensor:
         return state
 
-    def prepare_steps(self, compiler: Compiler) -> None:
-        pass
+    def for_scheme(self, compiler: Compiler) -> Compiler:
+        """A system that compiles its own parts leaves the scheme none."""
+        return compiler
 
     def begin_step(self, state: Tensor) -> Tensor:
         return state

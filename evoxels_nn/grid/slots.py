@@ -4,10 +4,12 @@
 """
 
 import itertools
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from evoxels_nn.backend import hooks
 from evoxels_nn.grid.operators import Grid
 
 LARGEST_ID = 2**24 - 256  # float32 holds whole numbers up to 2²⁴; those beyond mark empty slots
@@ -19,44 +21,79 @@ class SlotGrid(Grid):
 
     def __init__(self, grid: Grid, ids: Tensor, u: Tensor) -> None:
         super().__init__(grid.spacing, grid.walls, grid.axis_k2, grid.spectra, defers=False)
+        self._grid, self._ids = grid, ids
         sides = [(axis, side) for axis in range(grid.ndim) for side in (0, 1)]
-        self._neighbours = [
-            matched(ids, grid.neighbour(ids, *side), grid.neighbour(u, *side)) for side in sides
-        ]
+        bend = steepness = u.new_zeros(())
+        for axis, side in sides:
+            weight, jump = grid.spacing[axis] ** -2, self.neighbour(u, axis, side) - u
+            bend = bend + weight * jump
+            if torch.compiler.is_compiling():  # it would store what is used twice
+                jump = self.neighbour(u, axis, side) - u
+            steepness = steepness + weight / 2 * jump.square()
+        self._bend, self._steepness = _stored(bend, steepness)
 
     def neighbour(self, u: Tensor, axis: int, side: int) -> Tensor:
-        return self._neighbours[2 * axis + side]
+        ids, values = (self._grid.neighbour(x, axis, side) for x in (self._ids, u))
+        return matched(self._ids, ids, values)
+
+    def laplacian(self, u: Tensor) -> Tensor:
+        return self._bend
+
+    def squared_gradient(self, u: Tensor) -> Tensor:
+        return self._steepness
+
+
+def _stored(*fields: Tensor) -> Sequence[Tensor]:
+    """The compiler would search the slots anew for every use of these. It stores what is joined."""
+    if not torch.compiler.is_compiling():
+        return fields
+    return torch.stack([x.movedim(1, -2) for x in fields], 1).movedim(-2, 2).unbind(1)
+
+
+def by_rows(x: Tensor) -> Tensor:
+    """With all slots of a row together, which then stay in the cache while it is searched."""
+    return x.movedim(1, -2).contiguous().movedim(-2, 1)
 
 
 def matched(wanted: Tensor, ids: Tensor, values: Tensor) -> Tensor:
     """The value of each `wanted` id, and 0 for one that is not listed."""
     pairs = zip(ids.split(1, 1), values.split(1, 1), strict=True)
+    if hooks.is_untracked(wanted, ids, values):  # several times as fast as `where`
+        result = torch.zeros_like(torch.broadcast_tensors(wanted, values[:, :1])[0])
+        is_same = torch.empty_like(result)
+        for each, value in pairs:
+            result.addcmul_(torch.eq(wanted, each, out=is_same), value)
+        return result
     result = values.new_zeros(())
     for each, value in pairs:
         result = torch.where(wanted == each, value, result)
     return result
 
 
+def _offer(grid: Grid, u: Tensor, ids: Tensor, axis: int, side: int) -> tuple[Tensor, Tensor]:
+    """The ids next door, and their values where they are not listed here."""
+    theirs = grid.neighbour(ids, axis, side)
+    is_listed = matched(theirs, ids, ids.new_ones(()).expand_as(ids))
+    return theirs, grid.neighbour(u, axis, side) * (1 - is_listed)
+
+
 def refreshed(grid: Grid, u: Tensor, ids: Tensor) -> tuple[Tensor, Tensor]:
     """Give each voxel's weakest slot to the strongest field next door that it does not list."""
-    shares, listed = u.detach(), ids.split(1, 1)
-    strength, offers, offered = shares, [], []
-    for axis in range(grid.ndim):
-        for side in (0, 1):
-            theirs, values = grid.neighbour(ids, axis, side), grid.neighbour(shares, axis, side)
-            strength = torch.maximum(strength, matched(ids, theirs, values))
-            offer = values
-            for own in listed:
-                offer = torch.where(theirs == own, 0.0, offer)
-            offers.append(offer)
-            offered.append(theirs)
-    best, newcomer = offers[0], offered[0]
-    for offer, theirs in zip(offers[1:], offered[1:], strict=True):
-        best, newcomer = torch.maximum(best, offer), torch.where(offer > best, theirs, newcomer)
+    sides = [(axis, side) for axis in range(grid.ndim) for side in (0, 1)]
+    shares = strength = u.detach()
+    best, newcomer = torch.zeros_like(shares), torch.full_like(ids, -torch.inf)
+    for side in sides:
+        beside = matched(ids, grid.neighbour(ids, *side), grid.neighbour(shares, *side))
+        strength = torch.maximum(strength, beside)
+        best = torch.maximum(best, _offer(grid, shares, ids, *side)[1])
+    strength, best = _stored(strength, best)
     strongest = best.amax(1, keepdim=True)
-    newcomer = torch.where(best == strongest, newcomer, -torch.inf).amax(1, keepdim=True)
+    for side in sides:
+        theirs, offer = _offer(grid, shares, ids, *side)
+        newcomer = torch.maximum(newcomer, torch.where(offer == strongest, theirs, -torch.inf))
+    newcomer = newcomer.amax(1, keepdim=True)
     # Of equally weak slots the last goes, since a sharp image fills them from near to far.
-    slot = torch.arange(len(listed), dtype=u.dtype, device=u.device).view([-1] + [1] * grid.ndim)
+    slot = torch.arange(ids.shape[1], dtype=u.dtype, device=u.device).view([-1] + [1] * grid.ndim)
     weakest = strength.amin(1, keepdim=True)
     last = torch.where(strength == weakest, slot, -1.0).amax(1, keepdim=True)
     is_swapped = (slot == last) & (strongest > weakest.relu())

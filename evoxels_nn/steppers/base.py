@@ -133,12 +133,12 @@ class BoundStepper:
         passes = steps * stepper.pde._eager_cost * (3 if self.learning else 1)
         # Compiled stages would each draw their own noise.
         mode = False if self._audit.has_noisy_stages else stepper.compiled
-        compiler, scheme = Compiler(mode, u, self.kind, passes), stepper._scheme
+        compiler = self.system.for_scheme(Compiler(mode, u, self.kind, passes))
+        scheme = stepper._scheme
         if self.system.is_thermal:
             scheme = partial(thermal.scheme, character.is_spectral)
         with self._audit.trial() if character.has_stages else nullcontext():
             self._update = scheme(self.system, u, t, self.dt, compiler)
-        self.system.prepare_steps(compiler)
 
     def advance(self, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
         if torch.compiler.is_compiling():

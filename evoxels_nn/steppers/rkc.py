@@ -161,4 +161,7 @@ def _stage(
 ) -> Tensor:
     of_change, of_before, of_rate, of_first, fraction = row.split(1, 1)
     rate = system.rhs(u + change, t + fraction * dt)
-    return of_change * change + of_before * before + dt * (of_rate * rate + of_first * first_rate)
+    is_free = hooks.is_untracked(rate, change, before, first_rate, dt)
+    add = Tensor.addcmul_ if is_free else torch.addcmul  # in place, to hold fewer volumes
+    change = add(of_change * change, of_before, before)
+    return add(add(change, dt * of_rate, rate), dt * of_first, first_rate)

@@ -13,6 +13,7 @@ from recipes.benchmarks import (
     accuracy,
     electrodes,
     figures,
+    grains,
     mechanics,
     memory,
     portable,
@@ -40,6 +41,7 @@ SUITES = {
     "stiffness": mechanics.stiffness,
     "permeability": mechanics.permeability,
     "electrode": mechanics.whole_electrode,
+    "grains": grains.costs,
     "portable": portable.costs,
     "preconditioners": preconditioners.compare,
 }
