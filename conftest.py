@@ -58,6 +58,12 @@ def fresh_policy(monkeypatch):
 
 
 @pytest.fixture
+def eager(monkeypatch):
+    """For long runs of the physics, during which "auto" would compile."""
+    monkeypatch.setattr(costs, "BREAK_EVEN", float("inf"))
+
+
+@pytest.fixture
 def traced_only(monkeypatch, fresh_policy):
     """For tests of what is compiled when, which building C++ would only slow down."""
     monkeypatch.setattr(compilation, "inductor", "aot_eager")

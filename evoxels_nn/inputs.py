@@ -107,6 +107,11 @@ def as_count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def stream_seed(seed: int, stream: int) -> int:
+    """For one of many random streams, such as a step's, which a resumed run can thus repeat."""
+    return (seed * 1_000_003 + stream) % 2**32
+
+
 def as_axis(axis: int, ndim: int) -> int:
     if not -ndim <= axis < ndim:
         raise ValueError(

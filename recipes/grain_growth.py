@@ -34,7 +34,7 @@ def energies(angle, strength, a, b):
     return 1 - strength * torch.cos(2 * (angle[a] - angle[b])) ** 2
 
 
-def gradients(shape=(160, 160), grains=100, steps=20):
+def gradients(shape=(160, 160), grains=100, steps=10):
     """Of a weighted sum of the grains' areas, by their orientations and by the anisotropy."""
     labels, random = enn.synthetic.voronoi(shape, grains).tensor(), torch.Generator().manual_seed(0)
     angle, weights = torch.rand(2, grains, generator=random)

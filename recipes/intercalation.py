@@ -28,12 +28,15 @@ def discharge(side=32, fillings=(0.25, 0.5, 0.75), dt=1.0):
     return report("discharge", figures)
 
 
-def learn(true=(0.004, 0.008, 0.012, 0.02), steps=60, iterations=12):
-    """From six frames and voltages with 1% noise. The frames alone give only the ratios."""
+def learn(true=(0.004, 0.008, 0.012, 0.02), steps=60, iterations=20):
+    """From six frames and voltages with 1% noise. The frames alone give only the ratios.
+
+    The current is high, since at a low one the slow particles stay empty, and show no rate.
+    """
     x, y = torch.meshgrid(torch.arange(14.0 * len(true)), torch.arange(14.0), indexing="ij")
     particle = (x // 14).long()[None, None]
     solid = ((x % 14 - 6.5).hypot(y - 6.5) < 5).float()[None, None]
-    pde = enn.Intercalation(solid, current=0.002)
+    pde = enn.Intercalation(solid, current=0.006)
     layer = enn.Rollout(enn.RKC(pde, 2.0), steps, every=steps // 6)
 
     def observe(rates):
@@ -48,7 +51,7 @@ def learn(true=(0.004, 0.008, 0.012, 0.02), steps=60, iterations=12):
     def loss():
         optimizer.zero_grad()
         pairs = zip(observe(logarithms.exp()), seen, strict=True)
-        (value := sum((ours - theirs).square().mean() for ours, theirs in pairs).log()).backward()
+        (value := sum((ours - theirs).square().sum() for ours, theirs in pairs).log()).backward()
         return value
 
     optimizer.step(loss)

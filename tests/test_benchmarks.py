@@ -7,7 +7,16 @@ import torch
 
 import evoxels_nn as enn
 from evoxels_nn.backend import compilation
-from recipes.benchmarks import electrodes, figures, mechanics, memory, portable, speed, transport
+from recipes.benchmarks import (
+    electrodes,
+    figures,
+    grains,
+    mechanics,
+    memory,
+    portable,
+    speed,
+    transport,
+)
 from recipes.benchmarks.__main__ import main
 from recipes.benchmarks.contestants import CHECKPOINTS, Case, contestant, disagreement, start
 
@@ -63,6 +72,11 @@ def test_the_portable_suite_and_the_first_calls_run(tmp_path, monkeypatch):
     *cases, _ = transport.first_calls("cpu")
     assert [row["case"] for row in cases] == ["scan.tif, label 0", "scan.tif, label 1"]
     assert [row["case"] for row in electrodes.spectra("cpu")] == ["scan.tif, 6³"]
+
+
+@pytest.mark.skipif(not memory.STATUS.exists(), reason="memory is read from Linux's /proc")
+def test_the_suite_of_grains_runs():
+    assert grains.cost(False, 12, 4, 1, False, "cpu")["ns per voxel and step"] > 0
 
 
 @pytest.mark.skipif(not memory.STATUS.exists(), reason="memory is read from Linux's /proc")

@@ -1,7 +1,6 @@
 """Runs what the README, the docs, the notebooks, the configs and the recipes show, shrunk."""
 
 import json
-import math
 import re
 import shlex
 import shutil
@@ -12,9 +11,8 @@ import numpy as np
 import pytest
 
 import evoxels_nn as enn
-from evoxels_nn.backend import costs
 from evoxels_nn.cli import main
-from recipes import design, learn_coefficients, reconstruction, train_surrogates
+from recipes import design, learn_coefficients, own_equations, reconstruction, train_surrogates
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -22,9 +20,8 @@ SHORT = ["--trainer.max_epochs=1", "--trainer.limit_train_batches=2"]
 
 
 @pytest.fixture(autouse=True)
-def _small_and_eager(tmp_path, monkeypatch):
+def _small_and_eager(tmp_path, monkeypatch, eager):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(costs, "BREAK_EVEN", math.inf)
     scan = enn.synthetic.gaussian_field((16, 16, 16), 0.4, 1.5)["image"]
     scan[:, :4] *= 2
     enn.VoxelFields(scan, 0.4, unit="um").save("scan.tif")
@@ -140,6 +137,18 @@ def test_surrogate_recipes_conserve_mass(name):
     figures = train_surrogates.train(name, "runs", data, [*SHORT, "--data.horizon=2"], jumps=3)
     assert np.isfinite(figures["nrmse"])
     assert figures["mass drift"] < 1e-6
+
+
+def test_the_recipes_of_own_equations_conserve_and_form_their_patterns():
+    figures, _ = own_equations.ternary(24, 400)
+    assert max(figures["error of the sum"], figures["change of mass"]) < 1e-5
+    assert figures["separated share"] > 0.3
+    figures, _ = own_equations.ripening(48, 400)
+    assert figures["change of mass"] < 1e-6
+    assert 0 < figures["at last"] < figures["particles at first"]
+    figures, _ = own_equations.dendrite(48, 500)
+    assert figures["change of enthalpy"] < 1e-5
+    assert figures["tip over diagonal"] > 1.2
 
 
 def edited(iterations=10, **changes):

@@ -7,13 +7,16 @@ import numpy as np
 import torch
 
 from evoxels_nn import equations
+from evoxels_nn.cli import history
 from evoxels_nn.cli.outputs import with_figures
 from evoxels_nn.equations.phase_field import PhaseField
 from evoxels_nn.fields import VoxelFields, plots
 from evoxels_nn.fields.stream import FrameStream
 from evoxels_nn.fields.tables import write_csv
 
+GRAINS = "grains.tif"
 _MOST_PICTURES = 25
+_GOLDEN = 0.6180339887  # spreads successive ids over the colours
 
 
 class RunPictures:
@@ -26,15 +29,15 @@ class RunPictures:
         self._out = Path(options.out)
         self._label, self._names, self._solid = "concentration c", None, None
         if isinstance(pde, equations.MultiPhaseField):
-            is_chosen = options.phase is not None or options.threshold is not None
-            labels = [] if is_chosen else np.unique(fields[fields.main_name()]).tolist()
-            self._label = "" if is_chosen else "label"
-            self._names = dict(enumerate([f"{n:g}" for n in labels] or ["rest", "phase"]))
+            self._names = dict(enumerate(history.phase_names(fields, options)))
+            self._label = "" if self._names[0] == "rest" else "label"
+        elif isinstance(pde, equations.GrainGrowth):
+            self._label = "a shade for each grain"
         elif isinstance(pde, PhaseField):
             self._label = "phase field φ"
         elif isinstance(pde, equations.GrayScott):
             self._label = "species b"
-        elif isinstance(pde, equations.SmoothedBoundary):
+        if getattr(pde, "mask", None) is not None:
             self._solid = (torch.as_tensor(pde.mask)[0, 0] == 0).cpu().numpy()
         self.live = plots.LiveView(
             self._out / "last.png", None, self._names, self._label, self._solid
@@ -42,8 +45,17 @@ class RunPictures:
 
     def shown(self, frame: np.ndarray) -> VoxelFields:
         """The mask of a command is sharp, so there the state is the concentration."""
-        fields, is_labels = self._fields, isinstance(self._pde, equations.MultiPhaseField)
+        is_labels = isinstance(self._pde, equations.MultiPhaseField)
         array = frame.argmax(0) if is_labels else frame[-1]
+        if isinstance(self._pde, equations.GrainGrowth):
+            array = (self._grains(frame) * _GOLDEN % 1).astype(np.float32)
+        return self._on_grid(array)
+
+    def _grains(self, frame: np.ndarray) -> np.ndarray:
+        return self._pde.to_labels(torch.from_numpy(frame)[None])[0, 0].numpy()  # type: ignore[operator]
+
+    def _on_grid(self, array: np.ndarray) -> VoxelFields:
+        fields = self._fields
         return VoxelFields(array, fields.spacing, fields.origin, fields.unit, axes=fields.axes)
 
     def finish(self, stream: FrameStream, times: np.ndarray) -> None:
@@ -59,10 +71,13 @@ class RunPictures:
         plots.gif(frames, self._out / "evolution.gif", limits, 10, 0, times[chosen], *legend)
         if isinstance(self._pde, PhaseField):
             self._energy(self._pde, stream, times)
+        if isinstance(self._pde, equations.GrainGrowth):
+            last = self._grains(stream.frame(len(times) - 1)).astype(np.int32)
+            self._on_grid(last).save(self._out / GRAINS)
 
     def _span(self, stream: FrameStream, chosen: np.ndarray) -> tuple[float, float]:
         pores = ... if self._solid is None else ~self._solid
-        fields = (stream.frame(int(index))[-1][pores] for index in chosen)
+        fields = (self.shown(stream.frame(int(index)))["image"][pores] for index in chosen)
         ends = np.array([(field.min(), field.max()) for field in fields])
         return float(ends.min()), float(ends.max())
 

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from evoxels_nn import equations, steppers
-from evoxels_nn.cli import memory, values
+from evoxels_nn import equations
+from evoxels_nn.cli import memory, pace, values
 from evoxels_nn.cli.images import single_image
 from evoxels_nn.cli.parser import Listed, Parser
 from evoxels_nn.fields import VoxelFields
@@ -24,19 +24,19 @@ EQUATIONS: dict[str, Any] = {
     "reaction-diffusion": equations.ReactionDiffusion,
     "gray-scott": equations.GrayScott,
     "smoothed-boundary": equations.SmoothedBoundary,
-}
-STEPPERS: dict[str, Any] = {
-    "imex": steppers.IMEX,
-    "etdrk": steppers.ETDRK,
-    "runge-kutta": steppers.RungeKutta,
-    "rkc": steppers.RKC,
-    "adaptive": steppers.Adaptive,
+    "intercalation": equations.Intercalation,
+    "grain-growth": equations.GrainGrowth,
 }
 _COEFFICIENTS = ["epsilon", "gamma", "diffusivity", "mobility", "curvature", "driving_force"]
 _COEFFICIENTS += ["source", "flux", "diffusivity_a", "diffusivity_b", "feed", "kill"]
+_COEFFICIENTS += ["current", "interaction", "gradient_penalty", "rate_constant"]
+_IF_GIVEN = ["contact_angle", "temperature"]  # a run's config leaves them out otherwise
+_COEFFICIENTS += _IF_GIVEN
+_CURRENT, _FILLING = 0.001, 0.01  # by default
 _MOST_PHASES = 256
 _LEAST_STATES = 4  # in memory at once
 _USUAL_STATES = {"multi-phase": 18, "smoothed-boundary": 20}  # in eager steps; the others hold 9
+_USUAL_STATES |= {"intercalation": 70, "grain-growth": 120, "mask": 50}
 _LEAST_VOXELS_PER_EPSILON = 1.5
 
 
@@ -52,8 +52,8 @@ def add_options(parser: Parser) -> None:
     add(
         "--stepper",
         type=values.word,
-        choices=STEPPERS,
-        help="by default imex, and rkc for smoothed-boundary",
+        choices=pace.STEPPERS,
+        help="by default imex, and rkc in a mask and for grains",
     )
     add("--order", type=int, help="of etdrk, runge-kutta or rkc")
     add(
@@ -71,7 +71,14 @@ def add_options(parser: Parser) -> None:
         default="voxels",
         help="count ε and all other lengths in voxels (the default), or in the image's unit",
     )
-    add("--initial", type=float, help="smoothed-boundary: a uniform start for c")
+    add("--initial", type=float, help="smoothed-boundary, intercalation: a uniform start for c")
+    add(
+        "--mask",
+        action=Listed,
+        read=values.labels,
+        metavar="LABEL",
+        help="cahn-hilliard, allen-cahn: where the phase may move; other labels are a fixed solid",
+    )
     group = parser.add_argument_group("coefficients (docs/equations.md has their meaning)")
     for name in _COEFFICIENTS:
         users = [
@@ -105,22 +112,38 @@ def set_up(fields: VoxelFields, options: argparse.Namespace) -> tuple[Stepper, T
         _check_resolution(options.epsilon, spacing, fields)
     for name in _COEFFICIENTS:
         if name in accepted and getattr(options, name) is None:
-            setattr(options, name, accepted[name].default)
+            default = _CURRENT if name == "current" else accepted[name].default
+            setattr(options, name, None if name in _IF_GIVEN else default)
         elif name not in accepted and getattr(options, name) is not None:
             choices = ", ".join(n for n in _COEFFICIENTS if n in accepted)
             raise ValueError(f"{options.equation} has no {name}. Its coefficients are {choices}.")
-    if options.initial is not None and kind is not equations.SmoothedBoundary:
+    if options.initial is not None and options.equation not in (
+        "smoothed-boundary",
+        "intercalation",
+    ):
         raise ValueError(f"{options.equation} starts from the image. Leave out --initial.")
-    given = {name: getattr(options, name) for name in _COEFFICIENTS if name in accepted}
-    pde, u = _equation_and_state(
-        fields, options, given | {"spacing": spacing, "bc": _boundaries(options.bc)}
+    given = {n: getattr(options, n) for n in _COEFFICIENTS if getattr(options, n) is not None}
+    given |= {"spacing": spacing, "bc": _boundaries(options.bc)}
+    if options.mask is not None or options.contact_angle is not None:
+        given["mask"] = _mask(fields, options)
+    pde, u = _equation_and_state(fields, options, given)
+    return pace.make_stepper(pde, u, options), u
+
+
+def _mask(fields: VoxelFields, options: argparse.Namespace) -> Tensor:
+    if options.equation not in ("cahn-hilliard", "allen-cahn"):
+        raise ValueError(f"--mask is for cahn-hilliard and allen-cahn, not {options.equation}.")
+    if not options.phase or not set(options.mask or ()) - set(options.phase):
+        raise ValueError(
+            "Give --phase, and in --mask the other labels into which it may move. The remaining "
+            "labels are the solid, on which --contact-angle holds."
+        )
+    within = argparse.Namespace(
+        **vars(options) | {"phase": sorted({*options.mask, *options.phase})}
     )
-    options.stepper = options.stepper or ("rkc" if kind is equations.SmoothedBoundary else "imex")
-    stepper = STEPPERS[options.stepper]
-    if options.order is not None and "order" not in inspect.signature(stepper).parameters:
-        raise ValueError(f"{options.stepper} has no choice of order. Leave out --order.")
-    order = {} if options.order is None else {"order": options.order}
-    return stepper(pde, options.dt, **order), u
+    if (mask := single_image(fields, within)).all():
+        raise ValueError("--mask and --phase cover the whole image. Leave out the solid's label.")
+    return mask
 
 
 def _equation_and_state(
@@ -132,6 +155,11 @@ def _equation_and_state(
     )
     _require_memory(1 + (kind is equations.GrayScott), fields, options)
     u = single_image(fields, options, 2 if kind is equations.GrayScott else 1)
+    if kind is equations.GrainGrowth:
+        if len(u.unique()) < 2:
+            raise ValueError("grain-growth needs an image in which each grain has its own label.")
+        listed = kind(**given)
+        return listed, listed.from_labels(u)
     if kind is equations.MultiPhaseField:  # every label is a phase, or else the chosen and the rest
         if u.isnan().any():
             raise ValueError("The image has NaN voxels, which are no phase. Crop them off.")
@@ -139,7 +167,7 @@ def _equation_and_state(
         if not 2 <= len(labels) <= _MOST_PHASES:
             raise ValueError(
                 f"multi-phase needs 2 to {_MOST_PHASES} labels, and the image has {len(labels)} "
-                "values. Give --threshold for a grey image, or crop it."
+                "values. Use grain-growth for more grains, or --threshold for a grey image."
             )
         _require_memory(len(labels), fields, options)
         grains = kind(len(labels), **given)
@@ -159,11 +187,16 @@ def _equation_and_state(
         if options.initial is None:
             c[:, :, : fields.shape[0] // 2] = 1
         return pde, pde.to_state(c)
+    if kind is equations.Intercalation:
+        return kind(u, **given), (u > 0) * (
+            _FILLING if options.initial is None else options.initial
+        )
     return kind(**given), u
 
 
 def _require_memory(channels: int, fields: VoxelFields, options: argparse.Namespace) -> None:
-    size, usual = 4 * channels * math.prod(fields.shape), _USUAL_STATES.get(options.equation, 9)
+    size = 4 * channels * math.prod(fields.shape)
+    usual = _USUAL_STATES.get("mask" if options.mask else options.equation, 9)
     job = f"{options.equation} with {channels} field{'s' * (channels > 1)} of shape {fields.shape}"
     memory.require(_LEAST_STATES * size, usual * size, job, options.device)
 

@@ -1,15 +1,17 @@
 """Evolve an image with a built-in equation.
 
-The chosen phase starts at 1 and the rest at 0. For multi-phase every label is a phase. For
-gray-scott the phase seeds species b. For smoothed-boundary it is the pore space, where c starts
-at 1 in the first half of axis 0.
+The chosen phase starts at 1 and the rest at 0. For multi-phase every label is a phase, and for
+grain-growth a grain. For gray-scott the phase seeds species b. For smoothed-boundary it is the pore
+space, where c starts at 1 in the first half of axis 0. For intercalation it is the solid.
 
-DIR gets frames.h5, config.yaml, first.png, last.png, evolution.gif and, for a phase field,
-energy.csv and energy.png. last.png follows the run as it goes.
+DIR gets frames.h5, config.yaml, first.png, last.png, evolution.gif, and history.csv and history.png
+with the fractions or the voltage. A phase field adds energy.csv and energy.png, and grain-growth
+its last grains.tif. last.png follows the run as it goes.
 
 examples:
   evoxels-nn simulate scan.tif --phase 0 --dt 1 --steps 200 --out DIR
   evoxels-nn simulate --out DIR --resume
+  evoxels-nn simulate scan.tif --phase 1 --mask 0 --contact-angle 120 --steps 5 --out DIR2
 """
 
 import argparse
@@ -27,7 +29,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from evoxels_nn.backend.compilation import planned
-from evoxels_nn.cli import images, problem, values
+from evoxels_nn.cli import history, images, problem, values
 from evoxels_nn.cli.config import read_config, write_config
 from evoxels_nn.cli.outputs import (
     add_figure_option,
@@ -36,12 +38,14 @@ from evoxels_nn.cli.outputs import (
     claim,
     figures_of,
     settings_of,
+    with_figures,
 )
-from evoxels_nn.cli.parser import Parser
-from evoxels_nn.cli.pictures import RunPictures
-from evoxels_nn.fields import VoxelFields
+from evoxels_nn.cli.parser import Listed, Parser
+from evoxels_nn.cli.pictures import GRAINS, RunPictures
+from evoxels_nn.fields import VoxelFields, plots
 from evoxels_nn.fields.stream import FrameStream
-from evoxels_nn.inputs import as_count
+from evoxels_nn.fields.tables import write_csv
+from evoxels_nn.inputs import as_count, stream_seed
 from evoxels_nn.steppers import Rollout
 from evoxels_nn.steppers.base import Stepper
 
@@ -53,6 +57,8 @@ FILES = (
     "evolution.gif",
     "energy.csv",
     "energy.png",
+    "history.csv",
+    "history.png",
 )
 FIELD = "u"
 _SECONDS_BETWEEN_PICTURES = 5
@@ -63,10 +69,18 @@ def main(argv: Sequence[str]) -> int:
     parser = Parser("simulate", __doc__)
     parser.add_argument("image", nargs="?", type=values.path, help=images.HELP)
     images.add_phase_options(parser)
-    parser.add_argument("--dt", type=float, default=1.0, help="the time step (%(default)g)")
+    parser.add_argument("--dt", type=float, help="the time step; by default one that suits")
     parser.add_argument("--steps", type=int, default=100, help="how many (%(default)s)")
     parser.add_argument("--every", type=int, help="the steps between frames; by default a tenth")
     parser.add_argument("--startup", type=int, default=6, help="graded first steps (%(default)s)")
+    parser.add_argument("--seed", type=int, help="of the thermal noise (0)")
+    parser.add_argument(
+        "--track",
+        action=Listed,
+        read=values.choices(*history.TRACKED),
+        metavar="WHAT",
+        help=f"also measure in each frame: {', '.join(history.TRACKED)}",
+    )
     add_output_options(parser, resumable=True)
     add_figure_option(parser)
     problem.add_options(parser)
@@ -78,12 +92,15 @@ def main(argv: Sequence[str]) -> int:
         "every", math.ceil(options.steps / 10) if options.every is None else options.every
     )
     options.image, out = str(Path(options.image).absolute()), Path(options.out)
-    earlier = claim(figures_of([out / name for name in FILES], options), options)
+    files = [*FILES, *[GRAINS] * (options.equation == "grain-growth")]
+    earlier = claim(figures_of([out / name for name in files], options), options)
     fields = images.load_image(options.image, options)
     step, u = problem.set_up(fields, options)
-    step.bind(u, 0.0, {}, steps=0)  # raises for bad settings, while no file has been touched
+    measures = history.History(step.pde, fields, options)
+    # These raise for bad settings, while no file has been touched.
+    step.bind(u, 0.0, {}, steps=0).inspector.check_run(u, u.new_zeros(()), options.steps)
     images.show(images.describe(fields, options))
-    print(problem.describe_units(fields, options))
+    print(problem.describe_units(fields, options), f"The stepper is {options.stepper}.")
     if earlier and options.overwrite:  # if the memory is too small, the earlier results stay
         with torch.no_grad(), warnings.catch_warnings(action="ignore"):
             step(u, dt=options.dt / 2**options.startup)
@@ -93,6 +110,7 @@ def main(argv: Sequence[str]) -> int:
         pictures = RunPictures(step.pde, fields, options)
         _advance(step, stream, marks, pictures, options)
         pictures.finish(stream, marks * options.dt)
+        _report(measures, stream, marks * options.dt, options)
     seconds, peak = time.perf_counter() - began, _peak_memory(options.device)
     print(f"{options.steps} steps are in {out}. Wall time {seconds:.1f} s, peak memory {peak}.")
     return 0
@@ -109,7 +127,7 @@ def _open_stream(
         before = read_config(out / "config.yaml")
         if before.get("unit") and settings.get("spacing") == [1.0]:  # once implied by a unit alone
             before.setdefault("spacing", [1.0])
-        check_same_run(before, settings, free=("steps", "image", "max_gb"))
+        check_same_run(before, settings, free=("steps", "image", "max_gb", "track"))
         earlier = FrameStream(path, FIELD)
         if earlier.notes.get("start") != notes["start"]:
             raise ValueError("The image has changed since this run began. Choose another --out.")
@@ -143,6 +161,8 @@ def _advance(
     with tqdm(total=options.steps, initial=done, unit="step") as bar:
         for mark in marks[stream.finished :].tolist():
             layer = Rollout(step, mark - done, startup=0 if done else options.startup)
+            if options.temperature:  # anew for each frame, so that a resumed run repeats it
+                torch.manual_seed(stream_seed(options.seed or 0, done))
             with planned(options.steps / (layer.steps + layer.startup)):
                 u = layer(u, done * options.dt)
             stream.append(u[0].cpu().numpy())
@@ -153,6 +173,18 @@ def _advance(
                     pictures.shown(u[0].cpu().numpy()), f"t = {done * options.dt:g}"
                 )
                 shown = time.perf_counter()
+
+
+def _report(
+    measures: history.History, stream: FrameStream, times: np.ndarray, options: argparse.Namespace
+) -> None:
+    frames = (torch.from_numpy(stream.frame(index))[None] for index in range(len(times)))
+    rows, out = [measures.measure(u.to(options.device)) for u in frames], Path(options.out)
+    timed = zip(times.tolist(), rows, strict=True)
+    write_csv(out / "history.csv", [{"time": t} | row for t, row in timed])
+    for path in with_figures(out / "history.png", options):
+        plots.save(history.figure(times, rows), path)
+    images.show(history.changes(rows))
 
 
 def _peak_memory(device: str) -> str:

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 _HANDLER = "evoxels_nn.spell"
 _SIGNS = {"×": "x", "–": "-", "—": "-", "−": "-", "·": "*", "µ": "u", "μ": "u", "Å": "angstrom"}
-_SIGNS |= {"²": "^2", "³": "^3", "∂": "d", "∇": "grad ", "≤": "<=", "≥": ">=", "±": "+-"}
+_SIGNS |= {"²": "^2", "³": "^3", "∂": "d", "∇": "grad ", "≤": "<=", "≥": ">=", "±": "+-", "→": "->"}
 
 
 def _spell(sign: str) -> str:

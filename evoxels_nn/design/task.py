@@ -17,10 +17,10 @@ from evoxels_nn.design.feasibility import as_fraction_ranges
 from evoxels_nn.design.objectives import Match, Objective
 from evoxels_nn.design.parametrisation import Parametrisation, Wish, one_hot
 from evoxels_nn.design.result import Result, Row
-from evoxels_nn.inputs import as_count
+from evoxels_nn.inputs import as_count, stream_seed
 from evoxels_nn.properties import VolumeFraction
 from evoxels_nn.properties.flow.layers import NARROW
-from evoxels_nn.training.task import Task, adam_with_cosine_decay, stream_seed
+from evoxels_nn.training.task import Task, adam_with_cosine_decay
 from evoxels_nn.training.trainer import run_resumable
 
 _PER_EPOCH = 10  # iterations between checkpoints

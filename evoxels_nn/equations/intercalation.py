@@ -6,6 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from evoxels_nn.backend.devices import can_read
 from evoxels_nn.backend.gradients import keep_backward_exact
 from evoxels_nn.equations.base import Equation, Extremes
 from evoxels_nn.equations.coefficients import Coefficient, Coefficients, is_uniform
@@ -14,6 +15,7 @@ from evoxels_nn.grid import Grid
 from evoxels_nn.grid.boundaries import BoundarySpec
 from evoxels_nn.inputs import Spacing, broadcastable, solver_mode
 
+_ROUNDING = 1e-4
 _EMPTY = 1e-6  # a law is evaluated no nearer to 0 and 1
 
 
@@ -96,6 +98,8 @@ class Intercalation(Equation):
         with solver_mode(u := self.as_state(u)):
             system = self.bind(u, coefficients)
             grid, c = system.grid, system.coefficients(u, broadcastable("t", t, u, fields=False))
+            if can_read(u):
+                self._check_run(u, grid, c, u.new_zeros(()))
             rates = _one_way_rates(u, self._excess(u, grid, c).exp(), grid, c)
             voltage = -2 * _drive(*rates, grid, c).log().flatten()
         return keep_backward_exact(voltage, [u, *system.tensors()])
@@ -122,7 +126,7 @@ class Intercalation(Equation):
     def overshoots(
         self, start: Extremes, first: Extremes, ever: Extremes, grid: Grid, c: Coefficients
     ) -> Tensor:
-        return ever.beyond(Extremes(start.low.clamp(max=0), start.high.clamp(min=1))) > 1e-4
+        return ever.beyond(Extremes(start.low.clamp(max=0), start.high.clamp(min=1))) > _ROUNDING
 
     def _check_run(self, u: Tensor, grid: Grid, c: Coefficients, duration: Tensor) -> None:
         if not grid.is_sealed:
@@ -134,7 +138,7 @@ class Intercalation(Equation):
                 "The mask has no surface with a rate_constant above 0, so no current can flow. "
                 "Give a mask that is 1 in the solid and 0 in the electrolyte."
             )
-        if _any(((inside := grid.inside(u)) < 0) | (inside > 1)):
+        if _any((grid.inside(u) - 0.5).abs() > 0.5 + _ROUNDING):
             raise ValueError(
                 "The state is a filling, from 0 to 1. Start from one such as 0.01·mask."
             )

@@ -10,7 +10,7 @@ from evoxels_nn.equations.base import Extremes
 from evoxels_nn.equations.coefficients import Coefficient, Coefficients, Resolved, is_uniform
 from evoxels_nn.equations.phase_field import PhaseField
 from evoxels_nn.grid import Grid
-from evoxels_nn.grid.arithmetic import safe_sqrt, total
+from evoxels_nn.grid.arithmetic import safe_sqrt
 from evoxels_nn.grid.boundaries import BoundarySpec
 from evoxels_nn.inputs import Spacing, as_count, has_data
 
@@ -186,8 +186,13 @@ def _over_phases(x: Tensor) -> Tensor:
 def _over_others(name: str, x: Tensor, c: Coefficients) -> Tensor:
     """Σ over β ≠ α of Kαβ·xβ, for the pairwise coefficient K called `name`."""
     if f"{name}_matrix" in c:
-        columns = getattr(c, f"{name}_matrix").unbind(2)
-        return total([column * phase for column, phase in zip(columns, x.split(1, 1), strict=True)])
+        columns, phases = getattr(c, f"{name}_matrix").unbind(2), x.split(1, 1)
+        result = columns[0] * phases[0]
+        for column, phase in zip(
+            columns[1:], phases[1:], strict=True
+        ):  # a list would hold them all
+            result = result + column * phase
+        return result
     k = getattr(c, name)
     if k.ndim == 0 or k.shape[1] == 1:
         return k * (_sum(x) - x)

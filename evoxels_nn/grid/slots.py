@@ -4,6 +4,7 @@
 """
 
 import itertools
+import math
 from collections.abc import Sequence
 
 import torch
@@ -13,7 +14,7 @@ from evoxels_nn.backend import hooks
 from evoxels_nn.grid.operators import Grid
 
 LARGEST_ID = 2**24 - 256  # float32 holds whole numbers up to 2²⁴; those beyond mark empty slots
-_REACH = 3  # voxels, from which a sharp image fills its slots
+_REACH = 7  # voxels, from which a sharp image fills its slots: about as far as a profile reaches
 
 
 class SlotGrid(Grid):
@@ -108,15 +109,20 @@ def nearest_ids(labels: Tensor, slots: int, is_periodic: list[bool]) -> Tensor:
     own = labels.flatten()
     ids, count = empty.repeat(len(own), 1), torch.ones_like(own, dtype=torch.uint8)
     ids[:, 0] = own
-    cube = itertools.product(range(-_REACH, _REACH + 1), repeat=len(is_periodic))
-    for square, offset in sorted((sum(n * n for n in offset), offset) for offset in cube):
-        if 0 < square <= _REACH**2:
-            other = _shifted(labels, offset, is_periodic).flatten()
-            places = ((other != own) & (count < slots)).nonzero()[:, 0]
-            places = places[(ids[places] != other[places, None]).all(1)]
-            ids[places, count[places].long()] = other[places]
-            count[places] += 1
+    for offset in _offsets(len(is_periodic)):
+        other = _shifted(labels, offset, is_periodic).flatten()
+        places = ((other != own) & (count < slots)).nonzero()[:, 0]
+        places = places[(ids[places] != other[places, None]).all(1)]
+        ids[places, count[places].long()] = other[places]
+        count[places] += 1
     return ids.view(len(labels), *labels.shape[2:], slots).movedim(-1, 1)
+
+
+def _offsets(ndim: int) -> list[tuple[int, ...]]:
+    """Along the axes and all diagonals, the nearest first."""
+    directions = [d for d in itertools.product((-1, 0, 1), repeat=ndim) if any(d)]
+    offsets = [tuple(n * step for n in d) for step in range(1, _REACH + 1) for d in directions]
+    return sorted((o for o in offsets if math.hypot(*o) <= _REACH), key=lambda o: math.hypot(*o))
 
 
 def _shifted(labels: Tensor, offset: tuple[int, ...], is_periodic: list[bool]) -> Tensor:

@@ -124,9 +124,10 @@ class BoundStepper:
         self._inputs = [self.dt, *self.system.tensors()]
         self.learning = torch.is_grad_enabled() and any(x.requires_grad for x in (u, *self._inputs))
         self._pool = BufferPool()
-        t, u = broadcastable("t", t, u, fields=False), self.system.evolving(u)
+        t, state, u = broadcastable("t", t, u, fields=False), u, self.system.evolving(u)
         self._audit = Audit(self.system, u, t, self.kind, character.has_stages)
         self.inspector = Inspector(self._audit, self.dt, character)
+        self.inspector.check_run(state, t, min(steps, 1))
         if torch.compiler.is_compiling() and any(callable(law) for law in overrides.values()):
             self.dt = self.inspector.check_stages_agree(u, t)
         # With gradients, eager code takes about six times as long, and compiling twice.

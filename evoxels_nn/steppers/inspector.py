@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.backend.devices import can_read
+from evoxels_nn.equations import Equation
 from evoxels_nn.inputs import solver_mode
 from evoxels_nn.steppers import doubts
 from evoxels_nn.steppers.audit import Audit
@@ -30,12 +31,17 @@ class Inspector:
     def __init__(self, audit: Audit, dt: Tensor, character: Character) -> None:
         self._audit, self._system, self._dt, self._character = audit, audit.system, dt, character
 
+    def check_run(self, state: Tensor, t: Tensor, steps: int) -> None:
+        system, u = self._system, self._system.evolving(state)
+        if type(system.pde)._check_run is not Equation._check_run and can_read(u):
+            with torch.no_grad():
+                system.pde._check_run(u, system.grid, system.coefficients(u, t), steps * self._dt)
+
     def at_start(self, u: Tensor, t: Tensor, steps: int) -> list[Doubt]:
+        self.check_run(u, t, steps)
         system, u = self._system, self._system.evolving(u)
         arguments = system, u.detach(), t, self._dt, self._character.reach
         with self._unseen(u):
-            if can_read(u):
-                system.pde._check_run(u, system.grid, system.coefficients(u, t), steps * self._dt)
             found = doubts.negative_coefficients(system) + doubts.mask_out_of_range(system)
             found += [Doubt(*doubt) for doubt in system.doubts_of_step(self._dt)]
             if not self._character.controls_error:

@@ -72,11 +72,6 @@ class Task(LightningModule):
         checkpoint["state_dict"] = {here.get(plain_name(n), n): value for n, value in state.items()}
 
 
-def stream_seed(seed: int, stream: int) -> int:
-    """For one of many random streams, such as a step's, which a resumed run can thus repeat."""
-    return (seed * 1_000_003 + stream) % 2**32
-
-
 def adam_with_cosine_decay(task: Task, learning_rate: float, **options: Any) -> Any:
     optimizer = torch.optim.Adam(trainable(task), learning_rate, **options)
     steps = task.trainer.estimated_stepping_batches

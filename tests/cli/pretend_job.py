@@ -41,6 +41,17 @@ def every_command_runs():
         assert command == "info" or pretend_cuda.log["launch"] > 0, command
 
 
+def masks_noise_and_grains_run():
+    enn.VoxelFields(enn.synthetic.voronoi((24, 24), 3)["image"]).save("three.tif")
+    for options in (
+        "--phase 1 --mask 0 --contact-angle 60 --temperature 1e-4 --dt 0.02 --track triple-lines",
+        "--phase 1 --equation intercalation",
+        "--equation grain-growth",
+    ):
+        line = f"simulate three.tif {options} --steps 1 --out more --overwrite --device cuda"
+        assert main(line.split()) == 0, options
+
+
 def predictors_may_be_on_the_gpu():
     step, values = enn.IMEX(enn.ReactionDiffusion(), 1.0), enn.networks.PerPhase([1.0, 2.0])
     options = {"image": "scan.tif", "predictors": {"diffusivity": values.cuda()}, "device": "cuda"}
@@ -72,6 +83,7 @@ def a_warm_step_never_touches_the_host():
 
 if __name__ == "__main__":
     every_command_runs()
+    masks_noise_and_grains_run()
     predictors_may_be_on_the_gpu()
     a_solve_copies_less_than_once_per_iteration()
     a_warm_step_never_touches_the_host()

@@ -1,3 +1,4 @@
+import csv
 import signal
 import subprocess
 import sys
@@ -12,6 +13,7 @@ from evoxels_nn.cli.config import read_config
 from evoxels_nn.cli.problem import EQUATIONS
 from evoxels_nn.cli.simulate import FILES
 
+CONFIGS = Path(__file__).parents[2] / "configs"
 BASE = "simulate scan.tif --phase 1"
 
 
@@ -19,6 +21,11 @@ BASE = "simulate scan.tif --phase 1"
 def no_pictures(monkeypatch):
     monkeypatch.setattr(plots, "gif", lambda *_: None)
     monkeypatch.setattr(plots.LiveView, "update", lambda *_: None)
+
+
+def history(folder):
+    rows = csv.DictReader((Path(folder) / "history.csv").read_text("utf-8-sig").splitlines())
+    return [{name: float(value) for name, value in row.items()} for row in rows]
 
 
 def frames(folder):
@@ -42,10 +49,78 @@ def test_simulate_is_the_library_rollout_with_all_its_files(run):
 class TestWithoutPictures:
     @pytest.mark.parametrize("equation", EQUATIONS)
     def test_every_equation_runs_and_its_config_repeats_it(self, run, equation):
-        run(f"{BASE} --equation {equation} --steps 3 --bc 1:0 neumann periodic --out a")
+        walls = "neumann" if equation in ("intercalation", "grain-growth") else "1:0"
+        run(f"{BASE} --equation {equation} --steps 12 --bc {walls} neumann periodic --out a")
         run("simulate --config a/config.yaml --out b")
         assert np.abs(frames("a")[-1] - frames("a")[0]).max() > 0.01
         np.testing.assert_array_equal(frames("a"), frames("b"))
+
+    def test_a_phase_coarsens_on_a_fixed_solid_and_its_properties_are_tracked(self, run):
+        labels = enn.synthetic.voronoi((14, 14, 14), 12)["image"] % 3
+        enn.VoxelFields(labels).save("anode.tif")
+        text = run(f"simulate anode.tif --config {CONFIGS}/nickel.yaml --steps 4 --every 2 --out a")
+        assert "The stepper is rkc" in text
+        assert not frames("a")[:, 0, labels == 2].any()
+        first, *_, last = history("a")
+        phases = enn.MultiPhaseField(3).from_labels(enn.VoxelFields(labels).tensor())
+        assert first["triple lines (1/voxel²)"] == pytest.approx(enn.TriplePhaseBoundary()(phases))
+        assert first["τ along axis 0 of the solid"] == pytest.approx(
+            enn.Tortuosity()(phases[:, 2:])
+        )
+        assert last["mean φ"] == pytest.approx((labels == 1).mean(), abs=1e-6)
+        assert f"{first['fraction of the phase']:.4g} → {last['fraction of the phase']:.4g}" in text
+
+    def test_a_discharge_has_its_voltages_and_may_not_overfill(self, run):
+        line = f"simulate scan.tif --config {CONFIGS}/discharge.yaml --out a"
+        assert "full or empty after a time of 990" in run(f"{line} --steps 500", 2)
+        assert not Path("a").exists() or not list(Path("a").iterdir())
+        run(f"{line} --steps 4 --every 2")
+        assert [row["filling"] for row in history("a")] == pytest.approx([0.01, 0.014, 0.018])
+        assert history("a")[0]["voltage (kT/e)"] > history("a")[-1]["voltage (kT/e)"]
+
+    def test_grains_keep_their_ids(self, run):
+        ids = 1000 + 77 * enn.synthetic.voronoi((48, 48), 9)["image"].astype(np.int32)
+        enn.VoxelFields(ids, 0.5, unit="um").save("grains.tif")
+        run(f"simulate grains.tif --config {CONFIGS}/grain_growth.yaml --steps 6 --out a")
+        last = enn.VoxelFields.load("a/grains.tif")
+        assert 0.8 < (last["image"] == ids).mean() < 1
+        assert (last.spacing, history("a")[0]["grains"]) == ((0.5, 0.5), 9)
+
+    def test_a_noisy_run_is_seeded_and_resumes_alike(self, run):
+        line = f"{BASE} --temperature 0.001 --every 2"
+        run(f"{line} --steps 4 --out a")
+        run(f"{line} --steps 2 --out b")
+        run("simulate --out b --resume --steps 4")
+        run(f"{line} --steps 4 --seed 1 --out c")
+        np.testing.assert_array_equal(frames("a"), frames("b"))
+        assert np.abs(frames("a") - frames("c")).max() > 1e-3
+
+    @pytest.mark.parametrize(
+        ("options", "dt"),
+        [
+            ("--diffusivity 0.1", 1),
+            ("--diffusivity 100", 0.01),
+            ("--equation allen-cahn --mobility 30", 0.03),
+            ("--equation reaction-diffusion --stepper runge-kutta", 0.1),
+            ("--equation intercalation --current 0.05 --rate-constant 0.5", 0.04),
+        ],
+    )
+    def test_the_default_step_is_one_unless_that_is_unsafe(self, run, options, dt):
+        assert "arning" not in run(f"{BASE} {options} --steps 8 --out a")
+        assert read_config("a/config.yaml")["dt"] == dt
+
+    @pytest.mark.parametrize(
+        ("options", "message"),
+        [
+            ("--mask 0", "cover the whole image"),
+            ("--contact-angle 60", "in --mask the other labels"),
+            ("--mask 0 --equation gray-scott", "is for cahn-hilliard"),
+            ("--track triple-lines", "need three phases"),
+            ("--equation intercalation --bc 1", "fed through its mask"),
+        ],
+    )
+    def test_options_that_cannot_work_are_refused(self, run, options, message):
+        assert message in run(f"{BASE} {options} --out a", 2)
 
     def test_an_earlier_result_is_only_replaced_when_asked(self, run):
         run(f"{BASE} --steps 2 --out a")

@@ -40,6 +40,23 @@ def model(scan):
     return Reconstruction(sections, steps=250, width=8, learning_rate=0.01).run()
 
 
+def test_a_correction_that_runs_away_is_taken_back_and_a_bad_sample_warns():
+    class Sabotaged(Reconstruction):
+        def on_train_batch_start(self, batch, index):
+            if self.global_step == 224:
+                self.network.exit.mix.weight.data *= -1
+            super().on_train_batch_start(batch, index)
+
+    image = blobs((48, 48))
+    model = Sabotaged(image, steps=250, batch_size=4, width=4, learning_rate=0.01).run()
+    assert model.setbacks == 1
+    wanted = enn.ChordLengths()(enn.VoxelFields(image).tensor()).item()
+    assert chords(model.sample((32, 32, 32))["image"], 1) == pytest.approx([wanted] * 3, rel=0.15)
+    model.network.exit.mix.weight.data *= -1
+    with pytest.warns(enn.AccuracyWarning, match="does not look like the sections"):
+        model.sample((32, 32, 32))
+
+
 def test_a_trained_model_samples_steers_fills_and_survives_its_file(model, scan, tmp_path):
     """One test, so that one process trains the model."""
     volume = model.sample((24, 30, 20), seed=1)

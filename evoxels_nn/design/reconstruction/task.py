@@ -19,9 +19,9 @@ from evoxels_nn.design.reconstruction.sections import Sections, Source, as_volum
 from evoxels_nn.fields import VoxelFields
 from evoxels_nn.fields.atomic import atomic_path
 from evoxels_nn.fields.formats.stored import check_version
-from evoxels_nn.inputs import as_count, check_range
+from evoxels_nn.inputs import as_count, check_range, stream_seed
 from evoxels_nn.networks.denoiser import Denoiser
-from evoxels_nn.training.task import Task, stream_seed
+from evoxels_nn.training.task import Task
 from evoxels_nn.training.trainer import run_resumable
 
 FORMAT, VERSION = "evoxels-nn reconstruction model", 1
