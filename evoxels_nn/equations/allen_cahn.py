@@ -6,7 +6,7 @@ from torch import Tensor
 
 from evoxels_nn.equations.base import Extremes
 from evoxels_nn.equations.coefficients import Coefficient, Coefficients, Resolved, unless
-from evoxels_nn.equations.phase_field import TwoPhaseField
+from evoxels_nn.equations.phase_field import THERMAL_MARGIN, TwoPhaseField
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.arithmetic import safe_sqrt, total
 from evoxels_nn.grid.boundaries import BoundarySpec
@@ -99,9 +99,9 @@ class AllenCahn(TwoPhaseField):
     def overshoots(
         self, start: Extremes, first: Extremes, ever: Extremes, grid: Grid, c: Coefficients
     ) -> Tensor | None:
-        if "free_energy" in c or "temperature" in c or not grid.is_sealed:
+        if "free_energy" in c or not grid.is_sealed:
             return None
-        return self._leaves_unit_range(start, ever, 0.1)
+        return self._leaves_unit_range(start, ever, THERMAL_MARGIN if "temperature" in c else 0.1)
 
 
 def _tangential_laplacian(phi: Tensor, grid: Grid) -> Tensor:

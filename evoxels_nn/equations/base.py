@@ -97,6 +97,7 @@ class Equation(nn.Module):
     _mask_confines = False
     _takes_time: ClassVar[tuple[str, ...]] = TAKES_TIME
     _stiffness_varies: ClassVar[bool] = False  # with the state, even if no coefficient is a law
+    _if_not_finite: ClassVar[str] = "Check it, or lower dt."
     _eager_cost: ClassVar[float] = 1.0  # per value, against Cahn–Hilliard; guides compiled="auto"
     _in_symbol: ClassVar[tuple[str, ...]] = ()  # never negative; the symbol takes their peak
     _is_built_in: ClassVar[bool] = True
@@ -156,6 +157,9 @@ class Equation(nn.Module):
     def _decay_beside_symbol(self, u: Tensor, grid: Grid, c: Coefficients) -> Tensor:
         """`reaction_rate`, for each mode if that is known."""
         return peak(self.reaction_rate(u, grid, c) + u.new_zeros(()))
+
+    def _thermal_doubts(self, grid: Grid, c: Coefficients) -> list[tuple[Tensor, str]]:
+        return []
 
     def _check_run(self, u: Tensor, grid: Grid, c: Coefficients, duration: Tensor) -> None:
         """Refuse a run that cannot end well. It may read from the device."""

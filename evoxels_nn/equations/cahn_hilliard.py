@@ -7,7 +7,7 @@ from torch import Tensor
 
 from evoxels_nn.equations.base import Extremes
 from evoxels_nn.equations.coefficients import Coefficient, Coefficients, peak
-from evoxels_nn.equations.phase_field import TwoPhaseField
+from evoxels_nn.equations.phase_field import THERMAL_MARGIN, TwoPhaseField
 from evoxels_nn.grid import Faces, Grid
 from evoxels_nn.grid.boundaries import BoundarySpec
 from evoxels_nn.inputs import Spacing, check_range
@@ -103,8 +103,12 @@ class CahnHilliard(TwoPhaseField):
     def overshoots(
         self, start: Extremes, first: Extremes, ever: Extremes, grid: Grid, c: Coefficients
     ) -> Tensor | None:
-        if "source" in c or "temperature" in c or not grid.is_sealed:
+        if "source" in c or not grid.is_sealed:
             return None
+        if "temperature" in c:
+            return (
+                None if "free_energy" in c else self._leaves_unit_range(start, ever, THERMAL_MARGIN)
+            )
         if "free_energy" in c:  # the wells are unknown, but no resolved step doubles the range
             return first.beyond(start) > 0.5 * (start.high - start.low) + 1e-3
         return self._leaves_unit_range(start, ever, 0.25 if "mobility" in c else 0.05)

@@ -10,7 +10,7 @@ from torch import Tensor
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.compilation import Compiler
 from evoxels_nn.backend.devices import can_read
-from evoxels_nn.equations.coefficients import Coefficient, Coefficients, resolve
+from evoxels_nn.equations.coefficients import Coefficient, Coefficients, peak, resolve
 from evoxels_nn.equations.multi_phase import ManyPhases, as_tensor, check_labels, check_symmetric
 from evoxels_nn.equations.system import System
 from evoxels_nn.grid import Grid
@@ -109,6 +109,10 @@ class GrainGrowth(ManyPhases):
         return matched(wanted, listed, phi)
 
     def as_state(self, u: Tensor) -> Tensor:
+        if getattr(u, "dtype", None) in (torch.float16, torch.bfloat16):
+            raise TypeError(
+                "Half precision cannot hold the grains' ids. Keep the state in float32."
+            )
         u = as_state(u, "GrainGrowth", None)
         if u.shape[1] != 2 * (self.slots or max(u.shape[1] // 2, 2)):
             raise ValueError(
@@ -150,7 +154,7 @@ class _Lists(System):
         self.values["ids"] = ids
         for name, value in self._pairs.items():
             self.values[f"{name}_matrix"] = matrix = _matrix(value, ids)
-            self.values[name] = matrix.flatten(1).amax(1).view([-1] + [1] * (ids.ndim - 1))
+            self.values[name] = peak(matrix.flatten(1, 2)).amax(1, keepdim=True)
 
     def for_scheme(self, compiler: Compiler) -> Compiler:
         self._refresh, self._rate_of = (compiler.choose(f, 5) for f in (_refreshed, _rate))
@@ -250,8 +254,10 @@ def _check_table(name: str, table: Tensor, ids: Tensor) -> None:
 
 def _matrix(pairs: Any, ids: Tensor) -> Tensor:
     """`(batch, slots, slots, *space)`, and 0 for a slot with itself or with an empty one."""
-    is_used, highest = ids >= -LARGEST_ID, ids.amax().long()
-    lowest = torch.where(is_used, ids, highest).amin().long()
+    is_used, all_but_batch = ids >= -LARGEST_ID, tuple(range(1, ids.ndim))
+    highest = ids.amax(all_but_batch, keepdim=True)
+    lowest = torch.where(is_used, ids, highest).amin(all_but_batch, keepdim=True)
+    lowest, highest = lowest[:, 0].long(), highest[:, 0].long()
     count, numbers = ids.shape[1], ids.long()
     rows = [[torch.zeros_like(ids[:, 0])] * count for _ in range(count)]
     for i in range(count):

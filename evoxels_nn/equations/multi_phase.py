@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from evoxels_nn.backend.portable import exact_products
 from evoxels_nn.equations.base import Extremes
 from evoxels_nn.equations.coefficients import Coefficient, Coefficients, Resolved, is_uniform
 from evoxels_nn.equations.phase_field import PhaseField
@@ -17,6 +18,7 @@ from evoxels_nn.inputs import Spacing, as_count, has_data
 # The share of the local activity below which a phase fades out. With much less, the faint tail of
 # a distant grain grows into a false phase on moving interfaces.
 _TRACE = 0.015
+_FEW = 8  # phases, beyond which a matrix product beats a sum of columns
 _TINY = 1e-20
 
 
@@ -186,7 +188,11 @@ def _over_phases(x: Tensor) -> Tensor:
 def _over_others(name: str, x: Tensor, c: Coefficients) -> Tensor:
     """Σ over β ≠ α of Kαβ·xβ, for the pairwise coefficient K called `name`."""
     if f"{name}_matrix" in c:
-        columns, phases = getattr(c, f"{name}_matrix").unbind(2), x.split(1, 1)
+        matrix = getattr(c, f"{name}_matrix")
+        if x.shape[1] > _FEW and matrix[0, 0, 0].numel() == 1 and not torch.compiler.is_compiling():
+            with exact_products():
+                return (matrix.flatten(2) @ x.flatten(2)).unflatten(2, x.shape[2:])
+        columns, phases = matrix.unbind(2), x.split(1, 1)
         result = columns[0] * phases[0]
         for column, phase in zip(
             columns[1:], phases[1:], strict=True

@@ -18,10 +18,11 @@ from evoxels_nn.equations.coefficients import (
     peak,
     unless,
 )
-from evoxels_nn.errors import AccuracyWarning
+from evoxels_nn.errors import AccuracyWarning, AssumptionWarning
 from evoxels_nn.grid import Grid
 from evoxels_nn.inputs import broadcastable, check_range, is_number, solver_mode
 
+THERMAL_MARGIN = 0.5  # by which noise may take φ beyond [0, 1]
 _NEUTRAL = {"mask": None, "contact_angle": 90.0, "temperature": 0.0}
 
 
@@ -61,10 +62,16 @@ class TwoPhaseField(PhaseField):
     laws = ("free_energy",)
     is_confined = True
 
-    def _optional(self, **given: Coefficient) -> dict[str, Any]:
+    def _optional(self, **given: Any) -> dict[str, Any]:
         """A user's subclass may have attributes of these names, so it gets only those in use."""
         for angle in (given["contact_angle"], _supplement(given["contact_angle"])):
             check_range("contact_angle and 180 − contact_angle (degrees)", angle, "non-negative")
+        if is_number(angle := given["contact_angle"]) and 0 < angle <= math.pi and angle % 1:
+            warnings.warn(
+                f"contact_angle={angle:g} is taken in degrees. For radians, pass math.degrees of it.",
+                AssumptionWarning,
+                stacklevel=3,
+            )
         if self._is_built_in:
             return given
         used = {n: v for n, v in given.items() if isinstance(v, Tensor) or not _is_neutral(n, v)}
@@ -85,6 +92,16 @@ class TwoPhaseField(PhaseField):
             wet = phi.clamp(0, 1)
             bulk = bulk - _wetting(grid, c) * wet * wet * (3 - 2 * wet)
         return c.gamma * (c.epsilon * grid.squared_gradient(phi) + bulk)
+
+    def _thermal_doubts(self, grid: Grid, c: Coefficients) -> list[tuple[Tensor, str]]:
+        if "free_energy" in c:
+            return []
+        barrier = c.gamma * 9 / (16 * c.epsilon) * math.prod(grid.spacing)
+        text = (
+            "The temperature exceeds the barrier between the phases in one voxel. It is kT in the "
+            "unit of gamma × area, and not in kelvin: try 0.001 of that unit."
+        )
+        return [((c.temperature > barrier).any(), text)]
 
     def _bend(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
         """∇·(εγ∇φ)/εγ, which is ∇²φ unless ε or γ varies in space."""

@@ -44,6 +44,9 @@ class Inspector:
         with self._unseen(u):
             found = doubts.negative_coefficients(system) + doubts.mask_out_of_range(system)
             found += [Doubt(*doubt) for doubt in system.doubts_of_step(self._dt)]
+            if system.is_thermal:
+                of_heat = system.pde._thermal_doubts(system.grid, system.coefficients(u, t))
+                found += [Doubt(*doubt) for doubt in of_heat]
             if not self._character.controls_error:
                 found += doubts.fast_flow(system, u, t, self._dt)
             if self._character.is_spectral:

@@ -105,7 +105,11 @@ def _tables(order: int, counts: list[int], like: Tensor) -> Tensor:
 def _table_per_sample(order: int, system: System, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
     """Each sample picks its table on the device, since under `vmap` the host sees those of all."""
     pairs = stiffness(system, u, t, dt)
-    counts = sorted({_stages_needed(order, *pair) for pair in read_pairs(pairs)}) or [order]
+    if not all(math.isfinite(step * rate) for step, rate in (numbers := read_pairs(pairs))):
+        raise NonFiniteError(
+            f"The state or a coefficient is not finite. {system.pde._if_not_finite}"
+        )
+    counts = sorted({_stages_needed(order, *pair) for pair in numbers}) or [order]
     reaches = [_tableau(order, n)[0] for n in counts[:-1]]
     needed = _SAFETY * pairs[:, :1].double().abs() * pairs[:, 1:].double()
     choice = (torch.tensor(reaches, dtype=torch.float64, device=u.device) < needed).sum(1)
@@ -113,8 +117,6 @@ def _table_per_sample(order: int, system: System, u: Tensor, t: Tensor, dt: Tens
 
 
 def _stages_needed(order: int, step: float, rate: float) -> int:
-    if not math.isfinite(step * rate):
-        raise NonFiniteError("The state or a coefficient is not finite. Check it, or lower dt.")
     needed = _SAFETY * abs(step) * rate
     stages = max(order, math.isqrt(int(needed / (2 if order == 1 else 2 / 3))))
     while stages <= MOST_STAGES and _tableau(order, stages)[0] < needed:

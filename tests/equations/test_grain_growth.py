@@ -109,6 +109,8 @@ def test_misuse_is_named():
     }.items():
         with pytest.raises(ValueError, match=message):
             attempt()
+    with pytest.raises(TypeError, match="ids"):
+        pde(start.half())
     with pytest.warns(enn.AccuracyWarning, match="outrun"):
         enn.Rollout(enn.RKC(pde, 6.0), 1, startup=6)(start)
     with pytest.warns(enn.AccuracyWarning, match="Raise slots"):

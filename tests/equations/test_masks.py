@@ -124,6 +124,8 @@ def test_misuse_is_named():
         enn.IMEX(enn.CahnHilliard(mask=psi), 1.0)(phi)
     with pytest.warns(enn.AccuracyWarning, match="runs from 0 to 1"):
         enn.RKC(enn.AllenCahn(), 0.01)(phi, mask=255 * psi)
+    with pytest.warns(enn.AssumptionWarning, match="radians"):
+        enn.AllenCahn(mask=psi, contact_angle=math.pi / 3)
     for message, options in {
         "there is none": {"contact_angle": 60.0},
         "180": {"mask": psi, "contact_angle": 200.0},

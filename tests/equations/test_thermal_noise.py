@@ -87,6 +87,11 @@ def test_compiling_keeps_the_noise():
 def test_misuse_is_named():
     with pytest.raises(ValueError, match="Adaptive cannot"):
         enn.Adaptive(enn.AllenCahn(temperature=0.1), 1.0)(noise(1, 1, 4))
+    with pytest.warns(enn.AccuracyWarning, match="not in kelvin"):
+        enn.IMEX(enn.CahnHilliard(temperature=300.0), 1.0)(noise(1, 1, 4))
+    sharp = enn.synthetic.gaussian_field((24, 24), 0.4, 2).tensor()
+    with pytest.warns(enn.StepSizeWarning, match="startup"):
+        enn.Rollout(enn.IMEX(enn.CahnHilliard(temperature=1e-4), 5.0), 2)(sharp)
     with pytest.raises(ValueError, match="non-negative"):
         enn.CahnHilliard(temperature=-1.0)
     with pytest.raises(TypeError, match="called temperature"):

@@ -12,7 +12,7 @@ from torch import nn
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import evoxels_nn as enn
-from tests.helpers import noise
+from tests.helpers import LOCAL_EQUATIONS, make_equation, noise, state_for
 
 WALLS = ((enn.Dirichlet(0.5), "neumann"), "periodic", enn.Neumann(0.01))
 
@@ -150,6 +150,30 @@ def test_forward_and_backward_run_on_the_meta_device(stepper):
     u = torch.empty(2, 1, 8, 7, 6, device="meta", requires_grad=True)
     layer(u).sum().backward()
     assert (u.grad.shape, pde.diffusivity.grad.device.type) == (u.shape, "meta")
+
+
+@pytest.mark.parametrize("name", LOCAL_EQUATIONS)
+@pytest.mark.filterwarnings("ignore:More grains meet", "ignore:RKC has left")  # of a noisy start
+def test_equations_in_masks_and_lists_keep_the_contract(name, device):
+    pde = make_equation(name, bc="neumann")
+    layer, u = enn.Rollout(enn.RKC(pde, 0.05), 2), state_for(pde, 3, device=device)
+    before, expected = u.clone(), layer(u)
+    assert torch.equal(u, before)
+    assert (expected.shape, expected.device, layer(u[:0]).shape) == (u.shape, u.device, u[:0].shape)
+    torch.testing.assert_close(layer(u.double()), expected.double(), atol=1e-5, rtol=0)
+    torch.testing.assert_close(torch.vmap(layer)(u[:, None])[:, 0], expected)
+    torch.testing.assert_close(layer(u.mT.contiguous().mT), expected)
+    clone = copy.deepcopy(layer)
+    clone.load_state_dict(layer.state_dict())
+    for mode in (torch.inference_mode(), torch.autocast(device, torch.bfloat16)):
+        with mode:
+            torch.testing.assert_close(clone(u.clone()), expected)
+    torch.compiler.reset()
+    euler = enn.Rollout(enn.RungeKutta(pde, 0.01, order=1), 1)
+    torch.testing.assert_close(torch.compile(euler, backend="eager")(u), euler(u))
+    on_meta = u.to("meta").requires_grad_()
+    clone.to("meta")(on_meta).sum().backward()
+    assert on_meta.grad.shape == u.shape
 
 
 def test_importing_the_package_and_a_first_rollout_load_no_heavy_extras():
