@@ -56,8 +56,8 @@ class Intercalation(Equation):
     _takes_time = ("current",)
     _stiffness_varies = True
     _if_not_finite = (
-        "The solid's surface may be full or empty, so that it cannot carry the current: lower that, "
-        "or stop earlier. Otherwise lower dt, and smooth a sharp start."
+        "The solid's surface may be full or empty, so that it cannot carry the current: lower "
+        "that, or stop earlier. Otherwise lower dt, and smooth a sharp start."
     )
     _eager_cost = 3.0
 

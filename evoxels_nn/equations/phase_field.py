@@ -68,7 +68,7 @@ class TwoPhaseField(PhaseField):
             check_range("contact_angle and 180 − contact_angle (degrees)", angle, "non-negative")
         if is_number(angle := given["contact_angle"]) and 0 < angle <= math.pi and angle % 1:
             warnings.warn(
-                f"contact_angle={angle:g} is taken in degrees. For radians, pass math.degrees of it.",
+                f"contact_angle={angle:g} is taken in degrees. Convert radians with math.degrees.",
                 AssumptionWarning,
                 stacklevel=3,
             )

@@ -105,7 +105,8 @@ def _tables(order: int, counts: list[int], like: Tensor) -> Tensor:
 def _table_per_sample(order: int, system: System, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
     """Each sample picks its table on the device, since under `vmap` the host sees those of all."""
     pairs = stiffness(system, u, t, dt)
-    if not all(math.isfinite(step * rate) for step, rate in (numbers := read_pairs(pairs))):
+    numbers = read_pairs(pairs)
+    if not all(math.isfinite(step * rate) for step, rate in numbers):
         raise NonFiniteError(
             f"The state or a coefficient is not finite. {system.pde._if_not_finite}"
         )
