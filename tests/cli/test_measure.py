@@ -66,7 +66,7 @@ def test_one_bad_file_loses_no_other_and_names_stay_plain_text(run):
         ("simulate scan.tif --phase 1 --dt 0 --out o", "dt must be positive"),
         ("simulate scan.tif --phase 1 --feed 1 --out o", "cahn-hilliard has no feed"),
         ("simulate scan.tif --phase 1 --bc open --out o", "Unknown boundary"),
-        ("simulate scan.tif --phase 1 --stepper runge-kutta --out o", "stability limit"),
+        ("simulate scan.tif --phase 1 --stepper runge-kutta --dt 1 --out o", "stability limit"),
         ("design --shape 8 8 --fraction 0.4 --tortuosity 0.9 --out o", "cannot be below 1"),
         ("design --shape 8 8 --fraction 1.2 --tortuosity 2 --out o", "between 0 and 1"),
         ("fit --config absent.yaml", "no config file"),
