@@ -27,7 +27,7 @@ from evoxels_nn.fields import VoxelFields, selection
 from evoxels_nn.fields.tables import as_text, write_csv
 from evoxels_nn.inputs import as_count, per_axis
 
-_BYTES_PER_VOXEL_AND_LABEL = 25, 50  # at least, and usually
+_BYTES_PER_VOXEL_AND_LABEL = 20, 40  # at least, and usually
 _STEERING = "steering"
 
 
