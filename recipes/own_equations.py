@@ -26,7 +26,7 @@ class Ternary(enn.Equation):
 
     def rhs(self, u, t, grid, c):
         mu = c.derivative.free_energy - c.kappa * grid.laplacian(u)
-        return grid.divergence(c.faces.mobility @ grid.no_flux.gradient(mu))
+        return grid.divergence(c.faces.mobility.times(grid.no_flux.gradient(mu)))
 
     def symbol(self, u, grid, c):
         return -c.peak.mobility * c.kappa * grid.k2**2

@@ -98,7 +98,7 @@ class Coefficients:
     | `c.derivative.rate` | the derivative of a law, or of its sum if it sees neighbours |
     | `"rate" in c` | whether it is other than `None` |
 
-    Of a vector, `c.faces` gives the component across each face. A matrix is applied with `@`.
+    Of a vector, `c.faces` gives the component across each face. A matrix has `times(x)`.
     """
 
     def __init__(

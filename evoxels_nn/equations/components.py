@@ -89,12 +89,12 @@ def normal_components(vector: Tensor, grid: Grid) -> Faces:
 
 
 class Matrix:
-    """A coefficient that couples channels: `matrix @ x` takes a field, or values on faces."""
+    """A coefficient that couples channels: `times(x)` takes a field, or values on faces."""
 
     def __init__(self, entries: Tensor | Faces) -> None:
         self._entries = entries
 
-    def __matmul__(self, x: Any) -> Any:
+    def times(self, x: Any) -> Any:  # not `@`, which torch 2.9 cannot compile
         if isinstance(x, Faces) or isinstance(self._entries, Faces):
             return facewise(_product, (self._entries, x), {})
         return _product(self._entries, x)

@@ -70,7 +70,7 @@ class Cross(enn.Equation):
     matrix_coefficients = ("mobility",)
 
     def rhs(self, u, t, grid, c):
-        return grid.divergence(c.faces.mobility @ grid.gradient(c.derivative.energy))
+        return grid.divergence(c.faces.mobility.times(grid.gradient(c.derivative.energy)))
 
     def symbol(self, u, grid, c):
         return -3 * c.peak.mobility * grid.k2
