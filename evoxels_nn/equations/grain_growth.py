@@ -100,7 +100,8 @@ class GrainGrowth(ManyPhases):
 
     def to_labels(self, state: Tensor) -> Tensor:
         """The id of the largest fraction, `(batch, 1, *space)`."""
-        return _leading(*_parts(self.as_state(state))).long()
+        phi, ids = _parts(self.as_state(state))
+        return ids.gather(1, phi.argmax(1, keepdim=True)).long()
 
     def fractions(self, state: Tensor, ids: Sequence[int] | Tensor) -> Tensor:
         """The fields of these grains, `(batch, len(ids), *space)`, for a loss or a picture."""
@@ -231,10 +232,6 @@ def _refreshed(grid: Grid, state: Tensor) -> tuple[Tensor, Tensor]:
 
 def _rate(system: System, phi: Tensor) -> Tensor:
     return system.rhs(phi, phi.new_zeros(()))
-
-
-def _leading(phi: Tensor, ids: Tensor) -> Tensor:
-    return ids.gather(1, phi.argmax(1, keepdim=True))
 
 
 def _is_table(value: Any) -> bool:

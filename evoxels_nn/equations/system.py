@@ -75,7 +75,8 @@ class System:
 
     def thermal_noise(self, u: Tensor, t: Tensor) -> Tensor:
         grid = self.grid.at(t, u)
-        return grid.inside(self.pde.thermal_noise(u, grid, self.coefficients(u, t)))
+        c = Coefficients(self.values, u, t, grid, self.traits)
+        return grid.inside(self.pde.thermal_noise(u, grid, c))
 
     def _rate(self, t: Tensor, u: Tensor, grid: Grid) -> Tensor:
         return self.pde.rhs(u, t, grid, Coefficients(self.values, u, t, grid, self.traits))

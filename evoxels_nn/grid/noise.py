@@ -34,10 +34,9 @@ def on_faces(grid: "Grid", u: Tensor, variance: Faces | Tensor | float) -> Faces
                 sides[side] = sides[side] * torch.where(grid.at_end(axis, side), weight, 1.0)
         low.append(sides[0])
         high.append(sides[1])
-    variance = variance if isinstance(variance, Faces) else variance + u.new_zeros(())
     if isinstance(variance, Faces):
         return Faces(low, high) * variance.agreed().map_pure(lambda v: _deviation(grid, v))
-    return facewise(torch.mul, (Faces(low, high), _deviation(grid, variance)), {})
+    return facewise(torch.mul, (Faces(low, high), _deviation(grid, variance + u.new_zeros(()))), {})
 
 
 def _deviation(grid: "Grid", variance: Tensor) -> Tensor:

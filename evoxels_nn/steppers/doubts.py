@@ -77,12 +77,14 @@ def uneven_coefficients(
             "do not conserve it within. Use RKC."
         )
         doubts.append(Doubt((mask.psi < 0.99 * peak(mask.psi)).any(), text))
-    fields = [(name, system.values.get(name)) for name in names]
+    fields = [
+        (name, system.values.get(name)) for name in names if name not in system.traits.vectors
+    ]
     walls = [wall for pair in system.grid.walls for wall in pair or ()]
     fields += [("A wall's transfer", wall.transfer) for wall in walls]
     for name, field in fields:
-        if name in system.traits.vectors or name in system.traits.matrices:
-            if name in system.traits.vectors or not isinstance(field, Tensor):
+        if name in system.traits.matrices:
+            if not isinstance(field, Tensor):
                 continue
             field = matrix_norm(field, u.shape[1])
         if callable(field) and not is_pointwise(field):  # it may hide a field
