@@ -1,16 +1,19 @@
 """Checks and conversions for what users hand to a layer."""
 
+import functools
+import inspect
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 Spacing = float | Sequence[float]
+_Constructor = TypeVar("_Constructor", bound=Callable[..., None])
 
 
 def is_number(value: object) -> bool:
@@ -153,6 +156,18 @@ def store(module: nn.Module, name: str, value: Any) -> None:
         module.register_buffer(name, value)
     else:
         setattr(module, name, float(value) if is_number(value) else value)
+
+
+def remembers_arguments(constructor: _Constructor) -> _Constructor:
+    """For a module whose attributes do not tell how to build it again, as a checkpoint must."""
+
+    @functools.wraps(constructor)
+    def remembering(self: nn.Module, *args: Any, **kwargs: Any) -> None:
+        constructor(self, *args, **kwargs)
+        _, *given = inspect.signature(constructor).bind(self, *args, **kwargs).arguments.items()
+        vars(self)["_built_with"] = dict(given)
+
+    return remembering  # type: ignore[return-value]
 
 
 def describe(value: object) -> str:

@@ -16,11 +16,12 @@ COMMANDS = {
     "measure": "measure fractions, areas and tortuosity, and write a report",
     "simulate": "evolve an image with a built-in equation",
     "generate": "write trajectories to train on",
-    "fit": "learn coefficients or train a surrogate",
+    "fit": "learn coefficients, or train a surrogate of a step or a property",
     "test": "score a checkpoint on held-out trajectories",
     "predict": "write a checkpoint's predictions",
     "design": "design a microstructure for target properties",
     "reconstruct": "build a volume from 2D sections",
+    "configs": "list the example configs, or copy them",
 }
 _ON_LIGHTNING = ("fit", "test", "predict")
 

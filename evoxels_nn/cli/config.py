@@ -12,19 +12,28 @@ import yaml
 
 from evoxels_nn.cli import config_syntax
 from evoxels_nn.fields.atomic import write_text
+from evoxels_nn.fields.text import decode
+
+EXAMPLES = Path(__file__).parents[1] / "configs"
 
 
 def read_config(path: str | Path, as_typed: Container[str] = ()) -> dict[str, Any]:
+    """Where there is no `configs/NAME`, the example of that name stands in."""
     path = Path(path).expanduser()
+    if not path.is_file() and (example := _example(path)):
+        path = example
     if not path.is_file():
-        raise FileNotFoundError(f"There is no config file {path}. Check the name and the folder.")
+        raise FileNotFoundError(
+            f"There is no config file {path}. Check the name and the folder; evoxels-nn configs "
+            "lists the examples."
+        )
     if path.stat().st_size > config_syntax.MOST_BYTES:
         raise ValueError(
             f"{path} is over the limit of {config_syntax.MOST_BYTES >> 20} MiB for a config. "
             "Check that it is the right file."
         )
     try:
-        config = config_syntax.parse(config_syntax.decode(path.read_bytes(), str(path)), as_typed)
+        config = config_syntax.parse(decode(path.read_bytes(), str(path)), as_typed)
     except UnicodeDecodeError as error:
         raise ValueError(f"{path} is in an unknown encoding ({error}). Save it as UTF-8.") from None
     except (yaml.YAMLError, KeyError, AttributeError) as error:  # the last two from a wrong !!tag
@@ -34,6 +43,12 @@ def read_config(path: str | Path, as_typed: Container[str] = ()) -> dict[str, An
     if not isinstance(config, dict | None):
         raise ValueError(f"{path} must hold lines of the form 'key: value'.")
     return _with_home(config or {})
+
+
+def _example(path: Path) -> Path | None:
+    is_example = path.parts[:1] == ("configs",) and ".." not in path.parts
+    found = EXAMPLES.joinpath(*path.parts[1:])
+    return found if is_example and found.is_file() else None
 
 
 def _with_home(value: Any) -> Any:
@@ -74,13 +89,20 @@ def whole_if_possible(value: Any) -> Any:
 
 
 def build(spec: Any) -> Any:
-    """Build the modules in a config, written with `class_path` and `init_args` as for Lightning."""
+    """Build the modules in a config, written with `class_path` and `init_args` as for Lightning.
+
+    `checkpoint: FILE` stands for the result of a `PropertyFit`.
+    """
     from torch import nn
 
     if isinstance(spec, list):
         return [build(entry) for entry in spec]
     if not isinstance(spec, dict):
         return spec
+    if list(spec) == ["checkpoint"]:
+        from evoxels_nn.training import PropertyFit
+
+        return PropertyFit.load_from_checkpoint(spec["checkpoint"], "cpu").surrogate
     if "class_path" not in spec:
         return {key: build(value) for key, value in spec.items()}
     check_keys(spec, ("class_path", "init_args"), f"beside class_path {spec['class_path']}")

@@ -2,14 +2,11 @@
 
 import json
 import re
-import warnings
 from collections import Counter
 from collections.abc import Container
 from typing import Any
 
 import yaml
-
-from evoxels_nn.errors import AssumptionWarning
 
 MOST_BYTES, MOST_LEVELS, MOST_VALUES = 2**20, 32, 100_000
 _TAG = "tag:yaml.org,2002:"
@@ -89,25 +86,6 @@ def _check_size(root: Any) -> None:
         level, count = below, count + len(below)
     if level:
         raise _too_deep()
-
-
-def decode(data: bytes, name: str) -> str:
-    if data.startswith((b"\xff\xfe\0\0", b"\0\0\xfe\xff")):
-        return data.decode("utf-32")
-    if data.startswith((b"\xff\xfe", b"\xfe\xff")):
-        return data.decode("utf-16")
-    if b"\0" in data[:2]:
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        text = data.decode("cp1252")
-    warnings.warn(
-        f"{name} is not UTF-8, and is read as Windows-1252. If names are wrong, save it as UTF-8.",
-        AssumptionWarning,
-        stacklevel=2,
-    )
-    return text
 
 
 def parse(text: str, as_typed: Container[str]) -> Any:

@@ -15,19 +15,27 @@ from lightning.pytorch.plugins.environments import ClusterEnvironment
 from evoxels_nn.cli import images, values
 from evoxels_nn.cli.config import read_config, whole_if_possible
 from evoxels_nn.cli.parser import check_device
+from evoxels_nn.fields.tables import write_csv
 from evoxels_nn.inputs import per_axis
-from evoxels_nn.training import PredictionWriter, TrajectoryData
+from evoxels_nn.training import (
+    CoefficientFit,
+    PredictionWriter,
+    PropertyFit,
+    StructureData,
+    TrajectoryData,
+)
 from evoxels_nn.training.callbacks import results_folder
 from evoxels_nn.training.forecast import Forecast
 from evoxels_nn.training.trainer import accelerator_options, on_its_own
+from evoxels_nn.training.verdict import FAILURES
 
 _CSV_LOGGER = {
     "class_path": "lightning.pytorch.loggers.CSVLogger",
     "init_args": {"save_dir": "runs"},
 }
 _DESCRIPTIONS = {
-    "fit": "Learn coefficients or train a surrogate. Start from a file in configs/, and override "
-    "any of its keys here, as in --trainer.max_epochs=5. docs/training.md has examples.",
+    "fit": "Learn coefficients or train a surrogate. Start from a file that `evoxels-nn configs` "
+    "lists, and override any of its keys here, as in --trainer.max_epochs=5.",
     "test": "Score a checkpoint on held-out trajectories. Give the fit's --config and --ckpt_path.",
     "predict": "Write a checkpoint's predictions. Give the fit's --config and --ckpt_path.",
 }
@@ -106,11 +114,13 @@ def _with_counts(value: Any) -> Any:
 def run(argv: Sequence[str]) -> LightningCLI:
     warnings.filterwarnings("ignore", "LightningCLI's args parameter|.*does not have many workers")
     warnings.filterwarnings("ignore", ".*LeafSpec")
+    arguments = _inline_configs(argv)
+    is_property = any(re.search(r"(^|[.=\"])PropertyFit($|\")", word) for word in arguments)
     return _Command(
-        Forecast,
-        TrajectoryData,
+        PropertyFit if is_property else Forecast,
+        StructureData if is_property else TrajectoryData,
         subclass_mode_model=True,
-        args=_inline_configs(argv),
+        args=arguments,
         seed_everything_default=0,
         auto_configure_optimizers=False,
         save_config_callback=_SaveConfig,
@@ -118,7 +128,7 @@ def run(argv: Sequence[str]) -> LightningCLI:
         trainer_defaults={
             "logger": _CSV_LOGGER,
             "log_every_n_steps": 1,
-            "callbacks": [PredictionWriter()],
+            "callbacks": [] if is_property else [PredictionWriter()],
         },
         parser_kwargs={
             "prog": "evoxels-nn",
@@ -133,13 +143,30 @@ def _show_grid(command: Any) -> None:
     images.show(images.describe_grid(shape, per_axis(spacing, len(shape)), grid.unit))
 
 
+def _show_errors(fit: CoefficientFit, trainer: Trainer) -> None:
+    if not fit.reports_numbers():
+        return
+    try:
+        found = fit.estimate_errors(trainer.datamodule)  # type: ignore[attr-defined]
+    except FAILURES as error:
+        return fit.warn(f"There are no error bars, since a nudged prediction failed: {error}")
+    assert found is not None
+    print(f"\n{found}\n")
+    write_csv(results_folder(trainer) / "uncertainty.csv", found.rows())
+    for doubt in found.doubts:
+        fit.warn(doubt)
+
+
 def main(argv: Sequence[str]) -> int:
     command = run(argv)
     trainer: Any = command.trainer
     if trainer.is_global_zero:
-        _show_grid(command)
+        if isinstance(command.model, Forecast):
+            _show_grid(command)
         for name, value in getattr(command.model, "learned", dict)().items():
             print(f"{name} = {value.tolist() if value.numel() < 20 else tuple(value.shape)}")
+        if argv[0] == "fit" and isinstance(command.model, CoefficientFit):
+            _show_errors(command.model, trainer)
         if argv[0] == "fit" and trainer.checkpoint_callback:
             print(f"The checkpoint is {trainer.checkpoint_callback.last_model_path}.")
         print(f"The results are in {results_folder(trainer)}.")

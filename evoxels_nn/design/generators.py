@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from evoxels_nn.design.parametrisation import Parametrisation, Structure, Wish, segment
-from evoxels_nn.inputs import as_count
+from evoxels_nn.inputs import as_count, remembers_arguments
 
 _SHARPNESS = 6.0  # per standard deviation of the network's output
 
@@ -65,6 +65,7 @@ class Latent(Parametrisation):
         seed: for that draw.
     """
 
+    @remembers_arguments
     def __init__(self, network: nn.Module, latent: Tensor | Sequence[int], seed: int = 0) -> None:
         super().__init__()
         self.network = copy.deepcopy(network).requires_grad_(False).eval()

@@ -1,15 +1,19 @@
 """What a design should achieve."""
 
+import copy
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
+from evoxels_nn.design.corrected import Corrected
 from evoxels_nn.design.feasibility import limits
 from evoxels_nn.design.softening import Softened
-from evoxels_nn.inputs import check_range
+from evoxels_nn.inputs import check_range, remembers_arguments
+from evoxels_nn.networks import LearnedProperty
 from evoxels_nn.properties import (
     EffectiveStiffness,
     EffectiveTensor,
@@ -32,7 +36,8 @@ class Objective(nn.Module):
     """A demand on `layer`, which is any module from `(batch, 1, *space)` to `(batch, …)`.
 
     Args:
-        layer: the property.
+        layer: the property. Of a `LearnedProperty`, the network steers, and the solver corrects
+            it every ten iterations and has the last word.
         weight: its share of the loss.
         values: the layer's input on each label; by default 1 on label 1 and 0 elsewhere. With
             "phases" the layer gets one channel per label.
@@ -47,10 +52,18 @@ class Objective(nn.Module):
     ) -> None:
         super().__init__()
         check_range("weight", weight, "positive")
+        layer = getattr(layer, "surrogate", layer)  # of a PropertyFit
+        if any(isinstance(module, LearnedProperty) for module in layer.modules()):
+            layer = copy.deepcopy(layer).requires_grad_(False).eval()
+        self._estimate = Corrected(layer) if isinstance(layer, LearnedProperty) else None
+        layer = layer.layer if isinstance(layer, LearnedProperty) else layer
         self.layer, self.weight, self.values = layer, weight, values
         self.name = name or _name_of(layer)
         is_mask = values is None or values == "phases" or set(values) <= {0, 1}
         self._rough = Softened(layer, is_mask) if Softened.suits(layer) else None
+
+    def _arguments(self) -> dict[str, Any]:
+        return {} if self._estimate is None else {"layer": self._estimate.surrogate}
 
     def label_values(self, phases: int) -> list[float]:
         if self.values is None or isinstance(self.values, str):
@@ -71,19 +84,42 @@ class Objective(nn.Module):
             return f"label{'s' * (len(seen) > 1)} {', '.join(map(str, seen))}"
         return ", ".join(f"{value:g} on label {label}" for label, value in seen.items())
 
+    def _table(self, phases: Tensor) -> Tensor | None:
+        if self.values == "phases":
+            return None
+        values = self.label_values(phases.shape[1])
+        return phases.new_tensor(values).view([1, -1] + [1] * (phases.ndim - 2))
+
+    def _input(self, phases: Tensor) -> Tensor:
+        table = self._table(phases)
+        return phases if table is None else (table * phases).sum(1, keepdim=True)
+
     def measure(self, phases: Tensor, soft: bool = False) -> Tensor:
         """The property of `(batch, phases, *space)`."""
-        table = None
-        if self.values != "phases":
-            values = self.label_values(phases.shape[1])
-            table = phases.new_tensor(values).view([1, -1] + [1] * (phases.ndim - 2))
         if soft and self._rough is not None:
-            return self._rough(phases, table)
-        return self.layer(phases if table is None else (table * phases).sum(1, keepdim=True))
+            return self._rough(phases, self._table(phases))
+        return self.layer(self._input(phases))
+
+    def measure_both(
+        self, hard: Tensor, soft: Tensor, target: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """The value of the segmented structure, and one with a gradient for the soft one."""
+        if self._estimate is not None:
+            # A network knows only segmented structures, so its gradient is taken at that one.
+            structure = self._input(hard + (soft - soft.detach()))
+            if found := self._estimate(structure, partial(self._seems_met, target)):
+                return found
+        with torch.no_grad():
+            value = self.measure(hard)
+        return value, self.measure(soft, soft=True)
+
+    def _seems_met(self, target: Tensor | None, value: Tensor) -> bool:
+        return self.tolerance is not None and bool(self.miss(value, target).max() <= self.tolerance)
 
     def forget(self) -> None:
-        if self._rough is not None:
-            self._rough.forget()
+        for helper in (self._rough, self._estimate):
+            if helper is not None:
+                helper.forget()
 
     def error(self, value: Tensor, target: Tensor | None) -> Tensor:
         """The relative distance from the demand, `(batch, …)`."""
@@ -141,6 +177,7 @@ class Match(Objective):
 
     target: Tensor
 
+    @remembers_arguments
     def __init__(
         self,
         layer: nn.Module,
@@ -196,6 +233,7 @@ class Bound(Objective):
     Of a tensor it bounds the eigenvalues. The other arguments are as for `Objective`.
     """
 
+    @remembers_arguments
     def __init__(
         self,
         layer: nn.Module,

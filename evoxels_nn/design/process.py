@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from evoxels_nn.design.parametrisation import Parametrisation, Structure, Wish, as_shape
 from evoxels_nn.equations import CahnHilliard
 from evoxels_nn.fields import synthetic
-from evoxels_nn.inputs import check_choice, check_range, is_number
+from evoxels_nn.inputs import check_choice, check_range, is_number, remembers_arguments
 from evoxels_nn.steppers import IMEX, Rollout
 
 
@@ -33,6 +33,7 @@ class Process(Parametrisation):
     holds_fractions = False
     noise: Tensor
 
+    @remembers_arguments
     def __init__(
         self,
         shape: Sequence[int],

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from evoxels_nn.design.objectives import Match
 from evoxels_nn.fields import VoxelFields
 from evoxels_nn.grid.arithmetic import safe_divide
-from evoxels_nn.inputs import as_count
+from evoxels_nn.inputs import as_count, remembers_arguments
 from evoxels_nn.properties import TwoPointCorrelation
 
 _CROPS = 256
@@ -51,6 +51,7 @@ class Resemble(Match):
         weight: its share of the loss.
     """
 
+    @remembers_arguments
     def __init__(
         self,
         reference: str | Path | Tensor,

@@ -17,7 +17,7 @@ from evoxels_nn.design.feasibility import as_fraction_ranges
 from evoxels_nn.design.objectives import Match, Objective
 from evoxels_nn.design.parametrisation import Parametrisation, Wish, one_hot
 from evoxels_nn.design.result import Result, Row
-from evoxels_nn.inputs import as_count, stream_seed
+from evoxels_nn.inputs import as_count, remembers_arguments, stream_seed
 from evoxels_nn.properties import VolumeFraction
 from evoxels_nn.properties.flow.layers import NARROW
 from evoxels_nn.training.task import Task, adam_with_cosine_decay
@@ -53,6 +53,7 @@ class Design(Task):
     urgency: Tensor  # a factor on each objective's weight
     _own_settings = ("ranges", "seed")
 
+    @remembers_arguments
     def __init__(
         self,
         parametrisation: Parametrisation,
@@ -124,9 +125,11 @@ class Design(Task):
         with planned(total):
             soft, labels = structure = self.parametrisation(wish)
             self.refuse_non_finite(soft, "so is the structure. Lower the learning rate.")
-            measured = self._measure(labels)
-            smooth = [objective.measure(soft, soft=True) for objective in self.objectives]
-        targets = self._targets(wish)
+            hard, targets = one_hot(labels[:, 0], self.parametrisation.phases), self._targets(wish)
+            demands = zip(self.objectives, targets, strict=True)
+            measured, smooth = zip(
+                *(o.measure_both(hard, soft, t) for o, t in demands), strict=True
+            )
         terms = zip(self.objectives, measured, smooth, targets, strict=True)
         losses = [o.weight * o.guided_loss(*arguments).mean() for o, *arguments in terms]
         loss = (self.urgency.clone() * torch.stack(losses)).sum()
@@ -139,7 +142,7 @@ class Design(Task):
     def _record(
         self,
         labels: Tensor,
-        measured: list[Tensor],
+        measured: Sequence[Tensor],
         targets: list[Tensor | None],
         loss: float,
         is_penalised: bool,

@@ -15,7 +15,7 @@ from evoxels_nn.design.parametrisation import (
 )
 from evoxels_nn.fields import VoxelFields, synthetic
 from evoxels_nn.grid.operators import plain_grid
-from evoxels_nn.inputs import check_choice, check_range
+from evoxels_nn.inputs import check_choice, check_range, remembers_arguments
 
 _SHARPNESS = (8.0, 40.0)  # at the start and at the end
 _WIDTHS_PER_FEATURE = 2.5  # a Gaussian of width σ erases a rod thinner than about 2.5σ
@@ -38,6 +38,7 @@ class Voxels(Parametrisation):
 
     fixed: Tensor | None
 
+    @remembers_arguments
     def __init__(
         self,
         shape: Sequence[int] | None = None,

@@ -108,6 +108,9 @@ class MultiPhaseField(ManyPhases):
     def phases(self) -> int:
         return self.channels
 
+    def _arguments(self) -> dict[str, Any]:
+        return {"phases": self.channels}
+
     def from_labels(self, labels: Tensor, values: Sequence[float] | None = None) -> Tensor:
         """One-hot fractions from `(batch, 1, *space)` labels, `values` or else 0, 1, 2, …."""
         check_labels(labels)

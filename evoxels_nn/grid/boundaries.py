@@ -214,6 +214,12 @@ class Boundaries(nn.Module):
             pairs.append(pairs[0] if self.one_for_all and pairs else pair)
         return tuple(pairs)
 
+    def spec(self) -> Any:
+        """The `bc` argument that gives these boundaries."""
+        axes = [list(sides) for sides in self.axes]  # type: ignore[call-overload]
+        entries = [sides[0] if len(sides) == 1 else sides or "periodic" for sides in axes]
+        return entries[0] if self.one_for_all else entries
+
     def _per_axis(self, ndim: int) -> list[list[Any]]:
         axes = [list(sides.children()) for sides in self.axes]
         if self.one_for_all:

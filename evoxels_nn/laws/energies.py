@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from evoxels_nn.inputs import remembers_arguments
 from evoxels_nn.laws.base import Law, learnable
 
 
@@ -17,6 +18,7 @@ class DoubleWell(Law):
 
     _is_pointwise = True
 
+    @remembers_arguments
     def __init__(self, height: float = 3.0, low: float = 0.0, high: float = 1.0) -> None:
         super().__init__()
         self.height = learnable("height", height, "positive")
@@ -42,6 +44,7 @@ class RegularSolution(Law):
 
     _is_pointwise = True
 
+    @remembers_arguments
     def __init__(self, omega: float = 3.0, scale: float = 1.0, margin: float = 1e-3) -> None:
         super().__init__()
         if not 0 < margin < 0.5:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from evoxels_nn.inputs import as_count
+from evoxels_nn.inputs import as_count, remembers_arguments
 from evoxels_nn.laws.base import Law, is_pointwise, learnable
 
 
@@ -81,6 +81,7 @@ class Neural(Law):
 
     _is_pointwise = True
 
+    @remembers_arguments
     def __init__(self, width: int = 16, depth: int = 2) -> None:
         super().__init__()
         sizes = [1] + [as_count("width", width)] * as_count("depth", depth) + [1]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from evoxels_nn.inputs import as_count
+from evoxels_nn.inputs import as_count, remembers_arguments
 
 _WAVES = 4  # that encode the noise level
 _CONTEXT = 32
@@ -34,6 +34,7 @@ class Denoiser(nn.Module):
 
     stride = 8
 
+    @remembers_arguments
     def __init__(self, labels: int = 2, kinds: int = 1, width: int = 16) -> None:
         super().__init__()
         widths = [as_count("width", width) * factor for factor in (1, 2, 2, 2)]

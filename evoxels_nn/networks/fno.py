@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from evoxels_nn.inputs import solver_mode
+from evoxels_nn.inputs import remembers_arguments, solver_mode
 
 
 class FNO(nn.Module):
@@ -17,6 +17,7 @@ class FNO(nn.Module):
     torch.Size([1, 1, 16, 16])
     """
 
+    @remembers_arguments
     def __init__(
         self, inputs: int, outputs: int, modes: list[int], width: int = 32, layers: int = 4
     ) -> None:
@@ -27,6 +28,7 @@ class FNO(nn.Module):
             from evoxels_nn.networks.fourier_layer import FourierLayer
         except ImportError as error:
             raise ImportError('FNO needs neuraloperator: pip install ".[fno]".') from error
+        self.inputs, self.ndim = inputs, len(modes)
         self.operator = models.FNO(
             n_modes=tuple(modes),
             in_channels=inputs,

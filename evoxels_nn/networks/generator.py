@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from evoxels_nn.inputs import remembers_arguments
 from evoxels_nn.networks.unet import EdgeConv
 
 
@@ -28,6 +29,7 @@ class ConditionalGenerator(nn.Module):
 
     ranges: Tensor
 
+    @remembers_arguments
     def __init__(
         self,
         ranges: list[list[float]],

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from evoxels_nn.inputs import check_range
+from evoxels_nn.inputs import check_range, remembers_arguments
 
 
 class PerPhase(nn.Module):
@@ -13,6 +13,7 @@ class PerPhase(nn.Module):
     [[[1.0, 0.5, 0.5]]]
     """
 
+    @remembers_arguments
     def __init__(self, values: list[float], labels: list[float] | None = None) -> None:
         super().__init__()
         check_range("values", values, "positive")

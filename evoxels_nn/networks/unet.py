@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from evoxels_nn.inputs import as_count, check_choice
+from evoxels_nn.inputs import as_count, check_choice, remembers_arguments
 
 
 class EdgeConv(nn.Module):
@@ -49,6 +49,7 @@ class UNet(nn.Module):
     torch.Size([2, 1, 13, 16])
     """
 
+    @remembers_arguments
     def __init__(
         self,
         inputs: int = 1,

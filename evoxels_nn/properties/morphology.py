@@ -27,6 +27,9 @@ class VolumeFraction(OfSample):
     def __init__(self, *args: Any, **kwargs: Any) -> None:  # the released signature
         super().__init__(*args, **kwargs)
 
+    def _arguments(self) -> dict[str, Any]:
+        return {"mask": self.mask}
+
     def forward(self, phase: Tensor, mask: Tensor | None = None) -> Tensor:
         inside = self._inside(phase := as_state(phase, type(self).__name__, 1), mask)
         return per_sample(as_fractions(within(phase, inside), type(self).__name__), inside)

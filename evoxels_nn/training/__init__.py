@@ -8,13 +8,21 @@ from evoxels_nn.training.data import TrajectoryData
 from evoxels_nn.training.fit import CoefficientFit
 from evoxels_nn.training.generate import generate
 from evoxels_nn.training.metrics import horizon_metrics
+from evoxels_nn.training.observations import Blur, Projection, Slice
+from evoxels_nn.training.property_fit import PropertyFit
+from evoxels_nn.training.structures import StructureData
 from evoxels_nn.training.surrogate import SurrogateFit
 
 __all__ = [
+    "Blur",
     "CoefficientFit",
     "ImageGrid",
     "LawPlot",
     "PredictionWriter",
+    "Projection",
+    "PropertyFit",
+    "Slice",
+    "StructureData",
     "SurrogateFit",
     "TrajectoryData",
     "design",

@@ -1,19 +1,26 @@
 """Pictures and files that a training leaves in its logger's folder."""
 
+import math
+import time
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from lightning import Trainer
 from lightning.pytorch.callbacks import Callback
-from PIL import Image
+from matplotlib.figure import Figure
 from torch import Tensor
 
-from evoxels_nn.fields import VoxelFields
+from evoxels_nn.fields import VoxelFields, plots
 from evoxels_nn.fields.atomic import atomic_path
-from evoxels_nn.laws import Law
+from evoxels_nn.fields.tables import write_csv
+from evoxels_nn.training import pictures
+from evoxels_nn.training.uncertainty import curves_of
+from evoxels_nn.training.verdict import FAILURES
+
+_SECONDS_BETWEEN_PICTURES = 10
+_MOST_NAMED = 8  # channels
 
 
 def results_folder(trainer: Trainer) -> Path:
@@ -26,8 +33,9 @@ def results_folder(trainer: Trainer) -> Path:
     return Path(logger.save_dir or trainer.default_root_dir, str(logger.name), version)
 
 
-def _publish(trainer: Trainer, name: str, picture: Image.Image) -> None:
+def publish(trainer: Trainer, name: str, figure: Figure) -> None:
     """Send a picture to loggers that take them, such as Weights & Biases, and save it."""
+    picture = plots.to_image(figure)
     for logger in trainer.loggers:
         if hasattr(logger, "log_image"):
             logger.log_image(name, [picture])
@@ -35,80 +43,95 @@ def _publish(trainer: Trainer, name: str, picture: Image.Image) -> None:
         picture.save(scratch)
 
 
-class ImageGrid(Callback):
-    """Logs rows of prediction, truth and error for the last frame of up to `count` windows.
+def draws_pictures(trainer: Trainer) -> bool:
+    return bool(trainer.logger) and trainer.is_global_zero and not trainer.sanity_checking
 
-    Of a volume it shows the middle slice. Both fits add this callback unless it is given.
+
+class ImageGrid(Callback):
+    """Logs prediction, data and error of up to `count` windows, as validation.png and test.png.
+
+    It shows the last frame, of a volume its middle slice, and of a curve all times. A fit with no
+    validation data gets training.png. Both fits add this callback unless it is given.
     """
 
     def __init__(self, count: int = 6) -> None:
-        self.count = count
+        self.count, self._due = count, 0.0
+        self._waiting: tuple[Any, ...] | None = None  # drawing can take longer than an epoch
+        self._trained_on: Any = None
+
+    def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, index: int) -> None:
+        if index == 0 and draws_pictures(trainer) and not sum(trainer.num_val_batches):
+            self._trained_on = batch
 
     def on_validation_batch_end(
         self, trainer: Trainer, module: Any, outputs: Any, batch: Any, index: int, *_: Any
     ) -> None:
-        if index == 0 and trainer.logger and trainer.is_global_zero and not trainer.sanity_checking:
-            self._draw(trainer, "test" if trainer.testing else "validation", outputs, batch)
+        if index == 0 and draws_pictures(trainer):
+            self._waiting = "test" if trainer.testing else "validation", outputs, batch
+            if trainer.state.fn != "fit" or time.monotonic() > self._due:
+                self._draw(trainer, module, *self._waiting)
 
     on_test_batch_end = on_validation_batch_end  # type: ignore[assignment]
 
-    def _draw(self, trainer: Trainer, name: str, prediction: Tensor, batch: Any) -> None:
-        from torchvision.transforms.functional import to_pil_image
-        from torchvision.utils import make_grid
+    @torch.no_grad()
+    def on_train_end(self, trainer: Trainer, module: Any) -> None:
+        batch, self._trained_on = self._trained_on, None
+        if self._waiting:
+            self._draw(trainer, module, *self._waiting)
+        elif batch is not None and not sum(trainer.num_val_batches):
+            self._draw(trainer, module, "training", module(batch), batch)
 
-        guess, truth = (x[: self.count, -1, 0].float().cpu() for x in (prediction, batch["frames"]))
-        low, span = truth.min(), (truth.max() - truth.min()).clamp(min=1e-30)
-        tiles = torch.cat([guess - low, truth - low, (guess - truth).abs()]) / span
-        if tiles.ndim == 4:
-            tiles = tiles[:, tiles.shape[1] // 2]
-        elif tiles.ndim == 2:
-            tiles = tiles[:, None].expand(-1, 8, -1)
-        grid = make_grid(tiles[:, None].nan_to_num().clamp(0, 1), len(truth), pad_value=1)
-        _publish(trainer, name, to_pil_image(grid))
+    def _draw(self, trainer: Trainer, module: Any, name: str, guess: Tensor, batch: Any) -> None:
+        frames = getattr(module, "predicted", slice(1, None))
+        truth = torch.where(batch["mask"], batch["frames"], torch.nan)[:, frames]
+        arrays = [
+            x[: self.count].double().cpu().numpy()
+            for x in (guess, truth, batch["times"][:, frames])
+        ]
+        if arrays[0].shape[2] > _MOST_NAMED and not frames.start:  # measurements without channels
+            arrays[:2] = [x[:, :, None] for x in arrays[:2]]
+        names = getattr(trainer.datamodule, "channel_names", ())  # type: ignore[attr-defined]
+        title = f"{name.capitalize()} data" + f", step {trainer.global_step}" * (name != "test")
+        publish(trainer, name, pictures.comparison(arrays[0], arrays[1], arrays[2], names, title))
+        self._waiting, self._due = None, time.monotonic() + _SECONDS_BETWEEN_PICTURES
 
 
 class LawPlot(Callback):
-    """After a fit, plots each `Law` of the equation over the range of the data, as laws.png."""
+    """After a fit, plots each `Law` of the equation over the range of the data, as laws.png.
+
+    It adds 95% bands, unless a state or a field is learned too, which makes them slow to find.
+    """
 
     def __init__(self) -> None:
-        self.low, self.high = np.inf, -np.inf
+        self.low, self.high = math.inf, -math.inf
+        self._first: Any = None
 
     def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, index: int) -> None:
-        seen = batch["frames"][batch["mask"]]
-        if len(seen):
-            self.low, self.high = (
-                min(self.low, seen.min().item()),
-                max(self.high, seen.max().item()),
-            )
+        if self._first is None and draws_pictures(trainer) and curves_of(module.step.pde):
+            self._first = batch
+        if self._first is None or not module.predicted.start:  # or the states are yet unknown
+            return
+        low, high = module.visited([batch])
+        self.low, self.high = min(self.low, low), max(self.high, high)
 
-    @torch.no_grad()
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
-        from evoxels_nn.fields import plots
-
-        laws = {n: law for n, law in module.step.pde.named_children() if isinstance(law, Law)}
-        if not (trainer.logger and trainer.is_global_zero and self.low <= self.high):
+        first, self._first = self._first, None
+        if first is None:
             return
-        u, curves = torch.linspace(self.low, self.high, 200, device=module.device), {}
-        for name, law in laws.items():
-            with suppress(RuntimeError, IndexError):  # a law that sees neighbours has no curve
-                if name == "free_energy":  # only its slope acts
-                    curves["slope of free_energy"] = law.derivative(u)
-                else:
-                    curves[name] = law(u)
-        if not curves:
-            return
-        figure = plots.new_figure(4.2 * len(curves), 3.4)
-        axes = figure.subplots(1, len(curves), squeeze=False)[0]
-        for ax, (label, curve) in zip(axes, curves.items(), strict=True):
-            ax.plot(u.cpu(), curve.cpu())
-            ax.set(xlabel="u", ylabel=label)
-        _publish(trainer, "laws", plots.to_image(figure))
+        low, high = (self.low, self.high) if module.predicted.start else module.visited([first])
+        u, bands = torch.linspace(low, high, 200, device=module.device), {}
+        with torch.no_grad():
+            curves = {name: f(u).cpu().numpy() for name, f in curves_of(module.step.pde).items()}
+        with suppress(*FAILURES):  # which the fit itself reports
+            errors = module.estimate_errors(module.own_data(), quick=True)
+            bands = {n: torch.stack(errors.band(n, u)).cpu().numpy() for n in curves if errors}
+        publish(trainer, "laws", pictures.laws(u.cpu().numpy(), curves, bands))
 
 
 class PredictionWriter(Callback):
     """Saves each predicted window as a time series, `predictions/NUMBER.h5`, under `folder`.
 
-    By default that is the logger's folder.
+    By default that is the logger's folder. A curve becomes `NUMBER.csv`.
     """
 
     def __init__(self, folder: str | Path | None = None) -> None:
@@ -121,9 +144,18 @@ class PredictionWriter(Callback):
     def on_predict_batch_end(
         self, trainer: Trainer, module: Any, outputs: Any, batch: Any, index: int, *_: Any
     ) -> None:
-        spacing = getattr(module.equation(), "spacing", 1.0)
-        for frames, times, number in zip(outputs, batch["times"], batch["index"], strict=True):
-            fields = VoxelFields(
-                {"u": frames[None]}, spacing, shape=frames.shape[2:], times=times[1:].tolist()
-            )
-            fields.save(self._folder / "predictions" / f"{number:05d}.h5")
+        spacing = getattr(module.equation(), "spacing", 1.0) if module.predicted.start else 1.0
+        all_times = batch["times"][:, module.predicted].tolist()
+        for frames, times, number in zip(outputs, all_times, batch["index"], strict=True):
+            times = sorted(set(times))  # a short series repeats its last
+            frames, path = frames[: len(times)], self._folder / "predictions" / f"{number:05d}"
+            if frames.ndim > 2:
+                fields = VoxelFields(
+                    {"u": frames[None]}, spacing, shape=frames.shape[2:], times=times
+                )
+                fields.save(path.with_suffix(".h5"))
+                continue
+            names = getattr(trainer.datamodule, "channel_names", ()) or range(frames.shape[1])  # type: ignore[attr-defined]
+            rows = [dict(zip(map(str, names), row, strict=True)) for row in frames.tolist()]
+            timed = [{"time": t} | row for t, row in zip(times, rows, strict=True)]
+            write_csv(path.with_suffix(".csv"), timed)

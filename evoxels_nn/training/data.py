@@ -1,5 +1,6 @@
 """Windows of trajectories for training."""
 
+import copy
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import torch
 from lightning import LightningDataModule
 from torch import Tensor
-from torch.utils.data import DataLoader, DistributedSampler
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from evoxels_nn.equations import Equation
 from evoxels_nn.fields import VoxelFields
@@ -16,15 +17,16 @@ from evoxels_nn.grid.boundaries import Boundaries, BoundarySpec
 from evoxels_nn.inputs import Spacing, as_count, as_spacing, per_axis
 from evoxels_nn.training import sources
 from evoxels_nn.training.grids import RecordedGrid
-from evoxels_nn.training.sources import Trajectory
+from evoxels_nn.training.needs import Needs
+from evoxels_nn.training.sources import Request, Trajectory
 from evoxels_nn.training.symmetries import Symmetries
-from evoxels_nn.training.windows import Batch, Chains, Windows, collate_padded
+from evoxels_nn.training.windows import Batch, Series, Windows
 
 
-class _EpochSampler(DistributedSampler[int]):
+class EpochSampler(DistributedSampler[int]):
     """Order and augmentation depend on the seed and the step alone, so a run resumes exactly."""
 
-    def __init__(self, windows: Windows, trainer: Any, seed: int, first_step: int) -> None:
+    def __init__(self, windows: Any, trainer: Any, seed: int, first_step: int) -> None:
         world, rank = (trainer.world_size, trainer.global_rank) if trainer else (1, 0)
         super().__init__(windows, world, rank, seed=seed)
         self.trainer, self.count, self.first_step = trainer, len(windows), first_step
@@ -41,11 +43,14 @@ class TrajectoryData(LightningDataModule):
     """Windows of consecutive frames, read lazily and split by trajectory.
 
     A batch holds "frames" and "mask" `(batch, window, channels, *space)`, "times"
-    `(batch, window)`, "parameters" by name and, if there is one, "image".
+    `(batch, window)`, "parameters" by name and, if there is one, "image". For a `CoefficientFit`
+    with a `start`, the frames are observations of any shape, and a window is a whole trajectory.
 
     Args:
-        source: a file from `generate`, one or several TIFF or HDF5 time series, or a tensor
-            `(trajectory, time, channels, *space)`. NaN marks values that were not observed.
+        source: an array `(trajectory, time, channels, *space)`, a dict of fields, a torch
+            `Dataset` of trajectories, or one or several files: from `generate`, in the layout of
+            The Well or PDEBench, a TIFF or HDF5 time series, or a CSV curve. NaN marks values
+            that were not observed.
         times: the time of each frame, for all trajectories or for each; they may be uneven.
             By default they come from the file, or count 0, 1, 2, ….
         window: the frames per training window, the start included.
@@ -60,10 +65,12 @@ class TrajectoryData(LightningDataModule):
         augment: apply random symmetries that the boundaries, the spacing and the equation allow.
         bc: the boundary conditions, which `augment` needs for frames of your own.
         spacing: their voxel size. It and `bc` replace what the file records.
-        axes: the stored axes of a file that does not mark its time axis, such as "TYX".
-        dataset: which array to read from a file with several.
+        axes: the stored axes, if they are in another order or a file does not mark them: letters
+            from N (trajectory), T (time), C (channel), Z, Y and X, such as "NTYXC".
+        dataset: which array to read from a file with several, or from a `Dataset`'s items.
         workers: the processes that read data.
         seed: for the split, the order and the augmentation.
+        fields: the fields or columns that become the channels, in this order.
 
     >>> data = enn.training.TrajectoryData(torch.rand(10, 5, 1, 8, 8), window=3, batch_size=4)
     >>> data.setup("fit")
@@ -73,7 +80,7 @@ class TrajectoryData(LightningDataModule):
 
     def __init__(
         self,
-        source: str | Path | list[str | Path] | Tensor,
+        source: str | Path | list[str | Path] | Tensor | np.ndarray | dict[str, Any] | Dataset[Any],
         *,
         times: list[float] | list[list[float]] | Tensor | None = None,
         window: int = 2,
@@ -92,6 +99,7 @@ class TrajectoryData(LightningDataModule):
         dataset: str | None = None,
         workers: int = 0,
         seed: int = 0,
+        fields: list[str] | None = None,
     ) -> None:
         super().__init__()
         if min(validation, test) < 0 or validation + test >= 1:
@@ -104,24 +112,47 @@ class TrajectoryData(LightningDataModule):
         self.shares, self.seed = (validation, test), seed
         self.mask, self.image, self.parameters = mask, image, parameters or {}
         self.augment, self.bc, self.spacing = augment, bc, spacing
+        self.fields = [fields] if isinstance(fields, str) else fields
 
     def setup(self, stage: str) -> None:
-        trajectories, self._first_step = self._load(), 0
-        self.first_grid = trajectories[0].shape, trajectories[0].grid
+        module = self.trainer.lightning_module if self.trainer else None
+        self.arrange_for(getattr(module, "needs", Needs)())
+
+    def arrange_for(self, needs: Needs) -> None:
+        """Read the trajectories, split them and cut them into windows."""
+        trajectories, self._first_step = self._load(needs), 0
+        first, self.count = trajectories[0], len(trajectories)
+        self.first_grid, self.channel_names = (
+            (needs.space or first.shape, first.grid),
+            first.channels,
+        )
+        validation, test, train = self._split(trajectories)
+        mask = None if self.mask is None else _field("mask", self.mask, first.shape) != 0
+
+        def cut(
+            part: list[Trajectory], steps: int, stride: int, seed: int | None = None
+        ) -> Windows:
+            if needs.space is not None:
+                return Series(part, mask)
+            return Windows(part, steps + 1, stride, mask, seed, needs.earlier)
+
+        self.train = cut(train, self.window - 1, self.stride, self.seed if self.augment else None)
+        self.validation = cut(validation, self.window - 1, self.window - 1)
+        self.test = cut(test, self.horizon, self.horizon)
+        self.predict = self.test if test else cut(train, self.horizon, self.horizon)
+
+    def _split(self, trajectories: list[Trajectory]) -> list[list[Trajectory]]:
+        """Into validation, test and training."""
+        if {"train"} < {trajectory.split for trajectory in trajectories if trajectory.split}:
+            names = ("validation", "test", "train")
+            return [[t for t in trajectories if (t.split or "train") == name] for name in names]
         count = len(trajectories)
         held = [max(round(s * count), 1) if s and count >= 3 else 0 for s in self.shares]
         if sum(held) >= count:
             raise ValueError(f"validation and test leave none of {count} trajectories. Lower them.")
         order = np.random.default_rng(self.seed).permutation(count)
-        validation, test, train = (
-            [trajectories[i] for i in sorted(part)] for part in np.split(order, np.cumsum(held))
-        )
-        mask = None if self.mask is None else _field("mask", self.mask, trajectories[0].shape) != 0
-        seed = self.seed if self.augment else None
-        self.train = Windows(train, self.window, self.stride, mask, seed)
-        self.validation = Windows(validation, self.window, self.window - 1, mask)
-        self.test = Windows(test, self.horizon + 1, self.horizon, mask)
-        self.predict = self.test if test else Windows(train, self.horizon + 1, self.horizon, mask)
+        parts = np.split(order, np.cumsum(held))
+        return [[trajectories[i] for i in sorted(part)] for part in parts]
 
     def state_dict(self) -> dict[str, Any]:
         return {"step": self.trainer.global_step if self.trainer else 0}
@@ -129,55 +160,54 @@ class TrajectoryData(LightningDataModule):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._first_step = state_dict["step"]
 
-    def _load(self) -> list[Trajectory]:
-        if isinstance(self.source, Tensor):
-            found = sources.from_tensor(self.source)
-        else:
-            paths = self.source if isinstance(self.source, list | tuple) else [self.source]
-            found = [
-                t
-                for p in paths
-                for t in sources.from_path(Path(p).expanduser(), self.axes, self.dataset)
-            ]
-        if len({trajectory.shape for trajectory in found}) != 1:
+    def _load(self, needs: Needs) -> list[Trajectory]:
+        found = sources.read(self.source, Request(self.axes, self.dataset, self.fields))
+        if len({trajectory.frame for trajectory in found}) != 1:
             raise ValueError("The trajectories must exist and share one shape. Crop them to match.")
         sources.set_times(found, self.times)
+        needs.check(found)
         shortest = min(len(trajectory.times) for trajectory in found)
-        if max(self.window, self.horizon + 1) > shortest:
+        if needs.space is None and max(self.window, self.horizon + 1) + needs.earlier > shortest:
             raise ValueError(
                 f"A trajectory has {shortest} frames, too few for window={self.window} and "
-                f"horizon={self.horizon}. Lower them."
+                f"horizon={self.horizon}{f' after {needs.earlier} more' * bool(needs.earlier)}. "
+                + ("Lower them." if shortest > 1 else "For one trajectory, pass frames[None].")
             )
+        if self.augment and needs.space is not None:
+            raise ValueError("Observations cannot be shifted or turned. Pass augment=False.")
         for name, values in self.parameters.items():
             for trajectory, value in zip(found, _one_each(name, values, len(found)), strict=True):
                 trajectory.parameters[name] = torch.as_tensor(value)
         if self.image is not None:
-            images = _field("image", self.image, found[0].shape)
-            images = images[(None,) * (len(found[0].shape) + 2 - images.ndim)]
+            space = needs.space or found[0].shape
+            images = _field("image", self.image, space)
+            images = images[(None,) * (len(space) + 2 - images.ndim)]
             for trajectory, image in zip(
                 found, _one_each("image", images, len(found)), strict=True
             ):
                 trajectory.image = image.clone
-        for trajectory in found:
-            trajectory.grid = self._grid(trajectory)
+        for number, trajectory in enumerate(found):
+            trajectory.number, trajectory.grid = number, self._grid(trajectory)
         if self.augment:
             for trajectory in found:
                 trajectory.symmetries = trajectory.symmetries or self._symmetries(trajectory)
         return found
 
     def _symmetries(self, trajectory: Trajectory) -> Symmetries:
-        if self.bc is None:
+        bc = self.bc or trajectory.grid.bc  # of The Well, which may record "periodic"
+        if bc is None:
             raise ValueError(
                 'augment needs the boundaries of your frames: pass bc, such as bc="neumann".'
             )
-        box = Equation(spacing=trajectory.grid.spacing or 1.0, bc=self.bc)
-        return Symmetries.of_box(box, trajectory.shape)
+        box = Equation(spacing=trajectory.grid.spacing or 1.0, bc=bc)
+        found = Symmetries.of_box(box, trajectory.shape)
+        return Symmetries(found.shifts, [], []) if trajectory.has_vectors else found
 
     def _grid(self, trajectory: Trajectory) -> RecordedGrid:
         grid = trajectory.grid
         if self.spacing is not None:
             spacing = per_axis(as_spacing(self.spacing), len(trajectory.shape))
-            grid = grid._replace(spacing=spacing, unit=None)
+            grid = grid._replace(spacing=spacing, unit=None, flaw=None)
         return grid if self.bc is None else grid._replace(bc=repr(Boundaries(self.bc)))
 
     def _loader(self, windows: Windows, **options: Any) -> DataLoader[Batch]:
@@ -187,13 +217,19 @@ class TrajectoryData(LightningDataModule):
             batch_size=self.batch_size,
             num_workers=self.workers,
             generator=torch.Generator(),
-            collate_fn=collate_padded if isinstance(windows, Chains) else None,
+            collate_fn=windows.collate,
             **options,
         )
 
     def train_dataloader(self) -> DataLoader[Batch]:
-        sampler = _EpochSampler(self.train, self.trainer, self.seed, self._first_step)
+        sampler = EpochSampler(self.train, self.trainer, self.seed, self._first_step)
         return self._loader(self.train, sampler=sampler)
+
+    def in_order(self) -> DataLoader[Batch]:
+        """All training windows, as they are stored."""
+        windows = copy.copy(self.train)
+        windows.augment_seed = None
+        return self._loader(windows)
 
     def val_dataloader(self) -> Any:
         return self._loader(self.validation) if len(self.validation) else []
@@ -208,8 +244,9 @@ class TrajectoryData(LightningDataModule):
 
 
 def _field(name: str, given: str | Path | Tensor, shape: tuple[int, ...]) -> Tensor:
-    field = given.detach().cpu() if isinstance(given, Tensor) else VoxelFields.load(given).tensor()
-    if field.shape[-len(shape) :] != shape or field.ndim > len(shape) + 2:
+    is_file = isinstance(given, str | Path)
+    field = VoxelFields.load(given).tensor() if is_file else torch.as_tensor(given).detach().cpu()  # type: ignore[arg-type]
+    if field.shape[field.ndim - len(shape) :] != shape or field.ndim > len(shape) + 2:
         raise ValueError(f"{name} has shape {tuple(field.shape)}. Crop it to the frames' {shape}.")
     return field
 

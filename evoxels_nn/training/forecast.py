@@ -1,6 +1,5 @@
 """The common part of fitting coefficients and training surrogates: predict frames, and compare."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,11 +8,11 @@ from lightning.pytorch.callbacks import Callback
 from torch import Tensor, nn
 
 from evoxels_nn.equations import Equation
-from evoxels_nn.errors import AccuracyWarning
 from evoxels_nn.training import gaps
 from evoxels_nn.training.callbacks import ImageGrid
 from evoxels_nn.training.data import TrajectoryData
 from evoxels_nn.training.metrics import horizon_metrics
+from evoxels_nn.training.needs import Needs
 from evoxels_nn.training.symmetries import Symmetries
 from evoxels_nn.training.task import Task
 from evoxels_nn.training.windows import Batch, Windows
@@ -23,6 +22,16 @@ class Forecast(Task):
     """`module(batch)` predicts a window's later frames, `(batch, window − 1, channels, *space)`."""
 
     step: nn.Module
+
+    @property
+    def predicted(self) -> slice:
+        """The frames of a batch that `forward` predicts."""
+        return slice(1, None)
+
+    def needs(self) -> Needs:
+        pde = self.equation()
+        is_fixed = pde is not None and type(pde).as_state is Equation.as_state
+        return Needs(type(pde or self.step).__name__, pde.channels if pde and is_fixed else None)
 
     def forward(self, batch: Batch, start: Tensor | None = None) -> Tensor:
         u = self.start_of(batch) if start is None else start
@@ -58,10 +67,10 @@ class Forecast(Task):
             return u
         if (key := f"filled {frame}") not in batch:  # a line search asks many times
             batch[key] = gaps.fill(u, seen)
-        return batch[key]
+        return torch.where(seen, u, batch[key])
 
     def own_data(self) -> TrajectoryData | None:
-        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        data = getattr(self._trainer, "datamodule", None)
         return data if isinstance(data, TrajectoryData) else None
 
     def keep_symmetries_of(
@@ -83,20 +92,15 @@ class Forecast(Task):
                 )
             trajectory.symmetries = kept[box.to_json()]
 
-    def warn(self, message: str) -> None:
-        if self.trainer.is_global_zero:
-            warnings.warn(message, AccuracyWarning, stacklevel=2)
-
-    def squared_errors(
-        self, prediction: Tensor, batch: Batch, frames: slice = slice(1, None)
-    ) -> tuple[Tensor, Tensor]:
+    def squared_errors(self, prediction: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
         """The squared errors, zero where nothing was observed, and where something was."""
-        seen = batch["mask"][:, frames]
-        return torch.where(seen, prediction - batch["frames"][:, frames], 0.0).square(), seen
+        seen = batch["mask"][:, self.predicted]
+        errors = torch.where(seen, prediction - batch["frames"][:, self.predicted], 0.0)
+        return errors.square(), seen
 
-    def misfit(self, prediction: Tensor, batch: Batch, frames: slice = slice(1, None)) -> Tensor:
+    def misfit(self, prediction: Tensor, batch: Batch) -> Tensor:
         """The mean squared error over the observed values."""
-        squares, seen = self.squared_errors(prediction, batch, frames)
+        squares, seen = self.squared_errors(prediction, batch)
         return squares.sum() / seen.sum().clamp(min=1)
 
     def check_loss(self, loss: Tensor, batch: Batch) -> None:
@@ -114,22 +118,27 @@ class Forecast(Task):
         return prediction
 
     def on_test_batch_start(self, batch: Batch, index: int, *_: Any) -> None:  # type: ignore[override]
-        if index == 0 and not batch["mask"][:, 0].all():
+        if index == 0 and self.predicted.start and not batch["mask"][:, 0].all():
             self.warn(gaps.GUESSED_START)
 
     on_predict_batch_start = on_test_batch_start  # type: ignore[assignment]
 
-    def test_step(self, batch: Batch, index: int) -> Tensor:
+    def scored(self, batch: Batch) -> tuple[Tensor, dict[str, Tensor]]:
+        """The prediction, and its metrics `(batch, time)`."""
         start, pde = self.start_of(batch), self.equation()
         prediction = self(batch, start)
         given = {**batch["parameters"], **self.coefficients_for(batch)}
         given = {n: v for n, v in given.items() if pde is not None and n in pde.coefficient_names}
         truth, seen = batch["frames"][:, 1:], batch["mask"][:, 1:]
-        curves = horizon_metrics(prediction, truth, start, pde, seen, **given)
+        return prediction, horizon_metrics(prediction, truth, start, pde, seen, **given)
+
+    def test_step(self, batch: Batch, index: int) -> Tensor:
+        prediction, curves = self.scored(batch)
         options: dict[str, Any] = {"batch_size": len(prediction), "sync_dist": True}
         for name, curve in curves.items():
             self.log(f"test/{name}", curve[:, -1].mean(), **options)
-            self.log_dict({f"{name}/{k}": v for k, v in enumerate(curve.mean(0), 1)}, **options)
+            frames = enumerate(curve.mean(0), 1) if self.predicted.start else ()
+            self.log_dict({f"{name}/{k}": value for k, value in frames}, **options)
         return prediction
 
     def predict_step(self, batch: Batch, index: int) -> Tensor:
@@ -137,7 +146,3 @@ class Forecast(Task):
 
     def configure_callbacks(self) -> list[Callback]:
         return self.unless_given(ImageGrid())
-
-    def unless_given(self, *defaults: Callback) -> list[Callback]:
-        given = self.trainer.callbacks  # type: ignore[attr-defined]
-        return [d for d in defaults if not any(isinstance(g, type(d)) for g in given)]

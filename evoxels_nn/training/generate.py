@@ -1,6 +1,5 @@
 """Writes seeded trajectories for training."""
 
-import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -13,12 +12,13 @@ from tqdm.auto import tqdm
 
 from evoxels_nn.backend.compilation import planned
 from evoxels_nn.equations import Equation, MultiPhaseField
-from evoxels_nn.fields import VoxelFields, synthetic
+from evoxels_nn.fields import VoxelFields
 from evoxels_nn.fields.atomic import atomic_path, check_writable
 from evoxels_nn.fields.formats.hdf5_output import new_hdf5
-from evoxels_nn.inputs import as_count, check_choice, check_range, per_axis
+from evoxels_nn.inputs import as_count, check_range, per_axis
 from evoxels_nn.steppers import Rollout
 from evoxels_nn.steppers.base import Stepper
+from evoxels_nn.training import draws
 from evoxels_nn.training.sources import FORMAT, VERSION
 from evoxels_nn.training.symmetries import Symmetries
 
@@ -78,7 +78,9 @@ def generate(
     randoms = [
         np.random.default_rng([seed, i]) for i in range(as_count("trajectories", trajectories))
     ]
-    drawn = {n: [_draw(n, span, r) for r in randoms] for n, span in (parameters or {}).items()}
+    drawn = {
+        n: [draws.number(n, span, r) for r in randoms] for n, span in (parameters or {}).items()
+    }
     scan = None if image is None else VoxelFields.load(image).tensor()
     counts = [as_count("warmup", warmup, 0)] + [as_count("every", every)] * (
         as_count("frames", frames, 2) - 1
@@ -101,7 +103,7 @@ def generate(
         file.attrs["bc"] = repr(pde.bc)
         from_image = None
         if scan is not None:
-            from_image = _crop(scan, shape, np.random.default_rng(0)).to(device), predictors
+            from_image = draws.crop(scan, shape, np.random.default_rng(0)).to(device), predictors
         varied = {name: values[0] for name, values in drawn.items()}
         frame, box = torch.zeros(pde.channels, *shape), Symmetries.of_box(pde, shape)
         file.attrs["symmetries"] = box.kept_by(pde, frame, [*times], varied, from_image).to_json()
@@ -114,7 +116,7 @@ def generate(
             u = torch.cat([_start(initial, pde, shape, r) for r in randoms[part]]).to(device)
             given = {name: torch.tensor(values[part]) for name, values in drawn.items()}
             if scan is not None:
-                crops = torch.cat([_crop(scan, shape, r) for r in randoms[part]])
+                crops = torch.cat([draws.crop(scan, shape, r) for r in randoms[part]])
                 file.require_dataset("images", (trajectories, 1, *shape), "f4")[part] = (
                     crops.numpy()
                 )
@@ -130,38 +132,11 @@ def generate(
                 disk.check()
 
 
-def _draw(name: str, span: Any, random: np.random.Generator) -> Any:
-    if not isinstance(span, list | tuple):
-        return span
-    if len(span) != 2 or not span[0] <= span[1]:
-        raise ValueError(f"{name} must be a number or a range [low, high], got {span!r}.")
-    return float(random.uniform(*span))
-
-
-def _crop(scan: Tensor, shape: tuple[int, ...], random: np.random.Generator) -> Tensor:
-    full = tuple(scan.shape[2:])
-    if len(full) != len(shape) or any(n > m for n, m in zip(shape, full, strict=True)):
-        raise ValueError(f"The image {full} has no crop of shape {shape}. Choose a smaller shape.")
-    for dim, n in enumerate(shape, 2):
-        scan = scan.narrow(dim, int(random.integers(scan.shape[dim] - n + 1)), n)
-    return scan
-
-
 def _start(
     initial: Initial | None, pde: Equation, shape: tuple[int, ...], random: np.random.Generator
 ) -> Tensor:
-    seed = int(random.integers(2**31))
     if callable(initial):
-        return initial(seed)
-    options = dict(initial or {})
-    kind, values = options.pop("kind", "noise"), options.pop("values", None)
-    check_choice("kind of initial state", kind, synthetic.__all__)
-    make = getattr(synthetic, kind)
-    for name in options:
-        check_choice(f"option of {kind}", name, list(inspect.signature(make).parameters)[1:-1])
-    drawn = {name: _draw(name, span, random) for name, span in options.items()}
-    u = make(shape, seed=seed, **drawn).tensor()
-    if values is not None:
-        table = torch.tensor(values, dtype=torch.float32).reshape(len(values), -1)
-        return table[u[:, 0].round().long()].movedim(-1, 1)
-    return pde.from_labels(u) if isinstance(pde, MultiPhaseField) else u
+        return initial(int(random.integers(2**31)))
+    u = draws.structure(initial or {}, shape, random)
+    are_labels = isinstance(pde, MultiPhaseField) and (initial or {}).get("values") is None
+    return pde.from_labels(u) if are_labels else u  # type: ignore[operator]

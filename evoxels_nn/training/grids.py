@@ -26,14 +26,21 @@ class RecordedGrid(NamedTuple):
     bc: str | None = None  # as `Boundaries` prints itself
     unit: str | None = None
     is_generated: bool = False  # then it is an equation's own grid, and not a microscope's
+    walled: tuple[int, ...] = ()  # axes that are not periodic, where `bc` is not known
+    flaw: str | None = None  # why no equation here can run on it
 
 
 def match_grid(pde: Equation, record: RecordedGrid, ndim: int) -> None:
     """Give `pde` the grid of a generated file where it has the default, or refuse a difference."""
+    if record.flaw:
+        raise ValueError(
+            f"The data {record.flaw}, but equations run on even Cartesian voxels. Resample them, "
+            "or pass spacing= to TrajectoryData to treat them as such."
+        )
     changes: dict[str, Any] = {}
     for name, recorded in differences(pde, record, ndim).items():
         own: Any = getattr(pde, name)
-        wanted = record.spacing if name == "spacing" else boundaries_from(record.bc or "")
+        wanted = record.spacing if name == "spacing" else record.bc and boundaries_from(record.bc)
         if not (record.is_generated and repr(own) in ("1.0", "periodic") and wanted is not None):
             raise ValueError(
                 f"The data record the {name} {recorded}, but the equation has {own!r}, which would "
@@ -60,6 +67,8 @@ def differences(pde: Equation, record: RecordedGrid, ndim: int) -> dict[str, str
         own, recorded = (_per_axis(_parse(text), ndim) for text in (repr(pde.bc), record.bc))
         if len(own) != len(recorded) or not all(map(_same_walls, own, recorded)):
             found["bc"] = record.bc
+    elif any(not _per_axis(_parse(repr(pde.bc)), ndim)[axis] for axis in record.walled):
+        found["bc"] = f"with walls on the axes {list(record.walled)}"
     return found
 
 

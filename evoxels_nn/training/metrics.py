@@ -21,6 +21,7 @@ def horizon_metrics(
     | name | meaning |
     |---|---|
     | `nrmse` | the rms error over the standard deviation of the truth, where `mask` is true |
+    | `vrmse` | with several channels, the mean of each one's own `nrmse` |
     | `structure_error` | the relative L² error of the radial structure factor |
     | `mass_drift` | the largest change of a channel's mean since `start` |
     | `energy_error` | the relative error of `pde.energy`, for a phase-field `pde` |
@@ -33,9 +34,6 @@ def horizon_metrics(
     """
     weight = torch.ones_like(truth) if mask is None else mask.to(truth)
 
-    def mean(x: Tensor) -> Tensor:
-        return safe_divide((weight * x).flatten(2).sum(2), weight.flatten(2).sum(2))
-
     def spectrum(x: Tensor) -> Tensor:
         single = (weight * x).flatten(0, 2)[:, None]
         return StructureFactor(radial=True)(single).reshape(*x.shape[:2], -1)
@@ -43,12 +41,16 @@ def horizon_metrics(
     def energy(x: Tensor, equation: PhaseField) -> Tensor:
         return torch.stack([equation.energy(frame, **coefficients) for frame in x.unbind(1)], 1)
 
-    centre = mean(truth).view(*truth.shape[:2], *[1] * (truth.ndim - 2))
-    spread, true_spectrum = mean((truth - centre) ** 2), spectrum(truth)
+    true_spectrum = spectrum(truth)
     gained = (prediction.double() - start[:, None]).flatten(3).mean(3)
     metrics = {"mass_drift": gained.abs().amax(2).to(truth)}
     for prefix, guess in (("", prediction), ("persistence_", start[:, None].expand_as(truth))):
-        metrics[f"{prefix}nrmse"] = safe_divide(mean((guess - truth) ** 2), spread).sqrt()
+        metrics[f"{prefix}nrmse"] = _nrmse(guess, truth, weight)
+        if truth.shape[2] > 1:
+            each = [
+                _nrmse(*(x[:, :, k] for x in (guess, truth, weight))) for k in range(truth.shape[2])
+            ]
+            metrics[f"{prefix}vrmse"] = torch.stack(each).mean(0)
         gap = (spectrum(guess) - true_spectrum).norm(dim=2)
         metrics[f"{prefix}structure_error"] = safe_divide(gap, true_spectrum.norm(dim=2))
         if isinstance(pde, PhaseField) and bool(weight.all()):
@@ -56,3 +58,22 @@ def horizon_metrics(
             excess = (energy(guess, pde) - true_energy).abs()
             metrics[f"{prefix}energy_error"] = safe_divide(excess, true_energy.abs())
     return metrics
+
+
+def observation_metrics(prediction: Tensor, truth: Tensor, seen: Tensor) -> dict[str, Tensor]:
+    """`nrmse` over a whole series, `(batch, 1)`, and that of keeping to its first prediction."""
+    guesses = {"nrmse": prediction, "persistence_nrmse": prediction[:, :1].expand_as(truth)}
+    weight = seen[:, None].to(truth)
+    return {name: _nrmse(x[:, None], truth[:, None], weight) for name, x in guesses.items()}
+
+
+def _nrmse(guess: Tensor, truth: Tensor, weight: Tensor) -> Tensor:
+    """Over all axes after the first two."""
+    guess, truth, weight = (x.flatten(2) for x in (guess, truth, weight))
+
+    def mean(x: Tensor) -> Tensor:
+        return safe_divide((weight * x).sum(2), weight.sum(2))
+
+    return safe_divide(
+        mean((guess - truth) ** 2), mean((truth - mean(truth)[..., None]) ** 2)
+    ).sqrt()

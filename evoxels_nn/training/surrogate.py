@@ -2,17 +2,23 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from evoxels_nn.equations import Equation
 from evoxels_nn.grid.arithmetic import safe_sqrt
 from evoxels_nn.inputs import check_range
+from evoxels_nn.networks import FNO, HybridStep, NeuralStep, UNet
 from evoxels_nn.steppers import Rollout
-from evoxels_nn.training.data import Batch
+from evoxels_nn.training import gaps
+from evoxels_nn.training.data import Batch, TrajectoryData
 from evoxels_nn.training.forecast import Forecast
 from evoxels_nn.training.grids import differences
+from evoxels_nn.training.needs import Needs
 from evoxels_nn.training.task import adam_with_cosine_decay
+
+_CALIBRATING = 2**24  # values that are read to measure the normalisation
 
 
 class SurrogateFit(Forecast):
@@ -34,6 +40,8 @@ class SurrogateFit(Forecast):
     True
     """
 
+    _spare_arguments = ("pde",)
+
     def __init__(
         self,
         step: nn.Module,
@@ -51,10 +59,27 @@ class SurrogateFit(Forecast):
         self.step, self.pde = step, pde
         self.learning_rate, self.noise = learning_rate, noise
 
+    def needs(self) -> Needs:
+        needs, step = super().needs(), self.step
+        if not isinstance(step, NeuralStep):
+            return needs
+        first: Any = step.network
+        first = first[0] if isinstance(first, nn.Sequential) and len(first) else first
+        inputs = ndim = None
+        if isinstance(first, UNet | FNO):
+            inputs, ndim = first.inputs, first.ndim
+        elif type(first) in (nn.Conv1d, nn.Conv2d, nn.Conv3d):
+            inputs, ndim = first.in_channels, len(first.kernel_size)
+        if inputs is not None and not isinstance(step, HybridStep):
+            channels, rest = divmod(inputs - len(step.conditions), step.history)
+            needs = Needs("this NeuralStep", channels if channels > 0 and not rest else None)
+        return needs._replace(ndim=ndim, earlier=step.history - 1)
+
     def setup(self, stage: str) -> None:
         self._has_seen_gaps, data, pde = False, self.own_data(), self.equation()
         if data is None:
             return
+        self._calibrate(data)
         trajectories = data.train.trajectories
         for grid, ndim in {(t.grid, len(t.shape)) for t in trajectories} if pde else ():
             for name, recorded in differences(pde, grid, ndim).items():  # type: ignore[arg-type]
@@ -74,6 +99,46 @@ class SurrogateFit(Forecast):
                 "their equation as pde=, or augment=False."
             )
 
+    def _calibrate(self, data: TrajectoryData) -> None:
+        step, windows = self.step, data.train
+        if not isinstance(step, NeuralStep) or step.scaling is None or step.scaling.is_measured():
+            return
+        count = min(len(windows), 256, max(_CALIBRATING // windows[0]["frames"].numel(), 2))
+        chosen = np.random.default_rng(0).permutation(len(windows))[:count]
+        batch = windows.collate([windows[int(index)] for index in chosen])
+        batch = self.transfer_batch_to_device(batch, step.scaling.mean.device, 0)
+        later = torch.where(batch["mask"][:, 1], batch["frames"][:, 1], torch.nan)
+        start = self._with_history(batch, self.start_of(batch))
+        step.calibrate(start, later, batch["times"][:, 0], **self.coefficients_for(batch))
+
+    def _with_history(self, batch: Batch, start: Tensor) -> Tensor:
+        if not isinstance(self.step, NeuralStep) or self.step.history == 1:
+            return start
+        if "earlier" not in batch:
+            raise ValueError("A step with a history needs earlier frames. Use a TrajectoryData.")
+        intervals = torch.cat([batch["earlier_times"], batch["times"][:, :1]], 1).diff()
+        if ((intervals / self.step.dt - 1).abs() > 1e-4).any():
+            raise ValueError(
+                f"A step with a history needs frames dt={self.step.dt:g} apart, but these lie "
+                f"{sorted(set(intervals.flatten().tolist()))} apart. Make dt that interval."
+            )
+        earlier = batch["earlier"].flatten(1, 2)
+        if (hidden := earlier.isnan()).any():
+            earlier = gaps.fill(earlier.nan_to_num(0.0), ~hidden)
+        return torch.cat([earlier, start], 1)
+
+    def forward(self, batch: Batch, start: Tensor | None = None) -> Tensor:
+        start = self.start_of(batch) if start is None else start
+        return super().forward(batch, self._with_history(batch, start))[:, :, -start.shape[1] :]
+
+    def squared_errors(self, prediction: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
+        """With `normalise`, each channel counts relative to its own spread."""
+        squares, seen = super().squared_errors(prediction, batch)
+        if isinstance(self.step, NeuralStep) and self.step.normalise:
+            spread = self.step.scaling.spread[: squares.shape[2]]  # type: ignore[union-attr]
+            squares = squares / spread.view(-1, *[1] * (squares.ndim - 3)) ** 2
+        return squares, seen
+
     def on_train_batch_start(self, batch: Batch, index: int) -> None:
         if not self._has_seen_gaps and not batch["mask"][:, 0].all():
             self._has_seen_gaps = True
@@ -84,7 +149,8 @@ class SurrogateFit(Forecast):
             )
 
     def coefficients_for(self, batch: Batch) -> dict[str, Any]:
-        known, wanted = batch["parameters"], getattr(self.step, "conditions", ())
+        known = batch.get("conditions", {}) | batch["parameters"]
+        wanted = getattr(self.step, "conditions", ())
         if missing := [name for name in wanted if name not in known]:
             raise ValueError(
                 f"The step is conditioned on {missing}, but the data have the parameters "

@@ -1,26 +1,67 @@
 """What all Lightning modules here share."""
 
+import os
+import pickle
+import warnings
 from contextlib import AbstractContextManager
-from typing import Any, ClassVar
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, ClassVar, Self
 
 import torch
 from lightning import LightningModule
+from lightning.fabric.utilities.cloud_io import _load as load_anywhere  # URLs too
+from lightning.pytorch.callbacks import Callback
 from torch import Tensor
 from torch.optim import Optimizer
 
 from evoxels_nn.backend.compilation import planned
-from evoxels_nn.errors import NonFiniteError
+from evoxels_nn.errors import AccuracyWarning, NonFiniteError
 from evoxels_nn.fields.formats.stored import check_version
-from evoxels_nn.training import settings
+from evoxels_nn.training import blueprints, settings
 from evoxels_nn.training.settings import plain_name
 
-CHECKPOINT_VERSION = 2  # version 1 has no settings
+CHECKPOINT_VERSION = 3  # version 1 has no settings, and 2 no blueprint
 
 
 class Task(LightningModule):
     """Stops before a non-finite loss or gradient reaches the weights or a checkpoint."""
 
     _own_settings: ClassVar[tuple[str, ...]] = ()  # attributes that a checkpoint records
+    _spare_arguments: ClassVar[tuple[str, ...]] = ()  # without which it gives the same results
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: Any,
+        map_location: Any = None,
+        hparams_file: Any = None,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        **kwargs: Any,
+    ) -> Self:
+        """Build the model that was saved. Nothing in the file is run as code.
+
+        Parts that are not the library's, such as a network or a function of your own, must be
+        passed as for the constructor.
+        """
+        weights_only = weights_only is not False
+        if isinstance(checkpoint_path, str | Path):
+            checkpoint_path = os.path.expanduser(checkpoint_path)
+        stored = read_checkpoint(checkpoint_path, weights_only)
+        if hparams_file is None and not stored.get("hyper_parameters"):
+            blueprint = stored.get("evoxels_nn_blueprint")
+            kwargs |= blueprints.arguments_for(cls, blueprint, kwargs, cls._spare_arguments)
+        if map_location is None and not torch.cuda.is_available():
+            map_location = "cpu"
+        return super().load_from_checkpoint(
+            checkpoint_path, map_location, hparams_file, strict, weights_only, **kwargs
+        )
+
+    def on_fit_start(self) -> None:
+        theme = getattr(self.trainer.progress_bar_callback, "theme", None)
+        if theme is not None and theme.metrics_format == ".3f":  # which shows most losses as 0.000
+            self.trainer.progress_bar_callback.theme = replace(theme, metrics_format=".4g")  # type: ignore[union-attr]
 
     def refuse_non_finite(self, loss: Tensor, cause: str) -> None:
         if not loss.isfinite().all():
@@ -45,6 +86,14 @@ class Task(LightningModule):
         steps = self.trainer.estimated_stepping_batches if self._trainer and self.training else 1
         return planned(min(abs(steps), 1e6) * calls_per_step)
 
+    def unless_given(self, *defaults: Callback) -> list[Callback]:
+        given = self.trainer.callbacks  # type: ignore[attr-defined]
+        return [d for d in defaults if not any(isinstance(g, type(d)) for g in given)]
+
+    def warn(self, message: str) -> None:
+        if self._trainer is None or self.trainer.is_global_zero:
+            warnings.warn(message, AccuracyWarning, stacklevel=2)
+
     def _settings(self) -> settings.Settings:
         return settings.record(self, self._own_settings)
 
@@ -58,6 +107,7 @@ class Task(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["evoxels_nn_version"] = CHECKPOINT_VERSION
         checkpoint["evoxels_nn_settings"] = self._settings()
+        checkpoint["evoxels_nn_blueprint"] = blueprints.describe(self)
         state = checkpoint["state_dict"]
         checkpoint["state_dict"] = {plain_name(name): value for name, value in state.items()}
 
@@ -70,6 +120,24 @@ class Task(LightningModule):
             checkpoint["state_dict"],
         )
         checkpoint["state_dict"] = {here.get(plain_name(n), n): value for n, value in state.items()}
+
+
+def read_checkpoint(source: Any, weights_only: bool = True) -> dict[str, Any]:
+    """From a path, or from an open file, which is left at its place."""
+    try:
+        place = source.tell() if hasattr(source, "read") else None
+        stored = load_anywhere(source, "cpu", weights_only)
+        if place is not None:
+            source.seek(place)
+    except (pickle.UnpicklingError, RuntimeError, EOFError, LookupError) as error:
+        raise ValueError(
+            f"{source} is damaged, is no checkpoint, or holds objects that only unpickling would "
+            "build. If you trust it, pass weights_only=False."
+        ) from error
+    if not isinstance(stored, dict) or "state_dict" not in stored:
+        raise ValueError(f"{source} is no checkpoint. For bare weights, use load_state_dict.")
+    check_version(stored.get("evoxels_nn_version", 1), CHECKPOINT_VERSION)
+    return stored
 
 
 def adam_with_cosine_decay(task: Task, learning_rate: float, **options: Any) -> Any:

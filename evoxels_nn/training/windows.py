@@ -14,7 +14,10 @@ Batch = dict[str, Any]
 
 
 class Windows(Dataset[Batch]):
-    """Runs of `length` frames. An index past the end means the same window in a later epoch."""
+    """Runs of `length` frames. An index past the end means the same window in a later epoch.
+
+    Each comes with the `earlier` frames before it, for a step that looks back.
+    """
 
     def __init__(
         self,
@@ -23,13 +26,14 @@ class Windows(Dataset[Batch]):
         stride: int,
         mask: Tensor | None,
         augment_seed: int | None = None,
+        earlier: int = 0,
     ) -> None:
         self.trajectories, self.length, self.mask = trajectories, length, mask
-        self.augment_seed = augment_seed
+        self.augment_seed, self.earlier = augment_seed, earlier
         self.starts = [
             (number, start)
             for number, trajectory in enumerate(trajectories)
-            for start in range(0, len(trajectory.times) - length + 1, stride)
+            for start in range(earlier, len(trajectory.times) - length + 1, stride)
         ]
         self._indices = {start: index for index, start in enumerate(self.starts)}
 
@@ -48,16 +52,41 @@ class Windows(Dataset[Batch]):
         if trajectory.image is not None:
             item["image"] = trajectory.image()
         item |= self._extra_fields(frames)
+        before = slice(start - self.earlier, start)
+        if self.earlier:
+            earlier = trajectory.read(before)
+            item["earlier"] = torch.where(self.observed(earlier), earlier, torch.nan)
+        conditions = {name: read() for name, read in trajectory.conditions.items()}
         if self.augment_seed is not None and trajectory.symmetries is not None:
             random = np.random.default_rng([self.augment_seed, key])
             move = trajectory.symmetries.draw(trajectory.shape, random)
             item = {name: move(x) for name, x in item.items()}
+            conditions = {name: move(x) if x.ndim else x for name, x in conditions.items()}
+        if self.earlier:
+            item["earlier_times"] = torch.from_numpy(trajectory.times[before].copy())
         return item | {
             "times": torch.from_numpy(trajectory.times[window].copy()),
             "parameters": dict(trajectory.parameters),
+            "conditions": conditions,
+            "trajectory": trajectory.number,
+            "first": start,
             "index": key % len(self),
             "next": self._indices.get((number, window.stop - 1), -1),
         }
+
+    def collate(self, items: list[Batch]) -> Batch:
+        """Shorter items go on with frames in which nothing was observed."""
+        longest = max(len(item["times"]) for item in items)
+        for item in items:
+            if missing := longest - len(item["times"]):
+                for name in item.keys() & {"frames", "mask", "restarts"}:
+                    blank = item[name].new_zeros(missing, *item[name].shape[1:])
+                    item[name] = torch.cat([item[name], blank])
+                item["times"] = torch.cat([item["times"], self._later(item["times"], missing)])
+        return default_collate(items)
+
+    def _later(self, times: Tensor, count: int) -> Tensor:
+        return times[-1] + times.diff().min() * torch.arange(1, count + 1)
 
     def observed(self, frames: Tensor) -> Tensor:
         return ~frames.isnan() if self.mask is None else ~frames.isnan() & self.mask
@@ -111,15 +140,18 @@ class Chains(Windows):
         return {"places": torch.arange(frames[0].numel()).view(frames[0].shape)}
 
 
-def collate_padded(items: list[Batch]) -> Batch:
-    """Shorter chains go on with frames in which nothing was observed."""
-    longest = max(len(item["times"]) for item in items)
-    for item in items:
-        missing, times = longest - len(item["times"]), item["times"]
-        for name in ("frames", "mask", "restarts") if missing else ():
-            item[name] = torch.cat(
-                [item[name], item[name].new_zeros(missing, *item[name].shape[1:])]
-            )
-        later = times[-1] + times.diff().min() * torch.arange(1, missing + 1)
-        item["times"] = torch.cat([times, later])
-    return default_collate(items)
+class Series(Windows):
+    """Whole trajectories of observations, which offer no state to restart from."""
+
+    def __init__(self, trajectories: list[Trajectory], mask: Tensor | None) -> None:
+        super().__init__(trajectories, 1, 1, mask)
+        self.starts, self._indices = [(number, 0) for number in range(len(trajectories))], {}
+
+    def has_hidden_starts(self) -> bool:
+        return False
+
+    def _stop(self, index: int) -> int:
+        return len(self.trajectories[index].times)
+
+    def _later(self, times: Tensor, count: int) -> Tensor:
+        return times[-1].expand(count)  # a battery must not run on beyond its curve

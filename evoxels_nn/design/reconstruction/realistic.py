@@ -19,6 +19,7 @@ from evoxels_nn.design.reconstruction.sampler import Nudge, margins
 from evoxels_nn.design.reconstruction.sections import Source, as_volume
 from evoxels_nn.design.reconstruction.task import Reconstruction
 from evoxels_nn.design.voxels import blurred, check_room
+from evoxels_nn.inputs import remembers_arguments
 
 _SMOOTHING = 1.0  # voxels; a rougher bias could draw features that the material lacks
 _STRONGEST = 2.0  # bias, against logits of about 5 from the sections
@@ -48,6 +49,7 @@ class Realistic(Parametrisation):
     start: Tensor
     kept: Tensor
 
+    @remembers_arguments
     def __init__(
         self,
         model: Reconstruction | str | Path,

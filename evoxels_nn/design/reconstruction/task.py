@@ -19,7 +19,7 @@ from evoxels_nn.design.reconstruction.sections import Sections, Source, as_volum
 from evoxels_nn.fields import VoxelFields
 from evoxels_nn.fields.atomic import atomic_path
 from evoxels_nn.fields.formats.stored import check_version
-from evoxels_nn.inputs import as_count, check_range, stream_seed
+from evoxels_nn.inputs import as_count, check_range, remembers_arguments, stream_seed
 from evoxels_nn.networks.denoiser import Denoiser
 from evoxels_nn.training.task import Task
 from evoxels_nn.training.trainer import run_resumable
@@ -71,6 +71,7 @@ class Reconstruction(Task):
     setbacks: Tensor
     _own_settings = ("seed", "batch_size")
 
+    @remembers_arguments
     def __init__(
         self,
         sections: Source | Sequence[Source] | Sections,
@@ -228,6 +229,9 @@ class Reconstruction(Task):
 
     def _digest(self) -> list[int]:
         return [zlib.crc32(stack.numpy().tobytes()) for stack in self.sections.stacks]
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"sections": self.sections}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)

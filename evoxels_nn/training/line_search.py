@@ -1,0 +1,62 @@
+"""L-BFGS on a loss that may fail, and that several processes share."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from evoxels_nn.grid.arithmetic import safe_divide
+from evoxels_nn.training.verdict import FAILURES
+
+_LONGEST_TRIAL = 2.0  # in the logarithm of a coefficient
+
+
+def lbfgs(parameters: list[nn.Parameter], iterations: int) -> torch.optim.Optimizer:
+    return torch.optim.LBFGS(
+        parameters,
+        max_iter=iterations,
+        max_eval=2 * iterations,
+        tolerance_change=1e-6,
+        history_size=30,
+        line_search_fn="strong_wolfe",
+    )
+
+
+class _Point(NamedTuple):
+    loss: Tensor
+    logarithms: Tensor
+
+
+class LineSearch:
+    """The trials on one batch. Those with coefficients that no stepper can afford have failed."""
+
+    def __init__(self) -> None:
+        self.best: _Point | None = None
+
+    def evaluate(self, loss: Callable[[], Tensor], logarithms: Tensor) -> Tensor:
+        if self.best is None:
+            return loss()
+        if (logarithms - self.best.logarithms).abs().max() <= _LONGEST_TRIAL:
+            with suppress(*FAILURES):
+                return loss()
+        return self.best.loss + math.inf
+
+    def judged(
+        self, own: Tensor, shared: Tensor, logarithms: Tensor, parameters: list[nn.Parameter]
+    ) -> Tensor:
+        """The value of all processes, so that they search alike, with the gradient of this one."""
+        if self.best is not None and not shared < self.best.loss + 99 * self.best.loss.abs():
+            # Too far: a flat, high value sends it back.
+            flat = torch.stack([p.sum() for p in parameters]).sum() * 0
+            return flat + self.best.loss + 9 * self.best.loss.abs()
+        if self.best is None or shared < self.best.loss:
+            self.best = _Point(shared, logarithms)
+        return own - own.detach() + shared
+
+
+def rescaled(loss: Tensor, first: Tensor) -> Tensor:
+    """L-BFGS has absolute thresholds, and would stop learning curvature from a small loss."""
+    return 1e4 * safe_divide(loss, first)

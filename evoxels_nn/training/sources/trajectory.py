@@ -1,0 +1,98 @@
+"""What every reader of trajectories is asked, and what it returns."""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+import torch
+from torch import Tensor
+
+from evoxels_nn.inputs import check_choice
+from evoxels_nn.training.grids import RecordedGrid
+from evoxels_nn.training.symmetries import Symmetries
+
+
+class Request(NamedTuple):
+    axes: str | None = None
+    dataset: str | None = None
+    fields: Sequence[str] | None = None
+
+    def chosen(self, present: Sequence[str]) -> list[str]:
+        for name in self.fields or ():
+            check_choice("field", name, present)
+        return list(self.fields or present)
+
+
+@dataclass
+class Trajectory:
+    times: np.ndarray
+    frame: tuple[int, ...]  # the shape of one, which for a state is (channels, *space)
+    read: Callable[[slice], Tensor]  # frames (time, *frame)
+    grid: RecordedGrid = field(default_factory=RecordedGrid)
+    symmetries: Symmetries | None = None
+    parameters: dict[str, Tensor] = field(default_factory=dict)  # coefficients of the equation
+    image: Callable[[], Tensor] | None = None
+    has_tested_symmetries: bool = False  # on the equation that made it
+    # Numbers and fields under another program's names, which only a surrogate asks for.
+    conditions: dict[str, Callable[[], Tensor]] = field(default_factory=dict)
+    channels: Sequence[str] = ()  # their names, if they are known
+    has_vectors: bool = False  # whose components a mirror or a turn would have to change
+    split: str | None = None  # "train", "validation" or "test", if the source says
+    number: int = 0  # its place among all that were read
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.frame[1:]
+
+
+class OpenPerProcess:
+    """An HDF5 handle must not cross into a worker process, so each opens its own."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._file, self._process = path, None, 0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.path,)
+
+    def read(self, name: str, *index: int | slice) -> Tensor:
+        if self._file is None or self._process != os.getpid():
+            self._file, self._process = h5py.File(self.path, "r"), os.getpid()
+        return as_values(self._file[name][index])  # type: ignore[index]
+
+
+def as_values(array: Any) -> Tensor:
+    """A floating-point tensor keeps its type. All else gets torch's default, as networks have."""
+    if isinstance(array, Tensor) and array.is_floating_point():
+        return array.detach().cpu()
+    array = array.cpu().numpy() if isinstance(array, Tensor) else array
+    if np.asarray(array).dtype.kind not in "fiub":
+        raise TypeError(f"Frames must hold real numbers, got {np.asarray(array).dtype}.")
+    kind = np.float64 if torch.get_default_dtype() == torch.float64 else np.float32
+    return torch.from_numpy(np.ma.filled(np.ma.array(array, kind, copy=True), np.nan))
+
+
+def evened(points: np.ndarray) -> np.ndarray | None:
+    """Evenly spaced points in float64, if those given differ from them by rounding alone."""
+    even = np.linspace(float(points[0]), float(points[-1]), len(points))
+    slack = 8 * np.finfo(np.float32).eps * np.abs(even).max()
+    return (
+        even if np.abs(even - points).max() <= min(slack, np.ptp(even) / 20 / len(even)) else None
+    )
+
+
+def stored_times(times: np.ndarray) -> np.ndarray:
+    even = evened(times)
+    return times.astype(float) if even is None else even
+
+
+def grid_of(coordinates: Sequence[np.ndarray]) -> RecordedGrid:
+    if any(len(points) < 2 for points in coordinates):
+        return RecordedGrid()
+    if any(evened(points) is None for points in coordinates):
+        return RecordedGrid(flaw="are unevenly spaced")
+    steps = [abs(float(x[-1]) - float(x[0])) / (len(x) - 1) for x in coordinates]
+    return RecordedGrid(tuple(float(f"{step:.6g}") for step in steps))
