@@ -1,16 +1,19 @@
-"""Trains surrogates for Cahn–Hilliard coarsening, and holds them against the plain solver.
+"""Trains surrogates, and holds them against the plain solver.
 
-python -m recipes.train_surrogates [unet hybrid fno hybrid_3d]
+python -m recipes.train_surrogates [missing_physics unet hybrid fno hybrid_3d]
 """
 
 import sys
 import time
+import warnings
 from functools import partial
 
 import torch
 from torch.utils.data import default_collate
 
 import evoxels_nn as enn
+from evoxels_nn.training import CoefficientFit, TrajectoryData
+from evoxels_nn.training.trainer import plain_trainer, quiet_lightning
 from recipes.benchmarks.clock import race
 from recipes.common import fit_and_test, make_data, report
 
@@ -77,6 +80,29 @@ def train(name, out="runs", data_options=(), fit_options=(), jumps=200):
     return report(name, metrics)
 
 
+def missing_physics(out="runs", data_options=(), fit_options=(), repeats=10):
+    """The hybrid against plain Cahn–Hilliard with D, ε and its wells fitted to the same data."""
+    source = make_data("ohta_kawasaki", out, data_options)
+    began = time.perf_counter()
+    run, metrics = fit_and_test("missing_physics", source, out, fit_options)
+    figures = {"hybrid": metrics["nrmse"], "persistence": metrics["persistence_nrmse"]}
+    figures["seconds"], horizon = time.perf_counter() - began, run.datamodule.horizon
+    for window in (3, horizon + 1):  # as the hybrid was trained, and as it is tested
+        data = TrajectoryData(source, window=window, horizon=horizon, batch_size=256)
+        step = enn.ETDRK(enn.CahnHilliard(free_energy=enn.laws.DoubleWell()), 1.0)
+        fit = CoefficientFit(step, ["diffusivity", "epsilon"], optimizer="lm")
+        with quiet_lightning(), warnings.catch_warnings(action="ignore"):
+            trainer = plain_trainer(2, "cpu", False)
+            trainer.fit(fit, data)
+            error = trainer.test(fit, data, verbose=False)[0]["test/nrmse"]
+        figures[f"solver fitted on windows of {window}"] = error
+    start = default_collate(list(run.datamodule.test))["frames"][:, 0]
+    with torch.no_grad():
+        frames = enn.Rollout(run.model.step, repeats * horizon, every=1)(start)
+    figures |= {"low": frames.min().item(), "high": frames.max().item()}
+    return report("missing physics", figures)
+
+
 if __name__ == "__main__":
-    for case in sys.argv[1:] or CASES:
-        train(case)
+    for case in sys.argv[1:] or ("missing_physics", *CASES):
+        missing_physics() if case == "missing_physics" else train(case)

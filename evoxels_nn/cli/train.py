@@ -27,6 +27,8 @@ from evoxels_nn.training import (
 from evoxels_nn.training.callbacks import results_folder
 from evoxels_nn.training.forecast import Forecast
 from evoxels_nn.training.trainer import accelerator_options, on_its_own
+from evoxels_nn.training.uncertainty import estimate
+from evoxels_nn.training.unknowns import Inventory
 from evoxels_nn.training.verdict import FAILURES
 
 _CSV_LOGGER = {
@@ -144,10 +146,10 @@ def _show_grid(command: Any) -> None:
 
 
 def _show_errors(fit: CoefficientFit, trainer: Trainer) -> None:
-    if not fit.reports_numbers():
+    if not any(unknown.name for unknown in Inventory(fit).few):
         return
     try:
-        found = fit.estimate_errors(trainer.datamodule)  # type: ignore[attr-defined]
+        found = estimate(fit, fit.own_data())
     except FAILURES as error:
         return fit.warn(f"There are no error bars, since a nudged prediction failed: {error}")
     assert found is not None

@@ -60,7 +60,10 @@ class Table:
         return [cells[k] if k < len(cells) else "" for _, cells in self._rows]
 
     def has_numbers(self, name: str) -> bool:
-        return _count(self._cells(name)) > 0
+        """Also if they have units or brackets, for `numbers` to refuse."""
+        return any(
+            re.fullmatch(r"[(+-]?[.,]?\d[\d.,]*([eE][-+]?\d+)?\D*", c) for c in self._cells(name)
+        )
 
     def numbers(self, name: str, may_lack: bool = True) -> np.ndarray:
         """NaN stands for an empty cell."""
@@ -116,8 +119,13 @@ def _cleaned(cell: str) -> str:
     return re.sub("[ '’]", "", cell) if _GROUPED.fullmatch(cell) else cell
 
 
+def _is_comment(cells: list[str]) -> bool:
+    """A spreadsheet's errors, such as #DIV/0!, are not."""
+    return cells[0].startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]?", cells[0])
+
+
 def _count(cells: list[str]) -> int:
-    return 0 if cells[0].startswith("#") else sum(bool(_NUMBER.fullmatch(c)) for c in cells)
+    return 0 if _is_comment(cells) else sum(bool(_NUMBER.fullmatch(c)) for c in cells)
 
 
 def _fitness(text: str, delimiter: str) -> float:
@@ -142,7 +150,7 @@ def _header(above: list[Row], first: list[str]) -> list[str] | None:
 def _is_data(cells: list[str], header: list[str] | None) -> bool:
     """Other rows are comments, notes of one cell, or the header again."""
     is_note = len(cells) == 1 and not cells[0][:1].isdigit()
-    return not (is_note or cells == header or cells[0].startswith("#"))
+    return not (is_note or cells == header or _is_comment(cells))
 
 
 def _certain_mark(cell: str) -> str | None:

@@ -16,7 +16,7 @@ from evoxels_nn.fields import VoxelFields, plots
 from evoxels_nn.fields.atomic import atomic_path
 from evoxels_nn.fields.tables import write_csv
 from evoxels_nn.training import pictures
-from evoxels_nn.training.uncertainty import curves_of
+from evoxels_nn.training.uncertainty import curves_of, estimate
 from evoxels_nn.training.verdict import FAILURES
 
 _SECONDS_BETWEEN_PICTURES = 10
@@ -123,7 +123,7 @@ class LawPlot(Callback):
         with torch.no_grad():
             curves = {name: f(u).cpu().numpy() for name, f in curves_of(module.step.pde).items()}
         with suppress(*FAILURES):  # which the fit itself reports
-            errors = module.estimate_errors(module.own_data(), quick=True)
+            errors = estimate(module, module.own_data(), quick=True)
             bands = {n: torch.stack(errors.band(n, u)).cpu().numpy() for n in curves if errors}
         publish(trainer, "laws", pictures.laws(u.cpu().numpy(), curves, bands))
 

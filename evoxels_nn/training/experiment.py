@@ -25,6 +25,7 @@ class Experiment(nn.Module):
     """The `start`, the `time` at which it holds, and how the states after it are observed."""
 
     start: Tensor
+    given: nn.Parameter | None  # the user's start, if the result is to be written back to it
 
     def __init__(
         self, pde: Equation, start: Start, time: float | None, observe: Observe | None
@@ -35,6 +36,7 @@ class Experiment(nn.Module):
         check_range("start", self.start)
         check_range("start_time", time)
         self.time, self.observe = time, _as_operator(observe, pde)
+        vars(self)["given"] = start if isinstance(start, nn.Parameter) else None  # not as its own
         self.shift: nn.Parameter | None = None
         self.unit = 1.0  # of the shift
 

@@ -12,8 +12,6 @@ import hashlib
 import json
 import warnings
 from collections.abc import Mapping, Sequence
-from functools import partial
-from itertools import combinations
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -33,6 +31,7 @@ from evoxels_nn.fields.formats.stored import check_version
 from evoxels_nn.inputs import as_count
 from evoxels_nn.training import draws, settings
 from evoxels_nn.training.data import EpochSampler
+from evoxels_nn.training.labels import Labeller
 from evoxels_nn.training.symmetries import Symmetries
 
 FORMAT, VERSION = "evoxels-nn/structures", 1
@@ -143,7 +142,7 @@ class StructureData(LightningDataModule):
             check_writable(self.path, 4 * self.count * int(np.prod(self.shape)))
         scans, is_quiet = self._scans(), not (self.trainer and self.trainer.progress_bar_callback)
         numbers = tqdm(range(self.count), "Solving", unit="structure", disable=is_quiet)
-        label = _Labeller(layer, self.trainer.strategy.root_device if self.trainer else "cpu")
+        label = Labeller(layer, self.trainer.strategy.root_device if self.trainer else "cpu")
         rows = [self._one(label, number, scans) for number in numbers]
         structures, values, gradients = (torch.cat(column) for column in zip(*rows, strict=True))
         found = Labelled(structures, values, gradients, label.symmetries(structures[:2]))
@@ -162,7 +161,7 @@ class StructureData(LightningDataModule):
             )
         return found
 
-    def _one(self, label: "_Labeller", number: int, scans: dict[int, Tensor]) -> tuple[Tensor, ...]:
+    def _one(self, label: Labeller, number: int, scans: dict[int, Tensor]) -> tuple[Tensor, ...]:
         random, kind = np.random.default_rng([self.seed, number]), number % len(self.structures)
         for _ in range(_MOST_BLOCKED):
             if kind in scans:
@@ -218,55 +217,6 @@ class _Samples(Dataset[dict[str, Any]]):
             fields = {name: move(x) for name, x in fields.items()}
         fields = {name: x.float().contiguous() for name, x in fields.items()}
         return fields | {"value": data.values[number], "index": number}
-
-
-class _Labeller:
-    def __init__(self, layer: nn.Module, device: torch.device | str) -> None:
-        self._layer, self._device = layer.to(device), device
-        self.doubts: list[str] = []
-
-    def __call__(self, structure: Tensor) -> tuple[Tensor, Tensor] | None:
-        """The value and its gradient, unless the structure is blocked."""
-        with torch.inference_mode(False), torch.enable_grad():
-            x = structure.to(self._device, torch.float32).contiguous().clone().requires_grad_()
-            value, doubts = self._solve(x)
-            if value == 0 or value.isinf():
-                return None
-            self.doubts += doubts[:1]
-            slope = torch.zeros_like(x)
-            if value.requires_grad:
-                slope = torch.autograd.grad(value.log().sum(), x)[0] * x.numel()
-        return value.detach().float().cpu(), slope.nan_to_num().clamp(-6e4, 6e4).half().cpu()
-
-    def _solve(self, x: Tensor) -> tuple[Tensor, list[str]]:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", AccuracyWarning)
-            value = self._layer(x)
-        if value.numel() != 1 or not value >= 0:
-            raise ValueError(
-                f"PropertyFit learns one positive number, and {type(self._layer).__name__} gave "
-                f"{value.item() if value.numel() == 1 else tuple(value.shape)}. Use a layer with "
-                'one axis, such as enn.Permeability(0) or enn.ElasticConstant("young", 0).'
-            )
-        doubts = [str(w.message) for w in caught if issubclass(w.category, AccuracyWarning)]
-        return value.reshape(1), doubts
-
-    @torch.no_grad()
-    def symmetries(self, structures: Tensor) -> Symmetries:
-        samples = structures.to(self._device, torch.float32).split(1)
-        values, shape = [self._solve(x)[0] for x in samples], structures.shape[2:]
-
-        def holds(move: Any) -> bool:
-            moved = (self._solve(move(x).contiguous())[0] for x in samples)
-            return all(abs(a / b - 1) < 1e-3 for a, b in zip(moved, values, strict=True))
-
-        axes = range(len(shape))
-        pairs = [(a, b) for a, b in combinations(axes, 2) if shape[a] == shape[b]]
-        pairs = [
-            (a, b) for a, b in pairs if holds(partial(torch.swapaxes, axis0=2 + a, axis1=2 + b))
-        ]
-        swaps = [list(axes)] if len(pairs) == 3 else [list(pair) for pair in pairs[:1]]
-        return Symmetries([], [a for a in axes if holds(partial(torch.flip, dims=[2 + a]))], swaps)
 
 
 def _scan(image: str | Path, phase: Any = None) -> Tensor:

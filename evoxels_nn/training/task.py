@@ -3,7 +3,8 @@
 import os
 import pickle
 import warnings
-from contextlib import AbstractContextManager
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -89,6 +90,19 @@ class Task(LightningModule):
     def unless_given(self, *defaults: Callback) -> list[Callback]:
         given = self.trainer.callbacks  # type: ignore[attr-defined]
         return [d for d in defaults if not any(isinstance(g, type(d)) for g in given)]
+
+    @contextmanager
+    def evaluating(self) -> Iterator[None]:
+        modes = {module: module.training for module in self.modules()}
+        self.eval()
+        try:
+            yield
+        finally:
+            for module, mode in modes.items():
+                module.training = mode
+
+    def on_device(self, batches: Iterable[Any]) -> Iterator[Any]:
+        return (self.transfer_batch_to_device(batch, self.device, 0) for batch in batches)
 
     def warn(self, message: str) -> None:
         if self._trainer is None or self.trainer.is_global_zero:

@@ -17,6 +17,7 @@ from evoxels_nn.training.nuisance import Nuisance
 from evoxels_nn.training.unknowns import Inventory
 
 _CORRELATED = 0.3  # of neighbouring residuals
+_MOST_EFFECTS = 2**25  # values × unknowns; of larger data, a part gives the errors
 _POTENTIALS = ("free_energy", "chemical_potential")
 
 
@@ -172,6 +173,26 @@ class Uncertainty:
         return "\n\n".join(tables)
 
     __repr__ = __str__
+
+
+def estimate(fit: Any, data: Any, quick: bool = False) -> Uncertainty | None:
+    """`None` if nothing has errors, or if they are to be `quick` and would not be."""
+    if data is None and getattr(fit._trainer, "train_dataloader", None) is None:
+        raise ValueError("There are no data yet. Fit first, or pass the fit's TrajectoryData.")
+    loader = data.in_order() if data else fit.trainer.train_dataloader
+    with torch.inference_mode(False), fit.evaluating():
+        inventory, batches, room = Inventory(fit), [], _MOST_EFFECTS
+        for batch in fit.on_device(loader):
+            batches.append(batch)
+            if (room := room - batch["frames"].numel() * max(len(inventory.few), 4)) <= 0:
+                break
+        if inventory.many and curves_of(fit.step.pde):
+            low, high = fit.visited(batches)
+            inventory.add_shapes_of_laws(fit.step.pde, torch.linspace(low, high, 64).to(fit.device))
+        if not inventory.few or (quick and inventory.many):
+            return None
+        share = sum(len(b["times"]) for b in batches) / len(loader.dataset) if room <= 0 else 1
+        return Uncertainty(Misfit(fit, batches), inventory, share)
 
 
 def curves_of(pde: torch.nn.Module) -> dict[str, Callable[[Tensor], Tensor]]:

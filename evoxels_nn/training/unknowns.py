@@ -76,7 +76,7 @@ class Inventory:
         many: all parameters that `few` leaves out, by name.
     """
 
-    def __init__(self, fit: Any, starts: dict[str, float]) -> None:
+    def __init__(self, fit: Any) -> None:
         self.few: list[Unknown] = []
         self.wholes: list[Unknown] = []
         self.many = {name: p for name, p in fit.named_parameters() if p.requires_grad}
@@ -84,7 +84,7 @@ class Inventory:
         for name, raw in (*pde.named_parameters(recurse=False), *fit.unknowns.items()):
             is_positive = name in fit.positive
             is_logarithm = is_positive and name in fit.unknowns
-            self._add(raw, name, starts.get(name, 0.0), is_logarithm, is_positive)
+            self._add(raw, name, fit.first_values.get(name, 0.0), is_logarithm, is_positive)
         for name, module in fit.predictors.items():
             if isinstance(module, PerPhase):
                 self._add(module.logarithms, name, float(module.values.detach().max()), True, True)

@@ -24,6 +24,7 @@ LINES = {
     "fit": TRAINING,
     "test": f"{TRAINING} --ckpt_path fitted/last.ckpt",
     "predict": f"{TRAINING} --ckpt_path fitted/last.ckpt",
+    "configs": "",
     "design": "--shape 12 12 --fraction 0.6 --surface-area 0.2 --tolerance 10 --iterations 10 "
     "--young 0.1 --permeability 1 --out designed",
     "reconstruct": "slice.tif --shape 8 8 8 --steps 2 --phase 1 --tortuosity 2 --tolerance 10 "
@@ -38,7 +39,7 @@ def every_command_runs():
     for command in COMMANDS:
         pretend_cuda.log.clear()
         assert main([command, *LINES[command].split(), "--device", "cuda"]) == 0, command
-        assert command == "info" or pretend_cuda.log["launch"] > 0, command
+        assert command in ("info", "configs") or pretend_cuda.log["launch"] > 0, command
 
 
 def masks_noise_and_grains_run():

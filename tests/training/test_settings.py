@@ -71,7 +71,7 @@ def test_a_fit_remembers_which_values_are_logarithms_and_resumes_with_a_new_dt(s
 
     path = saved(CoefficientFit(step(), ["gamma"], positive=[]))
     with pytest.warns(enn.AccuracyWarning, match="positive was"):
-        loaded = CoefficientFit.load_from_checkpoint(path, step=step(), learn=["gamma"])
+        loaded = CoefficientFit.load_from_checkpoint(path, step=step(), positive=None)
     assert loaded.step.pde.gamma == pytest.approx(0.7)
     resumed, data = CoefficientFit(step(0.5), ["gamma"], []), TrajectoryData(noise(1, 2, 1, 8, 8))
     with pytest.warns(enn.AccuracyWarning, match="dt was 1.0.*kept"):

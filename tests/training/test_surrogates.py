@@ -145,3 +145,25 @@ def test_an_offline_wandb_run_records_metrics_and_images(file, tmp_path):
     own = tmp_path / "runs" / "evoxels-nn" / run.name.rpartition("-")[2]
     assert {"validation.png", "config.yaml", "checkpoints"} <= {p.name for p in own.iterdir()}
     assert {p.name for p in (tmp_path / "runs").iterdir()} == {"evoxels-nn", "wandb"}
+
+
+def test_a_history_and_normalisation_learn_oscillators_of_unlike_sizes(make_trainer, tmp_path):
+    """One frame does not tell where an oscillator goes, but two do: uₙ₊₁ = 2 cos ω·uₙ − uₙ₋₁."""
+    waves = torch.cos(0.9 * torch.arange(10.0).view(10, 1, 1) + 7 * torch.rand(8, 1, 2, 16))
+    frames = torch.tensor([[1e5], [0.0]]) + torch.tensor([[1e3], [1e-4]]) * waves
+    errors = {}
+    for history in (1, 2):
+        step = NeuralStep(nn.Conv1d(2 * history, 2, 1), 1.0, history=history, normalise=True)
+        module, trainer = SurrogateFit(step, 0.1), make_trainer(max_epochs=10)
+        data = TrajectoryData(frames, horizon=4, batch_size=4)
+        trainer.fit(module, data)
+        errors[history] = trainer.test(module, data, verbose=False)[0]["test/vrmse"]
+    assert errors[2] < 0.05 < 0.5 < errors[1]
+    fresh = NeuralStep(nn.Conv1d(4, 2, 1), 1.0, history=2, normalise=True)
+    with pytest.raises(RuntimeError, match="has seen no data"):
+        fresh(frames[:, :2].flatten(1, 2))
+    fresh.load_state_dict(step.state_dict())
+    end = enn.Rollout(fresh, 3)(frames[:, :2].flatten(1, 2))
+    torch.testing.assert_close(end[:, 3], frames[:, 4, 1], rtol=0, atol=1e-5)
+    with pytest.raises(ValueError, match="needs frames dt=1 apart"):
+        make_trainer().fit(module, TrajectoryData(frames, times=range(0, 20, 2)))

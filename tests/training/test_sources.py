@@ -1,0 +1,190 @@
+"""Data as other programs store it."""
+
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch import nn
+from torch.utils.data import IterableDataset, TensorDataset
+
+import evoxels_nn as enn
+from evoxels_nn.cli import main
+from evoxels_nn.networks import NeuralStep
+from evoxels_nn.training import CoefficientFit, SurrogateFit, TrajectoryData, sources
+from tests.training import layouts
+
+FRAMES = np.random.default_rng(0).random((4, 6, 3, 8, 10), np.float32)
+LAST = np.moveaxis(FRAMES, 2, -1)
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def read(source, **request):
+    found = sources.read(source, sources.Request(**request))
+    return np.stack([t.read(slice(0, len(t.times))) for t in found]), found[-1]
+
+
+WRITERS = {
+    "well": lambda path, x: layouts.write_well(path, {"B": x[:, :, 0], "A": x[:, :, 1]}),
+    "arrays": lambda path, x: layouts.write_pdebench_arrays(
+        path, {"pressure": x[:, :, 1], "density": x[:, :, 0]}
+    ),
+    "groups": lambda path, x: layouts.write_pdebench_groups(path, np.moveaxis(x[:, :, :2], 2, -1)),
+}
+
+
+@pytest.mark.parametrize("layout", WRITERS)
+def test_a_public_layout_reads_whole_and_trains_from_a_config(layout, capsys):
+    WRITERS[layout]("a.hdf5", FRAMES)
+    frames, last = read("a.hdf5")
+    np.testing.assert_array_equal(frames, FRAMES[:, :, :2])
+    assert last.grid.spacing == (0.5, 0.5)
+    assert np.diff(last.times) == pytest.approx(0.01, rel=1e-4)
+    line = "fit --config configs/public_data.yaml --data.source a.hdf5 --model.step.dt 0.01"
+    assert main([*line.split(), "--trainer.max_epochs=1", "--model.step.network.width=2"]) == 0
+    step = SurrogateFit.load_from_checkpoint(next(Path().rglob("last.ckpt"))).step
+    assert step.network.head.weight.any()
+
+
+def test_the_well_has_vectors_constants_walls_and_its_own_split():
+    for name, part in {"train": slice(2), "valid": slice(2, 3), "test": slice(3, 4)}.items():
+        Path("set/data", name).mkdir(parents=True)
+        scalars = {"A": FRAMES[part, :, 0]}
+        layouts.write_well(f"set/data/{name}/a.hdf5", scalars, LAST[part, ..., 1:], walls=True)
+    frames, last = read("set", fields=["velocity", "A"])
+    np.testing.assert_array_equal(frames, FRAMES[:, :, [1, 2, 0]])
+    assert last.channels == ["velocity_x", "velocity_y", "A"]
+    data = TrajectoryData("set", augment=True, bc="periodic")
+    data.setup("fit")
+    assert data.train.trajectories[0].symmetries == ([0, 1], [], [])
+    window = data.test[0]
+    np.testing.assert_array_equal(window["frames"], FRAMES[3, :2])
+    assert window["conditions"]["F"] == 0.25
+    assert torch.equal(
+        window["conditions"]["depth"], torch.arange(8.0).view(1, 8, 1).expand(1, 8, 10)
+    )
+
+
+def test_a_fit_checks_the_wells_grid(make_trainer):
+    layouts.write_well("a.hdf5", {"A": FRAMES[:, :, 0]}, walls=True)
+
+    def fit(**grid):
+        module = CoefficientFit(enn.IMEX(enn.ReactionDiffusion(**grid), 1.0), ["diffusivity"])
+        make_trainer(max_epochs=0).fit(module, TrajectoryData("a.hdf5"))
+
+    fit(spacing=0.5, bc=("periodic", "neumann"))
+    with pytest.raises(ValueError, match=r"walls on the axes \[1\]"):
+        fit(spacing=0.5)
+    with h5py.File("a.hdf5", "a") as file:
+        file["dimensions/y"][1] = 0.1
+    with pytest.raises(ValueError, match="unevenly spaced"):
+        fit(spacing=0.5, bc="neumann")
+
+
+def test_pdebench_has_a_layout_for_flow_and_a_steady_one():
+    layouts.write_pdebench_flow("flow.h5", LAST)
+    np.testing.assert_array_equal(read("flow.h5")[0], FRAMES)
+    with h5py.File("darcy.hdf5", "w") as file:
+        file.update({"tensor": FRAMES[:, :1, 0], "nu": FRAMES[:, 0, 0], "x-coordinate": [0.0]})
+    with pytest.raises(ValueError, match="steady"):
+        read("darcy.hdf5")
+
+
+@given(st.permutations(range(5)).filter(lambda order: order.index(3) < order.index(4)))
+def test_an_array_may_have_its_axes_in_any_order(order):
+    axes = "".join("NTCYX"[k] for k in order)
+    np.testing.assert_array_equal(read(FRAMES.transpose(order), axes=axes)[0], FRAMES)
+
+
+class Stream(IterableDataset):
+    def __iter__(self):
+        for k, one in enumerate(FRAMES):
+            yield {"frames": one, "times": np.arange(6) ** 2, "parameters": {"gamma": float(k)}}
+
+
+def test_arrays_fields_and_datasets_give_the_same_frames():
+    named = dict(zip("uvw", np.moveaxis(FRAMES, 2, 0), strict=True))
+    np.save("a.npy", LAST)
+    with h5py.File("a.h5", "w") as file:
+        file.update(named)
+    pairs = TensorDataset(torch.zeros(4), torch.tensor(LAST))
+    for source, request in [
+        (FRAMES.astype(">f8"), {}),
+        (list(FRAMES), {}),
+        (named, {}),
+        ("a.npy", {"axes": "NTYXC"}),
+        ("a.h5", {"axes": "NTYX", "fields": ["u", "v", "w"]}),
+        (TensorDataset(torch.tensor(FRAMES)), {}),
+        (pairs, {"dataset": "1", "axes": "TYXC"}),
+        (Stream(), {}),
+    ]:
+        frames, last = read(source, **request)
+        assert frames.dtype == np.float32
+        np.testing.assert_array_equal(frames, FRAMES)
+    assert (last.times[-1], last.parameters) == (25, {"gamma": 3})
+    with pytest.raises(ValueError, match='dataset="1"'):
+        read(pairs)
+    series = {name: x[0, :, None] for name, x in named.items()}
+    enn.VoxelFields(series, shape=(8, 10), times=range(6)).save("one.h5")
+    np.testing.assert_array_equal(read("one.h5", fields=["w", "u"])[0], FRAMES[:1, :, [2, 0]])
+
+
+@pytest.mark.parametrize(
+    ("frames", "remedy"),
+    [
+        (LAST[..., :1], '"NTYXC"'),
+        (FRAMES[:, :, 0], '"NTYX"'),
+        (FRAMES[0, :, :1], r"frames\[None\]"),
+    ],
+)
+def test_a_wrong_layout_is_named(frames, remedy, make_trainer):
+    fit = CoefficientFit(enn.IMEX(enn.CahnHilliard(), 1.0), ["gamma"])
+    for module in (fit, SurrogateFit(NeuralStep(nn.Conv2d(1, 1, 1), 1.0))):
+        with pytest.raises(ValueError, match=f"are read as .*{remedy}"):
+            make_trainer(max_epochs=1).fit(module, TrajectoryData(frames))
+
+
+CURVES = {
+    "plain": "0,-1.5\n2.5,\n1000,1234.25\n",
+    "german": "sep=;\r\nMessung 3;;\r\n\r\nZeit;U;Notiz\r\ns;V;\r\n0;−1,5;neu\r\n2,5;#NV;\r\n1.000;1.234,25;\r\n",
+    "pandas": ",value,Time (s)\n0,-1.5,0\n1,NaN,2.5\n2,1234.25,1e3\n",
+    "numpy": "# t value\n0.0  -1.5\n2.5  nan\n1000.0  1.23425e+03\n# the end\n",
+    "quoted": '"time","value"\n"0","-1.5"\n"2.5",""\n"1,000","1,234.25"\n,\n',
+    "tabs": "T\ttime\n-1,5\t0\n\t2,5\n1 234,25\t1 000\n",
+}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("style", CURVES)
+def test_a_curve_reads_alike_however_it_was_saved(style, encoding):
+    Path("a.CSV").write_bytes(CURVES[style].encode(encoding))
+    values, curve = read("a.CSV")
+    assert curve.times.tolist() == [0, 2.5, 1000]
+    np.testing.assert_array_equal(values.flatten(), [-1.5, np.nan, 1234.25])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("t,v\n0,5,1,2\n", "line 2 has more cells"),
+        ("t,v\n0,1\n1,2\nTotal,3\n", "line 4: 'Total'"),
+        ("t,v,w\n0,1,(2)\n1,2,(3)\n", r"line 2: '\(2\)'"),
+        ("t,v,w\n#DIV/0!,1,2\n1,2,3\n", "line 2"),
+        ("t;v\n0;1.5\n1;2,5\n2;3.5\n", "line 3: '2,5'"),
+        ('t,v\n0,"1,234"\n', "decimals or thousands"),
+        ("t,v\n0,1\n2,1\n1,1\n", "line 4: the times"),
+        ("time,v\n00:00:01,1\n", "no row with two numbers"),
+        ("time,v,w\n00:00:01,1,2\n", "'00:00:01'"),
+    ],
+)
+def test_a_doubtful_curve_is_refused(text, message):
+    Path("a.csv").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        read("a.csv")
