@@ -182,7 +182,9 @@ class StructureData(LightningDataModule):
         self._first_step = state_dict["step"]
 
     def _loader(self, samples: "_Samples", **options: Any) -> Any:
-        return DataLoader(samples, self.batch_size, generator=torch.Generator(), **options)
+        return DataLoader(
+            samples, batch_size=self.batch_size, generator=torch.Generator(), **options
+        )
 
     def train_dataloader(self) -> Any:
         sampler = EpochSampler(self.train, self.trainer, self.seed, self._first_step)

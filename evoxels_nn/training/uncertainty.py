@@ -225,8 +225,9 @@ def _correlated(linear: Linearisation, echo: Tensor | None) -> list[str]:
         return []
     return [
         f"The errors are too small: neighbouring residuals are correlated "
-        f"({found[excess.argmax()]:.2f}), so they are no independent noise. The equation or the "
-        "observation may miss something, dt may be too large, or the noise is blurred."
+        f"({found[excess.argmax()]:.2f}), so they are no independent noise. The fit may have "
+        "ended in a false minimum: try other first values. Or the equation or the observation "
+        "misses something, dt is too large, or the noise is blurred."
     ]
 
 

@@ -35,7 +35,7 @@ def saved(make_trainer, tmp_path):
 
 
 def hybrid():
-    solver = models.layers()[0]
+    solver = enn.Rollout(enn.IMEX(enn.CahnHilliard(mobility=enn.laws.Neural(2)), 0.1), 3)
     return SurrogateFit(HybridStep(solver, UNet(2, width=2), scale=0.1), pde=solver.step.pde)
 
 
@@ -101,12 +101,12 @@ def test_every_exported_module_can_be_described(package):
 def test_what_a_checkpoint_cannot_build_is_asked_for(saved):
     step = NeuralStep(nn.Conv2d(1, 1, 1), 1.0)
     path = saved(SurrogateFit(step, pde=enn.CahnHilliard(mobility=torch.abs)))
-    with pytest.raises(TypeError, match="step holds a Conv2d.*step="):
+    with pytest.raises(TypeError, match=r"step holds a Conv2d.*step="):
         SurrogateFit.load_from_checkpoint(path)
     assert SurrogateFit.load_from_checkpoint(path, step=step).step is step
     with pytest.raises(TypeError, match="is of a SurrogateFit"):
         CoefficientFit.load_from_checkpoint(path)
-    with pytest.raises(TypeError, match="did not describe.*step="):
+    with pytest.raises(TypeError, match=r"did not describe.*step="):
         CoefficientFit.load_from_checkpoint(Path(models.__file__).with_name("v1") / "fit.ckpt")
     path = saved(CoefficientFit(NEEDED["step"], ["gamma"], observe=lambda u: u, start=U))
     with pytest.raises(TypeError, match="observe holds a function"):

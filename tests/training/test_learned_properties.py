@@ -87,7 +87,7 @@ def test_augmented_labels_are_those_of_the_solver(layer):
         patch.setattr("evoxels_nn.properties.flow.layers._TOLERATED", 9)
         value = layer(structure)
     slope = 256 * torch.autograd.grad(value.log(), structure)[0][0]
-    assert value.item() == pytest.approx(sample["value"], rel=1e-3)
+    assert value.item() == pytest.approx(sample["value"].item(), rel=1e-3)
     assert (slope - sample["gradient"]).norm() < 0.03 * slope.norm()
 
 

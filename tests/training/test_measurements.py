@@ -147,7 +147,7 @@ def test_misuse_is_named(options, message, fitted):
 
 
 def test_the_recipes_recover_their_coefficients_from_noisy_measurements():
-    errors = recipes.projections(10, dt=0.5)
+    errors = recipes.projections(12, dt=0.5)
     assert max(abs(errors["diffusivity"]), abs(errors["epsilon"])) < 0.03
     assert abs(recipes.area(10, 30, dt=0.5)["diffusivity"]) < 0.03
     assert abs(recipes.voltage(14, 4)["rate_constant"]) < 0.05

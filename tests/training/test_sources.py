@@ -1,5 +1,6 @@
 """Data as other programs store it."""
 
+import shutil
 from pathlib import Path
 
 import h5py
@@ -75,17 +76,19 @@ def test_the_well_has_vectors_constants_walls_and_its_own_split():
 def test_a_fit_checks_the_wells_grid(make_trainer):
     layouts.write_well("a.hdf5", {"A": FRAMES[:, :, 0]}, walls=True)
 
-    def fit(**grid):
+    shutil.copy("a.hdf5", "uneven.hdf5")
+
+    def fit(path="a.hdf5", **grid):
         module = CoefficientFit(enn.IMEX(enn.ReactionDiffusion(**grid), 1.0), ["diffusivity"])
-        make_trainer(max_epochs=0).fit(module, TrajectoryData("a.hdf5"))
+        make_trainer(max_epochs=0).fit(module, TrajectoryData(path))
 
     fit(spacing=0.5, bc=("periodic", "neumann"))
     with pytest.raises(ValueError, match=r"walls on the axes \[1\]"):
         fit(spacing=0.5)
-    with h5py.File("a.hdf5", "a") as file:
+    with h5py.File("uneven.hdf5", "a") as file:
         file["dimensions/y"][1] = 0.1
     with pytest.raises(ValueError, match="unevenly spaced"):
-        fit(spacing=0.5, bc="neumann")
+        fit("uneven.hdf5", spacing=0.5, bc="neumann")
 
 
 def test_pdebench_has_a_layout_for_flow_and_a_steady_one():
@@ -153,7 +156,8 @@ def test_a_wrong_layout_is_named(frames, remedy, make_trainer):
 
 CURVES = {
     "plain": "0,-1.5\n2.5,\n1000,1234.25\n",
-    "german": "sep=;\r\nMessung 3;;\r\n\r\nZeit;U;Notiz\r\ns;V;\r\n0;−1,5;neu\r\n2,5;#NV;\r\n1.000;1.234,25;\r\n",
+    "german": "sep=;\r\nMessung 3;;\r\n\r\nZeit;U;Notiz\r\ns;V;\r\n"
+    "0;−1,5;neu\r\n2,5;#NV;\r\n1.000;1.234,25;\r\n",
     "pandas": ",value,Time (s)\n0,-1.5,0\n1,NaN,2.5\n2,1234.25,1e3\n",
     "numpy": "# t value\n0.0  -1.5\n2.5  nan\n1000.0  1.23425e+03\n# the end\n",
     "quoted": '"time","value"\n"0","-1.5"\n"2.5",""\n"1,000","1,234.25"\n,\n',
