@@ -12,11 +12,21 @@ import pytest
 
 import evoxels_nn as enn
 from evoxels_nn.cli import main
-from recipes import design, learn_coefficients, own_equations, reconstruction, train_surrogates
+from recipes import (
+    design,
+    learn_coefficients,
+    learn_property,
+    own_equations,
+    reconstruction,
+    train_surrogates,
+)
+from recipes.benchmarks import learned_property
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SHORT = ["--trainer.max_epochs=1", "--trainer.limit_train_batches=2"]
+FEW_STRUCTURES = ["--data.shape=[16,16,16]", "--data.count=10"]
+FEW_TRAJECTORIES = ["--shape", "16", "16", "--trajectories=3"]
 
 
 @pytest.fixture(autouse=True)
@@ -48,6 +58,10 @@ def test_the_python_on_each_page_runs_and_prints_what_it_says(page, capsys):
 
 def shrink(arguments):
     """Later options win, so these cut the work and leave the rest of the command as shown."""
+    if "configs/permeability.yaml" in arguments:
+        return [*SHORT, *FEW_STRUCTURES]
+    if "configs/data/ohta_kawasaki.yaml" in arguments:  # whose times the surrogate must fit
+        return FEW_TRAJECTORIES
     return {
         "generate": ["--shape", "16", "16", "--trajectories=3", "--every=2", "--warmup=2"],
         "fit": SHORT,
@@ -75,7 +89,7 @@ def run_commands(text):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
-@pytest.mark.filterwarnings("ignore:Pores are too narrow")  # as those of the small scan are
+@pytest.mark.filterwarnings("ignore:.*Pores are too narrow")  # as those of the small scan are
 def test_the_commands_and_links_on_each_page_work(page):
     run_commands("".join(blocks(page, "sh")))
     for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
@@ -83,7 +97,7 @@ def test_the_commands_and_links_on_each_page_work(page):
 
 
 @pytest.mark.parametrize(
-    "command", ["info", "measure", "simulate", "generate", "design", "reconstruct"]
+    "command", ["info", "measure", "simulate", "generate", "design", "reconstruct", "configs"]
 )
 @pytest.mark.filterwarnings("ignore:Pores are too narrow")  # as those of the small scan are
 def test_the_examples_in_each_help_work(command):
@@ -137,6 +151,49 @@ def test_surrogate_recipes_conserve_mass(name):
     figures = train_surrogates.train(name, "runs", data, [*SHORT, "--data.horizon=2"], jumps=3)
     assert np.isfinite(figures["nrmse"])
     assert figures["mass drift"] < 1e-6
+
+
+def test_the_recipe_for_missing_physics_stays_bounded():
+    data, short = [*FEW_TRAJECTORIES, "--frames=4"], [*SHORT, "--data.horizon=3"]
+    figures = train_surrogates.missing_physics("runs", data, short, repeats=2)
+    assert -0.1 < figures["low"] < figures["high"] < 1.1
+    assert figures["solver fitted on windows of 4"] < figures["persistence"]
+
+
+@pytest.mark.filterwarnings("ignore::evoxels_nn.AccuracyWarning")  # it has seen next to nothing
+def test_the_recipes_for_a_learned_property_run(monkeypatch):
+    for name, value in {"DATA": Path(), "SCANS": {"scan.tif": 0}, "CROPS": 1}.items():
+        monkeypatch.setattr(learn_property, name, value)
+    surrogate, figures = learn_property.learn("short", options=[*SHORT, *FEW_STRUCTURES])
+    assert 0 < figures["error on scan.tif"] < np.inf
+    assert learn_property.design(surrogate, iterations=10)["iterations with the network"] <= 10
+    assert learned_property.speed(surrogate, 2, 1)["solver, ms"] > 0
+
+
+def test_the_packaged_configs_serve_where_there_is_no_copy(capsys):
+    shutil.rmtree("configs")
+    assert main(["configs"]) == 0
+    assert "configs/data/laws.yaml" in capsys.readouterr().out
+    options = ["--config=configs/simulate.yaml", "--steps=1", "--out=run"]
+    assert main(["simulate", "scan.tif", *options]) == 0
+    assert main(["configs", "--out=mine"]) == 0
+    assert all(path.read_text().startswith("# ") for path in Path("mine").rglob("*.yaml"))
+    assert main(["configs", "--out=mine"]) == 2
+
+
+def test_a_curve_from_a_spreadsheet_gives_a_table_and_a_mistake_gives_one_line(capsys):
+    start = enn.synthetic.gaussian_field((24, 24), 0.5, 1.5).tensor()
+    start = enn.Rollout(enn.IMEX(enn.CahnHilliard(), 0.5), 4, startup=6)(start)
+    enn.VoxelFields(start[0, 0].numpy()).save("start.tif")
+    frames = enn.Rollout(enn.ETDRK(enn.CahnHilliard(), 0.5), 16, every=2)(start)[0]
+    rows = [f"{t};{a:.6f}" for t, a in enumerate(enn.SurfaceArea(periodic=True)(frames), 1)]
+    Path("area.csv").write_text("\n".join(["Time (s);Area", *rows, ""]).replace(".", ","))
+    line = ["fit", "--config=configs/surface_area.yaml", "--data.source=area.csv"]
+    assert main(line) == 2
+    assert re.search(r"error: Measurements offer no state.*\n$", capsys.readouterr().err)
+    assert main([*line, "--model.start=start.tif"]) == 0
+    (table,) = Path().rglob("uncertainty.csv")
+    assert float(table.read_text().splitlines()[1].split(",")[1]) == pytest.approx(1, rel=2e-3)
 
 
 def test_the_recipes_of_own_equations_conserve_and_form_their_patterns():

@@ -75,6 +75,16 @@ class _Command(LightningCLI):
             for key, value in accelerator_options(config.device).items():
                 config.trainer[key] = value
 
+    def instantiate_classes(self) -> None:
+        """The parser buries a constructor's own message under a dump of the whole config."""
+        try:
+            super().instantiate_classes()
+        except ValueError as error:
+            cause: BaseException = error
+            while "Does not validate against any" in str(cause) and cause.__cause__:
+                cause = cause.__cause__
+            raise cause from cause.__cause__
+
     def instantiate_trainer(self, **options: Any) -> Trainer:
         given: Any = self.config_init[str(self.subcommand)].trainer
         plugins = given.plugins if isinstance(given.plugins, list) else [given.plugins]

@@ -60,6 +60,8 @@ class Task(LightningModule):
         )
 
     def on_fit_start(self) -> None:
+        # Lightning takes an empty list, its own sign for no validation data, for a mistake.
+        warnings.filterwarnings("ignore", "Total length of `list` across ranks is zero")
         theme = getattr(self.trainer.progress_bar_callback, "theme", None)
         if theme is not None and theme.metrics_format == ".3f":  # which shows most losses as 0.000
             self.trainer.progress_bar_callback.theme = replace(theme, metrics_format=".4g")  # type: ignore[union-attr]

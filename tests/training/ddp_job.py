@@ -1,6 +1,6 @@
 """Saves the first gradients of a checkpointed fit, from one process and from two on loopback.
 
-The two then train a reconstruction, through its correction.
+They also fit by Levenberg–Marquardt. The two then train a reconstruction, through its correction.
 """
 
 import os
@@ -41,6 +41,20 @@ if __name__ == "__main__":
             logger=False,
             enable_checkpointing=False,
         ).fit(fit, TrajectoryData(frames, batch_size=4 // devices, validation=0, test=0))
+        truth = enn.IMEX(enn.ReactionDiffusion(0.7), 1.0)
+        frames = torch.stack([frames[:, 0], truth(frames[:, 0]) + 0.03 * frames[:, 1]], 1)
+        fit = CoefficientFit(
+            enn.IMEX(enn.ReactionDiffusion(), 1.0), ["diffusivity"], optimizer="lm"
+        )
+        Trainer(
+            accelerator="cpu",
+            devices=devices,
+            strategy="ddp" if devices > 1 else "auto",
+            max_epochs=2,
+            logger=False,
+            enable_checkpointing=False,
+        ).fit(fit, TrajectoryData(frames, batch_size=1, validation=0, test=0))
+        torch.save(fit.step.pde.diffusivity, f"{sys.argv[1]}/lm-{devices}-{fit.global_rank}.pt")
     model = Reconstruction(
         enn.synthetic.gaussian_field((24, 24), length=1.0), batch_size=1, width=2
     )

@@ -7,7 +7,7 @@ from torch import nn
 
 import evoxels_nn as enn
 from evoxels_nn.cli import main
-from evoxels_nn.design import Design, Match, Voxels
+from evoxels_nn.design import Design, Match, Minimise, Voxels
 from evoxels_nn.networks import PropertyNet
 from evoxels_nn.training import PropertyFit, StructureData
 
@@ -65,11 +65,13 @@ def test_a_design_is_steered_by_the_network_and_judged_by_the_solver(trained):
     fit = fit_of(enn.Tortuosity())
     fit.load_state_dict(trained[0].state_dict())
     fit.surrogate.level += 0.3  # so that the network alone would be far off
-    objective, solves = Match(fit, 1.6), []
-    objective.layer.register_forward_hook(lambda *_: solves.append(1))
+    objective = Match(fit, 1.6)
     result = Design(Voxels((16, 16)), [objective], 0.7, iterations=100).run()
     assert enn.Tortuosity()(result.labels.float()) == pytest.approx(1.6, rel=0.02)
-    assert len(solves) <= len(result.history)
+    far, solves = Minimise(fit), []
+    far.layer.register_forward_hook(lambda *_: solves.append(1))
+    history = Design(Voxels((16, 16)), [far], 0.7, iterations=20).run().history
+    assert 0 < len(solves) < len(history) / 2
     assert torch.equal(
         objective._estimate.surrogate.network.head.weight, fit.surrogate.network.head.weight
     )

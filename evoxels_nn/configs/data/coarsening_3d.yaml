@@ -1,3 +1,4 @@
+# Coarsening of volumes, for the hybrid_3d surrogate.
 out: runs/data/coarsening_3d.h5
 step:
   class_path: evoxels_nn.ETDRK

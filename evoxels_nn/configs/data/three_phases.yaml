@@ -1,4 +1,5 @@
 # Concentration waves that decay in crops of a fuel-cell anode with a diffusivity per phase.
+# The scan is not part of the package: set image to one of your own.
 out: runs/data/three_phases.h5
 step:
   class_path: evoxels_nn.RungeKutta

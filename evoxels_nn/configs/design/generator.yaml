@@ -1,4 +1,5 @@
 # A generator for any fraction and tortuosity in these ranges, close to a slice of sandstone.
+# The scan is not part of the package: set reference to one of your own.
 parametrisation:
   class_path: evoxels_nn.design.Generator
   init_args:

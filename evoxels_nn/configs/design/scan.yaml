@@ -1,4 +1,5 @@
 # Lowers the tortuosity of a battery cathode's pores, at their own porosity and surface area.
+# The scan is not part of the package: set start to one of your own.
 parametrisation:
   class_path: evoxels_nn.design.Voxels
   init_args:
