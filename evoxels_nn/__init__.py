@@ -26,6 +26,7 @@ from evoxels_nn.errors import (
 )
 from evoxels_nn.fields import VoxelFields, synthetic
 from evoxels_nn.grid import Dirichlet, Neumann, Robin
+from evoxels_nn.grid.split_call import split_mean
 from evoxels_nn.properties import (
     CharacteristicLength,
     ChordLengths,
@@ -101,6 +102,7 @@ __all__ = [
     "VolumeFraction",
     "VoxelFields",
     "laws",
+    "split_mean",
     "synthetic",
     "verify",
 ]

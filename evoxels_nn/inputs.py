@@ -28,12 +28,22 @@ def has_data(tensor: Tensor) -> bool:
     return type(tensor) in (Tensor, nn.Parameter) or tensor.untyped_storage().device.type != "meta"
 
 
+def is_split(value: object) -> bool:
+    """Whether it is a DTensor. Importing that class would take a second."""
+    return isinstance(value, Tensor) and hasattr(value, "device_mesh")
+
+
 def as_state(u: Tensor, owner: str, channels: int | None) -> Tensor:
     """Return `u` as a contiguous float32 or float64 `(batch, channels, *space)`."""
     if not isinstance(u, Tensor):
         raise TypeError(
             f"{owner} expects a torch.Tensor, got {type(u).__name__}. "
             "Convert it with torch.as_tensor(u) or VoxelFields.tensor()."
+        )
+    if is_split(u):
+        raise TypeError(
+            f"{owner} cannot work on a split volume, and will not gather it. If it fits one "
+            "process, pass u.full_tensor(). docs/many-processes.md lists the layers that can."
         )
     if not 3 <= u.ndim <= 5 or channels not in (None, u.shape[1]):
         raise ValueError(
@@ -134,6 +144,8 @@ def check_range(name: str, value: object, sign: str | None = None) -> None:
         for entry in value:
             check_range(name, entry, sign)
         return
+    if is_split(value) and has_data(value):  # type: ignore[arg-type]
+        value = _extremes_of_all_ranks(value)
     if isinstance(value, Tensor) and has_data(value) and value.numel() and not value.is_complex():
         values = torch.func.debug_unwrap(value.detach())  # under vmap, those of all mapped calls
         low, high = float(values.min()), float(values.max())
@@ -146,6 +158,12 @@ def check_range(name: str, value: object, sign: str | None = None) -> None:
     if (sign == "positive" and low <= 0) or (sign == "non-negative" and low < 0):
         bound = "above 0" if sign == "positive" else "of 0 or more"
         raise ValueError(f"{name} must be {sign}, got {low:g}. Give a value {bound}.")
+
+
+def _extremes_of_all_ranks(split: Any) -> Tensor:
+    """NaN counts as infinity here, since gloo's maximum would drop it."""
+    values = split.detach().double().nan_to_num(math.inf, math.inf, -math.inf)
+    return torch.stack([values.min().full_tensor(), values.max().full_tensor()])
 
 
 def store(module: nn.Module, name: str, value: Any) -> None:
@@ -188,6 +206,11 @@ def broadcastable(name: str, value: Any, u: Tensor, *, fields: bool = True) -> T
         raise TypeError(
             f"{name} must be a real number or tensor, got {type(value).__name__}. "
             "Convert it with float() or torch.as_tensor()."
+        )
+    if is_split(value):
+        raise TypeError(
+            f"{name} is a DTensor of shape {tuple(value.shape)}, which is not split like the "
+            "state. Give both the same axes, the same mesh and Shard(2)."
         )
     value = value.to(device=u.device, dtype=u.dtype)
     if value.ndim == 0:

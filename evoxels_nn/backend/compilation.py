@@ -44,12 +44,14 @@ class Compiler:
     """Chooses between a function and its compiled form, for the `passes` of one call on `u`.
 
     `kind` names whatever, beyond the shape, dtype and device of `u`, leads to different code.
+    The ranks of a split volume must `agree`, since compiled code communicates less.
     """
 
     mode: Compiled
     u: Tensor
     kind: Hashable = None
     passes: float = 1
+    agree: Callable[[bool], bool] | None = None
 
     def choose(self, function: Callable[..., Any], calls: float = 1) -> Callable[..., Any]:
         """`calls` says how often one pass runs `function`, weighted by its cost."""
@@ -58,9 +60,11 @@ class Compiler:
             return function
         key = (function, shape_but_batch(u), u.dtype, u.device, torch.is_grad_enabled(), self.kind)
         variant = _variants.setdefault(key, _Variant(function, key))
-        if self.mode == "auto" and not variant.pays(costs.eager_work(u) * calls * self.passes):
+        agree, work = self.agree or bool, costs.eager_work(u) * calls * self.passes
+        if self.mode == "auto" and not agree(variant.pays(work)):
             return function
-        if not (u.is_cpu and variant.compiled is None and find_compiler() is None):
+        if agree(not (u.is_cpu and variant.compiled is None and find_compiler() is None)):
+            variant.is_shared = self.agree is not None
             return variant.run_compiled if self.mode is True else variant.compiled_or_eager
         if self.mode is True:
             raise RuntimeError(
@@ -84,6 +88,7 @@ class _Variant:
     key: tuple[Any, ...]
     work: float = 0.0
     failed: bool = False
+    is_shared: bool = False  # between the ranks of a split volume
     compiled: Callable[..., Any] | None = None
 
     def pays(self, work: float) -> bool:
@@ -128,6 +133,9 @@ class _Variant:
             try:
                 return self.run_compiled(*arguments)
             except failures() as error:
+                if self.is_shared and is_from_backend(error):  # the others may have succeeded
+                    error.add_note("On a split volume, pass compiled=False to do without.")
+                    raise
                 result = self.function(*arguments)  # a mistake in the input raises its own error
                 self.failed = True
                 reason = str(error).strip().partition("\n")[0]

@@ -34,7 +34,7 @@ def gradient(scalar: Callable[[Tensor], Tensor], u: Tensor) -> Tensor:
 def _eager_gradient(scalar: Callable[[Tensor], Tensor], u: Tensor) -> Tensor:
     recording = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.enable_grad(), _saved_until_done(recording):
-        seed = u.new_zeros((), requires_grad=True)
+        seed = new_seed(u)
         argument = u.view_as(u) if recording and u.requires_grad else _detached(u) + seed
         value = scalar(argument)
         if not value.requires_grad:
@@ -42,6 +42,24 @@ def _eager_gradient(scalar: Callable[[Tensor], Tensor], u: Tensor) -> Tensor:
         leaves = (getattr(node, "variable", seed) for node in _nodes(value))
         matters = recording and (u.requires_grad or any(leaf is not seed for leaf in leaves))
         return torch.autograd.grad(value, argument, create_graph=matters, materialize_grads=True)[0]
+
+
+def new_seed(like: Tensor) -> Tensor:
+    """A zero which, added to a tensor, has autograd follow it. Nobody reads its own gradient."""
+    seed = like.new_zeros((), requires_grad=True)
+    vars(seed)["is_seed"] = True
+    return seed
+
+
+def leaves_beyond(result: Tensor, seen: set[Any]) -> Iterator[Tensor]:
+    """The tensors that get a gradient from `result`, other than through `seen`, which grows."""
+    pending: list[Any] = [result.grad_fn]
+    while pending:
+        if (node := pending.pop()) is not None and node not in seen:
+            seen.add(node)
+            pending += [earlier for earlier, _ in node.next_functions]
+            if hasattr(node, "variable") and not hasattr(node.variable, "is_seed"):
+                yield node.variable
 
 
 def _detached(u: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from evoxels_nn.backend import rolls
 from evoxels_nn.backend.buffers import adopt
+from evoxels_nn.backend.distributed import ordering
 
 # By default Inductor stores any long expression. On the CPU a stencil is cheaper to finish in
 # registers; on a GPU that spills them, or reads more.
@@ -81,11 +82,19 @@ def inductor(graph: torch.fx.GraphModule, inputs: list[Any]) -> Any:
     )
     with _complete_cache_key(on_cpu), _saved_tensors_kept():
         if not (whole and each and "inner_compile" in inspect.signature(whole).parameters):
+            ordering.refuse_exchanges(graph)
             return torch._inductor.compile(graph, inputs, _scalar_row_ends())
         if not on_cpu:
-            return whole(graph, inputs)
+            return whole(graph, inputs, inner_compile=_compile_for_gpu)
         with _lending_allocator():  # code from the disk cache loads here
             return whole(graph, inputs, inner_compile=_compile_for_cpu, config_patches=_tuning())
+
+
+def _compile_for_gpu(graph: torch.fx.GraphModule, *arguments: Any, **options: Any) -> Any:
+    from torch._inductor.compile_fx import compile_fx_inner
+
+    ordering.chain_exchanges(graph)
+    return compile_fx_inner(graph, *arguments, **options)
 
 
 def _compile_for_cpu(graph: torch.fx.GraphModule, *arguments: Any, **options: Any) -> Any:
@@ -93,6 +102,7 @@ def _compile_for_cpu(graph: torch.fx.GraphModule, *arguments: Any, **options: An
     from torch._inductor import config
     from torch._inductor.compile_fx import compile_fx_inner
 
+    ordering.chain_exchanges(graph)
     safety = {} if all(map(_loads_without_mask, graph.graph.nodes)) else _scalar_row_ends()
     with (
         config.patch(safety | _for_searches(graph)),  # type: ignore[attr-defined]
@@ -140,7 +150,8 @@ def _complete_cache_key(on_cpu: bool) -> AbstractContextManager[Any]:
     One is our adjustments. The other is the CPU's vector width: a loop written for one width and
     built for another skips values or writes past its buffer.
     """
-    adjustments = b"".join(Path(file).read_bytes() for file in (__file__, rolls.__file__))
+    files = __file__, rolls.__file__, ordering.__file__
+    adjustments = b"".join(Path(file).read_bytes() for file in files)
     tag = hashlib.sha256(adjustments).hexdigest()
     if on_cpu:
         tag += f"{torch.backends.cpu.get_cpu_capability()} {rolls.is_supported()}"

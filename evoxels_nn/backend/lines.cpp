@@ -190,7 +190,7 @@ struct Kernel {
   }
 };
 
-// What native.py knows of one axis.
+// What native.py knows of one axis. The last may have no plan, and then stays as it is.
 struct Axis {
   int64_t n, height;
   const int32_t* plan;
@@ -216,7 +216,9 @@ void transform(T* in, T* out, int64_t values, const Axis* axes, int64_t count, i
       along(axes[1], axes[0].n, out + start, out + start, some, team);
     }
   };
-  if (count == 1) {
+  if (!axes[0].plan) {
+    along(axes[1], axes[0].n, in, out, values, threads);
+  } else if (count == 1) {
     along(axes[0], 1, in, out, values, threads);
   } else if (planes < 8 * threads || values <= 16384) {  // too few to deal out evenly
     last_two(0, planes, threads);

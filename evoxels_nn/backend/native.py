@@ -14,6 +14,7 @@ from torch import Tensor
 from evoxels_nn.backend import toolchain
 from evoxels_nn.backend.buffers import adopt
 from evoxels_nn.backend.factorise import cost, stages
+from evoxels_nn.backend.portable import SKIP
 
 LONGEST_AXIS = 2048
 MOST_PRODUCTS = 320  # per value; past this the FFT wins
@@ -48,7 +49,11 @@ def supports(u: Tensor, bases: list[str]) -> bool:
 
 @lru_cache(maxsize=128)
 def _is_cheap(bases: tuple[str, ...], shape: tuple[int, ...]) -> bool:
-    axes = zip(bases, shape, strict=True)
+    if SKIP in bases[1:] and bases[1:] != (
+        SKIP,
+    ):  # the kernel skips the first of any, or the last of two
+        return False
+    axes = [(name, n) for name, n in zip(bases, shape, strict=True) if name != SKIP]
     return all(n <= LONGEST_AXIS and cost(name, n) <= MOST_PRODUCTS for name, n in axes)
 
 
@@ -70,13 +75,19 @@ def axes_of(
     bases: tuple[str, ...], shape: tuple[int, ...], inverse: bool, item_bytes: int
 ) -> tuple[int, object]:
     """The address of the kernel's `Axis` records, and what must stay alive for it."""
-    plans = [(n, *_plan(b, n, inverse, item_bytes)) for b, n in zip(bases, shape, strict=True)]
-    rows = [(n, height, plan.ctypes.data, w.ctypes.data) for n, plan, w, height in reversed(plans)]
+    rows, plans = [], []
+    for basis, n in zip(bases[::-1], shape[::-1], strict=True):
+        if basis == SKIP:
+            rows.append((n, 0, 0, 0))
+        else:
+            plans.append(plan := _plan(basis, n, inverse, item_bytes))
+            rows.append((n, plan[2], plan[0].ctypes.data, plan[1].ctypes.data))
     records = np.array(rows, np.int64)
     return records.ctypes.data, (records, plans)
 
 
 def transform(u: Tensor, bases: list[str], inverse: bool) -> Tensor:
+    bases = bases[1:] if bases[0] == SKIP else bases
     count, size, threads = len(bases), u.element_size(), torch.get_num_threads()
     result = adopt(u.new_empty(u.shape))
     axes, _alive = axes_of(tuple(bases), u.shape[-count:], inverse, size)

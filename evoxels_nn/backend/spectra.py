@@ -28,7 +28,7 @@ class Spectra:
         self._walls = [
             (dim, constant(portable.wall_table, u, bases[dim], u.shape[dim]))
             for dim in dims
-            if bases[dim] != "periodic" and not self.is_native
+            if bases[dim] not in ("periodic", portable.SKIP) and not self.is_native
         ]
 
     def orthogonal(self, u: Tensor, inverse: bool) -> Tensor:

@@ -7,7 +7,7 @@ or a random generator. These are found by following attributes, closures and glo
 import pickle
 import random
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache, partial
 from types import BuiltinMethodType, CellType, CodeType, FunctionType, MethodType, SimpleNamespace
@@ -71,6 +71,22 @@ class Surroundings:
         """Which of the flags and numbers are on, such as `training` or a temperature."""
         values = (slot.get() for slot in self.slots)
         return tuple(bool(value) for value in values if isinstance(value, int | float))
+
+    def tensors(self) -> list[Tensor]:
+        return [value for slot in self.slots if isinstance(value := slot.get(), Tensor)]
+
+    @contextmanager
+    def replacing(self, stand_in: Callable[[Tensor], Tensor]) -> Iterator[None]:
+        """A block in which each variable that holds a tensor holds `stand_in` of it."""
+        held = [(slot, value) for slot in self.slots if isinstance(value := slot.get(), Tensor)]
+        changes = [(slot, old, new) for slot, old in held if (new := stand_in(old)) is not old]
+        try:
+            for slot, _, new in changes:
+                slot.set(new)
+            yield
+        finally:
+            for slot, old, _ in changes:
+                slot.set(old)
 
     def _explore(self, value: Any) -> list[Any]:
         """Note the slots of `value`, and return what it refers to."""

@@ -16,7 +16,7 @@ def _compute(u: Tensor, bases: str, inverse: bool, table: Tensor | None) -> Tens
     if u.numel() == 0:
         return u.new_empty(u.shape)
     names = bases.split()
-    if portable.SKIP not in names and table is None and native.supports(u, names):
+    if table is None and native.supports(u, names):
         return native.transform(u.contiguous(), names, inverse)
     return portable.transform(u.contiguous(), names, inverse, table)
 

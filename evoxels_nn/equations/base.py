@@ -9,19 +9,20 @@ from torch import Tensor, nn
 
 from evoxels_nn.backend.gradients import keep_backward_exact
 from evoxels_nn.backend.surroundings import is_library
-from evoxels_nn.equations import components, keywords
+from evoxels_nn.equations import components, keywords, rehearsal
 from evoxels_nn.equations.coefficients import (
     TAKES_TIME,
     Coefficient,
     Coefficients,
     Resolved,
-    peak,
     resolve,
 )
 from evoxels_nn.equations.system import System
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.boundaries import Boundaries, BoundarySpec
 from evoxels_nn.grid.masks import as_psi, check_mask
+from evoxels_nn.grid.partition import WHOLE, Partition
+from evoxels_nn.grid.split_call import on_slabs
 from evoxels_nn.inputs import (
     Spacing,
     as_count,
@@ -31,6 +32,7 @@ from evoxels_nn.inputs import (
     check_range,
     describe,
     is_number,
+    is_split,
     per_axis,
     solver_mode,
     store,
@@ -156,7 +158,7 @@ class Equation(nn.Module):
 
     def _decay_beside_symbol(self, u: Tensor, grid: Grid, c: Coefficients) -> Tensor:
         """`reaction_rate`, for each mode if that is known."""
-        return peak(self.reaction_rate(u, grid, c) + u.new_zeros(()))
+        return grid.peak(self.reaction_rate(u, grid, c) + u.new_zeros(()))
 
     def _thermal_doubts(self, grid: Grid, c: Coefficients) -> list[tuple[Tensor, str]]:
         return []
@@ -188,8 +190,15 @@ class Equation(nn.Module):
         return resolve(name, value, u)
 
     def forward(self, u: Tensor, t: float | Tensor = 0.0, **coefficients: Coefficient) -> Tensor:
+        if is_split(u):
+            return on_slabs(self._rate_at, u, t, coefficients)
+        return self._rate_at(u, t, coefficients, WHOLE)
+
+    def _rate_at(
+        self, u: Tensor, t: float | Tensor, given: dict[str, Any], partition: Partition
+    ) -> Tensor:
         with solver_mode(u := self.as_state(u)):
-            system = self.bind(u, coefficients)
+            system = self.bind_on(partition, u, given)
             rate = system.rate_of_state(u, broadcastable("t", t, u, fields=False))
         return keep_backward_exact(rate, [u, *system.tensors()])
 
@@ -197,6 +206,19 @@ class Equation(nn.Module):
         return as_state(u, type(self).__name__, self.channels)
 
     def bind(self, u: Tensor, overrides: Mapping[str, Any]) -> System:
+        return self._bound(u, overrides, WHOLE)
+
+    def bind_on(self, partition: Partition, u: Tensor, overrides: Mapping[str, Any]) -> System:
+        """`bind`, where `u` may be one slab of a volume."""
+        if not partition.is_split:
+            return self.bind(u, overrides)
+        if type(self).bind is not Equation.bind:
+            raise TypeError(f"{type(self).__name__} overrides bind, and so cannot be split.")
+        system = self._bound(u, overrides, partition)
+        rehearsal.check_is_local(self, u, overrides, partition)
+        return system
+
+    def _bound(self, u: Tensor, overrides: Mapping[str, Any], partition: Partition) -> System:
         given = {name: getattr(self, name) for name in self.coefficient_names}
         for name, value in overrides.items():
             if name not in given:
@@ -208,7 +230,8 @@ class Equation(nn.Module):
         for name, value in given.items():
             if not isinstance(value, Tensor) or name in self.laws:  # reading a tensor would sync
                 self._check(name, value)
-        grid = Grid.like(u, per_axis(self.spacing, u.ndim - 2), self.bc.walls(u))
+        grid = Grid.like(u, per_axis(self.spacing, u.ndim - 2), self.bc.walls(u), partition)
+        grid.defers = partition.lends_planes
         grid.conserving = self.conserves_mass
         if self._mask_confines and given["mask"] is not None:
             grid = grid.within(as_psi(given["mask"], u))

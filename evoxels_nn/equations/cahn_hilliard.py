@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.equations.base import Extremes
-from evoxels_nn.equations.coefficients import Coefficient, Coefficients, peak
+from evoxels_nn.equations.coefficients import Coefficient, Coefficients
 from evoxels_nn.equations.phase_field import THERMAL_MARGIN, TwoPhaseField
 from evoxels_nn.grid import Faces, Grid
 from evoxels_nn.grid.boundaries import BoundarySpec
@@ -98,7 +98,7 @@ class CahnHilliard(TwoPhaseField):
     def _decay_beside_symbol(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
         mobility = c.mobility if "mobility" in c else (phi * (1 - phi)).relu()
         local = c.gamma * c.diffusivity * mobility * self._bulk_curvature(phi, c)
-        return peak(local).relu() * grid.k2
+        return grid.peak(local).relu() * grid.k2
 
     def overshoots(
         self, start: Extremes, first: Extremes, ever: Extremes, grid: Grid, c: Coefficients

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from evoxels_nn.backend import hooks
 from evoxels_nn.equations import components
 from evoxels_nn.grid import Faces, Grid
+from evoxels_nn.grid.partition import WHOLE
 from evoxels_nn.inputs import broadcastable, is_number
 from evoxels_nn.laws.base import Law, differentiate, is_pointwise
 
@@ -71,8 +72,8 @@ def unless(given: dict[str, Any], **neutral: float) -> dict[str, Any]:
 
 
 def peak(value: Tensor) -> Tensor:
-    """The largest value over space, per sample and channel."""
-    return value.amax(tuple(range(2, value.ndim)), keepdim=True) if value.ndim > 2 else value
+    """`Grid.peak` for a volume that is not split."""
+    return WHOLE.peak(value)
 
 
 def is_uniform(value: Tensor) -> bool:
@@ -203,7 +204,7 @@ class Coefficients:
         elif callable(self._given(name)):
             # On a sharp image a mobility can vanish in every cell and yet peak on the faces.
             value = reduce(torch.maximum, self._seen_from_cells(name).high, value)
-        return peak(value if is_uniform(value) else self._grid.inside(value))
+        return self._grid.peak(value if is_uniform(value) else self._grid.inside(value))
 
     def _derivative(self, name: str) -> Tensor:
         given = self._given(name)

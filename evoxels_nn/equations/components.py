@@ -67,7 +67,7 @@ def on_faces(components: Tensor, grid: Grid) -> Faces | Tensor:
     """The arithmetic mean, since components have either sign."""
     if not varies_in_space(components):
         return components
-    return grid.no_flux.to_faces(components + components.new_zeros((1, 1, *grid.shape)))
+    return grid.no_flux.to_faces(components + components.new_zeros((1, 1, *grid.held)))
 
 
 def normal_components(vector: Tensor, grid: Grid) -> Faces:
@@ -79,7 +79,7 @@ def normal_components(vector: Tensor, grid: Grid) -> Faces:
             if part.shape[2 + axis] > 1:
                 at_wall = None
                 if grid.walls[axis]:  # extrapolated, so that the flux through it is second order
-                    at_wall = 2 * part - part.roll(2 * side - 1, 2 + axis)
+                    at_wall = 2 * part - grid.beyond(part, axis, 1 - side, None)
                 sides[side] = (part + grid.beyond(part, axis, side, at_wall)) / 2
             if grid.conserving and grid.walls[axis]:
                 sides[side] = torch.where(grid.at_end(axis, side), 0.0, sides[side])

@@ -10,14 +10,16 @@ from torch import Tensor
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.compilation import Compiler
 from evoxels_nn.backend.devices import can_read
-from evoxels_nn.equations.coefficients import Coefficient, Coefficients, peak, resolve
+from evoxels_nn.equations.coefficients import Coefficient, Coefficients, resolve
 from evoxels_nn.equations.multi_phase import ManyPhases, as_tensor, check_labels, check_symmetric
 from evoxels_nn.equations.system import System
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.boundaries import BoundarySpec
-from evoxels_nn.grid.slabs import is_worth_cutting, slabs
+from evoxels_nn.grid.chunks import chunks, is_worth_cutting
+from evoxels_nn.grid.partition import WHOLE, Partition
 from evoxels_nn.grid.slots import LARGEST_ID, SlotGrid, by_rows, matched, nearest_ids, refreshed
-from evoxels_nn.inputs import Spacing, as_count, as_state
+from evoxels_nn.grid.split_call import on_each_slab, on_slabs
+from evoxels_nn.inputs import Spacing, as_count, as_state, is_split
 
 _SLOTS = {1: 4, 2: 6, 3: 8}  # by the number of axes
 _MOST_SLOTS = 64
@@ -85,6 +87,11 @@ class GrainGrowth(ManyPhases):
 
     def from_labels(self, labels: Tensor) -> Tensor:
         """The state for grain ids `(batch, 1, *space)`, which are any whole numbers."""
+        if is_split(labels):
+            return on_slabs(self._from_labels, labels)
+        return self._from_labels(labels, WHOLE)
+
+    def _from_labels(self, labels: Tensor, partition: Partition) -> Tensor:
         check_labels(labels)
         labels = labels.to(torch.float64 if labels.dtype == torch.float64 else torch.float32)
         if not ((labels % 1 == 0) & (labels.abs() <= LARGEST_ID)).all():
@@ -92,19 +99,23 @@ class GrainGrowth(ManyPhases):
                 f"Grain ids must be whole numbers up to {LARGEST_ID}. Number the grains anew, with "
                 "labels.unique(return_inverse=True)[1]."
             )
-        wraps = [pair is None for pair in self.bc.walls(labels)]
-        ids = nearest_ids(labels.detach(), self.slots or _SLOTS[labels.ndim - 2], wraps)
+        grid = Grid.like(labels, (1.0,) * (labels.ndim - 2), self.bc.walls(labels), partition)
+        ids = nearest_ids(labels.detach(), self.slots or _SLOTS[labels.ndim - 2], grid)
         state = ids.new_zeros(len(ids), 2 * ids.shape[1], *ids.shape[2:])
         state[:, 0], state[:, ids.shape[1] :] = 1, ids
         return state
 
     def to_labels(self, state: Tensor) -> Tensor:
         """The id of the largest fraction, `(batch, 1, *space)`."""
+        if is_split(state):
+            return on_each_slab(self.to_labels, state)
         phi, ids = _parts(self.as_state(state))
         return ids.gather(1, phi.argmax(1, keepdim=True)).long()
 
     def fractions(self, state: Tensor, ids: Sequence[int] | Tensor) -> Tensor:
         """The fields of these grains, `(batch, len(ids), *space)`, for a loss or a picture."""
+        if is_split(state):
+            return on_each_slab(self.fractions, state, ids)
         phi, listed = _parts(self.as_state(state))
         wanted = torch.as_tensor(ids).to(phi).view([1, -1] + [1] * (phi.ndim - 2))
         return matched(wanted, listed, phi)
@@ -148,26 +159,26 @@ class _Lists(System):
         ids = _parts(u)[1]
         for name, value in self._pairs.items():
             if isinstance(value, Tensor) and can_read(u):
-                _check_table(name, value, ids)
+                _check_table(name, value, ids, grid.partition)
         self._list(ids)
 
     def _list(self, ids: Tensor) -> None:
         self.values["ids"] = ids
         for name, value in self._pairs.items():
-            self.values[f"{name}_matrix"] = matrix = _matrix(value, ids)
-            self.values[name] = peak(matrix.flatten(1, 2)).amax(1, keepdim=True)
+            self.values[f"{name}_matrix"] = matrix = _matrix(value, ids, self.grid.partition)
+            self.values[name] = self.grid.peak(matrix.flatten(1, 2)).amax(1, keepdim=True)
 
     def for_scheme(self, compiler: Compiler) -> Compiler:
         self._refresh, self._rate_of = (compiler.choose(f, 5) for f in (_refreshed, _rate))
         return dataclasses.replace(compiler, mode=False)
 
     def rhs(self, u: Tensor, t: Tensor) -> Tensor:
-        if not (hooks.is_untracked(u, *self.tensors()) and is_worth_cutting(u)):
+        if not (hooks.is_untracked(u, *self.tensors()) and is_worth_cutting(self.grid, u)):
             return self._rate_on(self.grid, self.values, u)
         rate = torch.empty_like(u)
-        for slab in slabs(self.grid, u):
-            values = {name: slab.of(value) for name, value in self.values.items()}
-            slab.put(self._rate_on(slab.grid, values, slab.of(u)), rate)
+        for chunk in chunks(self.grid, u):
+            values = {name: chunk.of(value) for name, value in self.values.items()}
+            chunk.put(self._rate_on(chunk.grid, values, chunk.of(u)), rate)
         return rate
 
     def _rate_on(self, grid: Grid, values: dict[str, Any], u: Tensor) -> Tensor:
@@ -181,12 +192,12 @@ class _Lists(System):
     def begin_step(self, state: Tensor) -> Tensor:
         for name in ("ids", "gamma_matrix", "mobility_matrix"):  # frees their memory
             self.values.pop(name, None)
-        if hooks.is_untracked(state) and is_worth_cutting(state):
+        if hooks.is_untracked(state) and is_worth_cutting(self.grid, state):
             phi, ids = (torch.empty_like(half) for half in state.chunk(2, 1))
-            for slab in slabs(self.grid, state):
-                parts = self._refreshed_on(slab.grid, slab.of(state))
-                slab.put(parts[0], phi)
-                slab.put(parts[1], ids)
+            for chunk in chunks(self.grid, state):
+                parts = self._refreshed_on(chunk.grid, chunk.of(state))
+                chunk.put(parts[0], phi)
+                chunk.put(parts[1], ids)
         else:
             phi, ids = self._refreshed_on(self.grid, state)
         self._list(ids.detach())
@@ -215,9 +226,10 @@ class _Lists(System):
 
     def doubts_of_state(self, state: Tensor) -> list[tuple[Tensor, str]]:
         phi, ids = _parts(state)
-        if phi.shape[1] == 2 and can_read(state) and len(ids.unique()) <= 3:  # a bicrystal
-            return []
-        crowded = (phi.amin(1) > _CROWDED).float().mean() > _CROWDED_SHARE
+        partition = self.grid.partition
+        if phi.shape[1] == 2 and can_read(state) and partition.agree(len(ids.unique()) <= 3):
+            return []  # a bicrystal
+        crowded = partition.mean((phi.amin(1) > _CROWDED).float().mean()) > _CROWDED_SHARE
         return [(crowded, "More grains meet than a voxel has slots. Raise slots, or upsample.")]
 
 
@@ -239,9 +251,10 @@ def _is_table(value: Any) -> bool:
     return is_flat and value.shape[-1] == value.shape[-2] > 1
 
 
-def _check_table(name: str, table: Tensor, ids: Tensor) -> None:
+def _check_table(name: str, table: Tensor, ids: Tensor, partition: Partition) -> None:
     listed = torch.func.debug_unwrap(ids)
-    if (((listed < 0) & (listed >= -LARGEST_ID)) | (listed >= table.shape[-1])).any():
+    is_beyond = ((listed < 0) & (listed >= -LARGEST_ID)) | (listed >= table.shape[-1])
+    if partition.any(is_beyond.any()):
         raise ValueError(
             f"The {name} table is indexed by grain id and covers 0 to {table.shape[-1] - 1}, but "
             f"the ids run from {listed[listed >= -LARGEST_ID].min():.0f} to {listed.max():.0f}. "
@@ -249,11 +262,11 @@ def _check_table(name: str, table: Tensor, ids: Tensor) -> None:
         )
 
 
-def _matrix(pairs: Any, ids: Tensor) -> Tensor:
+def _matrix(pairs: Any, ids: Tensor, partition: Partition) -> Tensor:
     """`(batch, slots, slots, *space)`, and 0 for a slot with itself or with an empty one."""
     is_used, all_but_batch = ids >= -LARGEST_ID, tuple(range(1, ids.ndim))
-    highest = ids.amax(all_but_batch, keepdim=True)
-    lowest = torch.where(is_used, ids, highest).amin(all_but_batch, keepdim=True)
+    highest = partition.max(ids.amax(all_but_batch, keepdim=True))
+    lowest = partition.min(torch.where(is_used, ids, highest).amin(all_but_batch, keepdim=True))
     lowest, highest = lowest[:, 0].long(), highest[:, 0].long()
     count, numbers = ids.shape[1], ids.long()
     rows = [[torch.zeros_like(ids[:, 0])] * count for _ in range(count)]

@@ -1,7 +1,7 @@
 """A phase-separating electrode material under a set current."""
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -13,7 +13,9 @@ from evoxels_nn.equations.coefficients import Coefficient, Coefficients, is_unif
 from evoxels_nn.equations.phase_field import slope_of
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.boundaries import BoundarySpec
-from evoxels_nn.inputs import Spacing, broadcastable, solver_mode
+from evoxels_nn.grid.partition import WHOLE, Partition
+from evoxels_nn.grid.split_call import on_slabs
+from evoxels_nn.inputs import Spacing, broadcastable, is_split, solver_mode
 
 _ROUNDING = 1e-4
 _EMPTY = 1e-6  # a law is evaluated no nearer to 0 and 1
@@ -99,8 +101,15 @@ class Intercalation(Equation):
 
     def voltage(self, u: Tensor, t: float | Tensor = 0.0, **coefficients: Coefficient) -> Tensor:
         """V of each sample, `(batch,)`, in kT/e against the plateau: 25.7 mV at 25 °C."""
+        if is_split(u):
+            return on_slabs(self._voltage, u, t, coefficients)
+        return self._voltage(u, t, coefficients, WHOLE)
+
+    def _voltage(
+        self, u: Tensor, t: float | Tensor, given: dict[str, Any], partition: Partition
+    ) -> Tensor:
         with solver_mode(u := self.as_state(u)):
-            system = self.bind(u, coefficients)
+            system = self.bind_on(partition, u, given)
             grid, c = system.grid, system.coefficients(u, broadcastable("t", t, u, fields=False))
             if can_read(u):
                 self._check_run(u, grid, c, u.new_zeros(()))

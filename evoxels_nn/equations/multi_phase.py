@@ -13,7 +13,8 @@ from evoxels_nn.equations.phase_field import PhaseField
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.arithmetic import safe_sqrt
 from evoxels_nn.grid.boundaries import BoundarySpec
-from evoxels_nn.inputs import Spacing, as_count, has_data
+from evoxels_nn.grid.split_call import on_each_slab
+from evoxels_nn.inputs import Spacing, as_count, has_data, is_split
 
 # The share of the local activity below which a phase fades out. With much less, the faint tail of
 # a distant grain grows into a false phase on moving interfaces.
@@ -113,6 +114,8 @@ class MultiPhaseField(ManyPhases):
 
     def from_labels(self, labels: Tensor, values: Sequence[float] | None = None) -> Tensor:
         """One-hot fractions from `(batch, 1, *space)` labels, `values` or else 0, 1, 2, …."""
+        if is_split(labels):
+            return on_each_slab(self.from_labels, labels, values)
         check_labels(labels)
         phi = labels == self._label_values(values, labels).view([1, -1] + [1] * (labels.ndim - 2))
         unknown = labels[phi.sum(1, keepdim=True) != 1]
@@ -125,6 +128,8 @@ class MultiPhaseField(ManyPhases):
 
     def to_labels(self, phi: Tensor, values: Sequence[float] | None = None) -> Tensor:
         """The label of the largest fraction, `(batch, 1, *space)`."""
+        if is_split(phi):
+            return on_each_slab(self.to_labels, phi, values)
         return self._label_values(values, phi)[self.as_state(phi).argmax(1, keepdim=True)]
 
     def _label_values(self, values: Sequence[float] | None, like: Tensor) -> Tensor:

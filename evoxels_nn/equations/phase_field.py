@@ -15,12 +15,13 @@ from evoxels_nn.equations.coefficients import (
     Coefficients,
     Resolved,
     is_uniform,
-    peak,
     unless,
 )
 from evoxels_nn.errors import AccuracyWarning, AssumptionWarning
 from evoxels_nn.grid import Grid
-from evoxels_nn.inputs import broadcastable, check_range, is_number, solver_mode
+from evoxels_nn.grid.partition import WHOLE, Partition
+from evoxels_nn.grid.split_call import on_slabs
+from evoxels_nn.inputs import broadcastable, check_range, is_number, is_split, solver_mode
 
 THERMAL_MARGIN = 0.5  # by which noise may take φ beyond [0, 1]
 _NEUTRAL = {"mask": None, "contact_angle": 90.0, "temperature": 0.0}
@@ -31,8 +32,15 @@ class PhaseField(Equation):
 
     def energy(self, u: Tensor, t: float | Tensor = 0.0, **coefficients: Coefficient) -> Tensor:
         """The energy F of each sample, `(batch,)`, without the work of sources or bulk forces."""
+        if is_split(u):
+            return on_slabs(self._energy, u, t, coefficients)
+        return self._energy(u, t, coefficients, WHOLE)
+
+    def _energy(
+        self, u: Tensor, t: float | Tensor, given: dict[str, Any], partition: Partition
+    ) -> Tensor:
         with solver_mode(u := self.as_state(u)):
-            system = self.bind(u, coefficients)
+            system = self.bind_on(partition, u, given)
             phi, t = system.evolving(u), broadcastable("t", t, u, fields=False)
             grid, c = system.grid.at(t, phi), system.coefficients(phi, t)
             if callable(system.values.get("epsilon")) or callable(system.values.get("gamma")):
@@ -41,7 +49,7 @@ class PhaseField(Equation):
                     "derivative, so this energy need not fall. Pass a field instead, or put the "
                     "dependence on the state into free_energy.",
                     AccuracyWarning,
-                    stacklevel=2,
+                    stacklevel=3,
                 )
             energy = grid.integrate(self._energy_density(phi, grid, c))
         return keep_backward_exact(energy, [u, *system.tensors()])
@@ -124,10 +132,10 @@ class TwoPhaseField(PhaseField):
     def _stiffness(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
         """The largest derivative of `_slope` that the state meets."""
         if "free_energy" in c:
-            bulk = peak(grid.inside(self._bulk_curvature(phi, c))).clamp(min=0)
+            bulk = grid.peak(grid.inside(self._bulk_curvature(phi, c))).clamp(min=0)
         else:
-            bulk = peak(18 / c.epsilon)
-        return bulk + 6 * peak(_wetting(grid, c).abs()) if "contact_angle" in c else bulk
+            bulk = grid.peak(18 / c.epsilon)
+        return bulk + 6 * grid.peak(_wetting(grid, c).abs()) if "contact_angle" in c else bulk
 
     def _bulk_curvature(self, phi: Tensor, c: Coefficients) -> Tensor:
         return slope_of(lambda v: self._bulk_slope(v, c.at(v)), phi)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.equations.base import Equation, Extremes
-from evoxels_nn.equations.coefficients import Coefficient, Coefficients, peak
+from evoxels_nn.equations.coefficients import Coefficient, Coefficients
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.boundaries import BoundarySpec
 from evoxels_nn.inputs import Spacing
@@ -65,18 +65,20 @@ class ReactionDiffusion(Equation):
         return grid.divergence(c.faces.diffusivity * force) + c.source
 
     def symbol(self, u: Tensor, grid: Grid, c: Coefficients) -> Tensor:
-        slope = peak(c.derivative.chemical_potential).relu() if "chemical_potential" in c else 1
+        slope = (
+            grid.peak(c.derivative.chemical_potential).relu() if "chemical_potential" in c else 1
+        )
         return -c.peak.diffusivity * slope * grid.k2
 
     def reaction_rate(self, u: Tensor, grid: Grid, c: Coefficients) -> Tensor:
         if not (c._is_law("source") and 1 < self.channels <= _MOST_COUPLED):
-            return peak(-c.derivative.source).relu()
+            return grid.peak(-c.derivative.source).relu()
         rows = [differentiate(partial(_source_of, i, c), u) for i in range(self.channels)]
         jacobian = torch.stack(rows, 1)
         # Gershgorin's bound, in a form that does not depend on the unit of each species.
         coupling = (jacobian * jacobian.transpose(1, 2)).abs().sqrt().sum(2)
         own = jacobian.diagonal(0, 1, 2).movedim(-1, 1)
-        return peak(coupling - own.abs() - own).relu()
+        return grid.peak(coupling - own.abs() - own).relu()
 
     def _explicit_decay(self, u: Tensor, grid: Grid, c: Coefficients) -> Tensor | None:
         return self.reaction_rate(u, grid, c) if c._is_law("source") else None

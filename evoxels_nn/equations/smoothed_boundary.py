@@ -10,14 +10,14 @@ from evoxels_nn.equations.coefficients import (
     Coefficient,
     Coefficients,
     Resolved,
-    peak,
     unless,
 )
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.arithmetic import safe_divide
 from evoxels_nn.grid.boundaries import BoundarySpec
 from evoxels_nn.grid.masks import as_psi, check_mask, wetted_area
-from evoxels_nn.inputs import Spacing
+from evoxels_nn.grid.split_call import on_each_slab
+from evoxels_nn.inputs import Spacing, is_split
 
 
 class SmoothedBoundary(Equation):
@@ -61,11 +61,15 @@ class SmoothedBoundary(Equation):
 
     def to_state(self, concentration: Tensor, mask: Tensor | None = None) -> Tensor:
         """z = ψc"""
+        if is_split(concentration):
+            return on_each_slab(self.to_state, concentration, mask)
         concentration = self.as_state(concentration)
         return self._psi(concentration, mask) * concentration
 
     def to_concentration(self, z: Tensor, mask: Tensor | None = None) -> Tensor:
         """c = z/ψ, and 0 in the solid."""
+        if is_split(z):
+            return on_each_slab(self.to_concentration, z, mask)
         z = self.as_state(z)
         return _concentration(z, self._psi(z, mask))
 
@@ -74,7 +78,7 @@ class SmoothedBoundary(Equation):
 
     def prepare(self, u: Tensor, grid: Grid, given: dict[str, Any]) -> dict[str, Resolved | None]:
         values = super().prepare(u, grid, unless(given, flux=0))
-        psi = self._psi(u, given["mask"]) + u.new_zeros((1, 1, *grid.shape))
+        psi = self._psi(u, given["mask"]) + u.new_zeros((1, 1, *grid.held))
         area = None if values["flux"] is None else wetted_area(psi, (psi > 0).to(psi), grid)
         return {**values, "mask": psi, "area": area}
 
@@ -87,7 +91,7 @@ class SmoothedBoundary(Equation):
 
     def symbol(self, z: Tensor, grid: Grid, c: Coefficients) -> Tensor:
         # Harmonic means keep ∇·(ψ∇(z/ψ)) no stiffer than the plain Laplacian can get.
-        return -peak(c.at(_concentration(z, c.mask)).diffusivity) * grid.k2
+        return -grid.peak(c.at(_concentration(z, c.mask)).diffusivity) * grid.k2
 
     def reaction_rate(self, z: Tensor, grid: Grid, c: Coefficients) -> Tensor:
         c = c.at(_concentration(z, c.mask))

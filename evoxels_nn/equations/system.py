@@ -115,7 +115,7 @@ class System:
                 "damping alone, such as -c.peak.diffusivity * grid.k2. Advection and dispersion "
                 "belong in rhs only, and limit dt."
             )
-        sizes = zip(symbol.shape[::-1], u.shape[::-1], strict=False)
+        sizes = zip(symbol.shape[::-1], (*u.shape[:2], *grid.spectra.shape)[::-1], strict=False)
         if symbol.ndim > u.ndim or not all(m == 1 or m == n for m, n in sizes):
             raise ValueError(
                 f"{name} returned the shape {tuple(symbol.shape)}, which does not broadcast to a "
@@ -129,7 +129,8 @@ class System:
         c = self.coefficients(u, t)
         stiff = self.symbol_on(self.grid.finest_mode(), u, c).abs()
         rate = self.grid.inside(stiff + self.pde.reaction_rate(u, self.grid.at(t, u), c))
-        return (rate + u.new_zeros(u.shape[:1] + (1,) * (u.ndim - 1))).flatten(1).amax(1)
+        each = rate + u.new_zeros(u.shape[:1] + (1,) * (u.ndim - 1))
+        return self.grid.partition.max(each.flatten(1).amax(1))
 
     def tensors(self) -> list[Tensor]:
         """Every tensor known to enter the right-hand side, other than the state."""

@@ -17,6 +17,7 @@ from evoxels_nn.backend import hooks
 from evoxels_nn.backend.buffers import temporary
 from evoxels_nn.grid.boundaries import Wall, Walls
 from evoxels_nn.grid.faces import Faces, varies_in_space
+from evoxels_nn.grid.partition import Partition
 
 Between = Callable[[Tensor, Tensor, Tensor], Any]  # (below, above, out), for the cells at a face
 _LONGEST = 24  # operations in a recipe; one that is used twice runs twice, which must not compound
@@ -64,11 +65,15 @@ class DeferredFaces(Faces):
 
     @staticmethod
     def from_cells(
-        between: Between, u: Tensor, walls: tuple[Walls, ...], spacing: tuple[float, ...]
+        between: Between,
+        u: Tensor,
+        walls: tuple[Walls, ...],
+        spacing: tuple[float, ...],
+        partition: Partition,
     ) -> "DeferredFaces":
         values = [wall.value for pair in walls if pair for wall in pair if wall.value is not None]
         held = [_Held(x) for x in (u, *values)]
-        along = partial(_from_cells, between, held, walls, spacing)
+        along = partial(_from_cells, between, held, walls, spacing, partition)
         return DeferredFaces(_Recipe(along, is_new=True), len(walls))
 
     @cached_property
@@ -195,6 +200,7 @@ def _from_cells(
     held: list[_Held],
     walls: tuple[Walls, ...],
     spacing: tuple[float, ...],
+    partition: Partition,
     axis: int,
 ) -> Tensor:
     u, dim, pair = (
@@ -204,8 +210,11 @@ def _from_cells(
     )
     n, shape = u.shape[dim], list(u.shape)
     first, last = u.narrow(dim, 0, 1), u.narrow(dim, n - 1, 1)
-    below = _ghost(pair[0], first, dim, 0, spacing[axis]) if pair else last
-    above = _ghost(pair[1], last, dim, -1, spacing[axis]) if pair else first
+    below, above = partition.planes_around(u, axis, len(walls))
+    if pair and partition.holds_end(axis, 0):
+        below = _ghost(pair[0], first, dim, 0, spacing[axis])
+    if pair and partition.holds_end(axis, 1):
+        above = _ghost(pair[1], last, dim, -1, spacing[axis])
     shape[dim] += 1
     faces = temporary(u, shape)
     low_end, inner, high_end = faces.split_with_sizes([1, n - 1, 1], dim)

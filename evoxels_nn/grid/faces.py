@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from evoxels_nn.backend.devices import is_known_false
+from evoxels_nn.grid.partition import WHOLE, Partition
 
 # Per axis: None if it is periodic, or else whether each of its two walls is closed.
 Ends = tuple[tuple[bool, bool] | None, ...]
@@ -29,6 +30,7 @@ class Faces:
     """
 
     ends: Ends | None = None  # None if they do not come from a grid
+    partition = WHOLE
     may_disagree = False  # whether a face's two cells may see different values
 
     def __init__(self, low: list[Tensor], high: list[Tensor]) -> None:
@@ -37,7 +39,8 @@ class Faces:
     def like(self, *sources: "Faces") -> "Faces":
         """Take over what is known of the faces that these were computed from."""
         for source in sources:
-            self.ends = self.ends or source.ends
+            if source.ends and not self.ends:
+                self.ends, self.partition = source.ends, source.partition
             self.may_disagree = self.may_disagree or source.may_disagree
         return self
 
@@ -48,12 +51,17 @@ class Faces:
         """
         if self.ends is None:
             return self.map_sides(function)
-        with torch.no_grad():
-            once, again = function(self.low[0].clone()), function(self.low[0].clone())
-            is_random = ((once < again) | (once > again)).any()
+        is_random = None if self.partition.is_split else self._is_random(function)  # refused there
         faces = self.map_sides(function)
         faces.may_disagree = True  # the function may see neighbours, or the position
-        return faces if is_known_false(is_random) else faces._drawn_once(is_random)
+        if is_random is None or is_known_false(is_random):
+            return faces
+        return faces._drawn_once(is_random)
+
+    def _is_random(self, function: Callable[[Tensor], Tensor]) -> Tensor:
+        with torch.no_grad():
+            once, again = function(self.low[0].clone()), function(self.low[0].clone())
+            return ((once < again) | (once > again)).any()
 
     def map_sides(self, function: Callable[[Tensor], Tensor]) -> "Faces":
         """Apply a function to what each cell sees of its faces."""
@@ -90,13 +98,14 @@ class Faces:
     def _from_next_cell(self, axis: int, side: int) -> Tensor:
         """The face on this side as the cell beyond sees it; at a wall, as the own cell does."""
         own, other = (self.low, self.high) if side == 0 else (self.high, self.low)
-        seen = other[axis].roll(1 - 2 * side, axis - len(own))
+        seen = self.partition.shifted(other[axis], axis, len(own), side)
         is_periodic = self.ends is None or self.ends[axis] is None
         return seen if is_periodic else torch.where(self._at_end(axis, side), own[axis], seen)
 
     def _at_end(self, axis: int, side: int) -> Tensor:
         values, ndim = self.low[axis], len(self.low)
-        return at_end(values.shape[axis - ndim], axis, ndim, side, values.device)
+        cells = self.partition.whole(values.shape[-ndim:])[axis]
+        return at_end(cells, axis, ndim, side, values.device, self.partition)
 
     def kept(self) -> "Faces":
         """The same values, in the form that is cheapest to use many times."""
@@ -151,9 +160,11 @@ class Faces:
         return self * other
 
 
-def at_end(cells: int, axis: int, ndim: int, side: int, device: torch.device) -> Tensor:
+def at_end(
+    cells: int, axis: int, ndim: int, side: int, device: torch.device, partition: Partition = WHOLE
+) -> Tensor:
     """True in the first (`side=0`) or last (`side=1`) layer of cells along an axis."""
-    index = torch.arange(cells, device=device, dtype=torch.int32)
+    index = partition.cells(cells, axis, torch.int32, device)
     return along(index == side * (cells - 1), axis, ndim)
 
 

@@ -29,7 +29,7 @@ class Mask(NamedTuple):
 
 
 def mask_on(grid: "Grid", psi: Tensor) -> Mask:
-    psi = psi + psi.new_zeros((1, 1, *grid.shape))
+    psi = psi + psi.new_zeros((1, 1, *grid.held))
     shares = grid.harmonic(psi, may_change_sign=False).map_sides(lambda f: safe_divide(f, psi))
     is_open = shares.map_sides(lambda share: share > 0)
     return Mask(psi, psi > 0, shares, is_open, safe_divide(wetted_area(psi, psi, grid), psi))

@@ -13,15 +13,18 @@ from evoxels_nn.backend import hooks
 from evoxels_nn.backend.devices import constant
 from evoxels_nn.backend.spectra import Spectra
 from evoxels_nn.grid.boundaries import Wall
+from evoxels_nn.grid.partition import Partition
 from evoxels_nn.inputs import has_data
 
 
-def modes(pair: tuple[Wall, Wall], n: int, spacing: float, u: Tensor) -> tuple[Tensor, Tensor]:
+def modes(
+    pair: tuple[Wall, Wall], n: int, spacing: float, u: Tensor, partition: Partition
+) -> tuple[Tensor, Tensor]:
     """The eigenvalues `(batch, channels, n)`, and the rotation of each line onto the cosines.
 
     A transfer that varies along a wall counts with its largest value, which keeps a step stable.
     """
-    ends = [_largest(wall.openness(spacing), u) for wall in pair]
+    ends = [_largest(wall.openness(spacing), u, partition) for wall in pair]
     is_plain = u.is_cpu and has_data(ends[0]) and has_data(ends[1]) and hooks.is_untracked(*ends)
     if is_plain and ends[0].numel() == ends[1].numel() == 1:
         table = constant(_table_of_numbers, u, n, float(ends[0]), float(ends[1]))
@@ -30,8 +33,8 @@ def modes(pair: tuple[Wall, Wall], n: int, spacing: float, u: Tensor) -> tuple[T
     return table[:, :, 0] / spacing**2, table[:, :, 1:]
 
 
-def _largest(openness: Tensor | float, u: Tensor) -> Tensor:
-    return (openness + u.new_zeros([1] * u.ndim)).flatten(2).amax(2, keepdim=True)
+def _largest(openness: Tensor | float, u: Tensor, partition: Partition) -> Tensor:
+    return partition.peak(openness + u.new_zeros([1] * u.ndim)).flatten(2)
 
 
 def _table_of_numbers(n: int, low: float, high: float, device: torch.device) -> Tensor:

@@ -21,7 +21,14 @@ class SlotGrid(Grid):
     """Stencils for one field `u` in slots: a neighbour is the slot next door with the same id."""
 
     def __init__(self, grid: Grid, ids: Tensor, u: Tensor) -> None:
-        super().__init__(grid.spacing, grid.walls, grid.axis_k2, grid.spectra, defers=False)
+        super().__init__(
+            grid.spacing,
+            grid.walls,
+            grid.axis_k2,
+            grid.spectra,
+            defers=False,
+            partition=grid.partition,
+        )
         self._grid, self._ids = grid, ids
         sides = [(axis, side) for axis in range(grid.ndim) for side in (0, 1)]
         bend = steepness = u.new_zeros(())
@@ -103,8 +110,15 @@ def refreshed(grid: Grid, u: Tensor, ids: Tensor) -> tuple[Tensor, Tensor]:
     return kept * (1 + lost / kept.sum(1, keepdim=True)), torch.where(is_swapped, newcomer, ids)
 
 
-def nearest_ids(labels: Tensor, slots: int, is_periodic: list[bool]) -> Tensor:
+def nearest_ids(labels: Tensor, slots: int, grid: Grid) -> Tensor:
     """For `(batch, 1, *space)` labels, each voxel's own and then those of its surroundings."""
+    is_periodic = [pair is None for pair in grid.walls]
+    if not grid.partition.is_split:
+        return _nearest_ids(labels, slots, is_periodic)
+    return _nearest_ids(grid.widened(labels, _REACH), slots, is_periodic)[:, :, _REACH:-_REACH]
+
+
+def _nearest_ids(labels: Tensor, slots: int, is_periodic: list[bool]) -> Tensor:
     empty = -LARGEST_ID - 1 - torch.arange(slots, device=labels.device).to(labels)
     own = labels.flatten()
     ids, count = empty.repeat(len(own), 1), torch.ones_like(own, dtype=torch.uint8)

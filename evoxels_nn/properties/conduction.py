@@ -29,21 +29,25 @@ def over_space(scalars: Tensor, like: Tensor) -> Tensor:
 
 
 class Conduction:
-    """∇·(D(e + ∇w)) = 0, where channel i of w has its slope e along axis i.
+    """∇·(D(e + ∇w)) = 0, where channel i of w has its slope e along axis `along` + i.
 
     Means over space are `(batch, channels)`, in float64.
     """
 
     is_reciprocal, caution, may_settle = False, 1.0, False
 
-    def __init__(self, grid: Grid, diffusivity: Tensor) -> None:
-        self.grid, self.diffusivity = grid, diffusivity
-        rows = torch.eye(grid.ndim, device=diffusivity.device)[:, None, : diffusivity.shape[1]]
+    def __init__(self, grid: Grid, diffusivity: Tensor, along: int = 0) -> None:
+        self.grid, self.diffusivity, self.along = grid, diffusivity, along
+        rows = torch.eye(grid.ndim, device=diffusivity.device)[:, None, along:]
+        rows = rows[..., : diffusivity.shape[1]]
         self.applied = [over_space(row, diffusivity).clone() for row in rows]
         self._stored: tuple[Faces, Tensor] | None = None
 
     def tensors(self) -> list[Tensor]:
         return [self.diffusivity]
+
+    def _mean(self, x: Tensor) -> Tensor:
+        return self.grid.partition.mean(space_mean(x))
 
     @contextmanager
     def storing(self) -> Iterator[None]:
@@ -69,7 +73,10 @@ class Conduction:
         """For each problem, the smallest positive D or else 1, and whether it has voids."""
         d = self.diffusivity.flatten(0, 1).flatten(1)
         least = torch.stack([torch.where(d > 0, d, 1.0).amin(1), d.amin(1)], 1)
-        return [(positive, smallest == 0) for positive, smallest in least.tolist()]
+        return [
+            (positive, smallest == 0)
+            for positive, smallest in self.grid.partition.min(least).tolist()
+        ]
 
     def slope(self, w: Tensor) -> Faces:
         return self.grid.gradient(w) + Faces(self.applied, self.applied)
@@ -78,17 +85,17 @@ class Conduction:
         """The residual, and the dissipation per volume."""
         slope = self.slope(w)
         flux = self.conductance * slope
-        return self.grid.divergence(flux), space_mean(self.grid.sum_to_cells(flux * slope))
+        return self.grid.divergence(flux), self._mean(self.grid.sum_to_cells(flux * slope))
 
     def respond(self, direction: Tensor) -> tuple[Tensor, Tensor]:
         """How the residual changes along a direction p, ∇·(D∇p), and the mean of D|∇p|²."""
         change = self.grid.divergence(self.conductance * self.grid.gradient(direction))
-        return change, -space_mean(direction * change)
+        return change, -self._mean(direction * change)
 
     def precondition(self, residual: Tensor) -> tuple[Tensor, Tensor]:
         """The solution for D = 1, by two transforms, and its mean product with the residual."""
         smoothed = self.grid.spectra.filter(residual, self._inverse_k2)
-        return smoothed, space_mean(residual * smoothed)
+        return smoothed, self._mean(residual * smoothed)
 
     def dissipation_matrix(self, w: Tensor) -> Tensor:
         """⟨D ∇uᵢ·∇uⱼ⟩ for every pair of channels, whose error is quadratic in that of w."""
@@ -98,7 +105,7 @@ class Conduction:
         for i in range(w.shape[1]):
             density = self.grid.sum_to_cells(flux * slope.map_pure(partial(_channel, i)))
             # Where channel i carries nothing, its true slope is 0, though w was not solved there.
-            rows.append(space_mean(density * (_channel(i, self.diffusivity) > 0)))
+            rows.append(self._mean(density * (_channel(i, self.diffusivity) > 0)))
         matrix = torch.stack(rows, 1)
         return (matrix + matrix.mT) / 2
 

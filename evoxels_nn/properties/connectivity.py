@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -9,80 +10,119 @@ from torch import Tensor
 
 from evoxels_nn.backend import clusters, hooks
 from evoxels_nn.backend.batching import WithoutGradient
+from evoxels_nn.grid.partition import WHOLE, Partition
 from evoxels_nn.inputs import as_state
 from evoxels_nn.properties.fractions import as_fractions
 from evoxels_nn.properties.sample import OfSample, within
 
 INLET, OUTLET = 1, 2
+_SEAM = -1  # in place of an axis, for a link between two slabs
+_NO_LINKS = np.zeros((0, 3), np.int64)
 
 
-def _clusters(mask: np.ndarray) -> tuple[np.ndarray, int]:
-    """Labels from 1, with 0 for the rest, and how many values that makes."""
-    labels, count = clusters.label(mask)
-    return labels, count + 1
+class Clusters:
+    """The clusters of a mask, or of this rank's slab of it, with the axes in `periodic` joined.
+
+    Each slab is labelled on its own. The ranks share only the pairs of labels that touch.
+    """
+
+    def __init__(
+        self, mask: np.ndarray, periodic: Sequence[int] = (), partition: Partition = WHOLE
+    ) -> None:
+        self.labels, count = clusters.label(mask)  # from 1, with 0 for the rest
+        self.count, self._partition = count + 1, partition
+        self._first = sum(
+            partition.listed(self.count)[: partition.place]
+        )  # among all ranks' labels
+        axes = sorted({*periodic, *[0] * partition.is_split})
+        links = [self._links(axis, axis in periodic) for axis in axes]
+        root, self._winds = _join(partition.joined(np.concatenate([_NO_LINKS, *links])), mask.ndim)
+        own = [(n - self._first, r) for n, r in root.items() if 0 <= n - self._first < self.count]
+        self._linked, self._roots = np.array(own, int).reshape(-1, 2).T
+
+    def _links(self, axis: int, wraps: bool) -> np.ndarray:
+        """Rows of a label in the last layer, the label beyond it, and the axis that is wrapped."""
+        ends = [self.labels.take([end], axis).astype(np.int64) for end in (0, -1)]
+        first, last = (np.where(end > 0, end + self._first, 0) for end in ends)
+        beyond = self._partition.plane_from_next(torch.from_numpy(first), axis).numpy()
+        is_end = self._partition.holds_end(axis, 1)
+        pairs = np.stack([last.ravel(), beyond.ravel()], 1)
+        pairs = np.unique(pairs[pairs.all(1) & (wraps or not is_end)], axis=0)
+        return np.column_stack([pairs, np.full(len(pairs), axis if is_end else _SEAM)])
+
+    def ends(self, axis: int) -> np.ndarray:
+        """For each label, the flags of the ends of `axis` that its cluster touches."""
+        flags = np.zeros(self.count, np.uint8)
+        for side, flag in enumerate((INLET, OUTLET)):
+            if self._partition.holds_end(axis, side):
+                flags[self.labels.take(-side, axis)] |= flag
+        shared = np.zeros(len(self._winds), np.uint8)
+        np.bitwise_or.at(shared, self._roots, flags[self._linked])
+        shared = np.bitwise_or.reduce(self._partition.joined(shared[None]))
+        flags[self._linked], flags[0] = shared[self._roots], 0
+        return flags
+
+    def winds(self) -> np.ndarray:
+        """`(axis, label)`: whether the cluster runs on for ever along that axis, if tiled."""
+        found = np.zeros((self.count, self.labels.ndim), bool)
+        found[self._linked] = self._winds[self._roots]
+        return found.T
 
 
-def _join_across(labels: np.ndarray, count: int, axes: Sequence[int]) -> tuple[np.ndarray, ...]:
-    """Each cluster's root once `axes` are periodic, and whether it winds around each axis."""
-    links = defaultdict(list)
-    for axis in axes:
-        ends = np.stack([labels.take(-1, axis).ravel(), labels.take(0, axis).ravel()], 1)
-        step = np.eye(labels.ndim, dtype=int)[axis]
-        for high, low in np.unique(ends[ends.all(1)], axis=0).tolist():
-            links[high].append((low, step))
-            links[low].append((high, -step))
-    root, winds = np.arange(count), np.zeros((count, labels.ndim), bool)
-    tile: dict[int, np.ndarray] = {}  # in which copy of the box each cluster was first reached
+def _join(rows: np.ndarray, ndim: int) -> tuple[dict[int, int], np.ndarray]:
+    """The group of each linked label, and whether each group winds around each axis."""
+    links, steps = defaultdict(list), np.eye(ndim + 1, ndim, dtype=int)  # the last is a seam's
+    for high, low, axis in rows.tolist():
+        links[high].append((low, steps[axis]))
+        links[low].append((high, -steps[axis]))
+    group: dict[int, int] = {}
+    tile: dict[int, np.ndarray] = {}  # in which copy of the box each label was first reached
+    winds: list[np.ndarray] = []
     for first in links:
         if first in tile:
             continue
-        tile[first], pending = np.zeros(labels.ndim, int), [first]
+        tile[first], group[first], pending = steps[_SEAM], len(winds), [first]
+        winds.append(np.zeros(ndim, bool))
         while pending:
             here = pending.pop()
             for there, step in links[here]:
                 if there in tile:
-                    winds[first] |= tile[here] + step != tile[there]
+                    winds[-1] |= tile[here] + step != tile[there]
                 else:
-                    tile[there], root[there] = tile[here] + step, first
+                    tile[there], group[there] = tile[here] + step, group[first]
                     pending.append(there)
-    return root, winds[root]
+    return group, np.array(winds, bool).reshape(-1, ndim)
 
 
-def _contacts(labels: np.ndarray, root: np.ndarray, axis: int) -> np.ndarray:
-    touches = np.zeros(len(root), np.uint8)
-    for flag, end in ((INLET, 0), (OUTLET, -1)):
-        touches[root[labels.take(end, axis)]] |= flag
-    touches[0] = 0
-    return touches[root]
-
-
-def contacts(mask: np.ndarray, periodic_sides: bool) -> np.ndarray:
-    """For each voxel, the flags of the ends of axis 0 that its cluster touches."""
-    if mask.all():
+def contacts(
+    mask: np.ndarray, periodic_sides: bool, axis: int = 0, partition: Partition = WHOLE
+) -> np.ndarray:
+    """For each voxel, the flags of the ends of `axis` that its cluster touches."""
+    if partition.agree(bool(mask.all())):
         return np.full(mask.shape, INLET | OUTLET, np.uint8)
-    labels, count = _clusters(mask)
-    root, _ = _join_across(labels, count, range(1, mask.ndim) if periodic_sides else ())
-    return _contacts(labels, root, 0).take(labels)
+    sides = [other for other in range(mask.ndim) if periodic_sides and other != axis]
+    found = Clusters(mask, sides, partition)
+    return found.ends(axis).take(found.labels)
 
 
-def spanning(mask: np.ndarray, axis: int) -> np.ndarray:
+def spanning(mask: np.ndarray, axis: int, partition: Partition = WHOLE) -> np.ndarray:
     """The voxels whose cluster touches both ends of `axis`."""
-    return spanning_each(mask, [axis])[0]
+    return contacts(mask, False, axis, partition) == INLET | OUTLET
 
 
-def spanning_each(mask: np.ndarray, axes: Sequence[int] | None = None) -> np.ndarray:
-    """Likewise for several axes, by default all: `(axis, *space)`."""
-    labels, count = _clusters(mask)
-    ends = [_contacts(labels, np.arange(count), axis) for axis in axes or range(mask.ndim)]
-    return np.stack([(flags == INLET | OUTLET).take(labels) for flags in ends])
+def spanning_each(mask: np.ndarray) -> np.ndarray:
+    """Likewise for all axes: `(axis, *space)`."""
+    found = Clusters(mask)
+    spans = [found.ends(axis) == INLET | OUTLET for axis in range(mask.ndim)]
+    return np.stack([flags.take(found.labels) for flags in spans])
 
 
-def winding(mask: np.ndarray) -> np.ndarray:
+def winding(mask: np.ndarray, partition: Partition = WHOLE) -> np.ndarray:
     """`(axis, *space)`: whether a voxel's cluster runs on for ever along that axis, if tiled."""
-    if mask.all():
+    if partition.agree(bool(mask.all())):
         return np.ones((mask.ndim, *mask.shape), bool)
-    labels, count = _clusters(mask)
-    return _join_across(labels, count, range(mask.ndim))[1].T[:, labels]
+    found = Clusters(mask, range(mask.ndim), partition)
+    return found.winds()[:, found.labels]
 
 
 class PercolatingFraction(OfSample):
@@ -101,18 +141,21 @@ class PercolatingFraction(OfSample):
 
     @hooks.outside_graphs
     def forward(self, phase: Tensor, mask: Tensor | None = None) -> Tensor:
-        phase = as_state(phase, type(self).__name__, 1)
-        phase = within(phase, self._inside(phase, mask))
-        if 0 < self.threshold < 1:  # else it is a grey level
-            phase = as_fractions(phase, type(self).__name__)
-        return WithoutGradient.apply(self._shares, phase)
+        return self._by_slabs(self._measure, phase, mask)
 
-    def _shares(self, phase: Tensor) -> Tensor:
-        shares = np.zeros((len(phase), phase.ndim - 2))
-        for share, mask in zip(shares, (phase[:, 0] > self.threshold).cpu().numpy(), strict=True):
-            labels, count = _clusters(mask)
-            sizes = np.bincount(labels.ravel(), minlength=count)
-            for axis in range(mask.ndim):
-                spans = _contacts(labels, np.arange(count), axis) == INLET | OUTLET
-                share[axis] = sizes[spans].sum() / max(sizes[1:].sum(), 1)
-        return torch.from_numpy(shares).to(phase)
+    def _measure(self, phase: Tensor, mask: Tensor | None, partition: Partition) -> Tensor:
+        phase = as_state(phase, type(self).__name__, 1)
+        phase = within(phase, self._inside(phase, mask, partition))
+        if 0 < self.threshold < 1:  # else it is a grey level
+            phase = as_fractions(phase, type(self).__name__, partition)
+        return WithoutGradient.apply(partial(self._shares, partition), phase)
+
+    def _shares(self, partition: Partition, phase: Tensor) -> Tensor:
+        counts = np.zeros((len(phase), phase.ndim - 1))  # per axis, and then of the whole phase
+        for row, mask in zip(counts, (phase[:, 0] > self.threshold).cpu().numpy(), strict=True):
+            found = Clusters(mask, (), partition)
+            sizes = np.bincount(found.labels.ravel(), minlength=found.count)
+            row[:-1] = [sizes[found.ends(a) == INLET | OUTLET].sum() for a in range(mask.ndim)]
+            row[-1] = sizes[1:].sum()
+        total = partition.sum(torch.from_numpy(counts))
+        return (total[:, :-1] / total[:, -1:].clamp(min=1)).to(phase)

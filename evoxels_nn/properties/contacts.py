@@ -5,6 +5,7 @@ There is one component per axis. Smoothed, they make a vector whose length is th
 density of the area or the line that the staircase stands for.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from itertools import combinations
 
@@ -15,25 +16,29 @@ from evoxels_nn.grid import Grid
 from evoxels_nn.grid.arithmetic import total
 from evoxels_nn.grid.operators import plain_grid
 
-_SLAB = 2**20  # voxels
+_CHUNK = 2**20  # voxels
 _REACH = 2  # of both densities, in voxels
 
 
 def mean(density: Callable[[Tensor, Grid], Tensor], phases: Tensor, grid: Grid) -> Tensor:
-    """Over the box, `(batch,)`. Slab by slab, the many temporaries stay small and in the cache."""
-    length, periodic = phases.shape[2], grid.walls[0] is None
-    thickness = max(_SLAB * length // phases.shape[2:].numel(), 4 * _REACH)
-    if length <= thickness:
+    """Over the box, `(batch,)`. In chunks, the many temporaries stay small and in the cache."""
+    length, periodic, partition = phases.shape[2], grid.walls[0] is None, grid.partition
+    thickness = max(_CHUNK * length // phases.shape[2:].numel(), 4 * _REACH)
+    if partition.is_split:
+        phases = grid.widened(phases, _REACH)
+    elif length <= thickness:
         return density(phases, grid).flatten(1).mean(1)
-    sums = []
+    margin, sums = _REACH * partition.is_split, []
+    # How far a chunk may reach beyond the planes that are held, where no wall stops it.
+    below, above = (_REACH * (periodic or not partition.holds_end(0, side)) for side in (0, 1))
     for start in range(0, length, thickness):
         stop = min(start + thickness, length)
-        low, high = start - _REACH, stop + _REACH
-        low, high = (low, high) if periodic else (max(low, 0), min(high, length))
-        slab = phases.index_select(2, torch.arange(low, high, device=phases.device) % length)
-        values = density(slab, plain_grid(slab, periodic, grid.spacing))
+        low, high = max(start - _REACH, -below), min(stop + _REACH, length + above)
+        planes = (torch.arange(low, high, device=phases.device) + margin) % phases.shape[2]
+        chunk = phases.index_select(2, planes)
+        values = density(chunk, plain_grid(chunk, periodic, grid.spacing))
         sums.append(values[:, :, start - low : stop - low].flatten(1).sum(1))
-    return total(sums) / phases.shape[2:].numel()
+    return partition.sum(total(sums)) / math.prod(grid.shape)
 
 
 def crossings(first: Tensor, second: Tensor, grid: Grid) -> Iterator[Tensor]:
@@ -70,5 +75,5 @@ def _determinant(u: Tensor, v: Tensor, w: Tensor) -> Tensor:
 def spread(values: Tensor, grid: Grid, staggered: list[int]) -> Tensor:
     """Share among the voxels that touch, and smooth along the other axes. The sum stays."""
     for axis in staggered:  # at a closed wall, what rolls around is 0
-        values = 0.5 * (values + torch.roll(values, 1, axis - grid.ndim))
+        values = 0.5 * (values + grid.beyond(values, axis, 0, None))
     return grid.smooth(values, [axis for axis in range(grid.ndim) if axis not in staggered])

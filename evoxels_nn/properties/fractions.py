@@ -7,14 +7,16 @@ from torch import Tensor
 
 from evoxels_nn.backend.devices import HostCheck, is_capturing
 from evoxels_nn.errors import AccuracyWarning
+from evoxels_nn.grid.partition import WHOLE, Partition
 
 _OVERSHOOT = 0.25  # a phase field leaves [0, 1] by less
 
 
-def as_fractions(phases: Tensor, owner: str) -> Tensor:
+def as_fractions(phases: Tensor, owner: str, partition: Partition = WHOLE) -> Tensor:
     if not phases.numel() or is_capturing(phases):
         return phases
-    return _CHECK.before(phases, torch.stack(torch.aminmax(phases.detach())), note=owner)
+    low, high = torch.aminmax(phases.detach())
+    return _CHECK.before(phases, torch.stack([partition.min(low), partition.max(high)]), note=owner)
 
 
 def _check(summary: list[float], note: str) -> None:

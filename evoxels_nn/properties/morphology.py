@@ -9,6 +9,7 @@ from torch import Tensor
 
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.operators import plain_grid
+from evoxels_nn.grid.partition import Partition
 from evoxels_nn.inputs import Spacing, as_spacing, as_state, per_axis
 from evoxels_nn.properties import contacts, resolution, scatter
 from evoxels_nn.properties.fractions import as_fractions
@@ -31,16 +32,23 @@ class VolumeFraction(OfSample):
         return {"mask": self.mask}
 
     def forward(self, phase: Tensor, mask: Tensor | None = None) -> Tensor:
-        inside = self._inside(phase := as_state(phase, type(self).__name__, 1), mask)
-        return per_sample(as_fractions(within(phase, inside), type(self).__name__), inside)
+        return self._by_slabs(self._measure, phase, mask)
+
+    def _measure(self, phase: Tensor, mask: Tensor | None, partition: Partition) -> Tensor:
+        inside = self._inside(phase := as_state(phase, type(self).__name__, 1), mask, partition)
+        phase = as_fractions(within(phase, inside), type(self).__name__, partition)
+        return per_sample(phase, inside, partition)
 
     def uncertainty(self, phase: Tensor, mask: Tensor | None = None) -> Tensor:
         """The half-width of a 95% interval for the material's fraction, `(batch,)`.
 
         It is NaN where the image is too small to tell.
         """
-        inside = self._inside(phase := as_state(phase, type(self).__name__, 1), mask)
-        return scatter.fraction_uncertainty(within(phase, inside).detach(), inside)
+        return self._by_slabs(self._scatter, phase, mask)
+
+    def _scatter(self, phase: Tensor, mask: Tensor | None, partition: Partition) -> Tensor:
+        inside = self._inside(phase := as_state(phase, type(self).__name__, 1), mask, partition)
+        return scatter.fraction_uncertainty(within(phase, inside).detach(), inside, partition)
 
 
 class _OnGrid(OfSample):
@@ -51,13 +59,16 @@ class _OnGrid(OfSample):
         self.spacing, self.periodic = as_spacing(spacing), periodic
 
     def _prepare(
-        self, phases: Tensor, channels: int | None, mask: Tensor | None
+        self, phases: Tensor, channels: int | None, mask: Tensor | None, partition: Partition
     ) -> tuple[Tensor, Tensor | None, Grid, float]:
         """The grid counts in the smallest voxel edge, so that SI units cannot overflow."""
-        inside = self._inside(phases := as_state(phases, type(self).__name__, channels), mask)
-        phases = as_fractions(within(phases, inside), type(self).__name__)
+        phases = as_state(phases, type(self).__name__, channels)
+        inside = self._inside(phases, mask, partition)
+        phases = as_fractions(within(phases, inside), type(self).__name__, partition)
         spacing = per_axis(self.spacing, phases.ndim - 2)
-        grid = plain_grid(phases, self.periodic, tuple(h / min(spacing) for h in spacing))
+        grid = plain_grid(
+            phases, self.periodic, tuple(h / min(spacing) for h in spacing), partition
+        )
         return phases, inside, grid, min(spacing)
 
     def extra_repr(self) -> str:
@@ -75,15 +86,18 @@ class SurfaceArea(_OnGrid):
     """
 
     def forward(self, phase: Tensor, mask: Tensor | None = None) -> Tensor:
-        phase, inside, grid, voxel = self._prepare(phase, 1, mask)
+        return self._by_slabs(self._measure, phase, mask)
+
+    def _measure(self, phase: Tensor, mask: Tensor | None, partition: Partition) -> Tensor:
+        phase, inside, grid, voxel = self._prepare(phase, 1, mask, partition)
         if inside is None:
             density = grid.norm(grid.smooth_gradient(phase))
         else:  # the same, but for the faces on the rim
             faces = enumerate(contacts.crossings(phase, inside - phase, grid))
             density = grid.norm([contacts.spread(face, grid, [axis]) for axis, face in faces])
         error = partial(resolution.lost_surface, phase, inside, grid)
-        area = per_sample(density, inside) / voxel
-        return resolution.checked(area, phase, "SurfaceArea", error)
+        area = per_sample(density, inside, partition) / voxel
+        return resolution.checked(area, phase, "SurfaceArea", error, partition)
 
 
 class InterfacialArea(_OnGrid):
@@ -98,7 +112,10 @@ class InterfacialArea(_OnGrid):
     """
 
     def forward(self, phases: Tensor, mask: Tensor | None = None) -> Tensor:
-        phases, inside, grid, voxel = self._prepare(phases, None, mask)
+        return self._by_slabs(self._measure, phases, mask)
+
+    def _measure(self, phases: Tensor, mask: Tensor | None, partition: Partition) -> Tensor:
+        phases, inside, grid, voxel = self._prepare(phases, None, mask, partition)
         batch, count = phases.shape[:2]
         if count < 2:
             raise ValueError(
@@ -108,7 +125,7 @@ class InterfacialArea(_OnGrid):
         each, areas = phases.split(1, 1), phases.new_zeros(batch, count, count)
         for a, b in combinations(range(count), 2):
             area = contacts.mean(contacts.area_density, torch.cat([each[a], each[b]], 1), grid)
-            areas[:, a, b] = areas[:, b, a] = area / filled(inside)
+            areas[:, a, b] = areas[:, b, a] = area / filled(inside, partition)
         return areas / voxel
 
 
@@ -125,7 +142,11 @@ class TriplePhaseBoundary(_OnGrid):
     """
 
     def forward(self, phases: Tensor, mask: Tensor | None = None) -> Tensor:
-        phases, inside, grid, voxel = self._prepare(phases, 3, mask)
+        return self._by_slabs(self._measure, phases, mask)
+
+    def _measure(self, phases: Tensor, mask: Tensor | None, partition: Partition) -> Tensor:
+        phases, inside, grid, voxel = self._prepare(phases, 3, mask, partition)
         if grid.ndim == 1:
             raise ValueError("Three phases cannot meet on one axis. Pass a 2D or 3D image.")
-        return contacts.mean(contacts.line_density, phases, grid) / filled(inside) / voxel**2
+        length = contacts.mean(contacts.line_density, phases, grid)
+        return length / filled(inside, partition) / voxel**2

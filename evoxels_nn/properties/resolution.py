@@ -13,17 +13,20 @@ from evoxels_nn.backend.devices import HostCheck, is_capturing
 from evoxels_nn.errors import AccuracyWarning
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.arithmetic import safe_divide, total
+from evoxels_nn.grid.partition import Partition
 from evoxels_nn.properties import contacts
 
 _TOLERATED = 1 / 3
 
 
-def checked(result: Tensor, phases: Tensor, name: str, error: Callable[[], Tensor]) -> Tensor:
+def checked(
+    result: Tensor, phases: Tensor, name: str, error: Callable[[], Tensor], partition: Partition
+) -> Tensor:
     """Hands on `result`. A soft field has no voxel faces to count, and is taken as it is."""
     if not result.numel() or is_capturing(result):
         return result
     with torch.no_grad():
-        is_segmented = ((phases == 0) | (phases == 1)).flatten(1).all(1)
+        is_segmented = partition.min(((phases == 0) | (phases == 1)).flatten(1).all(1))
         worst = torch.where(is_segmented, error(), 0.0).amax(0, keepdim=True)
     return _WARN.before(result, worst, note=name)
 
@@ -34,8 +37,9 @@ def lost_surface(phase: Tensor, inside: Tensor | None, grid: Grid) -> Tensor:
     rest = 1 - phase if inside is None else inside - phase
     for axis, jump in enumerate(contacts.crossings(phase, rest, grid)):
         faces.append(_sums(jump.abs()))
-        found.append(_sums((jump + jump.roll(1, 2 + axis)).abs()) / 2)
-    return safe_divide(total(faces) - total(found), total(faces)).amax(1)
+        found.append(_sums((jump + grid.beyond(jump, axis, 0, None)).abs()) / 2)
+    counted, kept = (grid.partition.sum(total(sums)) for sums in (faces, found))
+    return safe_divide(counted - kept, counted).amax(1)
 
 
 def _sums(x: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.grid import Grid
+from evoxels_nn.grid.split_call import Layout, SplitCall
 from evoxels_nn.properties.conduction import Conduction
 from evoxels_nn.properties.connectivity import INLET
 from evoxels_nn.properties.steady import Solved
@@ -18,15 +19,16 @@ class Solution:
         error: the estimated bound on each sample's relative error, `(batch,)`.
     """
 
-    def __init__(self, solved: Solved, grid: Grid, voxel: float) -> None:
+    def __init__(self, solved: Solved, grid: Grid, voxel: float, along: int = 0) -> None:
         self.effective, self.iterations = solved.effective, solved.iterations
         self.error, self._w, self._scale, self._voxel = solved.error, solved.w, solved.scale, voxel
-        self._problem, self._contacts = Conduction(grid, solved.carrying), solved.contacts
+        self._problem, self._contacts = Conduction(grid, solved.carrying, along), solved.contacts
         self._axis = 0
+        self._layout: Layout | None = None
         self._reached: Tensor | None = None
 
     def between_ends(self, axis: int) -> "Solution":
-        """Note that this solve ran along `axis`, turned to the front."""
+        """Note that this solve ran between two ends, with `axis` turned to the front."""
         self.effective, self._axis, self._reached = self.effective[:, 0, 0], axis, self._contacts
         return self
 
@@ -34,6 +36,19 @@ class Solution:
         """Note that the sample fills only this share of its box."""
         self.effective = self.effective / filled
         return self
+
+    def of_split(self, call: SplitCall) -> "Solution":
+        """Note that the solve was on slabs, so that its fields are DTensors."""
+        self.effective, self._layout = call.result(self.effective), call.layout
+        return self
+
+    def _as_given(self, field: Tensor) -> Tensor:
+        return field if self._layout is None else self._layout.assemble(field)
+
+    @property
+    def _length(self) -> float:
+        grid, along = self._problem.grid, self._problem.along
+        return grid.shape[along] * grid.spacing[along]
 
     @property
     def concentration(self) -> Tensor:
@@ -46,10 +61,10 @@ class Solution:
         x = zip(grid.coordinates(), self._problem.applied, strict=True)
         rise = self._w + sum(coordinate * applied for coordinate, applied in x)
         if self._reached is None:
-            return torch.where(carries, -self._voxel * rise, 0.0)
+            return self._as_given(torch.where(carries, -self._voxel * rise, 0.0))
         dead_end = (self._reached == INLET).to(rise)
-        c = torch.where(carries, 1 - rise / (grid.shape[0] * grid.spacing[0]), dead_end)
-        return c.movedim(2, 2 + self._axis)
+        c = torch.where(carries, 1 - rise / self._length, dead_end)
+        return self._as_given(c.movedim(2, 2 + self._axis))
 
     @property
     def flux(self) -> Tensor:
@@ -62,7 +77,7 @@ class Solution:
         faces = self._problem.conductance * self._problem.slope(self._w)
         parts = [part * self._scale for part in grid.to_cells(faces)]
         if self._reached is None:
-            return torch.stack(parts, 2)
+            return self._as_given(torch.stack(parts, 2))
         parts.insert(self._axis, parts.pop(0))
-        length = grid.shape[0] * grid.spacing[0] * self._voxel
-        return torch.cat(parts, 1).movedim(2, 2 + self._axis) / length
+        length = self._length * self._voxel
+        return self._as_given(torch.cat(parts, 1).movedim(2, 2 + self._axis) / length)

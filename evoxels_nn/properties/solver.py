@@ -218,6 +218,7 @@ def minimise(
         kind(rtol, weakest, has_voids, flatness, problem.caution, problem.may_settle)
         for weakest, has_voids in problem.weakest()
     ]
+    looks_after = 1 if problem.grid.partition.is_split else iterations_per_look(w)
     direction = temporary(w, w.shape).zero_()
     while True:
         residual, energies = evaluate(problem, w)
@@ -234,7 +235,7 @@ def minimise(
                     torch.tensor(sent := floors, dtype=floor.dtype, device="cpu").view_as(floor)
                 )
             scalars = []
-            for _ in range(min(iterations_per_look(w), *left)):
+            for _ in range(min(looks_after, *left)):
                 size, length = advance(problem, w, residual, direction, size, floor)
                 scalars += [size, length]
             per_problem = torch.stack(scalars, -1).view(len(histories), -1, 2).tolist()

@@ -1,5 +1,6 @@
 """Effective transport properties."""
 
+import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any, NamedTuple
@@ -13,6 +14,8 @@ from evoxels_nn.backend.buffers import BufferPool, temporary
 from evoxels_nn.backend.compilation import Compiled, Compiler
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.boundaries import CLOSED, Wall, Walls
+from evoxels_nn.grid.partition import WHOLE, Partition
+from evoxels_nn.grid.split_call import SplitCall
 from evoxels_nn.inputs import (
     Spacing,
     as_axis,
@@ -20,6 +23,7 @@ from evoxels_nn.inputs import (
     as_state,
     check_choice,
     check_range,
+    is_split,
     per_axis,
     solver_mode,
 )
@@ -47,16 +51,22 @@ class _Job:
     grid: Grid
 
     def __init__(
-        self, layer: "_Transport", spacing: tuple[float, ...], walls: tuple[Walls, ...]
+        self,
+        layer: "_Transport",
+        spacing: tuple[float, ...],
+        walls: tuple[Walls, ...],
+        partition: Partition,
+        along: int,
     ) -> None:
-        self._layer, self._walls = layer, walls
+        self._layer, self._walls, self._partition, self._along = layer, walls, partition, along
         self._spacing = tuple(h / min(spacing) for h in spacing)
 
     def solve(self, diffusivity: Tensor) -> steady.Solved:
         check_range("The local diffusivity", diffusivity, "non-negative")
-        carries, reached = self._layer._clusters((diffusivity[:, 0] > 0).cpu().numpy())
+        masks = (diffusivity[:, 0] > 0).cpu().numpy()
+        carries, reached = self._layer._clusters(masks, self._along, self._partition)
         scaled = diffusivity * torch.from_numpy(carries).to(diffusivity.device)
-        scale = scaled.amax(tuple(range(1, scaled.ndim)), keepdim=True)
+        scale = self._partition.max(scaled.amax(tuple(range(1, scaled.ndim)), keepdim=True))
         scaled /= torch.where(scale > 0, scale, 1.0)
         problem, self._run = self._prepare(scaled)
         self.grid, self._kind = problem.grid, type(problem)
@@ -73,14 +83,19 @@ class _Job:
         return steady.Solved(effective, w, scaled, scale, *map(torch.from_numpy, notes))
 
     def _prepare(self, scaled: Tensor) -> tuple[Conduction, _Functions]:
-        grid, compiled = Grid.like(scaled, self._spacing, self._walls), self._layer.compiled
-        is_native = compiled is not True and conduction.supports(scaled)
+        partition, compiled = self._partition, self._layer.compiled
+        grid = Grid.like(scaled, self._spacing, self._walls, partition)
+        is_native = compiled is not True and not partition.is_split and conduction.supports(scaled)
         kind = NativeConduction if is_native else Conduction
-        mode = False if is_native else compiled
-        compiler = Compiler(mode, scaled, (grid.bases, grid.spacing), TYPICAL_WORK)
+        mode, variant = (
+            False if is_native else compiled,
+            (grid.bases, grid.spacing, *partition.key()),
+        )
+        agree = partition.agree if partition.is_split else None
+        compiler = Compiler(mode, scaled, variant, TYPICAL_WORK, agree)
         step = NativeConduction.iterate if is_native and grid.spectra.is_native else iterate
         functions = step, kind.imbalance, kind.dissipation_matrix, kind.sensitivity
-        return kind(grid, scaled), _Functions(*map(compiler.choose, functions))
+        return kind(grid, scaled, self._along), _Functions(*map(compiler.choose, functions))
 
     def _minimise(self, problem: Conduction, run: _Functions, w: Tensor) -> tuple[Tensor, Outcome]:
         stores = run.iterate is iterate and not isinstance(problem, NativeConduction)
@@ -89,18 +104,36 @@ class _Job:
         return run.dissipation_matrix(problem, w), outcome
 
     def sensitivity(self, weights: Tensor, w: Tensor, carrying: Tensor, given: Tensor) -> Tensor:
-        per_voxel = (weights / w.shape[2:].numel()).contiguous()
-        return self._run.sensitivity(self._kind(self.grid, carrying), w, per_voxel, given)
+        per_voxel = (self._partition.sum(weights) / math.prod(self.grid.shape)).contiguous()
+        problem = self._kind(self.grid, carrying, self._along)
+        return self._run.sensitivity(problem, w, per_voxel, given)
 
 
 class _Transport(Iterative):
     def _solve(
-        self, diffusivity: Tensor, spacing: tuple[float, ...], walls: tuple[Walls, ...]
+        self,
+        diffusivity: Tensor,
+        spacing: tuple[float, ...],
+        walls: tuple[Walls, ...],
+        partition: Partition,
+        along: int = 0,
     ) -> Solution:
-        job = _Job(self, spacing, walls)
-        return Solution(steady.solve(job, diffusivity), job.grid, min(spacing))
+        job = _Job(self, spacing, walls, partition, along)
+        return Solution(steady.solve(job, diffusivity), job.grid, min(spacing), along)
 
-    def _clusters(self, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _solution(self, diffusivity: Tensor, mask: Tensor | None, partition: Partition) -> Solution:
+        raise NotImplementedError
+
+    def _solution_by_slabs(self, diffusivity: Tensor, mask: Tensor | None) -> Solution:
+        if not is_split(diffusivity):
+            return self._solution(diffusivity, mask, WHOLE)
+        call = SplitCall(self, diffusivity, self._mask_like(diffusivity, mask), deep=False)
+        with call.entered() as (slab, mask):
+            return self._solution(slab, mask, call.partition).of_split(call)
+
+    def _clusters(
+        self, masks: np.ndarray, along: int, partition: Partition
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Which voxels conduct in each channel's problem, and which ends they are joined to."""
         raise NotImplementedError
 
@@ -153,21 +186,28 @@ class EffectiveDiffusivity(_Transport):
     @hooks.outside_graphs
     def solve(self, diffusivity: Tensor, mask: Tensor | None = None) -> Solution:
         """D_eff together with the concentration, the flux and the iteration count."""
+        return self._solution_by_slabs(diffusivity, mask)
+
+    def _solution(self, diffusivity: Tensor, mask: Tensor | None, partition: Partition) -> Solution:
         with solver_mode(diffusivity := as_state(diffusivity, type(self).__name__, 1)):
             ndim, periodic = diffusivity.ndim - 2, self.sides == "periodic"
             axis, spacing = as_axis(self.axis, ndim), list(per_axis(self.spacing, ndim))
-            check_prism(inside := self._inside(diffusivity, mask), axis)
+            check_prism(inside := self._inside(diffusivity, mask, partition), axis, partition)
             # With the transport axis first, all axes of a cube share one compiled solver.
-            spacing.insert(0, spacing.pop(axis))
-            turned = within(diffusivity, inside).movedim(2 + axis, 2).contiguous()
-            walls = ((Wall("face"), Wall("face")), *[None if periodic else CLOSED] * (ndim - 1))
-            solution = self._solve(turned, tuple(spacing), walls)
-            return solution.between_ends(axis).per_sample(filled(inside))
+            first, along = (0, axis) if partition.is_split else (axis, 0)
+            spacing.insert(0, spacing.pop(first))
+            turned = within(diffusivity, inside).movedim(2 + first, 2).contiguous()
+            walls = [None if periodic else CLOSED] * ndim
+            walls[along] = Wall("face"), Wall("face")
+            solution = self._solve(turned, tuple(spacing), tuple(walls), partition, along)
+            return solution.between_ends(first).per_sample(filled(inside, partition))
 
-    def _clusters(self, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _clusters(
+        self, masks: np.ndarray, along: int, partition: Partition
+    ) -> tuple[np.ndarray, np.ndarray]:
         reached = np.empty(masks.shape, np.uint8)[:, None]
         for index, mask in enumerate(masks):
-            reached[index, 0] = contacts(mask, self.sides == "periodic")
+            reached[index, 0] = contacts(mask, self.sides == "periodic", along, partition)
         return reached == INLET | OUTLET, reached
 
 
@@ -183,8 +223,12 @@ class Tortuosity(EffectiveDiffusivity):
 
     def forward(self, diffusivity: Tensor, mask: Tensor | None = None) -> Tensor:
         effective = super().forward(diffusivity, mask)
-        inside = self._inside(diffusivity := diffusivity.to(effective.dtype), mask)
-        return tortuosity(per_sample(within(diffusivity, inside), inside), effective)
+        return tortuosity(self._by_slabs(self._mean, diffusivity, mask), effective)
+
+    def _mean(self, diffusivity: Tensor, mask: Tensor | None, partition: Partition) -> Tensor:
+        diffusivity = as_state(diffusivity, type(self).__name__, 1)
+        inside = self._inside(diffusivity, mask, partition)
+        return per_sample(within(diffusivity, inside), inside, partition)
 
 
 def tortuosity(mean: Tensor, effective: Tensor) -> Tensor:
@@ -221,13 +265,18 @@ class EffectiveTensor(_Transport):
     @hooks.outside_graphs
     def solve(self, diffusivity: Tensor) -> Solution:
         """The tensor together with the concentrations, the fluxes and the iteration counts."""
+        return self._solution_by_slabs(diffusivity, None)
+
+    def _solution(self, diffusivity: Tensor, mask: Tensor | None, partition: Partition) -> Solution:
         with solver_mode(diffusivity := as_state(diffusivity, type(self).__name__, 1)):
             ndim = diffusivity.ndim - 2
-            return self._solve(diffusivity, per_axis(self.spacing, ndim), (None,) * ndim)
+            return self._solve(diffusivity, per_axis(self.spacing, ndim), (None,) * ndim, partition)
 
-    def _clusters(self, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _clusters(
+        self, masks: np.ndarray, along: int, partition: Partition
+    ) -> tuple[np.ndarray, np.ndarray]:
         batch, *space = masks.shape
         carries = np.empty((batch, len(space), *space), bool)
         for index, mask in enumerate(masks):
-            carries[index] = winding(mask)
+            carries[index] = winding(mask, partition)
         return carries, np.zeros(batch, np.uint8)

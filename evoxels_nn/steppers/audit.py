@@ -1,34 +1,21 @@
 """Tests of what the steppers assume about a user's equation, made once for each kind of call."""
 
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from evoxels_nn.backend.devices import can_read
+from evoxels_nn.backend.memo import remembered
 from evoxels_nn.backend.surroundings import GLOBAL_GENERATORS, RandomState, Snapshot, Surroundings
 from evoxels_nn.equations.base import Equation
 from evoxels_nn.equations.coefficients import Coefficients, is_uniform
 from evoxels_nn.equations.system import System
 from evoxels_nn.errors import AccuracyWarning
-
-_MOST_REMEMBERED = 64
-_findings: WeakKeyDictionary[nn.Module, dict[Hashable, Any]] = WeakKeyDictionary()
-
-
-def remembered(owner: nn.Module, key: Hashable, find: Callable[[], Any]) -> Any:
-    """`find()`, from the first time that this owner asked with this key."""
-    known = _findings.setdefault(owner, {})
-    if key not in known:
-        if len(known) >= _MOST_REMEMBERED:
-            known.clear()
-        known[key] = find()
-    return known[key]
 
 
 def is_noisy(pde: Equation, u: Tensor) -> bool:

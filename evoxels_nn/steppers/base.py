@@ -16,21 +16,25 @@ from evoxels_nn.backend import hooks
 from evoxels_nn.backend.buffers import BufferPool
 from evoxels_nn.backend.compilation import Compiled, Compiler, as_compiled, shape_but_batch
 from evoxels_nn.backend.devices import can_read
-from evoxels_nn.backend.gradients import keep_backward_exact
+from evoxels_nn.backend.gradients import keep_backward_exact, new_seed
+from evoxels_nn.backend.memo import remembered
 from evoxels_nn.equations.base import Equation
 from evoxels_nn.equations.coefficients import Coefficient
 from evoxels_nn.equations.system import System
 from evoxels_nn.grid.faces import varies_in_space
+from evoxels_nn.grid.partition import WHOLE, Partition
+from evoxels_nn.grid.split_call import on_slabs
 from evoxels_nn.inputs import (
     broadcastable,
     check_range,
     describe,
     is_number,
+    is_split,
     solver_mode,
     store,
 )
 from evoxels_nn.steppers import thermal
-from evoxels_nn.steppers.audit import Audit, is_noisy, remembered
+from evoxels_nn.steppers.audit import Audit, is_noisy
 from evoxels_nn.steppers.inspector import Character, Inspector
 
 _OPTIONS = ("order", "stages", "method", "rtol", "atol", "compiled")
@@ -61,13 +65,21 @@ class Stepper(nn.Module):
         self.compiled = as_compiled(compiled)
 
     def forward(self, u: Tensor, t: float | Tensor = 0.0, **coefficients: Coefficient) -> Tensor:
+        if is_split(u):
+            return on_slabs(self._step, u, t, coefficients)
         if torch.compiler.is_compiling() and self.must_leave_graphs(u):
             return self._outside_the_graph(u, t, coefficients)
         return self._step(u, t, coefficients)
 
-    def _step(self, u: Tensor, t: float | Tensor, coefficients: dict[str, Any]) -> Tensor:
+    def _step(
+        self,
+        u: Tensor,
+        t: float | Tensor,
+        coefficients: dict[str, Any],
+        partition: Partition = WHOLE,
+    ) -> Tensor:
         u = self.pde.as_state(u)
-        bound = self.bind(u, t, coefficients, steps=1)
+        bound = self.bind_on(partition, u, t, coefficients, 1)
         t = broadcastable("t", t, u, fields=False)
         result = bound.advance(u, t, bound.dt)
         if can_read(u) and u.numel():
@@ -92,7 +104,16 @@ class Stepper(nn.Module):
         self, u: Tensor, t: float | Tensor, overrides: Mapping[str, Any], steps: int
     ) -> "BoundStepper":
         with solver_mode(u):
-            return BoundStepper(self, u, t, dict(overrides), steps)
+            return BoundStepper(self, u, t, dict(overrides), steps, WHOLE)
+
+    def bind_on(
+        self, partition: Partition, u: Tensor, t: float | Tensor, given: dict[str, Any], steps: int
+    ) -> "BoundStepper":
+        """`bind`, where `u` may be one slab of a volume."""
+        if not partition.is_split:
+            return self.bind(u, t, given, steps)
+        with solver_mode(u):
+            return BoundStepper(self, u, t, dict(given), steps, partition)
 
     def _scheme(
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler
@@ -112,12 +133,19 @@ class BoundStepper:
     """A stepper made ready for one call, so that a rollout checks its arguments only once."""
 
     def __init__(
-        self, stepper: Stepper, u: Tensor, t: float | Tensor, overrides: dict[str, Any], steps: int
+        self,
+        stepper: Stepper,
+        u: Tensor,
+        t: float | Tensor,
+        overrides: dict[str, Any],
+        steps: int,
+        partition: Partition,
     ) -> None:
         dt = overrides.pop("dt", stepper.dt)
         if not isinstance(dt, Tensor):
             check_range("dt", dt, "positive")
-        self.system = stepper.pde.bind(u, overrides)
+        self.system = stepper.pde.bind_on(partition, u, overrides)
+        self.partition = partition
         self.dt = broadcastable("dt", dt, u, fields=False)
         self.sources = stepper, overrides  # from which all that a step reads can be reached
         self.kind, character = _kind(self.system), _character(stepper, self.system)
@@ -134,7 +162,8 @@ class BoundStepper:
         passes = steps * stepper.pde._eager_cost * (3 if self.learning else 1)
         # Compiled stages would each draw their own noise.
         mode = False if self._audit.has_noisy_stages else stepper.compiled
-        compiler = self.system.for_scheme(Compiler(mode, u, self.kind, passes))
+        agree = partition.agree if partition.is_split else None
+        compiler = self.system.for_scheme(Compiler(mode, u, self.kind, passes, agree))
         scheme = stepper._scheme
         if self.system.is_thermal:
             scheme = partial(thermal.scheme, character.is_spectral)
@@ -159,7 +188,7 @@ class BoundStepper:
         if u.is_inference():
             u = u.clone()
         if self.learning and not u.requires_grad and not hooks.in_func_transform():
-            return u + u.new_zeros((), requires_grad=True)
+            return u + new_seed(u)
         return u
 
 
@@ -170,6 +199,8 @@ def _character(stepper: Stepper, system: System) -> Character:
             f"{name} filters each channel as one field, which those of "
             f"{type(system.pde).__name__} are not. Use RKC."
         )
+    if character.controls_error and system.grid.partition.is_split:
+        raise TypeError(f"{name} cannot work on a split volume. Use a stepper with a fixed dt.")
     if not system.is_thermal:
         return character
     if character.controls_error:
@@ -187,7 +218,8 @@ def _kind(system: System) -> tuple[Any, ...]:
         else getattr(value, "__code__", type(value))
         for value in (*system.values.values(), *system.grid.wall_laws())
     )
-    return type(system.pde), system.grid.bases, system.grid.spacing, forms
+    grid = system.grid
+    return type(system.pde), grid.bases, grid.spacing, forms, *grid.partition.key()
 
 
 def rate_of(system: System, u: Tensor, t: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from evoxels_nn.backend import hooks
+from evoxels_nn.grid.partition import WHOLE
 from evoxels_nn.inputs import broadcastable
 from evoxels_nn.steppers.base import BoundStepper, Stepper
 
@@ -14,6 +15,7 @@ class BoundModule:
     """A module that is called anew at every step, with the keywords of one call."""
 
     system = inspector = None  # a stepper inside checks its own first step
+    partition = WHOLE
     learning = True  # for all we know
 
     def __init__(self, step: nn.Module, u: Tensor, keywords: dict[str, Any], timed: bool) -> None:

@@ -14,6 +14,7 @@ from torch.utils.checkpoint import checkpoint, set_checkpoint_early_stop
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.devices import can_read
 from evoxels_nn.backend.surroundings import Snapshot, Surroundings
+from evoxels_nn.grid.partition import WHOLE, Partition
 from evoxels_nn.steppers.binding import Bound
 
 CHECKPOINT_ABOVE_BYTES = 32 * 2**20  # of all states together; a step saves several times its state
@@ -27,7 +28,7 @@ class Checkpoints:
     """Runs the segments of one rollout, and keeps only the start of those that it will repeat."""
 
     def __init__(self, mode: Mode, steps: int, u: Tensor, bound: Bound) -> None:
-        wanted = _is_wanted(mode, steps, u)
+        wanted = _is_wanted(mode, steps, _bytes_of(u, bound.partition))
         # A second pass would run after the transform has ended, and so without it.
         self._is_denied = wanted and (hooks.in_func_transform() or hooks.in_forward_mode())
         self.active, self.steps = wanted and not self._is_denied, steps
@@ -40,7 +41,7 @@ class Checkpoints:
         """`segment(u)`, which takes the steps from `first` to `stop`."""
         if self._is_denied and first and hooks.is_recorded(u):
             self._is_denied = False
-            _warn_of_storing(self.steps, u)
+            _warn_of_storing(self.steps, _bytes_of(u))
         if not (self.active and torch.is_grad_enabled()) or self._fits(self.steps - first):
             return segment(u)
         # A first checkpoint imports the compiler, which takes seconds. If a law hides a parameter
@@ -55,14 +56,16 @@ class Checkpoints:
         return result
 
     def _fits(self, steps: int) -> bool:
-        return self._bytes_per_step is not None and steps * self._bytes_per_step <= self._budget
+        if self._bytes_per_step is None:
+            return False
+        return self._bound.partition.agree(steps * self._bytes_per_step <= self._budget)
 
 
 class _Repeatable:
     """A segment that meets, on every later run, what it met on its first. It checks that it did."""
 
     def __init__(self, segment: Segment, bound: Bound, u: Tensor) -> None:
-        self._segment, self.saved_bytes = segment, 0
+        self._segment, self._partition, self.saved_bytes = segment, bound.partition, 0
         self._snapshot = Snapshot(Surroundings(u.device, *bound.sources))
         inputs = [bound.dt, *(bound.system.tensors() if bound.system else ())]
         self._watched = [(tensor, hooks.version(tensor)) for tensor in inputs]
@@ -75,6 +78,10 @@ class _Repeatable:
             self._snapshot.forget_what_changed()
             self._outcome = _fingerprint(result[0])
             return result
+        with self._partition.together():
+            return self._repeat(u, self._outcome)
+
+    def _repeat(self, u: Tensor, outcome: Tensor) -> tuple[Tensor, Any]:
         # Autograd checks this for what it saves, and here it saves nothing.
         if any(hooks.version(tensor) != version for tensor, version in self._watched):
             raise RuntimeError(
@@ -83,7 +90,7 @@ class _Repeatable:
             )
         with self._snapshot.restored():
             result = self._segment(u)
-        _check_repeated(u, self._outcome, result[0])
+        _check_repeated(u, outcome, result[0])
         return result
 
     def _counting_saved(self) -> saved_tensors_hooks:
@@ -119,21 +126,21 @@ def _check_repeated(start: Tensor, expected: Tensor, result: Tensor) -> None:
         )
 
 
-def _is_wanted(mode: Mode, steps: int, u: Tensor) -> bool:
+def _is_wanted(mode: Mode, steps: int, size: int) -> bool:
     if not torch.is_grad_enabled() or torch.compiler.is_compiling():
         return False
-    return steps > 3 and steps * _bytes_of(u) > CHECKPOINT_ABOVE_BYTES if mode == "auto" else mode
+    return steps > 3 and steps * size > CHECKPOINT_ABOVE_BYTES if mode == "auto" else mode
 
 
-def _bytes_of(u: Tensor) -> int:
+def _bytes_of(u: Tensor, partition: Partition = WHOLE) -> int:
     """Under `vmap`, of all mapped calls."""
-    return torch.func.debug_unwrap(u).numel() * u.element_size()
+    return partition.most_values(torch.func.debug_unwrap(u)) * u.element_size()
 
 
-def _warn_of_storing(steps: int, u: Tensor) -> None:
+def _warn_of_storing(steps: int, size: int) -> None:
     warnings.warn(
         f"A rollout cannot checkpoint under torch.func or in forward mode, so it stores all "
-        f"{steps} steps. That takes about {60 * steps * _bytes_of(u) / 1e9:.2g} GB of memory for "
+        f"{steps} steps. That takes about {60 * steps * size / 1e9:.2g} GB of memory for "
         "a phase field. Take the gradient with backward() or torch.autograd.grad, which also work "
         "with functional_call, or pass checkpoint=False to accept this.",
         RuntimeWarning,

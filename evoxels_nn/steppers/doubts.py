@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from evoxels_nn.equations.coefficients import is_uniform, peak
+from evoxels_nn.equations.coefficients import is_uniform
 from evoxels_nn.equations.components import matrix_norm
 from evoxels_nn.equations.system import System
 from evoxels_nn.grid.arithmetic import total
@@ -55,7 +55,7 @@ def fast_flow(system: System, u: Tensor, t: Tensor, dt: Tensor) -> list[Doubt]:
         return []
     grid, c = system.grid, system.coefficients(u, t)
     parts = c.velocity.abs().split(1, 1)
-    crossed = dt * peak(total([part / h for part, h in zip(parts, grid.spacing, strict=True)]))
+    crossed = dt * grid.peak(total([part / h for part, h in zip(parts, grid.spacing, strict=True)]))
     k2 = 1 / (dt * c.peak.velocity).clamp(min=min(grid.spacing) / 2) ** 2
     wave = grid.of_modes([k2 / grid.ndim] * grid.ndim)
     is_undamped = (dt * system.symbol_on(wave, u, c)).abs() < 0.5
@@ -76,7 +76,7 @@ def uneven_coefficients(
             "IMEX and ETDRK are not local: they move the state across the surface of a mask, and "
             "do not conserve it within. Use RKC."
         )
-        doubts.append(Doubt((mask.psi < 0.99 * peak(mask.psi)).any(), text))
+        doubts.append(Doubt((mask.psi < 0.99 * system.grid.peak(mask.psi)).any(), text))
     fields = [
         (name, system.values.get(name)) for name in names if name not in system.traits.vectors
     ]
@@ -88,16 +88,16 @@ def uneven_coefficients(
                 continue
             field = matrix_norm(field, u.shape[1])
         if callable(field) and not is_pointwise(field):  # it may hide a field
-            level = u.mean(tuple(range(2, u.ndim)), keepdim=True) + torch.zeros_like(u)
+            level = system.grid.mean(u) + torch.zeros_like(u)
             field = getattr(system.coefficients(level, t), name)
         if isinstance(field, Tensor) and not is_uniform(field):
-            slow = (field.abs() * contrast < peak(field.abs())).flatten(2)
+            slow = (field.abs() * contrast < system.grid.peak(field.abs())).to(u.dtype)
             text = (
                 f"{name} is a mask, or varies by more than a factor of {contrast:.0f}. IMEX and "
                 "ETDRK are not local: they move the state into voxels that are solid or slow, "
                 "whatever the startup. Use RKC."
             )
-            doubts.append(Doubt((slow.sum(2) >= _SLOW_SHARE * slow.shape[2]).any(), text))
+            doubts.append(Doubt((system.grid.mean(slow) >= _SLOW_SHARE).any(), text))
     if not doubts:
         return []
     stiffest = system.symbol_on(system.grid.finest_mode(), u, system.coefficients(u, t))

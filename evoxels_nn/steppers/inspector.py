@@ -68,16 +68,16 @@ class Inspector:
     def check_step(self, u: Tensor, t: Tensor, result: Tensor) -> None:
         """For a step outside a rollout, which leaves ranges and NaN to its caller."""
         found, dt = self.at_start(u, t, steps=1), self._dt.detach()
+        partition = self._system.grid.partition
         if self._character.damps_weakly:
-            found += self.of_result(
-                result, t.detach() + dt, extremes(u).union(extremes(result)).span()
-            )
-        announce(found, dt)
+            span = extremes(u, partition).union(extremes(result, partition)).span()
+            found += self.of_result(result, t.detach() + dt, span)
+        announce(found, dt, partition)
 
     def check_fields(self, u: Tensor, t: Tensor) -> None:
         if self._character.is_spectral:
             with self._unseen(u):
-                announce(self._of_fields(u, t, steps=1), self._dt)
+                announce(self._of_fields(u, t, steps=1), self._dt, self._system.grid.partition)
 
     def check_stages_agree(self, u: Tensor, t: Tensor) -> Tensor:
         """Hands on dt. A law that is made within a user's graph can only be tried there."""

@@ -22,7 +22,6 @@ def restore_mass(system: System, change: Tensor, explicit: Tensor, factor: Tenso
 
     With that shape the filter stays symmetric and no stronger than before, hence stable.
     """
-    space = tuple(range(2, change.ndim))
-    shape = system.grid.spectra.filter(torch.ones_like(change), factor)
-    missing = (explicit - change).mean(space, keepdim=True)
-    return change + missing / shape.mean(space, keepdim=True) * shape
+    grid = system.grid
+    shape = grid.spectra.filter(torch.ones_like(change), factor)
+    return change + grid.mean(explicit - change) / grid.mean(shape) * shape

@@ -10,6 +10,7 @@ from torch import Tensor
 from evoxels_nn.backend.devices import HostCheck
 from evoxels_nn.equations.base import Extremes
 from evoxels_nn.errors import AccuracyWarning, NonFiniteError, StepSizeWarning
+from evoxels_nn.grid.partition import WHOLE, Partition
 from evoxels_nn.steppers.doubts import Doubt
 
 _USUAL_STARTUP = 6
@@ -17,9 +18,9 @@ _GLIMPSED = 4096  # voxels
 _GLIMPSES = 3  # of the last states, which show a swing to and fro
 
 
-def extremes(u: Tensor) -> Extremes:
+def extremes(u: Tensor, partition: Partition = WHOLE) -> Extremes:
     low, high = torch.aminmax(u.detach())
-    return Extremes(low, high)
+    return Extremes(partition.min(low), partition.max(high))
 
 
 class Sighting(NamedTuple):
@@ -29,9 +30,12 @@ class Sighting(NamedTuple):
     glimpse: Tensor | None
 
 
-def sight(u: Tensor, step: int, steps: int, at_frame: bool, glimpses: bool) -> Sighting:
+def sight(
+    u: Tensor, step: int, steps: int, at_frame: bool, glimpses: bool, partition: Partition
+) -> Sighting:
     """Trouble from a sharp image shows at once, and any other lasts; a look costs a pass."""
-    seen, glimpse = extremes(u) if step < 4 or step % 8 == 0 or at_frame else None, None
+    looks = step < 4 or step % 8 == 0 or at_frame
+    seen, glimpse = extremes(u, partition) if looks else None, None
     if glimpses and step >= steps - _GLIMPSES:
         voxels = u.detach().flatten(2)
         stride = voxels.shape[2] // (2 * _GLIMPSED) * 2 + 1  # odd, to meet every column
@@ -42,9 +46,12 @@ def sight(u: Tensor, step: int, steps: int, at_frame: bool, glimpses: bool) -> S
 class Monitor:
     """Follows the state through one call."""
 
-    def __init__(self, u: Tensor, dt: Tensor, startup: int, doubts: list[Doubt]) -> None:
+    def __init__(
+        self, u: Tensor, dt: Tensor, startup: int, doubts: list[Doubt], partition: Partition
+    ) -> None:
         self.dt, self.startup, self.doubts = extremes(dt), startup, doubts
-        self.start = self.first = self.ever = extremes(u)
+        self.start = self.first = self.ever = extremes(u, partition)
+        self._partition = partition
         self._glimpses: list[Tensor] = []
         self._has_first = False
         self._warned = torch.zeros((), dtype=torch.bool, device=u.device)
@@ -63,7 +70,7 @@ class Monitor:
         """
         never = torch.zeros_like(self._warned)
         signs = [never, self._swings()] if overshot is None else [overshot, never]
-        signs += [doubt.applies for doubt in self.doubts]
+        signs += [self._partition.any(doubt.applies) for doubt in self.doubts]
         figures = [*self.start, *self.first, *self.ever, *self.dt, self._warned, *signs]
         summary = torch.stack([figure.to(self.dt.high.dtype) for figure in figures])
         self._warned = torch.stack([self._warned, *signs]).any()
@@ -77,8 +84,10 @@ class Monitor:
         before, last = (
             (torch.stack(self._glimpses).double() / self.ever.span()).diff(dim=0).flatten(1)
         )
-        sizes = before.square().sum() * last.square().sum()
-        return ((before * last).sum() < -0.9 * sizes.sqrt()) & (last.abs().amax() > 0.1)
+        over_ranks = self._partition
+        sizes = over_ranks.sum(before.square().sum()) * over_ranks.sum(last.square().sum())
+        is_undone = over_ranks.sum((before * last).sum()) < -0.9 * sizes.sqrt()
+        return is_undone & (over_ranks.max(last.abs().amax()) > 0.1)
 
 
 def _report(summary: list[float], steps: int, startup: int, note: str) -> None:
@@ -121,11 +130,11 @@ def _startup_advice(startup: int, first_step_overshot: bool) -> str:
     return f", or for a sharp image raise the rollout's startup (now {startup}; try {better})"
 
 
-def announce(doubts: list[Doubt], dt: Tensor) -> Tensor:
+def announce(doubts: list[Doubt], dt: Tensor, partition: Partition = WHOLE) -> Tensor:
     """Warn of the doubts that apply to a single step, and hand on `dt`."""
     if not doubts:
         return dt
-    signs = [doubt.applies.to(dt.dtype) for doubt in doubts]
+    signs = [partition.any(doubt.applies).to(dt.dtype) for doubt in doubts]
     texts = "\n".join([doubt.text for doubt in doubts])
     return _ANNOUNCE.before(dt, torch.stack([dt.amax(), *signs]), note=texts)
 

@@ -10,7 +10,9 @@ from tqdm.auto import tqdm
 
 from evoxels_nn.backend import hooks
 from evoxels_nn.equations.coefficients import takes_time
-from evoxels_nn.inputs import as_count, as_state, broadcastable
+from evoxels_nn.grid.partition import WHOLE, Partition
+from evoxels_nn.grid.split_call import on_slabs, yield_on_slabs
+from evoxels_nn.inputs import as_count, as_state, broadcastable, is_split
 from evoxels_nn.steppers.base import Stepper
 from evoxels_nn.steppers.binding import Bound, BoundModule, is_plain_stepper, takes_dt
 from evoxels_nn.steppers.checkpointing import Checkpoints
@@ -80,39 +82,54 @@ class Rollout(nn.Module):
             )
 
     def forward(self, u: Tensor, t: float | Tensor = 0.0, **coefficients: Any) -> Tensor:
+        if is_split(u):
+            return on_slabs(self._stack, u, t, coefficients)
         if torch.compiler.is_compiling() and self._must_leave_graphs(u):
             return self._outside_the_graph(u, t, coefficients)
         return self._stack(u, t, coefficients)
 
     def frames(self, u: Tensor, t: float | Tensor = 0.0, **coefficients: Any) -> Iterator[Tensor]:
         """Yield the states after `every`, 2·`every`, … steps, keeping none of them."""
-        return self._frames(u, t, coefficients, check_each=True)
+        if is_split(u):
+            return yield_on_slabs(self._frames, u, t, coefficients)
+        return self._frames(u, t, coefficients, WHOLE)
 
     def _must_leave_graphs(self, u: Tensor) -> bool:
         if self.steps + self.startup > LONGEST_TRACED:
             return True
         return isinstance(self.step, Stepper) and self.step.must_leave_graphs(u)
 
-    def _stack(self, u: Tensor, t: float | Tensor, coefficients: dict[str, Any]) -> Tensor:
-        frames = list(self._frames(u, t, coefficients, check_each=False))
+    def _stack(
+        self,
+        u: Tensor,
+        t: float | Tensor,
+        coefficients: dict[str, Any],
+        partition: Partition = WHOLE,
+    ) -> Tensor:
+        frames = list(self._frames(u, t, coefficients, partition, check_each=False))
         return frames[0] if self.every is None else torch.stack(frames, 1)
 
     _outside_the_graph = hooks.outside_graphs(_stack)
 
     def _frames(
-        self, u: Tensor, t: float | Tensor, coefficients: dict[str, Any], check_each: bool
+        self,
+        u: Tensor,
+        t: float | Tensor,
+        coefficients: dict[str, Any],
+        partition: Partition,
+        check_each: bool = True,
     ) -> Iterator[Tensor]:
         pde = getattr(self.step, "pde", None)
         u = pde.as_state(u) if pde is not None else as_state(u, "Rollout", None)
-        bound = self._bind(u, t, coefficients)
+        bound = self._bind(u, t, coefficients, partition)
         start = broadcastable("t", t, u, fields=False)
         monitor = None
         if self._checks(u):
             doubts = bound.inspector.at_start(u, start, self.steps) if bound.inspector else []
-            monitor = Monitor(_evolving(bound, u), bound.dt, self.startup, doubts)
+            monitor = Monitor(_evolving(bound, u), bound.dt, self.startup, doubts, partition)
         checkpoints = Checkpoints(self.checkpoint, self.steps, u, bound)
         interval = self.every or self.steps
-        bar = tqdm(total=self.steps, unit="step") if self.progress else None
+        bar = tqdm(total=self.steps, unit="step") if self.progress and not partition.place else None
         try:
             done = 0
             while done < self.steps:
@@ -154,7 +171,11 @@ class Rollout(nn.Module):
                 u = bound.advance(u, torch.add(start, bound.dt, alpha=index), bound.dt)
             if self._checks(u):
                 is_frame = at_frame and index == stop - 1
-                sightings.append(sight(_evolving(bound, u), index, self.steps, is_frame, glimpses))
+                sightings.append(
+                    sight(
+                        _evolving(bound, u), index, self.steps, is_frame, glimpses, bound.partition
+                    )
+                )
         return u, sightings
 
     def _graded_step(self, bound: Bound, u: Tensor, start: Tensor) -> Tensor:
@@ -164,9 +185,16 @@ class Rollout(nn.Module):
             elapsed += 0.5**power
         return u
 
-    def _bind(self, u: Tensor, t: float | Tensor, coefficients: dict[str, Any]) -> Bound:
+    def _bind(
+        self, u: Tensor, t: float | Tensor, coefficients: dict[str, Any], partition: Partition
+    ) -> Bound:
         if is_plain_stepper(self.step):
-            return self.step.bind(u, t, coefficients, self.steps + self.startup)  # type: ignore[operator]
+            return self.step.bind_on(partition, u, t, coefficients, self.steps + self.startup)  # type: ignore[operator]
+        if partition.is_split:
+            raise TypeError(
+                f"Rollout cannot run {type(self.step).__name__} on a split volume. It takes a "
+                "stepper of the library, with no forward hooks and no forward of its own."
+            )
         return BoundModule(self.step, u, coefficients, self._passes_time)
 
     def _checks(self, u: Tensor) -> bool:

@@ -65,7 +65,8 @@ def _inner_steps(system: System, is_spectral: bool, u: Tensor, t: Tensor, dt: Te
             rate = rest - (_LARGEST_Z - 1) * system.symbol(u, t).abs()
         else:
             rate = system.spectral_radius(u, t).view([-1] + [1] * (u.ndim - 1))
-        needed = max(read((dt * rate).amax(), "Use temperature=0")) / _LARGEST_Z
+        largest = system.grid.partition.max((dt * rate).amax())
+        needed = max(read(largest, "Use temperature=0")) / _LARGEST_Z
     if not math.isfinite(needed):
         raise NonFiniteError("The state is not finite. Check it, or lower the temperature.")
     if needed > _MOST_INNER_STEPS:

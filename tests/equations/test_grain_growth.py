@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import evoxels_nn as enn
-from evoxels_nn.grid import slabs
+from evoxels_nn.grid import chunks
 from recipes import grain_growth
 from tests.helpers import examples
 
@@ -90,8 +90,8 @@ def test_slabs_and_batches_change_nothing(bc, monkeypatch):
     start = pde.from_labels(torch.cat([grains((23, 20), 4, seed) for seed in (0, 1)]))
     layer = enn.Rollout(enn.RKC(pde, 0.5), 3)
     alone = torch.cat([layer(sample) for sample in start.split(1)])
-    monkeypatch.setattr(slabs, "_VOXELS", 1)
-    assert slabs.is_worth_cutting(start)
+    monkeypatch.setattr(chunks, "_VOXELS", 1)
+    assert chunks.is_worth_cutting(pde.bind(start, {}).grid, start)
     torch.testing.assert_close(*(pde.fractions(u, range(4)) for u in (layer(start), alone)))
 
 
