@@ -4,6 +4,7 @@ import math
 import warnings
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -12,16 +13,16 @@ from evoxels_nn.inputs import as_axis, as_state
 from evoxels_nn.properties import EffectiveDiffusivity, ElasticConstant, Permeability, Tortuosity
 from evoxels_nn.properties.connectivity import spanning
 
-_TRAITS = ("mean", "area of interfaces per voxel", "greyness")
+_TRAITS = ("mean", "area of interfaces per voxel", "greyness", "roughness")
 _MARGIN = 0.05  # of a trait's range
 
 
 class LearnedProperty(nn.Module):
     """Estimates `layer` by exp(`network`): `(batch, 1, *space)` to `(batch,)`. See `PropertyFit`.
 
-    It warns of structures whose shape, mean, area or greyness lies outside what it was trained
-    on. Where no path joins the ends, it gives the solver's 0 or infinity. `layer` stays at hand,
-    and `Design` uses it to check and correct the estimate.
+    It warns of structures whose shape, mean, area, greyness or roughness lies outside what it was
+    trained on. Where no path joins the ends, it gives the solver's 0 or infinity. `layer` stays at
+    hand, and `Design` uses it to check and correct the estimate.
     """
 
     level: Tensor  # the mean of what the network stands for
@@ -113,4 +114,13 @@ def traits(structures: Tensor) -> Tensor:
     x = structures[:, 0]
     area = sum(x.diff(dim=dim).abs().flatten(1).mean(1) for dim in range(1, x.ndim))
     grey = (x * (1 - x)).abs().flatten(1).mean(1)
-    return torch.stack([x.flatten(1).mean(1), area, grey], 1)  # type: ignore[list-item]
+    rough = x.new_tensor([_roughness(phase) for phase in (x > 0.5).cpu().numpy()])
+    return torch.stack([x.flatten(1).mean(1), area, grey, rough], 1)  # type: ignore[list-item]
+
+
+def _roughness(phase: np.ndarray) -> float:
+    """The share of interfaces that bound a single voxel, times the mean size of features."""
+    jumps = [np.diff(phase, axis=axis).swapaxes(0, axis) for axis in range(phase.ndim)]
+    thin = sum(np.count_nonzero(jump[1:] & jump[:-1]) for jump in jumps)
+    faces, inside = sum(map(np.count_nonzero, jumps)), np.count_nonzero(phase)
+    return float(thin * inside * (1 - inside / phase.size) / max(faces, 1) ** 2)

@@ -50,6 +50,7 @@ def _images(
     rows, columns = 3 * len(labels), len(truth)
     height = 1.7 * float(np.clip(truth.shape[2] / truth.shape[3], 0.6, 1.5))
     figure = new_figure(max(1.7 * columns + 1.6, 4.6), height * rows + 0.8)
+    figure.set_layout_engine("constrained", w_pad=0.08)  # or the names of the rows are clipped
     axes = figure.subplots(rows, columns, squeeze=False)
     for channel, label in enumerate(labels):
         ours, theirs, block = prediction[:, channel], truth[:, channel], axes[3 * channel :]
