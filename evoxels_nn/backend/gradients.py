@@ -38,7 +38,7 @@ def _eager_gradient(scalar: Callable[[Tensor], Tensor], u: Tensor) -> Tensor:
         argument = u.view_as(u) if recording and u.requires_grad else _detached(u) + seed
         value = scalar(argument)
         if not value.requires_grad:
-            return torch.zeros_like(u)
+            return torch.zeros_like(value).expand_as(u).contiguous()  # `locality` reads this
         leaves = (getattr(node, "variable", seed) for node in _nodes(value))
         matters = recording and (u.requires_grad or any(leaf is not seed for leaf in leaves))
         return torch.autograd.grad(value, argument, create_graph=matters, materialize_grads=True)[0]

@@ -1,13 +1,16 @@
 """The `evoxels-nn` command."""
 
 import argparse
+import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from importlib import import_module
 
 from evoxels_nn import __version__
-from evoxels_nn.cli import memory, terminal
+from evoxels_nn.backend.distributed.link import Hangup
+from evoxels_nn.cli import memory, ranks, terminal
 from evoxels_nn.errors import AssumptionWarning, ConvergenceError, NonFiniteError
 
 COMMANDS = {
@@ -24,6 +27,7 @@ COMMANDS = {
     "configs": "list the example configs, or copy them",
 }
 _ON_LIGHTNING = ("fit", "test", "predict")
+_ON_SLABS = ("simulate", "measure")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -42,7 +46,8 @@ def _run(argv: list[str]) -> int:
     for name, summary in COMMANDS.items():
         commands.add_parser(name, help=summary)
     command = parser.parse_args(argv[:1]).command
-    with warnings.catch_warnings():
+    voice = ranks.only_the_first_speaks() if command in _ON_SLABS else nullcontext()
+    with warnings.catch_warnings(), voice:
         warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
         warnings.simplefilter("always", AssumptionWarning, append=True)  # for each of several files
         try:
@@ -51,6 +56,11 @@ def _run(argv: list[str]) -> int:
                     return import_module("evoxels_nn.cli.train").main(argv)
                 return import_module(f"evoxels_nn.cli.{command}").main(argv[1:])
         except (NonFiniteError, ConvergenceError, MemoryError) as error:
+            return _fail(command, error, 1)
+        except BrokenPipeError:  # the reader, such as head, has seen enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
+        except Hangup as error:
             return _fail(command, error, 1)
         except (ValueError, TypeError, OSError, ImportError) as error:
             return _fail(command, error, 2)

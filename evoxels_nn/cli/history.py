@@ -1,6 +1,7 @@
 """What a `simulate` run measures in each frame."""
 
 import argparse
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,7 +11,8 @@ from torch import Tensor
 
 from evoxels_nn import equations, properties
 from evoxels_nn.equations.phase_field import TwoPhaseField
-from evoxels_nn.fields import VoxelFields, plots
+from evoxels_nn.fields import plots
+from evoxels_nn.fields.split import HeldFields, slab_of
 from evoxels_nn.fields.units import length_name
 
 TRACKED = ("tortuosity", "triple-lines")
@@ -18,16 +20,17 @@ _MOST_SHOWN = 12
 Row = dict[str, float]  # by "quantity" or "quantity of a part"
 
 
-def phase_names(fields: VoxelFields, options: argparse.Namespace) -> list[str]:
+def phase_names(fields: HeldFields, options: argparse.Namespace) -> list[str]:
     """Of the channels of a multi-phase run."""
     if options.phase is not None or options.threshold is not None:
         return ["rest", "phase"]
-    return [f"{n:g}" for n in np.unique(fields[fields.main_name()]).tolist()]
+    return [f"{n:g}" for n in fields.distinct(fields[fields.main_name()]).tolist()]
 
 
 class History:
-    def __init__(self, pde: Any, fields: VoxelFields, options: argparse.Namespace) -> None:
+    def __init__(self, pde: Any, fields: HeldFields, options: argparse.Namespace) -> None:
         self._pde, self._spacing, self._track = pde, fields.spacing, options.track or []
+        self._fields = fields
         self._unit, self._names = length_name(fields.unit, fields.spacing), []
         if isinstance(pde, equations.MultiPhaseField):
             names = phase_names(fields, options)
@@ -43,40 +46,48 @@ class History:
             )
 
     def measure(self, u: Tensor) -> Row:
-        pde = self._pde
+        """`u` is what this rank holds of a frame."""
+        pde, spread = self._pde, self._fields.spread
         if self._names:
             return dict(self._of_phases(u))
         if isinstance(pde, equations.GrainGrowth):
-            sizes = pde.to_labels(u).unique(return_counts=True)[1]
+            own = slab_of(pde.to_labels(spread(u))).unique(return_counts=True)
+            ids, counts = self._fields.partition.joined(torch.stack(own, 1).cpu().numpy()).T
+            sizes = np.bincount(np.unique(ids, return_inverse=True)[1], counts)
             return {
                 "grains": len(sizes),
-                "largest grain's fraction": (sizes.max() / sizes.sum()).item(),
+                "largest grain's fraction": float(sizes.max() / sizes.sum()),
             }
         if isinstance(pde, equations.GrayScott):
-            return {f"mean of species {n}": u[0, i].mean().item() for i, n in enumerate("ab")}
-        mean = (
-            u[u.isfinite()].double().sum() / getattr(pde, "mask", torch.ones_like(u)).sum()
-        ).item()
+            return {f"mean of species {n}": self._mean(u[0, i]) for i, n in enumerate("ab")}
+        mean = self._mean(u.nan_to_num(0.0, 0.0, 0.0))
+        mean /= self._mean(slab_of(pde.mask)) if hasattr(pde, "mask") else 1
         if isinstance(pde, equations.Intercalation):
-            return {"filling": mean, "voltage (kT/e)": pde.voltage(u).item()}
+            return {"filling": mean, "voltage (kT/e)": pde.voltage(spread(u)).item()}
         return {"mean concentration": mean}
 
+    def _mean(self, field: Tensor) -> float:
+        return self._fields.partition.mean(field.mean(dtype=torch.float64)).item()
+
     def _of_phases(self, u: Tensor) -> Iterator[tuple[str, float]]:
+        fields = self._fields
         labels = u.argmax(1, keepdim=True) if u.shape[1] > 1 else (u > 0.5).long()
         if getattr(self._pde, "mask", None) is not None:
-            labels = torch.where(self._pde.mask > 0, labels, 2)
-        counts = labels.flatten().bincount(minlength=len(self._names)).tolist()
-        for name, count in zip(self._names, counts, strict=True):
-            yield f"fraction of {name}", count / labels.numel()
+            labels = torch.where(slab_of(self._pde.mask) > 0, labels, 2)
+        counts = fields.partition.sum(labels.flatten().bincount(minlength=len(self._names)))
+        for name, count in zip(self._names, counts.tolist(), strict=True):
+            yield f"fraction of {name}", count / math.prod(fields.shape)
         if u.shape[1] == 1:  # what Cahn–Hilliard conserves
-            yield "mean φ", u.double().mean().item()
+            yield "mean φ", self._mean(u)
         if "tortuosity" in self._track:
             for index, name in enumerate(self._names):
-                tau = properties.Tortuosity(0, self._spacing)((labels == index).float())
+                tau = properties.Tortuosity(0, self._spacing)(
+                    fields.spread((labels == index).float())
+                )
                 yield f"τ along axis 0 of {name}", tau.item()
         if "triple-lines" in self._track:
             phases = torch.cat([labels == index for index in range(3)], 1).float()
-            lines = properties.TriplePhaseBoundary(self._spacing)(phases).item()
+            lines = properties.TriplePhaseBoundary(self._spacing)(fields.spread(phases)).item()
             yield f"triple lines (1/{self._unit.removesuffix('s')}²)", lines
 
 

@@ -3,6 +3,7 @@
 import argparse
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 
@@ -11,6 +12,7 @@ from evoxels_nn.cli.parser import Listed, Parser, one_or_all
 from evoxels_nn.errors import AssumptionWarning
 from evoxels_nn.fields import selection
 from evoxels_nn.fields.container import MAX_BYTES, VoxelFields
+from evoxels_nn.fields.split import HeldFields
 
 HELP = "a file, or a folder or quoted glob of slices"
 _LEAST_BACKGROUND = 0.05  # one grey level fills more only where a scan has been masked
@@ -44,9 +46,10 @@ def add_phase_options(parser: Parser) -> None:
     add("--threshold", type=float, metavar="X", help="for a grey image: the phase is X and above")
 
 
-def load_image(path: str, options: argparse.Namespace) -> VoxelFields:
-    return VoxelFields.load(
+def load_image(path: str, options: argparse.Namespace, mesh: Any = None) -> HeldFields:
+    return HeldFields.read(
         path,
+        mesh,
         dataset=options.dataset,
         crop=options.crop and [values.as_slice(text) for text in options.crop],
         frame=options.frame,
@@ -83,13 +86,13 @@ def single_image(
         u = fields.tensor(phase=options.phase, threshold=options.threshold, device=options.device)
     if (
         options.phase
-        and (share := u.mean().item()) < _LEAST_BACKGROUND
-        and selection.is_greyscale(array)
+        and (share := fields._partition.mean(u.mean()).item()) < _LEAST_BACKGROUND
+        and selection.is_greyscale(array, fields._partition)
     ):
         raise ValueError(selection.grey_advice(share))
     for warning in held:
         warnings.warn(warning.message, stacklevel=2)
-    return u.reshape(1, count, *fields.shape)
+    return u.reshape(1, count, *array.shape[-len(fields.shape) :])
 
 
 def describe_grid(

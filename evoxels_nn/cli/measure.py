@@ -5,6 +5,7 @@ areas, triple lines, and whether the volume is large enough. ± marks a 95% inte
 or --threshold it gives one phase and its surface area, in less time.
 
 D_eff is relative to the phase's own diffusivity. Where no path crosses, τ is inf (null in JSON).
+Under torchrun the ranks share each volume.
 
 examples:
   evoxels-nn measure scan.tif
@@ -24,7 +25,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from evoxels_nn.cli import images, memory
+from evoxels_nn.cli import images, memory, ranks
 from evoxels_nn.cli.measurement import export, tables
 from evoxels_nn.cli.measurement import options as measure_options
 from evoxels_nn.cli.measurement.specimen import Specimen
@@ -45,20 +46,23 @@ _FAILURES = (ValueError, OSError, ImportError, MemoryError, ConvergenceError)
 def main(argv: Sequence[str]) -> int:
     options, page = measure_options.read(argv, __doc__), None
     paths = [Path(path) for path in (options.csv, options.export) if path]
+    if ranks.mesh(options.device) is not None:
+        measure_options.check_splittable(options)
     if options.report:
         from evoxels_nn.cli.measurement.page import Page  # it loads matplotlib
 
         page = Page(options)
-    claim(paths + (page.paths() if page else []), options)
+    with ranks.together(options.device):
+        claim(paths + (page.paths() if page else []), options)
     results: list[Result] = []
     faults: dict[str, object] = {}
     for path in options.images:
         survey = None
-        with _noting(faults, path), _warnings_kept() as warned:
+        with _noting(faults, path), _warnings_kept() as warned, ranks.together(options.device):
             survey = _measure(path, options)
         results.append(survey.result if survey else {"file": path, "error": str(faults[path])})
         # After every file, so that an interruption loses nothing, and each on its own.
-        if options.csv:
+        if options.csv and ranks.is_first():
             with _noting(faults, options.csv):
                 write_csv(options.csv, [row for r in results for row in tables.csv_rows(r)])
         if options.export and survey:
@@ -103,12 +107,12 @@ def _warnings_kept() -> Iterator[list[str]]:
 
 
 def _measure(path: str, options: argparse.Namespace) -> Survey:
-    fields = images.load_image(path, options)
+    fields = images.load_image(path, options, ranks.mesh(options.device))
     is_chosen = options.phase is not None or options.threshold is not None
     is_plain = is_chosen and not (getattr(options, "with") or options.report or options.export)
     jobs = ["one phase"] if is_plain else ["more", *(getattr(options, "with") or ())]
     least, usual = map(max, zip(*(_BYTES_PER_VOXEL.get(job, (0, 0)) for job in jobs), strict=True))
-    size = math.prod(fields.shape)
+    size = math.prod(fields.held)
     memory.require(least * size, usual * size, "Measuring it", options.device)
     specimen = Specimen(fields, options)
     if options.export:

@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from evoxels_nn import equations, steppers
+from evoxels_nn.grid.split_call import unwrapped
 from evoxels_nn.steppers.base import Stepper
 
 STEPPERS: dict[str, Any] = {
@@ -37,8 +38,9 @@ def _time_step(pde: Any, u: Tensor, options: argparse.Namespace) -> float:
     """1 where that is safe, and otherwise an accurate step."""
     rate, slack = _pace(options, min(pde.spacing))
     if options.stepper == "runge-kutta":
-        system = pde.bind(u, {})
-        fastest = system.spectral_radius(system.evolving(u), u.new_zeros(())).item() / 2
+        with unwrapped(pde, u) as (slab, partition):
+            system = pde.bind_on(partition, slab, {})
+            fastest = system.spectral_radius(system.evolving(slab), slab.new_zeros(())).item() / 2
         rate, slack = (1.1 * fastest, 1.0) if fastest > 1 else (rate, slack)
     is_scaled = options.equation in ("intercalation", "grain-growth") or options.mask is not None
     if rate == 0 or (rate <= slack and not is_scaled):

@@ -1,29 +1,40 @@
 """The pictures of a `simulate` run."""
 
 import argparse
+from collections import deque
 from pathlib import Path
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from evoxels_nn import equations
+from evoxels_nn.backend.distributed import meshes
 from evoxels_nn.cli import history
 from evoxels_nn.cli.outputs import with_figures
 from evoxels_nn.equations.phase_field import PhaseField
 from evoxels_nn.fields import VoxelFields, plots
+from evoxels_nn.fields.split import HeldFields, slab_of
 from evoxels_nn.fields.stream import FrameStream
 from evoxels_nn.fields.tables import write_csv
 
-GRAINS = "grains.tif"
 _MOST_PICTURES = 25
 _GOLDEN = 0.6180339887  # spreads successive ids over the colours
 
 
+def grains_file() -> str:
+    """Several ranks cannot write one TIFF."""
+    return "grains.tif" if meshes.process_count() == 1 else "grains.h5"
+
+
 class RunPictures:
-    """Of a state it shows one field: φ, species b, the concentration, or the labels."""
+    """Of a state it shows one field: φ, species b, the concentration, or the labels.
+
+    All ranks of a split run call its methods, and the first draws.
+    """
 
     def __init__(
-        self, pde: equations.Equation, fields: VoxelFields, options: argparse.Namespace
+        self, pde: equations.Equation, fields: HeldFields, options: argparse.Namespace
     ) -> None:
         self._pde, self._fields, self._options = pde, fields, options
         self._out = Path(options.out)
@@ -38,25 +49,32 @@ class RunPictures:
         elif isinstance(pde, equations.GrayScott):
             self._label = "species b"
         if getattr(pde, "mask", None) is not None:
-            self._solid = (torch.as_tensor(pde.mask)[0, 0] == 0).cpu().numpy()
-        self.live = plots.LiveView(
+            solid = slab_of(torch.as_tensor(pde.mask))[0, 0] == 0
+            self._solid = fields.preview(solid.cpu().numpy())["image"]
+        self._draws = not fields.partition.place
+        self._live = plots.LiveView(
             self._out / "last.png", None, self._names, self._label, self._solid
         )
 
-    def shown(self, frame: np.ndarray) -> VoxelFields:
+    def follow(self, frame: np.ndarray, t: float) -> None:
+        shown = self._shown(frame)
+        if self._draws:
+            self._live.update(shown, f"t = {t:g}")
+
+    def _shown(self, frame: np.ndarray) -> VoxelFields:
         """The mask of a command is sharp, so there the state is the concentration."""
         is_labels = isinstance(self._pde, equations.MultiPhaseField)
         array = frame.argmax(0) if is_labels else frame[-1]
         if isinstance(self._pde, equations.GrainGrowth):
             array = (self._grains(frame) * _GOLDEN % 1).astype(np.float32)
-        return self._on_grid(array)
+        return self._fields.preview(array)
 
     def _grains(self, frame: np.ndarray) -> np.ndarray:
-        return self._pde.to_labels(torch.from_numpy(frame)[None])[0, 0].numpy()  # type: ignore[operator]
+        labels = self._pde.to_labels(self._state(frame))  # type: ignore[operator]
+        return slab_of(labels)[0, 0].cpu().numpy()
 
-    def _on_grid(self, array: np.ndarray) -> VoxelFields:
-        fields = self._fields
-        return VoxelFields(array, fields.spacing, fields.origin, fields.unit, axes=fields.axes)
+    def _state(self, frame: np.ndarray) -> Tensor:
+        return self._fields.spread(torch.from_numpy(frame)[None].to(self._options.device))
 
     def finish(self, stream: FrameStream, times: np.ndarray) -> None:
         """Frames are read back one at a time, so that memory does not grow with their number."""
@@ -64,26 +82,37 @@ class RunPictures:
         limits = None if self._names else self._span(stream, chosen)
         legend = self._names, self._label, self._solid
         for name, index in (("first.png", 0), ("last.png", len(times) - 1)):
-            for path in with_figures(self._out / name, self._options):
-                view = plots.LiveView(path, limits, *legend)
-                view.update(self.shown(stream.frame(index)), f"t = {times[index]:g}")
-        frames = (self.shown(stream.frame(int(index))) for index in chosen)
-        plots.gif(frames, self._out / "evolution.gif", limits, 10, 0, times[chosen], *legend)
+            shown = self._shown(stream.frame(index))
+            for path in with_figures(self._out / name, self._options) if self._draws else ():
+                plots.LiveView(path, limits, *legend).update(shown, f"t = {times[index]:g}")
+        frames = (self._shown(stream.frame(int(index))) for index in chosen)
+        if self._draws:
+            plots.gif(frames, self._out / "evolution.gif", limits, 10, 0, times[chosen], *legend)
+        else:
+            deque(frames, maxlen=0)
         if isinstance(self._pde, PhaseField):
             self._energy(self._pde, stream, times)
         if isinstance(self._pde, equations.GrainGrowth):
-            last = self._grains(stream.frame(len(times) - 1)).astype(np.int32)
-            self._on_grid(last).save(self._out / GRAINS)
+            self._save_grains(self._grains(stream.frame(len(times) - 1)).astype(np.int32))
+
+    def _save_grains(self, labels: np.ndarray) -> None:
+        fields, path = self._fields, self._out / grains_file()
+        grid = fields.spacing, fields.origin, fields.unit
+        if fields.partition.is_split:
+            VoxelFields.save_split(path, self._state(labels[None]), *grid)
+        else:
+            VoxelFields(labels, *grid, axes=fields.axes).save(path)
 
     def _span(self, stream: FrameStream, chosen: np.ndarray) -> tuple[float, float]:
         pores = ... if self._solid is None else ~self._solid
-        fields = (self.shown(stream.frame(int(index)))["image"][pores] for index in chosen)
+        fields = (self._shown(stream.frame(int(index)))["image"][pores] for index in chosen)
         ends = np.array([(field.min(), field.max()) for field in fields])
         return float(ends.min()), float(ends.max())
 
     def _energy(self, pde: PhaseField, stream: FrameStream, times: np.ndarray) -> None:
-        frames = (torch.from_numpy(stream.frame(index))[None] for index in range(len(times)))
-        energies = [pde.energy(frame.to(self._options.device)).item() for frame in frames]
+        energies = [pde.energy(self._state(stream.frame(n))).item() for n in range(len(times))]
+        if not self._draws:
+            return
         rows = zip(times.tolist(), energies, strict=True)
         write_csv(self._out / "energy.csv", [{"time": t, "energy": energy} for t, energy in rows])
         for path in with_figures(self._out / "energy.png", self._options):

@@ -13,7 +13,7 @@ from evoxels_nn import equations
 from evoxels_nn.cli import memory, pace, values
 from evoxels_nn.cli.images import single_image
 from evoxels_nn.cli.parser import Listed, Parser
-from evoxels_nn.fields import VoxelFields
+from evoxels_nn.fields.split import HeldFields
 from evoxels_nn.grid import Dirichlet
 from evoxels_nn.steppers.base import Stepper
 
@@ -101,7 +101,7 @@ def _boundaries(entries: list[str]) -> Any:
     return axes[0] if len(axes) == 1 else tuple(axes)
 
 
-def set_up(fields: VoxelFields, options: argparse.Namespace) -> tuple[Stepper, Tensor]:
+def set_up(fields: HeldFields, options: argparse.Namespace) -> tuple[Stepper, Tensor]:
     """The stepper and the state. Defaults that depend on the image are written into `options`."""
     kind = EQUATIONS[options.equation]
     accepted = inspect.signature(kind).parameters
@@ -130,7 +130,7 @@ def set_up(fields: VoxelFields, options: argparse.Namespace) -> tuple[Stepper, T
     return pace.make_stepper(pde, u, options), u
 
 
-def _mask(fields: VoxelFields, options: argparse.Namespace) -> Tensor:
+def _mask(fields: HeldFields, options: argparse.Namespace) -> Tensor:
     if options.equation not in ("cahn-hilliard", "allen-cahn"):
         raise ValueError(f"--mask is for cahn-hilliard and allen-cahn, not {options.equation}.")
     if not options.phase or not set(options.mask or ()) - set(options.phase):
@@ -141,13 +141,13 @@ def _mask(fields: VoxelFields, options: argparse.Namespace) -> Tensor:
     within = argparse.Namespace(
         **vars(options) | {"phase": sorted({*options.mask, *options.phase})}
     )
-    if (mask := single_image(fields, within)).all():
+    if fields.partition.agree(bool((mask := single_image(fields, within)).all())):
         raise ValueError("--mask and --phase cover the whole image. Leave out the solid's label.")
-    return mask
+    return fields.spread(mask)
 
 
 def _equation_and_state(
-    fields: VoxelFields, options: argparse.Namespace, given: dict[str, Any]
+    fields: HeldFields, options: argparse.Namespace, given: dict[str, Any]
 ) -> tuple[equations.Equation, Tensor]:
     kind, chosen = (
         EQUATIONS[options.equation],
@@ -155,15 +155,16 @@ def _equation_and_state(
     )
     _require_memory(1 + (kind is equations.GrayScott), fields, options)
     u = single_image(fields, options, 2 if kind is equations.GrayScott else 1)
+    partition, spread = fields.partition, fields.spread
     if kind is equations.GrainGrowth:
-        if len(u.unique()) < 2:
+        if len(fields.distinct(u)) < 2:
             raise ValueError("grain-growth needs an image in which each grain has its own label.")
         listed = kind(**given)
-        return listed, listed.from_labels(u)
+        return listed, listed.from_labels(spread(u))
     if kind is equations.MultiPhaseField:  # every label is a phase, or else the chosen and the rest
         if u.isnan().any():
             raise ValueError("The image has NaN voxels, which are no phase. Crop them off.")
-        labels = u.unique().tolist()
+        labels = fields.distinct(u).tolist()
         if not 2 <= len(labels) <= _MOST_PHASES:
             raise ValueError(
                 f"multi-phase needs 2 to {_MOST_PHASES} labels, and the image has {len(labels)} "
@@ -171,8 +172,8 @@ def _equation_and_state(
             )
         _require_memory(len(labels), fields, options)
         grains = kind(len(labels), **given)
-        return grains, grains.from_labels(u, labels)
-    if not chosen and (count := int(u.isnan().sum())):
+        return grains, grains.from_labels(spread(u), labels)
+    if not chosen and (count := int(partition.sum(u.isnan().sum()))):
         raise ValueError(f"The image has {count} NaN voxels. Crop them off, or choose a --phase.")
     if not chosen and not (
         fields[fields.main_name()].dtype.kind == "f" and -0.5 < u.min() <= u.max() < 1.5
@@ -183,25 +184,24 @@ def _equation_and_state(
     if kind is equations.GrayScott and u.shape[1] == 1:  # the phase seeds species b
         u = torch.cat([1 - u / 2, u / 2], 1)
     if kind is equations.SmoothedBoundary:
-        pde, c = kind(u, **given), torch.full_like(u, options.initial or 0.0)
+        pde, c = kind(spread(u), **given), torch.full_like(u, options.initial or 0.0)
         if options.initial is None:
-            c[:, :, : fields.shape[0] // 2] = 1
-        return pde, pde.to_state(c)
+            c[:, :, : max(fields.shape[0] // 2 - partition.first, 0)] = 1
+        return pde, pde.to_state(spread(c))
     if kind is equations.Intercalation:
-        return kind(u, **given), (u > 0) * (
-            _FILLING if options.initial is None else options.initial
-        )
-    return kind(**given), u
+        filling = _FILLING if options.initial is None else options.initial
+        return kind(spread(u), **given), spread((u > 0) * filling)
+    return kind(**given), spread(u)
 
 
-def _require_memory(channels: int, fields: VoxelFields, options: argparse.Namespace) -> None:
-    size = 4 * channels * math.prod(fields.shape)
+def _require_memory(channels: int, fields: HeldFields, options: argparse.Namespace) -> None:
+    size = 4 * channels * math.prod(fields.held)
     usual = _USUAL_STATES.get("mask" if options.mask else options.equation, 9)
     job = f"{options.equation} with {channels} field{'s' * (channels > 1)} of shape {fields.shape}"
     memory.require(_LEAST_STATES * size, usual * size, job, options.device)
 
 
-def _check_resolution(epsilon: float, spacing: tuple[float, ...], fields: VoxelFields) -> None:
+def _check_resolution(epsilon: float, spacing: tuple[float, ...], fields: HeldFields) -> None:
     coarsest = max(spacing)
     if 0 < epsilon < _LEAST_VOXELS_PER_EPSILON * coarsest:
         trouble = "The grid cannot resolve the interface, which will stick to it"
@@ -216,7 +216,7 @@ def _check_resolution(epsilon: float, spacing: tuple[float, ...], fields: VoxelF
     )
 
 
-def describe_units(fields: VoxelFields, options: argparse.Namespace) -> str:
+def describe_units(fields: HeldFields, options: argparse.Namespace) -> str:
     unit = fields.unit or "units of the spacing"
     if options.lengths == "voxels":
         length, size = "voxels", min(fields.spacing)

@@ -6,7 +6,7 @@ space, where c starts at 1 in the first half of axis 0. For intercalation it is 
 
 DIR gets frames.h5, config.yaml, first.png, last.png, evolution.gif, and history.csv and history.png
 with the fractions or the voltage. A phase field adds energy.csv and energy.png, and grain-growth
-its last grains.tif. last.png follows the run as it goes.
+its last grains.tif. last.png follows the run as it goes. Under torchrun the ranks share the volume.
 
 examples:
   evoxels-nn simulate scan.tif --phase 0 --dt 1 --steps 200 --out DIR
@@ -15,7 +15,6 @@ examples:
 """
 
 import argparse
-import hashlib
 import math
 import sys
 import time
@@ -29,7 +28,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from evoxels_nn.backend.compilation import planned
-from evoxels_nn.cli import history, images, problem, values
+from evoxels_nn.cli import history, images, problem, ranks, values
 from evoxels_nn.cli.config import read_config, write_config
 from evoxels_nn.cli.outputs import (
     add_figure_option,
@@ -41,10 +40,12 @@ from evoxels_nn.cli.outputs import (
     with_figures,
 )
 from evoxels_nn.cli.parser import Listed, Parser
-from evoxels_nn.cli.pictures import GRAINS, RunPictures
-from evoxels_nn.fields import VoxelFields, plots
+from evoxels_nn.cli.pictures import RunPictures, grains_file
+from evoxels_nn.fields import plots
+from evoxels_nn.fields.split import HeldFields, slab_of
 from evoxels_nn.fields.stream import FrameStream
 from evoxels_nn.fields.tables import write_csv
+from evoxels_nn.grid.split_call import unwrapped
 from evoxels_nn.inputs import as_count, stream_seed
 from evoxels_nn.steppers import Rollout
 from evoxels_nn.steppers.base import Stepper
@@ -91,45 +92,57 @@ def main(argv: Sequence[str]) -> int:
     options.every = as_count(
         "every", math.ceil(options.steps / 10) if options.every is None else options.every
     )
-    options.image, out = str(Path(options.image).absolute()), Path(options.out)
-    files = [*FILES, *[GRAINS] * (options.equation == "grain-growth")]
+    options.image = str(Path(options.image).absolute())
+    with ranks.together(options.device):
+        _simulate(options)
+    seconds, peak = time.perf_counter() - began, _peak_memory(options.device)
+    peak += " on the first rank" * (ranks.mesh(options.device) is not None)
+    costs = f"Wall time {seconds:.1f} s, peak memory {peak}."
+    print(f"{options.steps} steps are in {Path(options.out)}. {costs}")
+    return 0
+
+
+def _simulate(options: argparse.Namespace) -> None:
+    out, files = (
+        Path(options.out),
+        [*FILES, *[grains_file()] * (options.equation == "grain-growth")],
+    )
     earlier = claim(figures_of([out / name for name in files], options), options)
-    fields = images.load_image(options.image, options)
+    fields = images.load_image(options.image, options, ranks.mesh(options.device))
     step, u = problem.set_up(fields, options)
     measures = history.History(step.pde, fields, options)
-    # These raise for bad settings, while no file has been touched.
-    step.bind(u, 0.0, {}, steps=0).inspector.check_run(u, u.new_zeros(()), options.steps)
+    with unwrapped(step, u) as (slab, partition):  # bad settings raise, while no file is touched
+        inspector = step.bind_on(partition, slab, 0.0, {}, steps=0).inspector
+        inspector.check_run(slab, slab.new_zeros(()), options.steps)
+    del slab, inspector
     images.show(images.describe(fields, options))
     print(problem.describe_units(fields, options), f"The stepper is {options.stepper}.")
     if earlier and options.overwrite:  # if the memory is too small, the earlier results stay
         with torch.no_grad(), warnings.catch_warnings(action="ignore"):
             step(u, dt=options.dt / 2**options.startup)
-    stream, marks = _open_stream(out, fields, u, options)
+    stream, marks = _open_stream(out, fields, slab_of(u), options)
     del u
     with torch.no_grad():
         pictures = RunPictures(step.pde, fields, options)
-        _advance(step, stream, marks, pictures, options)
+        _advance(step, fields, stream, marks, pictures, options)
         pictures.finish(stream, marks * options.dt)
         _report(measures, stream, marks * options.dt, options)
-    seconds, peak = time.perf_counter() - began, _peak_memory(options.device)
-    print(f"{options.steps} steps are in {out}. Wall time {seconds:.1f} s, peak memory {peak}.")
-    return 0
 
 
 def _open_stream(
-    out: Path, fields: VoxelFields, u: Tensor, options: argparse.Namespace
+    out: Path, fields: HeldFields, u: Tensor, options: argparse.Namespace
 ) -> tuple[FrameStream, np.ndarray]:
     """The file with at least its first frame, and the step number of every frame."""
     path, settings, first = out / "frames.h5", settings_of(options), u[0].cpu().numpy()
-    notes = {"start": hashlib.sha256(first.data).hexdigest()}
+    partition = fields.partition
     earlier, marks = None, [0]
     if options.resume and path.exists():
         before = read_config(out / "config.yaml")
         if before.get("unit") and settings.get("spacing") == [1.0]:  # once implied by a unit alone
             before.setdefault("spacing", [1.0])
         check_same_run(before, settings, free=("steps", "image", "max_gb", "track"))
-        earlier = FrameStream(path, FIELD)
-        if earlier.notes.get("start") != notes["start"]:
+        earlier = FrameStream(path, FIELD, partition)
+        if not partition.agree(_begins_with(earlier, first, fields.shape)):
             raise ValueError("The image has changed since this run began. Choose another --out.")
         marks = [round(t / options.dt) for t in earlier.times[: max(earlier.finished, 1)]]
         if marks[-1] > options.steps:
@@ -140,17 +153,26 @@ def _open_stream(
     if earlier is not None and np.array_equal(earlier.times, times):
         stream = earlier
     else:
-        stream = FrameStream.create(path, FIELD, fields, len(first), times, notes, earlier)
-    write_config(out / "config.yaml", settings)
-    for name in FILES[2:] if earlier is None else ():
-        (out / name).unlink(missing_ok=True)
+        stream = FrameStream.create(path, FIELD, fields, len(first), times, earlier, partition)
+    with partition.together():
+        if not partition.place:
+            write_config(out / "config.yaml", settings)
+            for name in FILES[2:] if earlier is None else ():
+                (out / name).unlink(missing_ok=True)
     if not stream.finished:
         stream.append(first)
     return stream, np.array(marks)
 
 
+def _begins_with(stream: FrameStream, first: np.ndarray, shape: tuple[int, ...]) -> bool:
+    if stream.frame_shape != (len(first), *shape):
+        return False
+    return not stream.finished or np.array_equal(stream.frame(0), first)
+
+
 def _advance(
     step: Stepper,
+    fields: HeldFields,
     stream: FrameStream,
     marks: np.ndarray,
     pictures: RunPictures,
@@ -164,14 +186,12 @@ def _advance(
             if options.temperature:  # anew for each frame, so that a resumed run repeats it
                 torch.manual_seed(stream_seed(options.seed or 0, done))
             with planned(options.steps / (layer.steps + layer.startup)):
-                u = layer(u, done * options.dt)
+                u = slab_of(layer(fields.spread(u), done * options.dt))
             stream.append(u[0].cpu().numpy())
             bar.update(mark - done)
             done = mark
-            if time.perf_counter() - shown > _SECONDS_BETWEEN_PICTURES:
-                pictures.live.update(
-                    pictures.shown(u[0].cpu().numpy()), f"t = {done * options.dt:g}"
-                )
+            if fields.partition.agree(time.perf_counter() - shown > _SECONDS_BETWEEN_PICTURES):
+                pictures.follow(u[0].cpu().numpy(), done * options.dt)
                 shown = time.perf_counter()
 
 
@@ -180,6 +200,8 @@ def _report(
 ) -> None:
     frames = (torch.from_numpy(stream.frame(index))[None] for index in range(len(times)))
     rows, out = [measures.measure(u.to(options.device)) for u in frames], Path(options.out)
+    if not ranks.is_first():
+        return
     timed = zip(times.tolist(), rows, strict=True)
     write_csv(out / "history.csv", [{"time": t} | row for t, row in timed])
     for path in with_figures(out / "history.png", options):

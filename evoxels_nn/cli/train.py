@@ -163,6 +163,8 @@ def _show_errors(fit: CoefficientFit, trainer: Trainer) -> None:
     except FAILURES as error:
         return fit.warn(f"There are no error bars, since a nudged prediction failed: {error}")
     assert found is not None
+    if not trainer.is_global_zero:
+        return
     print(f"\n{found}\n")
     write_csv(results_folder(trainer) / "uncertainty.csv", found.rows())
     for doubt in found.doubts:

@@ -9,11 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from evoxels_nn.backend.distributed import meshes
 from evoxels_nn.errors import AssumptionWarning
 from evoxels_nn.fields import formats, meaning, selection
 from evoxels_nn.fields.formats.stored import Contents, Crop, Request
 from evoxels_nn.fields.units import clean_unit
-from evoxels_nn.inputs import Spacing, as_spacing, per_axis
+from evoxels_nn.grid.partition import WHOLE
+from evoxels_nn.inputs import Spacing, as_spacing, is_split, per_axis
 
 MAX_BYTES = 8 * 2**30
 
@@ -44,6 +46,7 @@ class VoxelFields(MutableMapping[str, np.ndarray]):
     # Also for objects that an earlier release has pickled.
     axes: str | None = None
     colours: dict[int, str] | None = None
+    _partition = WHOLE
 
     def __init__(
         self,
@@ -135,6 +138,46 @@ class VoxelFields(MutableMapping[str, np.ndarray]):
         fields.colours = found.colours
         return fields
 
+    @staticmethod
+    def load_split(
+        path: str | Path,
+        *,
+        phase: float | Sequence[float] | None = None,
+        threshold: float | None = None,
+        device: torch.device | str = "cpu",
+        mesh: Any = None,
+        **options: Any,
+    ) -> Tensor:
+        """`load(path, **options).tensor(...)` as a DTensor, of which each rank reads its slab.
+
+        It is `(1, channels, *space)`, split along the first space axis. The ranks are those of
+        `mesh`, or else all that `torchrun` has started. A `dtype` of torch is that of the result.
+        """
+        from evoxels_nn.fields.split import HeldFields
+
+        is_torchs = isinstance(options.get("dtype"), torch.dtype)
+        dtype = options.pop("dtype") if is_torchs else torch.float32
+        mesh = meshes.whole_job(device) if mesh is None else mesh
+        fields = HeldFields.read(path, mesh, **options)
+        slab = fields.tensor(phase=phase, threshold=threshold, dtype=dtype, device=mesh.device_type)
+        return fields.spread(slab)
+
+    @staticmethod
+    def save_split(
+        path: str | Path,
+        u: Tensor,
+        spacing: Spacing = 1.0,
+        origin: float | Sequence[float] = 0.0,
+        unit: str | None = None,
+    ) -> None:
+        """Write a split `(1, channels, *space)` as one ordinary HDF5 file, atomically.
+
+        All ranks call this, and each writes its slab. They must see the same file system.
+        """
+        from evoxels_nn.fields import split
+
+        split.save(Path(path).expanduser(), u, spacing=spacing, origin=origin, unit=unit)
+
     def save(self, path: str | Path) -> None:
         """Write atomically, by suffix: .h5, .npz, .vti, .vtk, .pvd; one field as .tif or .zarr."""
         times = self.times
@@ -167,9 +210,9 @@ class VoxelFields(MutableMapping[str, np.ndarray]):
         if phase is not None and threshold is not None:
             raise ValueError("Give either phase or threshold, not both.")
         if phase is not None:
-            array = selection.by_labels(array, np.atleast_1d(phase))
+            array = selection.by_labels(array, np.atleast_1d(phase), self._partition)
         elif threshold is not None:
-            array = selection.by_threshold(array, threshold)
+            array = selection.by_threshold(array, threshold, self._partition)
         plain = np.array(array, np.float64 if dtype == torch.float64 else np.float32, order="C")
         tensor = torch.from_numpy(plain).to(device=device, dtype=dtype)
         return tensor[None, None] if array.ndim == len(self.shape) else tensor[None]
@@ -194,6 +237,7 @@ class VoxelFields(MutableMapping[str, np.ndarray]):
         if not isinstance(name, str) or not name or not name.isprintable():
             raise ValueError(f"A field name must be printable text, got {name!r}.")
         ndim = len(self.shape)
+        _refuse_split(value)
         if isinstance(value, Tensor):
             value = value.detach().cpu()
             array = (value.float() if value.dtype == torch.bfloat16 else value).numpy().copy()
@@ -230,6 +274,14 @@ class VoxelFields(MutableMapping[str, np.ndarray]):
     def __repr__(self) -> str:
         grid = f"shape={self.shape}, spacing={self.spacing}, unit={self.unit!r}"
         return f"VoxelFields({list(self)}, {grid})"
+
+
+def _refuse_split(value: object) -> None:
+    if is_split(value):
+        raise TypeError(
+            "VoxelFields holds whole arrays, and this one is split. Write it with "
+            "VoxelFields.save_split(path, u), or gather it with u.full_tensor()."
+        )
 
 
 def _space_of(value: np.ndarray | Tensor) -> tuple[int, ...]:

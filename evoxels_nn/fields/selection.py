@@ -5,32 +5,33 @@ import warnings
 import numpy as np
 
 from evoxels_nn.errors import AssumptionWarning
+from evoxels_nn.grid.partition import WHOLE, Partition
 
 MOST_LABELS = 32  # more distinct values are grey levels, or the numbers of grains
 _SAMPLE = 2**20  # voxels
 _TO_THRESHOLD = "Choose the phase with threshold= (--threshold)."
 
 
-def by_labels(array: np.ndarray, labels: np.ndarray) -> np.ndarray:
+def by_labels(array: np.ndarray, labels: np.ndarray, partition: Partition = WHOLE) -> np.ndarray:
     selected = np.zeros(array.shape, dtype=bool)
     for label in labels.tolist():
         match = np.isnan(array) if label != label else array == label
-        if not match.any():
-            present = np.unique(array)
+        if partition.agree(not match.any()):
+            present = np.unique(partition.joined(np.unique(array)))
             listed = ", ".join(f"{value:g}" for value in present[:12].astype(float))
             if len(present) > 12:
                 listed += f", … ({len(present)} values; for a grey image give --threshold)"
             raise ValueError(f"The label {label!r} is not in the image. Its labels are {listed}.")
         selected |= match
-    _report_nan(array, selected)
-    if is_greyscale(array):
+    _report_nan(array, selected, partition)
+    if is_greyscale(array, partition):
         warnings.warn(grey_advice(selected.mean()), AssumptionWarning, stacklevel=3)
     return selected
 
 
-def by_threshold(array: np.ndarray, threshold: float) -> np.ndarray:
+def by_threshold(array: np.ndarray, threshold: float, partition: Partition = WHOLE) -> np.ndarray:
     selected = array >= threshold
-    _report_nan(array, selected)
+    _report_nan(array, selected, partition)
     return selected
 
 
@@ -41,7 +42,11 @@ def grey_advice(share: float) -> str:
     )
 
 
-def is_greyscale(array: np.ndarray) -> bool:
+def is_greyscale(array: np.ndarray, partition: Partition = WHOLE) -> bool:
+    return not partition.agree(not _looks_grey(array))
+
+
+def _looks_grey(array: np.ndarray) -> bool:
     """Labels come in regions, so most voxels equal their neighbour. Grey levels do not."""
     rows = array.reshape(-1, array.shape[-1])
     rows = rows[:: max(array.size // _SAMPLE, 1)]
@@ -52,10 +57,14 @@ def is_greyscale(array: np.ndarray) -> bool:
     return bool(np.median(alike / counts) < 0.4)
 
 
-def _report_nan(array: np.ndarray, selected: np.ndarray) -> None:
-    if array.dtype.kind == "f" and (count := np.count_nonzero(np.isnan(array) & ~selected)):
+def _report_nan(array: np.ndarray, selected: np.ndarray, partition: Partition) -> None:
+    if array.dtype.kind != "f":
+        return
+    own = [int(np.count_nonzero(np.isnan(array) & ~selected)), array.size]
+    count, size = np.sum(partition.listed(own), 0).tolist()
+    if count:
         warnings.warn(
-            f"{count} voxels ({count / array.size:.2%}) are NaN, and count as outside the phase. "
+            f"{count} voxels ({count / size:.2%}) are NaN, and count as outside the phase. "
             "Crop them off, or give them a label.",
             AssumptionWarning,
             stacklevel=4,

@@ -5,33 +5,35 @@ frame, and after that only plain bytes are written: a frame, and then the count 
 """
 
 import math
-import os
-from collections.abc import Mapping
 from pathlib import Path
 
 import h5py
 import numpy as np
 
-from evoxels_nn.fields.atomic import atomic_path, check_writable, explained
+from evoxels_nn.fields import split
+from evoxels_nn.fields.atomic import check_writable, explained
 from evoxels_nn.fields.container import VoxelFields
-from evoxels_nn.fields.formats.hdf5 import describe_grid, field_path
+from evoxels_nn.fields.formats.hdf5 import describe_grid, field_path, lay_out
 from evoxels_nn.fields.formats.hdf5_output import new_hdf5
-from evoxels_nn.fields.formats.stored import Contents
+from evoxels_nn.grid.partition import WHOLE, Partition
 
 _FRAME_TYPE, _COUNT_TYPE = np.dtype("<f4"), np.dtype("<i8")
 
 
 class FrameStream:
-    """Appends `(channels, *space)` frames to a file made by `create`."""
+    """Appends `(channels, *space)` frames to a file made by `create`.
 
-    def __init__(self, path: Path, name: str) -> None:
-        self.path, self.name = path, name
+    Of a split volume, each rank reads and writes its slab. A frame counts once all have written it.
+    """
+
+    def __init__(self, path: Path, name: str, partition: Partition = WHOLE) -> None:
+        self.path, self.name, self._partition = path, name, partition
         with h5py.File(path, "r") as file:
             frames, finished = file[field_path(name)], file["finished"]
-            self.capacity, self._frame_shape = len(frames), frames.shape[1:]
+            self.capacity, self.frame_shape = len(frames), frames.shape[1:]
             self._frames_at, self._count_at = frames.id.get_offset(), finished.id.get_offset()
-            self.finished = int(finished[0])
-            self.notes, self.times = dict(file.attrs), file["times"][()]
+            self.finished, self.times = int(finished[0]), file["times"][()]
+        self._held = (self.frame_shape[0], *partition.held(self.frame_shape[1:]))
 
     @classmethod
     def create(
@@ -41,49 +43,52 @@ class FrameStream:
         grid: VoxelFields,
         channels: int,
         times: np.ndarray,
-        notes: Mapping[str, str],
         carry_over: "FrameStream | None" = None,
+        partition: Partition = WHOLE,
     ) -> "FrameStream":
         """Lay out a frame for each of `times`, and copy in those of `carry_over`."""
-        early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-        early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
         shape = (len(times), channels, *grid.shape)
         check_writable(path, math.prod(shape) * _FRAME_TYPE.itemsize)
-        contents = Contents({}, grid.shape, grid.spacing, grid.origin, grid.unit, times, grid.axes)
-        with atomic_path(path) as scratch:
-            with new_hdf5(scratch) as (file, _):
-                describe_grid(file, contents)
-                file.attrs.update(notes)
-                file["finished"] = np.zeros(1, _COUNT_TYPE)
-                file.create_dataset(
-                    field_path(name), shape, _FRAME_TYPE, dcpl=early, fill_time="never"
-                )
+        with split.shared_scratch(path, partition) as scratch:
+            with partition.together():
+                if not partition.place:
+                    with new_hdf5(scratch) as (file, _):
+                        describe_grid(file, split.contents_of(grid, times))
+                        file["finished"] = np.zeros(1, _COUNT_TYPE)
+                        lay_out(file, name, shape, _FRAME_TYPE)
             if carry_over is not None:
-                fresh = cls(scratch, name)
+                fresh = cls(scratch, name, partition)
                 for index in range(carry_over.finished):
                     fresh.append(carry_over.frame(index))
-        return cls(path, name)
+        return cls(path, name, partition)
 
     def frame(self, index: int) -> np.ndarray:
-        count = int(np.prod(self._frame_shape))
-        offset = self._frames_at + index * count * _FRAME_TYPE.itemsize
-        return np.fromfile(self.path, _FRAME_TYPE, count, offset=offset).reshape(self._frame_shape)
+        frame = np.empty(self._held, _FRAME_TYPE)
+        with self.path.open("rb") as file:
+            for place, piece in split.pieces(frame, self._partition):
+                file.seek(self._start_of(index) + place)
+                if file.readinto(piece.data) < piece.nbytes:
+                    raise ValueError(f"{self.path} is cut short. Copy it again, or start anew.")
+        return frame
 
     def append(self, frame: np.ndarray) -> None:
-        if frame.shape != self._frame_shape or self.finished >= self.capacity:
+        if frame.shape != self._held or self.finished >= self.capacity:
             raise ValueError(
-                f"{self.path} takes {self.capacity} frames of shape {self._frame_shape}, "
+                f"{self.path} takes {self.capacity} frames of shape {self._held}, "
                 f"and this would be frame {self.finished + 1}, of shape {frame.shape}."
             )
         data = np.ascontiguousarray(frame, _FRAME_TYPE)
-        with explained(self.path, f"Its {self.finished} frames are intact, and can be resumed."):
-            self._write(self._frames_at + self.finished * data.nbytes, data)
-            self._write(self._count_at, np.array([self.finished + 1], _COUNT_TYPE))
+        intact = f"Its {self.finished} frames are intact, and can be resumed."
+        with self._partition.together(), explained(self.path, intact):
+            for place, piece in split.pieces(data, self._partition):
+                self._write(self._start_of(self.finished) + place, piece)
+        with explained(self.path, intact):
+            if not self._partition.place:
+                self._write(self._count_at, np.array([self.finished + 1], _COUNT_TYPE))
         self.finished += 1
 
+    def _start_of(self, index: int) -> int:
+        return self._frames_at + index * math.prod(self.frame_shape) * _FRAME_TYPE.itemsize
+
     def _write(self, offset: int, data: np.ndarray) -> None:
-        with self.path.open("r+b") as file:
-            file.seek(offset)
-            file.write(data.data)
-            file.flush()
-            os.fsync(file.fileno())
+        split.write_at(self.path, offset, data)

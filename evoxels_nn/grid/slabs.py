@@ -42,8 +42,10 @@ class Slabs(Partition):
 
     def joined(self, rows: np.ndarray) -> np.ndarray:
         lengths = self.gathered(torch.tensor(len(rows), device="cpu")).tolist()
-        copies = torch.from_numpy(np.concatenate([rows] * self.count))
-        return exchange(copies, self.ranks, 0, [len(rows)] * self.count, 0, lengths).numpy()
+        flat = np.ascontiguousarray(rows).reshape(len(rows), math.prod(rows.shape[1:]))
+        copies = torch.from_numpy(np.concatenate([flat.view(np.uint8)] * self.count))
+        all_rows = exchange(copies, self.ranks, 0, [len(rows)] * self.count, 0, lengths).numpy()
+        return all_rows.view(rows.dtype).reshape(sum(lengths), *rows.shape[1:])
 
     def mean(self, own: Tensor) -> Tensor:
         each = self.gathered(own).unbind()

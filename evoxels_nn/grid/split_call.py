@@ -197,6 +197,17 @@ def on_each_slab(method: Any, u: Tensor, *arguments: Any) -> Tensor:
         return call.result(method(*given))
 
 
+@contextmanager
+def unwrapped(owner: nn.Module, u: Tensor) -> Iterator[tuple[Tensor, Partition]]:
+    """A block in which `owner` works on what this rank holds of `u`, split or not."""
+    if not is_split(u):
+        yield u, WHOLE
+        return
+    call = SplitCall(owner, u)
+    with call.entered() as (slab,):
+        yield slab, call.partition
+
+
 def yield_on_slabs(method: Callable[..., Any], u: Tensor, *arguments: Any) -> Iterator[Tensor]:
     """`on_slabs` for a generator. Between its results, the layer is as the user knows it."""
     call, results = SplitCall(method.__self__, u, *arguments), None  # type: ignore[attr-defined]

@@ -47,6 +47,11 @@ def draws_pictures(trainer: Trainer) -> bool:
     return bool(trainer.logger) and trainer.is_global_zero and not trainer.sanity_checking
 
 
+def _draws_frames(trainer: Trainer, module: Any) -> bool:
+    """One rank alone can neither predict split frames nor show them."""
+    return draws_pictures(trainer) and getattr(module, "layout", None) is None
+
+
 class ImageGrid(Callback):
     """Logs prediction, data and error of up to `count` windows, as validation.png and test.png.
 
@@ -60,13 +65,13 @@ class ImageGrid(Callback):
         self._trained_on: Any = None
 
     def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, index: int) -> None:
-        if index == 0 and draws_pictures(trainer) and not sum(trainer.num_val_batches):
+        if index == 0 and _draws_frames(trainer, module) and not sum(trainer.num_val_batches):
             self._trained_on = batch
 
     def on_validation_batch_end(
         self, trainer: Trainer, module: Any, outputs: Any, batch: Any, index: int, *_: Any
     ) -> None:
-        if index == 0 and draws_pictures(trainer):
+        if index == 0 and _draws_frames(trainer, module):
             self._waiting = "test" if trainer.testing else "validation", outputs, batch
             if trainer.state.fn != "fit" or time.monotonic() > self._due:
                 self._draw(trainer, module, *self._waiting)
@@ -107,7 +112,7 @@ class LawPlot(Callback):
         self._first: Any = None
 
     def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, index: int) -> None:
-        if self._first is None and draws_pictures(trainer) and curves_of(module.step.pde):
+        if self._first is None and _draws_frames(trainer, module) and curves_of(module.step.pde):
             self._first = batch
         if self._first is None or not module.predicted.start:  # or the states are yet unknown
             return

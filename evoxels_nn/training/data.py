@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +15,9 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 from evoxels_nn.equations import Equation
 from evoxels_nn.fields import VoxelFields
 from evoxels_nn.grid.boundaries import Boundaries, BoundarySpec
+from evoxels_nn.grid.split_call import Layout
 from evoxels_nn.inputs import Spacing, as_count, as_spacing, per_axis
-from evoxels_nn.training import sources
+from evoxels_nn.training import sources, splitting
 from evoxels_nn.training.grids import RecordedGrid
 from evoxels_nn.training.needs import Needs
 from evoxels_nn.training.sources import Request, Trajectory
@@ -26,9 +28,10 @@ from evoxels_nn.training.windows import Batch, Series, Windows
 class EpochSampler(DistributedSampler[int]):
     """Order and augmentation depend on the seed and the step alone, so a run resumes exactly."""
 
-    def __init__(self, windows: Any, trainer: Any, seed: int, first_step: int) -> None:
-        world, rank = (trainer.world_size, trainer.global_rank) if trainer else (1, 0)
-        super().__init__(windows, world, rank, seed=seed)
+    def __init__(
+        self, windows: Any, trainer: Any, seed: int, first_step: int, split: int = 1
+    ) -> None:
+        super().__init__(windows, *_replicas(trainer, split), seed=seed)
         self.trainer, self.count, self.first_step = trainer, len(windows), first_step
 
     def __iter__(self) -> Iterator[int]:
@@ -37,6 +40,11 @@ class EpochSampler(DistributedSampler[int]):
         offset = self.epoch * self.count  # now, since set_epoch may come in mid-iteration
         for index in super().__iter__():
             yield index + offset
+
+
+def _replicas(trainer: Any, split: int) -> tuple[int, int]:
+    """How many take different windows, and which of them this process belongs to."""
+    return (trainer.world_size // split, trainer.global_rank // split) if trainer else (1, 0)
 
 
 class TrajectoryData(LightningDataModule):
@@ -71,6 +79,8 @@ class TrajectoryData(LightningDataModule):
         workers: the processes that read data.
         seed: for the split, the order and the augmentation.
         fields: the fields or columns that become the channels, in this order.
+        split: the processes that share each frame, for a `CoefficientFit`. A batch then holds this
+            one's slabs. With more processes, each group of that many takes its own windows.
 
     >>> data = enn.training.TrajectoryData(torch.rand(10, 5, 1, 8, 8), window=3, batch_size=4)
     >>> data.setup("fit")
@@ -100,6 +110,7 @@ class TrajectoryData(LightningDataModule):
         workers: int = 0,
         seed: int = 0,
         fields: list[str] | None = None,
+        split: int = 1,
     ) -> None:
         super().__init__()
         if min(validation, test) < 0 or validation + test >= 1:
@@ -113,6 +124,8 @@ class TrajectoryData(LightningDataModule):
         self.mask, self.image, self.parameters = mask, image, parameters or {}
         self.augment, self.bc, self.spacing = augment, bc, spacing
         self.fields = [fields] if isinstance(fields, str) else fields
+        self.split = as_count("split", split)
+        self.layout: Layout | None = None
 
     def setup(self, stage: str) -> None:
         module = self.trainer.lightning_module if self.trainer else None
@@ -126,6 +139,8 @@ class TrajectoryData(LightningDataModule):
             (needs.space or first.shape, first.grid),
             first.channels,
         )
+        if self.split > 1:
+            trajectories = self._own_slabs(trajectories, needs)
         validation, test, train = self._split(trajectories)
         mask = None if self.mask is None else _field("mask", self.mask, first.shape) != 0
 
@@ -140,6 +155,20 @@ class TrajectoryData(LightningDataModule):
         self.validation = cut(validation, self.window - 1, self.window - 1)
         self.test = cut(test, self.horizon, self.horizon)
         self.predict = self.test if test else cut(train, self.horizon, self.horizon)
+
+    def _own_slabs(self, trajectories: list[Trajectory], needs: Needs) -> list[Trajectory]:
+        given: dict[str, Any] = {
+            "mask=": self.mask,
+            "image=": self.image,
+            "augment": self.augment or None,
+        }
+        given |= {"start=": needs.space, "A surrogate": needs.whole_frames or None}
+        for name, value in given.items():
+            if value is not None:
+                raise splitting.refuse(name)
+        device = self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
+        layout = self.layout = splitting.layout_for(trajectories[0].shape, self.split, device)
+        return [splitting.own_slab(replace(each, image=None), layout) for each in trajectories]
 
     def _split(self, trajectories: list[Trajectory]) -> list[list[Trajectory]]:
         """Into validation, test and training."""
@@ -222,7 +251,7 @@ class TrajectoryData(LightningDataModule):
         )
 
     def train_dataloader(self) -> DataLoader[Batch]:
-        sampler = EpochSampler(self.train, self.trainer, self.seed, self._first_step)
+        sampler = EpochSampler(self.train, self.trainer, self.seed, self._first_step, self.split)
         return self._loader(self.train, sampler=sampler)
 
     def in_order(self) -> DataLoader[Batch]:
@@ -231,15 +260,23 @@ class TrajectoryData(LightningDataModule):
         windows.augment_seed = None
         return self._loader(windows)
 
+    def _held_out(self, windows: Windows) -> DataLoader[Batch]:
+        if self.split == 1:  # Lightning deals them out
+            return self._loader(windows)
+        replicas = _replicas(self.trainer, self.split)
+        return self._loader(windows, sampler=DistributedSampler(windows, *replicas, shuffle=False))
+
     def val_dataloader(self) -> Any:
-        return self._loader(self.validation) if len(self.validation) else []
+        return self._held_out(self.validation) if len(self.validation) else []
 
     def test_dataloader(self) -> DataLoader[Batch]:
         if not len(self.test):
             raise ValueError("No trajectory is held out. Give at least three, and test > 0.")
-        return self._loader(self.test)
+        return self._held_out(self.test)
 
     def predict_dataloader(self) -> DataLoader[Batch]:
+        if self.split > 1:
+            raise splitting.refuse("predict")
         return self._loader(self.predict)
 
 

@@ -154,7 +154,7 @@ class CoefficientFit(Shooting):
         data = self.own_data()
         if stage == "fit" and self.continuity and (data is None or data.augment):
             raise ValueError("continuity needs a TrajectoryData without augment.")
-        self._shift_unit, self._samples = 0.0, {}
+        self._shift_unit, self._samples, self.layout = 0.0, {}, None
         if data is not None:
             self._adapt_to(data, stage)
         if stage == "fit" and self.optimizer_name == "lm":

@@ -8,10 +8,11 @@ from lightning.pytorch.callbacks import Callback
 from torch import Tensor, nn
 
 from evoxels_nn.equations import Equation
-from evoxels_nn.training import gaps
+from evoxels_nn.grid.split_call import Layout
+from evoxels_nn.training import gaps, splitting
 from evoxels_nn.training.callbacks import ImageGrid
 from evoxels_nn.training.data import TrajectoryData
-from evoxels_nn.training.metrics import horizon_metrics
+from evoxels_nn.training.metrics import horizon_metrics, nrmse
 from evoxels_nn.training.needs import Needs
 from evoxels_nn.training.symmetries import Symmetries
 from evoxels_nn.training.task import Task
@@ -22,6 +23,7 @@ class Forecast(Task):
     """`module(batch)` predicts a window's later frames, `(batch, window − 1, channels, *space)`."""
 
     step: nn.Module
+    layout: Layout | None = None  # of split frames, of which a batch holds this rank's slabs
 
     @property
     def predicted(self) -> slice:
@@ -31,7 +33,8 @@ class Forecast(Task):
     def needs(self) -> Needs:
         pde = self.equation()
         is_fixed = pde is not None and type(pde).as_state is Equation.as_state
-        return Needs(type(pde or self.step).__name__, pde.channels if pde and is_fixed else None)
+        channels = pde.channels if pde and is_fixed else None
+        return Needs(type(pde or self.step).__name__, channels, whole_frames=True)
 
     def forward(self, batch: Batch, start: Tensor | None = None) -> Tensor:
         u = self.start_of(batch) if start is None else start
@@ -73,6 +76,9 @@ class Forecast(Task):
         data = getattr(self._trainer, "datamodule", None)
         return data if isinstance(data, TrajectoryData) else None
 
+    def over_slabs(self, part: Tensor) -> Tensor:
+        return splitting.over_slabs(part, self.layout)
+
     def keep_symmetries_of(
         self, pde: Equation, windows: Windows, varied: dict[str, Any], predicted: Sequence[str] = ()
     ) -> None:
@@ -101,7 +107,7 @@ class Forecast(Task):
     def misfit(self, prediction: Tensor, batch: Batch) -> Tensor:
         """The mean squared error over the observed values."""
         squares, seen = self.squared_errors(prediction, batch)
-        return squares.sum() / seen.sum().clamp(min=1)
+        return self.over_slabs(squares.sum()) / self.over_slabs(seen.sum()).clamp(min=1)
 
     def check_loss(self, loss: Tensor, batch: Batch) -> None:
         if loss.isfinite().all():
@@ -127,6 +133,12 @@ class Forecast(Task):
         """The prediction, and its metrics `(batch, time)`."""
         start, pde = self.start_of(batch), self.equation()
         prediction = self(batch, start)
+        if self.layout is not None:
+            truth, seen = batch["frames"][:, 1:], batch["mask"][:, 1:].to(prediction)
+            guesses = {"nrmse": prediction, "persistence_nrmse": start[:, None].expand_as(truth)}
+            return prediction, {
+                n: nrmse(x, truth, seen, self.over_slabs) for n, x in guesses.items()
+            }
         given = {**batch["parameters"], **self.coefficients_for(batch)}
         given = {n: v for n, v in given.items() if pde is not None and n in pde.coefficient_names}
         truth, seen = batch["frames"][:, 1:], batch["mask"][:, 1:]

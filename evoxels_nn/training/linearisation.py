@@ -19,7 +19,15 @@ class Misfit:
 
     def __init__(self, fit: Any, batches: Sequence[Batch]) -> None:
         self.fit, self.batches = fit, list(batches)
-        self.counts = [int(batch["mask"][:, fit.compared].sum()) for batch in batches]
+        self.own_counts = [batch["mask"][:, fit.compared].sum() for batch in batches]
+        self.counts = [int(fit.over_slabs(count)) for count in self.own_counts]
+
+    def dot(self, a: Tensor, b: Tensor) -> Tensor:
+        """`a @ b` over the residuals, which of split frames lie on several ranks."""
+        return self.fit.over_slabs(a @ b)
+
+    def norm(self, x: Tensor) -> Tensor:
+        return self.fit.over_slabs(x.square().sum(-1)).sqrt()
 
     def of(self, batch: Batch) -> Tensor:
         """Thermal noise is drawn alike each time, or differences would hold nothing else."""
@@ -50,7 +58,8 @@ class Misfit:
     def rounding(self) -> float:
         """The norm of the error with which the observed values are stored."""
         frames = [batch["frames"][:, self.fit.compared] for batch in self.batches]
-        return math.hypot(*(torch.finfo(x.dtype).eps * float(x.norm()) for x in frames))
+        errors = [torch.finfo(x.dtype).eps * x.norm().double() for x in frames]
+        return float(self.norm(torch.stack(errors)))
 
 
 class Linearisation:
@@ -64,10 +73,10 @@ class Linearisation:
     ) -> None:
         self.misfit, self.unknowns, self.residuals = misfit, unknowns, misfit()
         self.effects = effects_of(misfit, unknowns) if effects is None else effects
-        self.sizes = self.effects.norm(dim=1).nan_to_num(0.0, 0.0)
+        self.sizes = misfit.norm(self.effects).nan_to_num(0.0, 0.0)
         self.acts = self.sizes > misfit.rounding() / NUDGE
         directions = self.effects[self.acts] / self.sizes[self.acts, None]
-        squares, axes = torch.linalg.eigh(directions @ directions.T)
+        squares, axes = torch.linalg.eigh(misfit.dot(directions, directions.T))
         lengths = squares.clamp(min=1e-10).sqrt()
         self.basis = (axes / lengths).T @ directions
         self._spread = self.effects.new_zeros(len(unknowns), len(lengths))
@@ -76,7 +85,7 @@ class Linearisation:
         self._faint = lengths < 2 * _OWN_EFFECT
         self.is_tied = self._spread.norm(dim=1) > 1 / _OWN_EFFECT
         self.slope, self._curved = misfit.slope(self.residuals), self._with_curvature()
-        hessian = self._curved @ self.basis.T
+        hessian = misfit.dot(self._curved, self.basis.T)
         self.inverse = torch.linalg.pinv((hessian + hessian.T) / 2, hermitian=True)
 
     def _with_curvature(self) -> Tensor:
@@ -91,19 +100,20 @@ class Linearisation:
         )
 
     def best_step(self) -> Tensor:
-        return -self.inverse @ (self.basis @ self.slope)
+        return -self.inverse @ self.misfit.dot(self.basis, self.slope)
 
     def lone_steps(self) -> Tensor:
         """Each unknown's best share, with the others fixed."""
-        along = self.effects @ self.basis.T
-        curvature = ((along @ (self._curved @ self.basis.T)) * along).sum(1)
-        return -(self.effects @ self.slope) / curvature
+        dot = self.misfit.dot
+        along = dot(self.effects, self.basis.T)
+        curvature = ((along @ dot(self._curved, self.basis.T)) * along).sum(1)
+        return -dot(self.effects, self.slope) / curvature
 
     def covariance(self) -> Tensor:
         """For independent residuals of any sizes: the sandwich estimate, with leverage."""
         leverage = ((self.inverse @ self.basis) * self._curved).sum(0).clamp(0, 0.99)
         scores = self.inverse @ (self.basis * (self.slope / (1 - leverage)))
-        return scores @ scores.T
+        return self.misfit.dot(scores, scores.T)
 
     def errors(self, covariance: Tensor) -> Tensor:
         """Standard errors as shares; infinite for what the data do not determine."""
@@ -131,10 +141,11 @@ class Linearisation:
         is_complete = len(names) == len(members) > 1
         listed = " and ".join(names if is_complete else [*names, "the other unknowns"])
         effects, sizes = self.effects[group], self.sizes[group]
-        is_one = bool(((effects @ effects[0]).abs() / (sizes * sizes[0]) > 0.999).all())
+        overlaps = self.misfit.dot(effects, effects[0])
+        is_one = bool((overlaps.abs() / (sizes * sizes[0]) > 0.999).all())
         if not (is_complete and is_one and all(member.value > 0 for member in members)):
             return f"{listed} are undetermined: only combinations act. Learn fewer."
-        weights = (effects @ effects[0]).tolist()
+        weights = overlaps.tolist()
         weights = [w * m.value / m.size for w, m in zip(weights, members, strict=True)]
         powers = [round(weight / weights[0], 2) for weight in weights]
         powers = [round(p) if abs(p - round(p)) < 0.015 and round(p) else p for p in powers]

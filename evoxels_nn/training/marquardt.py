@@ -29,7 +29,7 @@ class Marquardt:
     ) -> None:
         self._misfit, self._unknowns, self._total = misfit, unknowns, total
         self._residuals, self._damping = misfit(), 1e-3
-        self._count = max(float(total(self._residuals.new_tensor(sum(misfit.counts)))), 1)
+        self._count = max(float(total(self._residuals.new_tensor(int(sum(misfit.own_counts))))), 1)
         self._squares = total(self._residuals.square().sum())
 
     @property

@@ -1,5 +1,7 @@
 """How good a predicted trajectory is, frame by frame."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -45,10 +47,11 @@ def horizon_metrics(
     gained = (prediction.double() - start[:, None]).flatten(3).mean(3)
     metrics = {"mass_drift": gained.abs().amax(2).to(truth)}
     for prefix, guess in (("", prediction), ("persistence_", start[:, None].expand_as(truth))):
-        metrics[f"{prefix}nrmse"] = _nrmse(guess, truth, weight)
+        metrics[f"{prefix}nrmse"] = nrmse(guess, truth, weight)
         if truth.shape[2] > 1:
             each = [
-                _nrmse(*(x[:, :, k] for x in (guess, truth, weight))) for k in range(truth.shape[2])
+                nrmse(guess[:, :, k], truth[:, :, k], weight[:, :, k])
+                for k in range(truth.shape[2])
             ]
             metrics[f"{prefix}vrmse"] = torch.stack(each).mean(0)
         gap = (spectrum(guess) - true_spectrum).norm(dim=2)
@@ -64,15 +67,20 @@ def observation_metrics(prediction: Tensor, truth: Tensor, seen: Tensor) -> dict
     """`nrmse` over a whole series, `(batch, 1)`, and that of keeping to its first prediction."""
     guesses = {"nrmse": prediction, "persistence_nrmse": prediction[:, :1].expand_as(truth)}
     weight = seen[:, None].to(truth)
-    return {name: _nrmse(x[:, None], truth[:, None], weight) for name, x in guesses.items()}
+    return {name: nrmse(x[:, None], truth[:, None], weight) for name, x in guesses.items()}
 
 
-def _nrmse(guess: Tensor, truth: Tensor, weight: Tensor) -> Tensor:
+def nrmse(
+    guess: Tensor,
+    truth: Tensor,
+    weight: Tensor,
+    over_slabs: Callable[[Tensor], Tensor] = torch.clone,
+) -> Tensor:
     """Over all axes after the first two."""
     guess, truth, weight = (x.flatten(2) for x in (guess, truth, weight))
 
     def mean(x: Tensor) -> Tensor:
-        return safe_divide((weight * x).sum(2), weight.sum(2))
+        return safe_divide(over_slabs((weight * x).sum(2)), over_slabs(weight.sum(2)))
 
     return safe_divide(
         mean((guess - truth) ** 2), mean((truth - mean(truth)[..., None]) ** 2)

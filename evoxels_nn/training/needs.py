@@ -13,6 +13,7 @@ class Needs(NamedTuple):
     ndim: int | None = None
     earlier: int = 0  # frames before a window's start
     space: tuple[int, ...] | None = None  # of the state, if the frames are observations of it
+    whole_frames: bool = False  # and not slabs of them
 
     def check(self, trajectories: list[Trajectory]) -> None:
         if self.owner is None or self.space is not None:

@@ -23,8 +23,9 @@ class NoiseInStarts:
 
     def __init__(self, linear: Linearisation) -> None:
         self._linear, misfit = linear, linear.misfit
-        count, random = max(sum(misfit.counts), 1), torch.Generator().manual_seed(0)
-        size = float(linear.residuals.norm()) / count**0.5
+        count, layout = max(sum(misfit.counts), 1), misfit.fit.layout
+        random = torch.Generator().manual_seed(layout.partition.place if layout else 0)
+        size = float(misfit.norm(linear.residuals)) / count**0.5
         size = max(size, 100 * misfit.rounding() / count**0.5)
         echoes, pull = [], linear.sizes.new_zeros(len(linear.unknowns))
         for batch, weight in zip(misfit.batches, misfit.counts, strict=True):
@@ -34,7 +35,7 @@ class NoiseInStarts:
             echoes.append((up - down) / 2)
             pull = pull + weight / 2 * ((a + b) / 2 - c)
         self.echo = torch.cat(echoes).double()
-        self._gain = max(float(self.echo.square().sum()) / (count * size**2), 1.0)
+        self._gain = max(float(misfit.norm(self.echo)) ** 2 / (count * size**2), 1.0)
         self.bias = -linear.inverse @ (linear.to_shares.T @ (pull / self._gain))
 
     @torch.enable_grad()
@@ -66,7 +67,7 @@ class NoiseInStarts:
                 for time, part in enumerate(window, first):  # windows share frames
                     by_frame[owner, time] = by_frame.get((owner, time), 0) + part
         gram = torch.stack([x.double() @ x.double().T for x in by_frame.values()]).sum(0)
-        squares, axes = torch.linalg.eigh(gram / self._gain)
+        squares, axes = torch.linalg.eigh(linear.misfit.fit.over_slabs(gram) / self._gain)
         return axes * squares.clamp(min=0).sqrt() @ axes.T
 
 

@@ -8,10 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from evoxels_nn.fields.split import slab_of
+from evoxels_nn.grid.split_call import Layout
 from evoxels_nn.inputs import check_range, is_number
 from evoxels_nn.steppers import Rollout
 from evoxels_nn.steppers.base import Stepper
-from evoxels_nn.training import gaps
+from evoxels_nn.training import gaps, splitting
 from evoxels_nn.training.data import TrajectoryData
 from evoxels_nn.training.experiment import Experiment
 from evoxels_nn.training.forecast import Forecast
@@ -107,10 +109,13 @@ class Shooting(Forecast):
 
     def needs(self) -> Needs:
         space = tuple(self.experiment.start.shape[2:]) if self.experiment else None
-        return super().needs()._replace(space=space)
+        return super().needs()._replace(space=space, whole_frames=False)
 
     def _adapt_to(self, data: TrajectoryData, stage: str) -> None:
         pde, trajectories = self.step.pde, data.train.trajectories
+        self.layout = data.layout
+        if data.layout is not None:
+            self._check_splittable(data, data.layout)
         space = self.needs().space or trajectories[0].shape
         for grid in {t.grid for t in trajectories if t.shape == space}:
             match_grid(pde, grid, len(space))
@@ -132,6 +137,15 @@ class Shooting(Forecast):
             frame = data.train[0]["frames"][0]
             if self.shifts is None or self.shifts.shape != (len(data.train), *frame.shape):
                 self.shifts = nn.Parameter(frame.new_zeros(len(data.train), *frame.shape))
+
+    def _check_splittable(self, data: TrajectoryData, layout: Layout) -> None:
+        used = {"continuity": self.continuity, "loss=": self.loss, "predictors": self.predictors}
+        parts = data.train, data.validation, data.test
+        is_whole = not any(windows.has_hidden_starts() for windows in parts)
+        used["A start with NaN"] = not layout.partition.agree(is_whole)
+        for name, value in used.items():
+            if value:
+                raise splitting.refuse(name)
 
     def _prepare_for_gaps(self, data: TrajectoryData) -> None:
         if not self.continuity:
@@ -175,7 +189,8 @@ class Shooting(Forecast):
         layer = Rollout(
             self.step, steps, None, self.startup * first, checkpoint, self._checks_steps
         )
-        return layer(u, t, **{**given, "dt": interval / steps})
+        u = u if self.layout is None else self.layout.assemble(u)
+        return slab_of(layer(u, t, **{**given, "dt": interval / steps}))
 
     @contextmanager
     def with_half_steps(self) -> Iterator[None]:
@@ -205,6 +220,8 @@ class Shooting(Forecast):
             if self.experiment:
                 states = self.experiment.states(self.advance, batch, self.coefficients_for(batch))
             seen += [float(x) for u in states if u.numel() for x in u.aminmax()]
+        if self.layout is not None:
+            seen = [x for part in self.layout.partition.listed(seen) for x in part]
         return min(seen, default=0.0), max(seen, default=1.0)
 
     def residuals(self, batch: Batch) -> Tensor:
@@ -221,9 +238,9 @@ class Shooting(Forecast):
 
     def loss_of(self, residuals: Tensor, batch: Batch) -> Tensor:
         data, seen = batch["frames"][:, self.compared], batch["mask"][:, self.compared]
-        count = seen.sum().clamp(min=1)
+        count = self.over_slabs(seen.sum()).clamp(min=1)
         if self.loss is None:
-            return residuals.square().sum() / count
+            return self.over_slabs(residuals.square().sum()) / count
         errors, between = residuals.tensor_split([data.numel()])
         return self._users_loss(errors.view_as(data), data, seen) + between.square().sum() / count
 

@@ -82,7 +82,7 @@ class Uncertainty:
         with fit.with_half_steps():
             finer = linear.misfit()
         change = (finer - linear.residuals) / (1 - 0.5 ** getattr(fit.step, "order", 1))
-        return -linear.basis @ change
+        return -linear.misfit.dot(linear.basis, change)
 
     def _limits(self, slopes: Tensor) -> tuple[Tensor, Tensor]:
         """Below and above quantities that change by `slopes` `(count, basis)`."""
@@ -184,7 +184,8 @@ def estimate(fit: Any, data: Any, quick: bool = False) -> Uncertainty | None:
         inventory, batches, room = Inventory(fit), [], _MOST_EFFECTS
         for batch in fit.on_device(loader):
             batches.append(batch)
-            if (room := room - batch["frames"].numel() * max(len(inventory.few), 4)) <= 0:
+            size = int(fit.over_slabs(torch.tensor(batch["frames"].numel(), device=fit.device)))
+            if (room := room - size * max(len(inventory.few), 4)) <= 0:
                 break
         if inventory.many and curves_of(fit.step.pde):
             low, high = fit.visited(batches)
@@ -217,7 +218,7 @@ def _has_curve(law: Law) -> bool:
 def _correlated(linear: Linearisation, echo: Tensor | None) -> list[str]:
     """Errors that count each residual as independent are too small if neighbours agree."""
     misfit = linear.misfit
-    if linear.residuals.norm() < 300 * misfit.rounding():
+    if misfit.norm(linear.residuals) < 300 * misfit.rounding():
         return []
     found = _agreement(misfit, linear.residuals)
     excess = found - (0 if echo is None else _agreement(misfit, echo))
@@ -239,4 +240,4 @@ def _agreement(misfit: Misfit, residuals: Tensor) -> Tensor:
         r = part[: shape.numel()].view(shape)
         products[0] += (r[:, 1:] * r[:, :-1]).sum()
         products[1] += (r[..., 1:] * r[..., :-1]).sum()
-    return products / residuals.square().sum()
+    return misfit.fit.over_slabs(products) / misfit.norm(residuals) ** 2

@@ -120,6 +120,18 @@ def _add_output_options(parser: Parser) -> None:
     add("--overwrite", action="store_true", help="replace earlier results")
 
 
+def check_splittable(options: argparse.Namespace) -> None:
+    whole = [f"--with {name}" for name in getattr(options, "with") or () if name != "scatter"]
+    whole += [
+        f"--{name}" for name in ("report", "export", "mask", "outside") if getattr(options, name)
+    ]
+    if whole:
+        raise ValueError(
+            f"{whole[0]} needs the whole volume in one process. Leave it out, or run it without "
+            "torchrun on a --crop."
+        )
+
+
 def _check(options: argparse.Namespace) -> None:
     is_cut, asked = options.threshold is not None, getattr(options, "with") or ()
     faults = {

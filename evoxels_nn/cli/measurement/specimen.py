@@ -15,6 +15,7 @@ from evoxels_nn.cli import images, values
 from evoxels_nn.cli.measurement.options import Entry
 from evoxels_nn.errors import AssumptionWarning
 from evoxels_nn.fields import VoxelFields, selection
+from evoxels_nn.fields.split import HeldFields
 from evoxels_nn.inputs import as_axis
 from evoxels_nn.properties.sample import is_prism
 
@@ -29,11 +30,11 @@ class Phase(NamedTuple):
 class Specimen:
     """`image` is cropped to the sample, and `inside` is None where that fills the box."""
 
-    def __init__(self, fields: VoxelFields, options: argparse.Namespace) -> None:
+    def __init__(self, fields: HeldFields, options: argparse.Namespace) -> None:
         self.fields, self.options, self.spacing = fields, options, fields.spacing
         self.is_chosen = options.phase is not None or options.threshold is not None
         chosen = images.single_image(fields, options)
-        whole = fields[fields.main_name()].reshape(fields.shape)
+        whole = fields[fields.main_name()].reshape(fields.held)
         self.axis = as_axis(options.axis, whole.ndim)
         self.inside = _inside(whole, self.axis, fields, options)
         self.box = _bounds(self.inside, whole.ndim)
@@ -53,9 +54,9 @@ class Specimen:
     @cached_property
     def labels(self) -> list[float]:
         inside = self.image if self.inside is None else self.image[self.inside]
-        found = np.unique(inside)
+        found = self.fields.distinct(inside)
         if len(found) > selection.MOST_LABELS:
-            is_grey = selection.is_greyscale(self.image)
+            is_grey = selection.is_greyscale(self.image, self.fields.partition)
             raise ValueError(
                 f"The image has {len(found)} values, more than the {selection.MOST_LABELS} labels "
                 "that are measured at once. "
@@ -77,7 +78,9 @@ class Specimen:
         return [Phase(tuple(group), self.name(*group)) for group in groups]
 
     def tensor(self, array: np.ndarray) -> Tensor:
-        return torch.from_numpy(array)[None, None].to(self.options.device, torch.float32)
+        """One field, or several along a first axis, as a layer takes them."""
+        values = torch.from_numpy(array).reshape(1, -1, *self.image.shape)
+        return self.fields.spread(values.to(self.options.device, torch.float32))
 
     def voxels(self, labels: tuple[float, ...]) -> np.ndarray:
         found = np.zeros(self.image.shape, bool)
@@ -89,7 +92,11 @@ class Specimen:
         """1 in the phase, as `(1, 1, *space)`."""
         if self._chosen is None or phase != self.phases[0]:
             return self.tensor(self.voxels(phase.labels))
-        return self._chosen[None, None] if self.mask is None else self._chosen * self.mask
+        return (
+            self.fields.spread(self._chosen[None, None])
+            if self.mask is None
+            else self._chosen * self.mask
+        )
 
     def _label(self, key: str | float, flag: str, names: dict[float, str]) -> float:
         known = {name: label for label, name in names.items()}
@@ -159,7 +166,7 @@ class Specimen:
 
 
 def _inside(
-    image: np.ndarray, axis: int, fields: VoxelFields, options: argparse.Namespace
+    image: np.ndarray, axis: int, fields: HeldFields, options: argparse.Namespace
 ) -> np.ndarray | None:
     if not (options.mask or options.outside):
         return None

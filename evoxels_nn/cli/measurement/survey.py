@@ -16,6 +16,7 @@ from evoxels_nn.cli.measurement import mechanics
 from evoxels_nn.cli.measurement.mechanics import Shown
 from evoxels_nn.cli.measurement.specimen import Phase, Specimen
 from evoxels_nn.errors import AccuracyWarning
+from evoxels_nn.fields.split import slab_of
 from evoxels_nn.fields.units import metres
 from evoxels_nn.properties import scatter
 from evoxels_nn.properties.connectivity import spanning
@@ -137,8 +138,11 @@ class Survey:
         row["tortuosity"][axis] = tau
         if "scatter" not in self.wanted or math.isinf(tau):
             return
-        concentration = solution.concentration
-        parts = scatter.tortuosities_of_parts(field, concentration, axis, specimen.spacing)
+        held, partition = (
+            (slab_of(field), slab_of(solution.concentration)),
+            specimen.fields.partition,
+        )
+        parts = scatter.tortuosities_of_parts(*held, axis, specimen.spacing, partition)
         row["tortuosity_uncertainty"][axis] = tau * scatter.uncertainty_from_parts(parts)
         # The flux in the pores along the main axis, or failing that the first there is.
         if self.options.report and (
@@ -191,7 +195,7 @@ class Survey:
     def _contact(self, kind: Any, phases: list[np.ndarray]) -> Tensor:
         specimen = self.specimen
         layer = kind(specimen.spacing, self.options.sides == "periodic", specimen.mask)
-        return layer(specimen.tensor(np.stack(phases))[0])
+        return layer(specimen.tensor(np.stack(phases)))
 
     def _area(self, pair: tuple[float, ...]) -> None:
         phases = [self.specimen.voxels((label,)) for label in pair]
@@ -202,7 +206,10 @@ class Survey:
         phases = [self.specimen.voxels((label,)) for label in triple]
         total, active = self._contact(properties.TriplePhaseBoundary, phases).item(), math.nan
         if self._is_crossable():
-            phases = [spanning(phase, self.specimen.axis) for phase in phases]
+            phases = [
+                spanning(phase, self.specimen.axis, self.specimen.fields.partition)
+                for phase in phases
+            ]
             active = self._contact(properties.TriplePhaseBoundary, phases).item()
         self._extras["triple_lines"].append(
             {"labels": list(triple), "total": total, "active": active}

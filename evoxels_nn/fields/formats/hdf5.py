@@ -118,6 +118,13 @@ def describe_grid(file: Any, contents: Contents) -> None:
         file["times"] = contents.times
 
 
+def lay_out(file: Any, name: str, shape: tuple[int, ...], dtype: Any) -> Any:
+    """Room for a field in one piece, into which plain bytes can be written."""
+    early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    return file.create_dataset(field_path(name), shape, dtype, dcpl=early, fill_time="never")
+
+
 def write(path: Path, contents: Contents) -> None:
     with atomic_path(path) as scratch, new_hdf5(scratch) as (file, _):
         describe_grid(file, contents)

@@ -42,6 +42,13 @@ def realise(stored: Stored, request: Request) -> tuple[Contents, list[str]]:
     return contents, list(dict.fromkeys([*stored.doubts, *assumed]))
 
 
+def selected(stored: Stored, request: Request) -> list[range]:
+    """The cells that `realise` would read along each space axis."""
+    layout = axes.decide(next(iter(stored.arrays.values())), stored, request.axes, [])
+    parts = zip(window(layout, request), layout.axes, strict=True)
+    return [range(part.start, part.stop, part.step) for part, a in parts if a in SPACE]
+
+
 def _check_size(layouts: dict[str, Layout], parts: dict[str, tuple], max_bytes: float) -> int:
     needed = 0
     for name, (lazy, *_) in layouts.items():

@@ -9,6 +9,7 @@ from evoxels_nn.fields.formats.palettes import NOT_FLAT, opaque
 from evoxels_nn.fields.formats.stored import Indexed, Refusal, cut_short
 
 MOST_COLOURS = 32
+BY_PLACE = "Its colours are many or alike, so the labels are places in its palette."
 _LEAST_DIFFERENCE = 8  # of 255, in some band; closer colours come from smoothing or compression
 _BRIGHTNESS = np.array([0.299, 0.587, 0.114])  # ITU-R BT.601
 
@@ -26,7 +27,7 @@ def to_labels(image: Indexed, assumed: list[str]) -> tuple[np.ndarray, dict[int,
     if labels is None:
         if not (is_stored and all(np.array_equal(p, palettes[0]) for p in palettes)):  # type: ignore[arg-type]
             raise Refusal(NOT_FLAT)
-        assumed.append("Its colours are many or alike, so the labels are places in its palette.")
+        assumed.append(BY_PLACE)
         return codes, None
     result = np.empty(shares.shape, labels.dtype)
     own_labels = np.split(labels[places.ravel()], np.cumsum([len(own) for own in used])[:-1])

@@ -12,6 +12,8 @@ from torch import Tensor
 from evoxels_nn.inputs import check_choice
 from evoxels_nn.training.sources.trajectory import OpenPerProcess, Request, Trajectory, as_values
 
+_ALL = slice(None)
+
 
 class Layout:
     """How an array of `shape` is read. Space axes keep their stored order, whatever their names."""
@@ -34,9 +36,13 @@ class Layout:
         space = [n for letter, n in zip(self.axes, shape, strict=True) if letter in "ZYX"]
         self.frame = (sizes.get("C", 1), *space)
 
-    def window(self, take: Callable[..., Any], number: int, window: slice) -> Tensor:
+    def window(
+        self, take: Callable[..., Any], number: int, window: slice, planes: slice = _ALL
+    ) -> Tensor:
         """`take(*index)` indexes the array."""
         index = [{"N": number, "T": window}.get(letter, slice(None)) for letter in self.axes]
+        if space := [n for n, letter in enumerate(self.axes) if letter in "ZYX"]:
+            index[space[0]] = planes
         frames, left = as_values(take(*index)), self.axes.replace("N", "")
         if "C" not in left:
             frames, left = frames[..., None], left + "C"
@@ -44,10 +50,8 @@ class Layout:
 
     def split(self, take: Callable[..., Any]) -> list[Trajectory]:
         times = np.arange(float(self.length))
-        return [
-            Trajectory(times, self.frame, partial(self.window, take, number))
-            for number in range(self.trajectories)
-        ]
+        reads = [partial(self.window, take, number) for number in range(self.trajectories)]
+        return [Trajectory(times, self.frame, read, read_planes=read) for read in reads]
 
 
 def part_of(array: Any, *index: int | slice) -> Any:
@@ -100,9 +104,9 @@ def _as_channels(parts: list[list[Trajectory]], names: list[str]) -> list[Trajec
         frame = (sum(field.frame[0] for field in fields), *fields[0].shape)
         frames = partial(side_by_side, [field.read for field in fields])
         named = names if frame[0] == len(names) else []
-        found.append(Trajectory(fields[0].times, frame, frames, channels=named))
+        found.append(Trajectory(fields[0].times, frame, frames, channels=named, read_planes=frames))
     return found
 
 
-def side_by_side(reads: list[Callable[[slice], Tensor]], window: slice) -> Tensor:
-    return torch.cat([read(window) for read in reads], 1)
+def side_by_side(reads: list[Callable[..., Tensor]], window: slice, **part: slice) -> Tensor:
+    return torch.cat([read(window, **part) for read in reads], 1)

@@ -23,6 +23,10 @@ from evoxels_nn.training.symmetries import Symmetries
 FORMAT, VERSION = "evoxels-nn/trajectories", 1
 
 
+def _planes(handle: OpenPerProcess, index: int, window: slice, planes: slice) -> torch.Tensor:
+    return handle.read("frames", index, window, slice(None), planes)
+
+
 def holds(file: Any) -> bool:
     return str(file.attrs.get("format")) == FORMAT
 
@@ -50,6 +54,7 @@ def read(file: Any, handle: OpenPerProcess, request: Request) -> list[Trajectory
             {name: values[index] for name, values in parameters.items()},
             partial(handle.read, "images", index) if "images" in file else None,
             are_tested,
+            read_planes=partial(_planes, handle, index),
         )
         for index in range(shape[0])
     ]

@@ -10,6 +10,9 @@ from torch import Tensor
 
 from evoxels_nn.errors import AssumptionWarning
 from evoxels_nn.fields import VoxelFields
+from evoxels_nn.fields.formats.stored import Crop
+from evoxels_nn.fields.formats.stored import Request as FileRequest
+from evoxels_nn.fields.split import cut_of
 from evoxels_nn.training.grids import RecordedGrid
 from evoxels_nn.training.sources.trajectory import Request, Trajectory
 
@@ -21,29 +24,34 @@ def read(path: Path, request: Request) -> Trajectory:
     loads: list[Load] = [
         partial(VoxelFields.load, path, axes=request.axes, dataset=name) for name in names
     ]
-    first = _quietly(loads[0], 0)
+    cuts = [cut_of(path, FileRequest(name, axes=request.axes)) for name in names]
+    shape = tuple(map(len, cuts[0]))
+    corner = [(0, 1)] * len(shape)
+    first = _quietly(loads[0], 0, corner)
     if first.times is None:
         raise ValueError(
-            f"{path} has shape {first.shape} and no time axis. If its first axis is time, "
+            f"{path} has shape {shape} and no time axis. If its first axis is time, "
             'say so with axes="TYX" or "TZYX", or with "NTYX" for several trajectories.'
         )
-    corner = [(0, 1)] * len(first.shape)
     times = loads[0](crop=corner).times
     assert times is not None
-    if len({_quietly(load, 0).shape for load in loads}) > 1:
+    if any(cut != cuts[0] for cut in cuts):
         raise ValueError(f"The fields {names} of {path} differ in shape. Crop them to match.")
     is_calibrated = bool(first.unit) or set(first.spacing) != {1}
     grid = RecordedGrid(first.spacing if is_calibrated else None, unit=first.unit)
-    frames = partial(_frames, loads)
-    return Trajectory(times, frames(slice(0, 1)).shape[1:], frames, grid)
+    channels = sum(_quietly(load, 0, corner).tensor().shape[1] for load in loads)
+    frames = partial(_frames, loads, len(shape))
+    return Trajectory(times, (channels, *shape), frames, grid, read_planes=frames)
 
 
-def _frames(loads: list[Load], window: slice) -> Tensor:
-    numbers = range(window.start, window.stop)
-    return torch.cat([torch.cat([_quietly(f, n).tensor() for f in loads], 1) for n in numbers])
+def _frames(loads: list[Load], ndim: int, window: slice, planes: slice | None = None) -> Tensor:
+    numbers, crop = range(window.start, window.stop), [planes, *[None] * (ndim - 1)]
+    return torch.cat(
+        [torch.cat([_quietly(f, n, crop).tensor() for f in loads], 1) for n in numbers]
+    )
 
 
-def _quietly(load: Load, frame: int) -> VoxelFields:
+def _quietly(load: Load, frame: int, crop: Crop) -> VoxelFields:
     """What the file leaves open is told once, when its times are read."""
     with warnings.catch_warnings(action="ignore", category=AssumptionWarning):
-        return load(frame=frame)
+        return load(frame=frame, crop=crop)
