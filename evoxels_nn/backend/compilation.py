@@ -61,7 +61,8 @@ class Compiler:
         key = (function, shape_but_batch(u), u.dtype, u.device, torch.is_grad_enabled(), self.kind)
         variant = _variants.setdefault(key, _Variant(function, key))
         agree, work = self.agree or bool, costs.eager_work(u) * calls * self.passes
-        if self.mode == "auto" and not agree(variant.pays(work)):
+        saves_memory = self.agree is not None and u.numel() >= costs.LEAN_ABOVE
+        if self.mode == "auto" and not agree(variant.pays(work) or saves_memory):
             return function
         if agree(not (u.is_cpu and variant.compiled is None and find_compiler() is None)):
             variant.is_shared = self.agree is not None

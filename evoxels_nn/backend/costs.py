@@ -22,6 +22,7 @@ _BUILDING = 0.3  # a function that the cache lacks
 _TRACING = 0.03  # one that it holds
 
 CALL_OVERHEAD = 35_000  # of Python, in each eager call
+LEAN_ABOVE = 2**22  # values in a slab; compiling halves the memory, which is why a volume is split
 _MOST_CORES = 8  # more wait for memory
 _GPU_CORES = 200  # a model from the ratio of memory bandwidths; no GPU was timed
 

@@ -179,8 +179,10 @@ def main(argv: Sequence[str]) -> int:
             _show_grid(command)
         for name, value in getattr(command.model, "learned", dict)().items():
             print(f"{name} = {value.tolist() if value.numel() < 20 else tuple(value.shape)}")
-        if argv[0] == "fit" and isinstance(command.model, CoefficientFit):
-            _show_errors(command.model, trainer)
+    is_of_first_replica = trainer.global_rank < getattr(command.datamodule, "split", 1)
+    if argv[0] == "fit" and isinstance(command.model, CoefficientFit) and is_of_first_replica:
+        _show_errors(command.model, trainer)
+    if trainer.is_global_zero:
         if argv[0] == "fit" and trainer.checkpoint_callback:
             print(f"The checkpoint is {trainer.checkpoint_callback.last_model_path}.")
         print(f"The results are in {results_folder(trainer)}.")
