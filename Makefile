@@ -7,7 +7,7 @@ demo: .venv/.installed
 	$(BIN)/evoxels-nn demo --out runs/demo --overwrite
 
 # The tests that stand in for other hardware take minutes, so they have a target of their own.
-DEVICE_TESTS := test_triton or test_pretend_gpu or different_vector_widths
+DEVICE_TESTS := test_triton or test_pretend_gpu or two_hosts or different_vector_widths
 
 test: .venv/.installed-dev
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -k "not ($(DEVICE_TESTS))"

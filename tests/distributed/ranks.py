@@ -3,10 +3,14 @@
 import importlib.util
 import os
 import socket
+import subprocess
 import sys
+import tempfile
 import traceback
 import warnings
+from contextlib import ExitStack
 from functools import cache
+from pathlib import Path
 
 import torch
 from torch import distributed as dist
@@ -31,6 +35,23 @@ def environment(rank, count, port):
     numbers |= {"LOCAL_WORLD_SIZE": count, "GROUP_RANK": 0, "OMP_NUM_THREADS": 1}
     places = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": socket.if_indextoname(1)}
     return places | {name: str(number) for name, number in numbers.items()}
+
+
+def launch(count, *words, **variables):
+    """Run Python on so many new ranks, and give the exit status and the errors of each."""
+    port, root = free_port(), Path(__file__).parents[2]
+    with ExitStack() as stack:
+        logs = [stack.enter_context(tempfile.TemporaryFile("w+")) for _ in range(count)]
+        jobs = []
+        for rank, log in enumerate(logs):
+            its = os.environ | environment(rank, count, port) | variables
+            options = {"env": its, "cwd": root, "stdout": subprocess.DEVNULL, "stderr": log}
+            jobs.append(subprocess.Popen([sys.executable, *words], **options))
+            stack.callback(jobs[-1].kill)
+        statuses = [job.wait(SECONDS) for job in jobs]
+        for log in logs:
+            log.seek(0)
+        return [(status, log.read()) for status, log in zip(statuses, logs, strict=True)]
 
 
 @cache

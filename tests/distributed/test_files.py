@@ -5,8 +5,6 @@ import csv
 import io
 import json
 import os
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -15,7 +13,7 @@ import torch
 
 import evoxels_nn as enn
 from evoxels_nn import cli
-from tests.distributed.ranks import assert_agrees, environment, free_port, rank, split
+from tests.distributed.ranks import assert_agrees, launch, rank, split
 
 SHAPE = (17, 12, 10)
 
@@ -156,24 +154,9 @@ sys.exit(main(sys.argv[1:]))
 
 def test_a_run_killed_on_two_ranks_resumes_on_three(three, scan):
     words = ["simulate", scan, "--phase", "1", "--steps", "10", "--every", "2", "--out"]
-    out, port = scan.with_name("killed"), free_port()
-    jobs = [
-        subprocess.Popen(
-            [sys.executable, "-c", DYING, *words, out],
-            env=os.environ | environment(n, 2, port),
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.PIPE,
-            text=True,
-        )
-        for n in range(2)
-    ]
-    try:
-        texts = [job.communicate(timeout=120)[1] for job in jobs]
-    finally:
-        for job in jobs:
-            job.kill()
-    assert [job.returncode for job in jobs] == [1, -9]
-    assert "has ended" in texts[0]
+    survivor, killed = launch(2, "-c", DYING, *words, out := scan.with_name("killed"))
+    assert (survivor[0], killed[0]) == (1, -9)
+    assert "has ended" in survivor[1]
     assert enn.VoxelFields.load(out / "frames.h5").times.tolist() == [0, 2, 4]
     statuses = three(command, "simulate", "--out", out, "--resume", "--steps", 12)
     assert [status for status, *_ in statuses] == [0, 0, 0], statuses

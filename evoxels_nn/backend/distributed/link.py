@@ -45,7 +45,8 @@ class Link:
         kind = outgoing[0].device.type
         with self._talking(kind):
             if kind == "cuda":  # NCCL needs them in one batch
-                self._groups[kind].alltoall(list(incoming), list(outgoing)).wait()
+                options = dist.AllToAllOptions()  # type: ignore[attr-defined]
+                self._groups[kind].alltoall(list(incoming), list(outgoing), options).wait()
             else:
                 _swap_one_by_one(self._groups[kind], outgoing, incoming)
 
