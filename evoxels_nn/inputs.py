@@ -30,7 +30,18 @@ def has_data(tensor: Tensor) -> bool:
 
 def is_split(value: object) -> bool:
     """Whether it is a DTensor. Importing that class would take a second."""
-    return isinstance(value, Tensor) and hasattr(value, "device_mesh")
+    if not isinstance(value, Tensor):
+        return False
+    is_traced = torch.compiler.is_compiling()
+    return hasattr(value if is_traced else torch.func.debug_unwrap(value), "device_mesh")
+
+
+def refuse_split(value: object, owner: str) -> None:
+    if is_split(value):
+        raise TypeError(
+            f"{owner} cannot work on a split volume, and will not gather it. If it fits one "
+            "process, pass u.full_tensor(). docs/many-processes.md lists the layers that can."
+        )
 
 
 def as_state(u: Tensor, owner: str, channels: int | None) -> Tensor:
@@ -40,11 +51,7 @@ def as_state(u: Tensor, owner: str, channels: int | None) -> Tensor:
             f"{owner} expects a torch.Tensor, got {type(u).__name__}. "
             "Convert it with torch.as_tensor(u) or VoxelFields.tensor()."
         )
-    if is_split(u):
-        raise TypeError(
-            f"{owner} cannot work on a split volume, and will not gather it. If it fits one "
-            "process, pass u.full_tensor(). docs/many-processes.md lists the layers that can."
-        )
+    refuse_split(u, owner)
     if not 3 <= u.ndim <= 5 or channels not in (None, u.shape[1]):
         raise ValueError(
             f"{owner} expects (batch, {channels or 'channels'}, *space), got {tuple(u.shape)}. "

@@ -25,7 +25,8 @@ _REMEDY = (
 
 def check_is_local(pde: "Equation", u: Tensor, overrides: Mapping[str, Any], slabs: Any) -> None:
     given = {name: getattr(pde, name) for name in pde.coefficient_names} | dict(overrides)
-    laws = [law for law in given.values() if callable(law) and not is_pointwise(law)]
+    candidates = [*given.values(), *(wall.law for pair in pde.bc.walls(u) for wall in pair or ())]
+    laws = [law for law in candidates if callable(law) and not is_pointwise(law)]
     if pde._is_built_in and not laws:
         return
     arguments = dict(overrides)

@@ -23,7 +23,7 @@ from evoxels_nn.fields.formats.stored import Contents, Request
 from evoxels_nn.fields.meaning.colours import BY_PLACE
 from evoxels_nn.grid.partition import WHOLE, Partition
 from evoxels_nn.grid.split_call import Layout
-from evoxels_nn.inputs import is_split
+from evoxels_nn.inputs import check_choice, is_split
 
 _MOST_DECODED = 2**26  # bytes that a rank may decode beyond its slab
 _PREVIEW = 2**21  # voxels
@@ -39,6 +39,8 @@ class HeldFields(VoxelFields):
         """Without a `mesh`, this process holds all. `options` are those of `load`."""
         if mesh is None:
             return HeldFields._adopt(VoxelFields.load(path, **options))
+        for name in options:
+            check_choice("option", name, Request._fields)
         if mesh.ndim != 1:
             raise ValueError(f'The mesh has {mesh.ndim} directions. Pass one, as mesh["space"].')
         with link_of(meshes.members(mesh)).together():
@@ -126,9 +128,11 @@ def as_slice(cells: range) -> slice:
 def save(path: Path, u: Tensor, **grid: Any) -> None:
     if path.suffix.lower() not in (".h5", ".hdf5"):
         raise ValueError(f"Several ranks can write only to an HDF5 file. Name {path.stem}.h5.")
-    if u.ndim < 3 or len(u) != 1:
+    is_series = is_split(u) and meshes.direction_of(u, 3) is not None
+    if u.ndim < 3 or len(u) != 1 or is_series:
         raise ValueError(
-            f"save_split takes one sample (1, channels, *space), got {tuple(u.shape)}. Pass u[:1]."
+            f"save_split takes one sample (1, channels, *space), got {tuple(u.shape)}. Pass u[:1], "
+            "or of a series u[:, -1]."
         )
     partition = Layout.of(u, "save_split").partition if is_split(u) else WHOLE
     described, slab = VoxelFields(shape=u.shape[2:], **grid), slab_of(u.detach())[0].cpu()

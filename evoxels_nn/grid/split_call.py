@@ -82,7 +82,7 @@ class SplitCall:
         """Yields the slab of `u`, and then the other arguments."""
         with self.partition.together():
             surroundings = Surroundings(self._u.device, *self._roots)
-            if not self._is_checked:
+            if self.partition.is_split and not self._is_checked:
                 self._check_ranks_agree(surroundings)
             with surroundings.replacing(self._stand_in):
                 yield self._arguments
@@ -145,8 +145,10 @@ class SplitCall:
         tables = [a if isinstance(a, dict) else {"": a} for a in self._arguments]
         numbers = [v for t in (*tables, *map(vars, modules)) for v in t.values() if is_number(v)]
         call = self._name, u.shape, u.dtype, u.requires_grad and torch.is_grad_enabled(), numbers
-        held = self.partition.held(self.layout.shape)
-        tensors = [x for x in surroundings.tensors() if not (is_split(x) or is_field(x, held))]
+        planes, *across = self.layout.shape
+        slabs = [(n, *across) for n in set(meshes.thicknesses(planes, self.partition.count))]
+        tensors = [x for x in surroundings.tensors() if not is_split(x)]
+        tensors = [x for x in tensors if not any(is_field(x, slab) for slab in slabs)]
         marks = [_checksum(call), _checksum([(x.shape, _checksum(x)) for x in tensors])]
         each = self.partition.gathered(torch.tensor(marks, device="cpu"))
         calls_differ, tensors_differ = (each != each[0]).any(0).tolist()

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from evoxels_nn.inputs import remembers_arguments, solver_mode
+from evoxels_nn.inputs import refuse_split, remembers_arguments, solver_mode
 
 
 class FNO(nn.Module):
@@ -41,6 +41,7 @@ class FNO(nn.Module):
         self.register_state_dict_post_hook(_drop_constructor_arguments)
 
     def forward(self, x: Tensor) -> Tensor:
+        refuse_split(x, type(self).__name__)
         with solver_mode(x):  # there is no FFT in bfloat16
             return self.operator(x)
 

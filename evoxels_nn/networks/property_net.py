@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from evoxels_nn.inputs import as_axis, as_count, check_choice, remembers_arguments
+from evoxels_nn.inputs import as_axis, as_count, check_choice, refuse_split, remembers_arguments
 
 _CELL = 4  # voxels
 _CONTRAST = 3.0  # lets the cells' logarithms spread early in a training
@@ -37,6 +37,7 @@ class PropertyNet(nn.Module):
         self.head = conv(width, 1, 1)
 
     def forward(self, structure: Tensor) -> Tensor:
+        refuse_split(structure, type(self).__name__)
         if structure.ndim != self.ndim + 2 or structure.shape[1] != 1:
             raise ValueError(
                 f"This PropertyNet expects (batch, 1) and {self.ndim} space axes, got "

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from evoxels_nn.inputs import as_count, check_choice, remembers_arguments
+from evoxels_nn.inputs import as_count, check_choice, refuse_split, remembers_arguments
 
 
 class EdgeConv(nn.Module):
@@ -73,6 +73,7 @@ class UNet(nn.Module):
             nn.init.zeros_(parameter)
 
     def forward(self, x: Tensor) -> Tensor:
+        refuse_split(x, type(self).__name__)
         if x.ndim != self.ndim + 2 or x.shape[1] != self.inputs:
             raise ValueError(
                 f"This UNet expects (batch, {self.inputs}) and {self.ndim} space axes, got "

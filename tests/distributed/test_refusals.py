@@ -27,9 +27,11 @@ def unsplittable():
     layers = [enn.Permeability(), enn.EffectiveStiffness(), enn.ElectrodeTortuosity()]
     layers += [enn.StructureFactor(), enn.TwoPointCorrelation(), enn.LocalThickness()]
     layers += [enn.ChordLengths(), enn.EulerNumber(), enn.Adaptive(enn.AllenCahn(), 0.1)]
-    for layer in layers:
+    for layer in (*layers, enn.networks.UNet(1, 1, ndim=3), enn.networks.PropertyNet(0)):
         with pytest.raises(TypeError, match=f"{type(layer).__name__} cannot work on a split"):
             layer(u)
+    with pytest.raises(RuntimeError, match=r"under torch\.func"):
+        torch.func.vmap(enn.AllenCahn())(u[None])
     with pytest.raises(TypeError, match="cannot run Conv3d"):
         enn.Rollout(nn.Conv3d(1, 1, 1), 2)(u)
 
@@ -107,6 +109,7 @@ def misuses():
         "not make the same call": lambda: step(split(u), gamma=1.0 + rank()),
         "that of a slab": lambda: step(split(u), gamma=split(u).to_local()),
         "not split like the state": lambda: step(u, gamma=split(u)),
+        "draws random": lambda: enn.AllenCahn(bc=enn.Neumann(torch.rand_like))(split(u)),
         r"Shard\(2\)": lambda: step(split(u, 3)),
         "Use 1 ranks": lambda: step(split(u[:, :, :3])),
         "too few voxels in a plane": lambda: step(split(u[..., 0, 0])),

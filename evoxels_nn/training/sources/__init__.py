@@ -9,6 +9,7 @@ import numpy as np
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from evoxels_nn.inputs import is_split
 from evoxels_nn.training.sources import arrays, curves, datasets, generated, pdebench, series, well
 from evoxels_nn.training.sources.generated import FORMAT as FORMAT
 from evoxels_nn.training.sources.generated import VERSION as VERSION
@@ -16,6 +17,8 @@ from evoxels_nn.training.sources.trajectory import OpenPerProcess, Request, Traj
 
 
 def read(source: Any, request: Request) -> list[Trajectory]:
+    if is_split(source):
+        raise TypeError("TrajectoryData cuts its own slabs. Give it a file, and split=.")
     if isinstance(source, Tensor | np.ndarray):
         return arrays.read(source, request)
     if isinstance(source, str | Path):
