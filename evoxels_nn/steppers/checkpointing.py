@@ -28,7 +28,7 @@ class Checkpoints:
     """Runs the segments of one rollout, and keeps only the start of those that it will repeat."""
 
     def __init__(self, mode: Mode, steps: int, u: Tensor, bound: Bound) -> None:
-        wanted = _is_wanted(mode, steps, _bytes_of(u, bound.partition))
+        wanted = _is_wanted(mode, steps, u, bound.partition)
         # A second pass would run after the transform has ended, and so without it.
         self._is_denied = wanted and (hooks.in_func_transform() or hooks.in_forward_mode())
         self.active, self.steps = wanted and not self._is_denied, steps
@@ -126,10 +126,12 @@ def _check_repeated(start: Tensor, expected: Tensor, result: Tensor) -> None:
         )
 
 
-def _is_wanted(mode: Mode, steps: int, size: int) -> bool:
+def _is_wanted(mode: Mode, steps: int, u: Tensor, partition: Partition) -> bool:
     if not torch.is_grad_enabled() or torch.compiler.is_compiling():
         return False
-    return steps > 3 and steps * size > CHECKPOINT_ABOVE_BYTES if mode == "auto" else mode
+    if mode != "auto":
+        return mode
+    return steps > 3 and steps * _bytes_of(u, partition) > CHECKPOINT_ABOVE_BYTES
 
 
 def _bytes_of(u: Tensor, partition: Partition = WHOLE) -> int:
