@@ -100,7 +100,15 @@ class HeldFields(VoxelFields):
             starts = [-self.partition.first % stride, *[0] * (array.ndim - 1)]
             array = self.partition.joined(array[tuple(slice(n, None, stride) for n in starts)])
         spacing = [stride * h for h in self.spacing]
-        return VoxelFields(array, spacing, self.origin, self.unit, axes=self.axes)
+        preview = Preview(array, spacing, self.origin, self.unit, axes=self.axes)
+        preview.stride = stride
+        return preview
+
+
+class Preview(VoxelFields):
+    """Every `stride`th voxel of a volume."""
+
+    stride = 1
 
 
 def slab_of(x: Tensor) -> Tensor:

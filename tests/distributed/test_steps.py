@@ -5,6 +5,7 @@ import torch
 from torch import nn
 
 import evoxels_nn as enn
+from recipes.benchmarks import memory, slabs
 from tests.distributed.ranks import assert_agrees, compare, split, whole
 from tests.helpers import EQUATIONS, LOCAL_EQUATIONS, make_equation, noise, state_for
 
@@ -206,3 +207,13 @@ def without_kernels(*arguments):
 @pytest.mark.parametrize("kind", ["periodic", "mixed", "robin"])
 def test_the_transforms_that_cuda_runs_agree(three, kind):
     three(without_kernels, "ETDRK", {}, kind)
+
+
+def benchmark_figures():
+    return slabs.measure(12, False, steps=2, repeats=1)
+
+
+@pytest.mark.skipif(not memory.STATUS.exists(), reason="memory is read from Linux's /proc")
+def test_the_bytes_sent_are_near_those_of_the_model(two):
+    for figures in two(benchmark_figures):
+        assert 1 <= figures["bytes sent per owned voxel and step"] / figures["by the model"] < 1.25

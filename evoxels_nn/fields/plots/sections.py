@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from evoxels_nn.fields.plots.canvas import encode, literal, new_figure
 from evoxels_nn.fields.plots.scene import SOLID, Limits, Names, Scene, Source
+from evoxels_nn.fields.split import Preview
 
 
 def cut(array: np.ndarray, axis: int, index: int | None) -> np.ndarray:
@@ -34,6 +35,7 @@ def _draw_one(ax: Axes, scene: Scene, axis: int, index: int | None) -> None:
     shown = list(range(scene.array.ndim))
     if len(shown) == 3:
         number = fields.shape[shown.pop(axis)] // 2 if index is None else index
+        number *= fields.stride if isinstance(fields, Preview) else 1
         ax.set_title(f"axis {axis}, slice {number}", fontsize="medium")
     low = [fields.origin[i] for i in shown]
     high = [fields.origin[i] + fields.shape[i] * fields.spacing[i] for i in shown]
