@@ -72,7 +72,8 @@ class SurrogateFit(Forecast):
             inputs, ndim = first.in_channels, len(first.kernel_size)
         if inputs is not None and not isinstance(step, HybridStep):
             channels, rest = divmod(inputs - len(step.conditions), step.history)
-            needs = Needs("this NeuralStep", channels if channels > 0 and not rest else None)
+            known = channels if channels > 0 and not rest else None
+            needs = Needs("this NeuralStep", known, whole_frames=True)
         return needs._replace(ndim=ndim, earlier=step.history - 1)
 
     def setup(self, stage: str) -> None:
