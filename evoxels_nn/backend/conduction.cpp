@@ -20,9 +20,6 @@ extern "C" void transform_axes(void* in, void* out, int64_t item_bytes, int64_t 
 
 namespace {
 
-// A row's lambda must become part of its loop.
-#define INLINED __attribute__((always_inline))
-
 struct Box {
   int64_t n[3];
   int64_t ghost[3];     // 0 if periodic; else the sign of w's image: 1 if closed, -1 if held at zero

@@ -1,4 +1,4 @@
-"""Splits a basis matrix into stages of small dense blocks, for the CPU kernel.
+"""Splits a basis matrix into cheap stages, for the CPU kernel.
 
 Three identities serve every boundary mix, and a search picks the cheapest way to chain them.
 
@@ -9,8 +9,13 @@ Three identities serve every boundary mix, and a search picks the cheapest way t
   the work where the length is prime.
 - Mirror (Makhoul). The even cells, followed by the odd cells' images in the wall, are evenly
   spaced over a whole period. This makes a walled axis as cheap as a periodic one.
+
+A length that 4 divides can do better than dense blocks. Its Hartley transform is put together from
+four shorter ones by butterflies, and the shortest are sums and differences in registers.
 """
 
+import math
+from enum import IntEnum
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -21,6 +26,17 @@ from evoxels_nn.backend.bases import Modes, modes
 
 _STORE = 6  # storing a value between stages takes about as long as this many products
 _DENSE, _FOLD = 0, -1  # the steps of a recipe; a positive one is a split with that run
+_IN_REGISTERS = (4, 8, 16)  # lengths of a Hartley transform
+_STRUCTURED = _STORE + 2  # the work per value of a block that is not dense
+
+
+class Kind(IntEnum):
+    """Of a stage. `hartley.h` says what all but the first compute."""
+
+    BLOCKS = 0
+    SHORTEST = 1
+    SHORTEST_MIRRORED = 2
+    JOIN_FOUR = 3
 
 
 class Block(NamedTuple):
@@ -30,34 +46,106 @@ class Block(NamedTuple):
     inputs: np.ndarray
     weights: np.ndarray
 
-    def transposed(self) -> "Block":
-        return Block(self.inputs, self.outputs, self.weights.T)
+
+class Sweep(NamedTuple):
+    """A stage of `run` interleaved transforms of length n. A negative kind is transposed."""
+
+    kind: int
+    n: int
+    run: int
+    weights: np.ndarray
 
 
-Stages = list[list[Block]]
+Stage = list[Block] | Sweep
+Stages = list[Stage]
 
 
 @lru_cache(maxsize=256)
 def cost(name: str, n: int) -> float:
     """The work per value, in products."""
+    return min(_dense_cost(name, n), _hartley_cost(name, n))
+
+
+def stages(name: str, n: int, inverse: bool) -> Stages:
+    is_dense = _dense_cost(name, n) <= _hartley_cost(name, n)
+    forward = _dense_stages(name, n) if is_dense else _hartley_stages(name, n)
+    if inverse:
+        return [_transposed(stage) for stage in reversed(forward)]
+    return forward
+
+
+def _transposed(stage: Stage) -> Stage:
+    if isinstance(stage, Sweep):
+        return stage._replace(kind=-stage.kind)
+    return [Block(block.inputs, block.outputs, block.weights.T) for block in stage]
+
+
+def _interleaved(stage: Stage, run: int) -> Stage:
+    """The same stage for `run` lines, whose rows take turns."""
+    if isinstance(stage, Sweep):
+        return stage._replace(run=stage.run * run)
+    return [
+        Block(b.outputs * run + r, b.inputs * run + r, b.weights) for r in range(run) for b in stage
+    ]
+
+
+def _dense_cost(name: str, n: int) -> float:
     basis = _mirrored(name, n)[0]
     return _cheapest(basis.period, tuple(basis.wave), n, plain=False)[0] / n
 
 
-def stages(name: str, n: int, inverse: bool) -> Stages:
+def _dense_stages(name: str, n: int) -> Stages:
     basis, cells, signs = _mirrored(name, n)
     _, recipe = _cheapest(basis.period, tuple(basis.wave), n, plain=False)
-    first, *later = _build(basis, n, recipe)
+    return _on_cells(_build(basis, n, recipe), cells, signs)
 
-    def on_cells(block: Block) -> Block:
-        exists = block.inputs < n  # a run that does not divide n reaches past the end
+
+def _on_cells(factors: Stages, cells: np.ndarray, weights: np.ndarray) -> Stages:
+    """The same factors for weighted inputs, which may be in the order of `_mirrored`."""
+    first, *later = factors
+    if isinstance(first, Sweep):
+        kind = Kind.SHORTEST if cells[1] == 1 else Kind.SHORTEST_MIRRORED
+        halves = weights[[cells[0], cells[len(cells) // 2]]]
+        return [first._replace(kind=kind, weights=first.weights * halves), *later]
+
+    def reading_cells(block: Block) -> Block:
+        exists = block.inputs < len(cells)  # a run that does not divide n reaches past the end
         inputs = block.inputs[exists]
-        return Block(block.outputs, cells[inputs], block.weights[:, exists] * signs[inputs])
+        return Block(block.outputs, cells[inputs], block.weights[:, exists] * weights[inputs])
 
-    forward = [[on_cells(block) for block in first], *later]
-    if inverse:
-        return [[block.transposed() for block in stage] for stage in reversed(forward)]
-    return forward
+    return [[reading_cells(block) for block in first], *later]
+
+
+def _hartley_cost(name: str, n: int) -> float:
+    if n % 4 or name not in ("periodic", "neumann-neumann", "face-face"):
+        return math.inf
+    if name != "periodic":
+        return cost("periodic", n) + 2 + _STORE
+    return _STRUCTURED + (0 if n in _IN_REGISTERS else cost(name, n // 4))
+
+
+def _hartley_stages(name: str, n: int) -> Stages:
+    if name != "periodic":
+        basis, cells, signs = _mirrored(name, n)
+        return [*_on_cells(stages("periodic", n, False), cells, signs), _from_hartley(basis, n)]
+    if n in _IN_REGISTERS:
+        return [Sweep(Kind.SHORTEST, n, 1, np.full(2, n**-0.5))]
+    quarters = [_interleaved(stage, 4) for stage in stages(name, n // 4, False)]
+    angles = 2 * np.pi / n * np.outer(np.arange(1, (n // 4 + 1) // 2), [1, 2, 3])
+    turns = np.stack([np.cos(angles), np.sin(angles)], -1).ravel()
+    return [*_on_cells(quarters, np.arange(n), np.full(n, 0.5)), Sweep(Kind.JOIN_FOUR, n, 1, turns)]
+
+
+def _from_hartley(basis: Modes, n: int) -> list[Block]:
+    """Each mode of whole waves is a mixture of the two Hartley modes of its frequency."""
+    frequency = basis.wave * n // basis.period % n
+    hartley, cells, blocks = modes("periodic", n), np.arange(n), []
+    ours, theirs = basis.sampled(cells), hartley.sampled(cells)
+    for k in range(n // 2 + 1):
+        inputs = _distinct([k, -k % n])
+        outputs = np.flatnonzero((frequency == k) | (frequency == n - k))
+        blocks.append(Block(outputs, inputs, np.einsum("oi,ki->ok", ours[outputs], theirs[inputs])))
+    return blocks
 
 
 def _distinct(values: ArrayLike) -> np.ndarray:
@@ -127,10 +215,7 @@ def _fold(basis: Modes, n: int) -> Stages:
 def _split(basis: Modes, n: int, run: int, recipe: tuple[int, ...]) -> Stages:
     coarse, signed = _coarse(basis.period, basis.wave, run)
     offsets = np.arange(run)
-    sums = [
-        [Block(b.outputs * run + r, b.inputs * run + r, b.weights) for r in offsets for b in stage]
-        for stage in _build(coarse, -(-n // run), recipe)
-    ]
+    sums = [_interleaved(stage, run) for stage in _build(coarse, -(-n // run), recipe)]
     angles, amplitude = basis.angles(offsets), basis.amplitude[:, None]
     weights = amplitude * np.hstack([np.cos(angles), -np.sign(signed)[:, None] * np.sin(angles)])
     last = []

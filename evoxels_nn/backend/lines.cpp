@@ -1,237 +1,273 @@
-// Multiplies every line along one axis of an array by a factorised matrix.
-// Lines go through all factors as a panel that stays in cache, one line per SIMD lane.
-// factorise.py supplies the factors, and native.py calls this file.
+// Spectral transforms and filters, in as few passes over memory as they allow.
+// Lines go through all factors of a transform as a panel that stays in cache. native.py calls this.
 
 #include <algorithm>
 #include <cstdint>
 #include <cstring>
-#include <utility>
 #include <vector>
 
-#include "vectors.h"
-
-constexpr int kTileRows = kVectorBytes == 64 ? 8 : 4;
-
-// Fetches rows that will be needed next, a few at a time, so that memory and arithmetic overlap.
-struct Lookahead {
-  const char *in, *out;
-  int64_t rows, row_bytes, stride, outputs_per_row, credit = 0;
-
-  void advance(int outputs) {
-    for (credit += outputs; credit > 0 && rows > 0; credit -= outputs_per_row) {
-      for (int64_t byte = 0; byte < row_bytes; byte += 64) {
-        __builtin_prefetch(in + byte, 0, 2);
-        if (out != in) __builtin_prefetch(out + byte, 1, 2);
-      }
-      --rows, in += stride, out += stride;
-    }
-  }
-};
-
-template <typename T>
-struct Kernel {
-  typedef T Vector __attribute__((vector_size(kVectorBytes)));
-  static constexpr int kLanes = kVectorBytes / sizeof(T);
-  static constexpr int kLines = 2 * kLanes;  // per panel
-  static constexpr int kPanels = 4;          // prefetched together, to read longer runs of memory
-  struct Row { Vector half[2]; };            // one position along the axis, for a panel's lines
-
-  // The rows of a panel, in a buffer or in the array itself.
-  struct Panel {
-    T* data;
-    int64_t stride;
-    T* operator[](int64_t row) const { return data + row * stride; }
-  };
-
-  // R outputs of one block, summed in registers.
-  template <int R>
-  static inline void tile(Panel source, Panel target, const int32_t* inputs, int columns,
-                          const int32_t* outputs, const T* weights, int stride) {
-    Vector a[R] = {}, b[R] = {};
-    for (int column = 0; column < columns; ++column, weights += stride) {
-      Vector x, y;
-      std::memcpy(&x, source[inputs[column]], kVectorBytes);
-      std::memcpy(&y, source[inputs[column]] + kLanes, kVectorBytes);
-#pragma GCC unroll 8
-      for (int r = 0; r < R; ++r) {
-        a[r] += weights[r] * x;
-        b[r] += weights[r] * y;
-      }
-    }
-#pragma GCC unroll 8
-    for (int r = 0; r < R; ++r) {
-      T* row = target[outputs[r]];
-      const Vector x = a[r], y = b[r];
-      std::memcpy(row, &x, kVectorBytes);
-      std::memcpy(row + kLanes, &y, kVectorBytes);
-    }
-  }
-
-  // plan: stages, then per stage: blocks, then per block: rows, columns, outputs, inputs.
-  // The stages pass their results through a and b, a first.
-  static void multiply(Panel source, Panel result, Panel a, Panel b, const int32_t* plan,
-                       const T* weights, Lookahead& next) {
-    for (int stages = *plan++; stages > 0; --stages, source = a, std::swap(a, b)) {
-      const Panel target = stages == 1 ? result : a;
-      for (int blocks = *plan++; blocks > 0; --blocks) {
-        const int rows = plan[0], columns = plan[1];
-        const int32_t *outputs = plan + 2, *inputs = outputs + rows;
-        next.advance(rows % kTileRows);
-        int r = 0;
-        for (; r + kTileRows <= rows; r += kTileRows) {
-          next.advance(kTileRows);
-          tile<kTileRows>(source, target, inputs, columns, outputs + r, weights + r, rows);
-        }
-        for (; r + 4 <= rows; r += 4)
-          tile<4>(source, target, inputs, columns, outputs + r, weights + r, rows);
-        for (; r + 2 <= rows; r += 2)
-          tile<2>(source, target, inputs, columns, outputs + r, weights + r, rows);
-        if (r < rows) tile<1>(source, target, inputs, columns, outputs + r, weights + r, rows);
-        plan = inputs + columns;
-        weights += rows * columns;
-      }
-    }
-  }
-
-  template <int Start, std::size_t... I>
-  static inline Vector interleave(Vector a, Vector b, std::index_sequence<I...>) {
-#if defined(__clang__)
-    return __builtin_shufflevector(a, b, (Start + I / 2 + I % 2 * kLanes)...);
-#else
-    return __builtin_shuffle(a, b, decltype(a < b){(Start + I / 2 + I % 2 * kLanes)...});
-#endif
-  }
-
-  static inline void transpose_square(const T* from, int64_t from_stride, T* to, int64_t to_stride) {
-    constexpr auto lanes = std::make_index_sequence<kLanes>();
-    Vector v[kLanes], next[kLanes];
-#pragma GCC unroll 16
-    for (int i = 0; i < kLanes; ++i) std::memcpy(&v[i], from + i * from_stride, kVectorBytes);
-#pragma GCC unroll 4
-    for (int round = 1; round < kLanes; round *= 2) {
-#pragma GCC unroll 8
-      for (int i = 0; i < kLanes / 2; ++i) {
-        next[2 * i] = interleave<0>(v[i], v[i + kLanes / 2], lanes);
-        next[2 * i + 1] = interleave<kLanes / 2>(v[i], v[i + kLanes / 2], lanes);
-      }
-#pragma GCC unroll 16
-      for (int i = 0; i < kLanes; ++i) v[i] = next[i];
-    }
-#pragma GCC unroll 16
-    for (int i = 0; i < kLanes; ++i) std::memcpy(to + i * to_stride, &v[i], kVectorBytes);
-  }
-
-  static void transpose(const T* from, int64_t from_stride, T* to, int64_t to_stride, int64_t rows,
-                        int64_t columns) {
-    const bool small = rows < kLanes || columns < kLanes;
-    const int64_t step = small ? 1 : kLanes;
-    for (int64_t row = 0; row < rows; row += step) {
-      for (int64_t column = 0; column < columns; column += step) {
-        // The last square overlaps its neighbour instead of running over the edge.
-        const int64_t i = std::min(row, rows - step), j = std::min(column, columns - step);
-        if (small) to[j * to_stride + i] = from[i * from_stride + j];
-        else transpose_square(from + i * from_stride + j, from_stride, to + j * to_stride + i, to_stride);
-      }
-    }
-  }
-
-  static void copy(Panel from, Panel to, int64_t rows, int64_t lines) {
-    for (int64_t i = 0; i < rows; ++i) std::memcpy(to[i], from[i], lines * sizeof(T));
-  }
-
-  // in and out are (outer, n, inner), and may be the same array.
-  // height is the longest vector that any stage reads or writes.
-  static void run(T* in, T* out, int64_t outer, int64_t n, int64_t inner, const int32_t* plan,
-                  const T* weights, int64_t height, int threads) {
-    const int64_t width = kPanels * kLines, groups = (inner + width - 1) / width;
-    constexpr int64_t kRow = sizeof(Row);
-    const int stages = plan[0];
-    const auto start_of = [=](int64_t job) {
-      return job / groups * n * inner + job % groups * width;
-    };
-#pragma omp parallel num_threads(threads) if (outer * n * inner > 16384)
-    {
-      std::vector<Row> memory(2 * height);
-      const Panel a{(T*)memory.data(), kLines}, b{a[height], kLines};
-      const Panel last = stages % 2 ? a : b;  // the buffer that the last stage does not read
-      if (inner == 1) {
-#pragma omp for schedule(static)
-        for (int64_t first = 0; first < outer; first += kLines) {
-          const int64_t lines = std::min<int64_t>(kLines, outer - first);
-          transpose(in + first * n, n, b.data, kLines, lines, n);
-          const int64_t later = std::min(first + kLines, outer - lines) * n;
-          Lookahead next{(char*)(in + later), (char*)(out + later), n, kRow, kRow, stages};
-          multiply(b, last, a, b, plan, weights, next);
-          transpose(last.data, kLines, out + first * n, n, n, lines);
-        }
-      } else {
-#pragma omp for schedule(static)
-        for (int64_t job = 0; job < outer * groups; ++job) {
-          const int64_t first = job % groups * width, lines = std::min(width, inner - first);
-          const int64_t start = start_of(job);
-          const int64_t later = start_of(std::min(job + 1, outer * groups - 1));
-          const int64_t count = (lines + kLines - 1) / kLines, stride = inner * sizeof(T);
-          Lookahead next{(char*)(in + later), (char*)(out + later), n, count * kRow, stride,
-                         count * stages};
-          for (int64_t line = 0; line < lines; line += kLines) {
-            const Panel from{in + start + line, inner}, to{out + start + line, inner};
-            const int64_t some = std::min<int64_t>(kLines, lines - line);
-            if (some == kLines && stages > 1) {
-              multiply(from, to, a, b, plan, weights, next);
-            } else {  // a lone stage would overwrite its input, and a short row its neighbours
-              copy(from, b, n, some);
-              multiply(b, last, a, b, plan, weights, next);
-              copy(last, to, n, some);
-            }
-          }
-        }
-      }
-    }
-  }
-};
+#include "stages.h"
+#include "transpose.h"
 
 // What native.py knows of one axis. The last may have no plan, and then stays as it is.
 struct Axis {
-  int64_t n, height;
+  int64_t n, height;  // height is the longest vector that any stage reads or writes
   const int32_t* plan;
   const void* weights;
 };
 
-constexpr int64_t kSlabBytes = 1 << 18;
+// The factor of a filter. Its axes may end after the middle, and are then mirrored there.
+struct Factor {
+  int64_t channels, per_sample, per_channel, per_first;  // three strides, in values
+  int64_t first, second;                                 // the lengths of its first two axes
+};
 
-// Transforms the trailing `count` axes of an array of `values`; axes[0] is the last.
-template <typename T>
-void transform(T* in, T* out, int64_t values, const Axis* axes, int64_t count, int threads) {
-  const auto along = [=](const Axis& axis, int64_t inner, T* from, T* to, int64_t some, int team) {
-    Kernel<T>::run(from, to, some / (axis.n * inner), axis.n, inner, axis.plan,
-                   (const T*)axis.weights, axis.height, team);
-  };
-  // The last two axes go slab by slab, so that the second finds its data still in cache.
-  const int64_t plane = axes[0].n * (count > 1 ? axes[1].n : 1), planes = values / plane;
-  const int64_t slab = std::max<int64_t>(kSlabBytes / (plane * sizeof(T)), 1);
-  const auto last_two = [=](int64_t first, int64_t stop, int team) {
-    for (; first < stop; first += slab) {
-      const int64_t start = first * plane, some = std::min(slab, stop - first) * plane;
-      along(axes[0], 1, in + start, out + start, some, team);
-      along(axes[1], axes[0].n, out + start, out + start, some, team);
-    }
-  };
-  if (!axes[0].plan) {
-    along(axes[1], axes[0].n, in, out, values, threads);
-  } else if (count == 1) {
-    along(axes[0], 1, in, out, values, threads);
-  } else if (planes < 8 * threads || values <= 16384) {  // too few to deal out evenly
-    last_two(0, planes, threads);
-  } else {
+constexpr int64_t kSlabBytes = 1 << 17;  // of planes that stay in cache between two axes
+constexpr int64_t kCachedBytes = 1 << 21;  // a smaller array gains nothing from prefetching
+constexpr int64_t kLeastShared = 16384;  // values; fewer are not worth a second thread
+
+// Runs work(first, stop) for one even share of `count` items on each thread.
+template <typename Work>
+void share(int64_t count, int threads, Work work) {
+  if (threads == 1) return work(0, count);
 #pragma omp parallel for num_threads(threads) schedule(static)
-    for (int part = 0; part < threads; ++part)
-      last_two(planes * part / threads, planes * (part + 1) / threads, 1);
+  for (int part = 0; part < threads; ++part) work(count * part / threads, count * (part + 1) / threads);
+}
+
+// One thread's buffers, and its ways through an array.
+template <typename T>
+class Lines {
+  using Rows = Panel<T>;
+  using Vector = typename Rows::Vector;
+
+ public:
+  static constexpr int64_t kLanes = Rows::kLanes, kLines = Rows::kLines;
+  static constexpr int64_t kGroup = 4 * kLines;  // fetched together, as longer runs of memory
+
+  Lines(int64_t height, bool looks_ahead)
+      : looks_ahead_(looks_ahead), memory_(6 * height), a_{(T*)memory_.data(), kLines}, b_{a_[height], kLines},
+        held_{b_[height], kLines} {}
+
+  // Transforms `count` contiguous lines, and adds `onto` if there is one.
+  void along_rows(const Axis& axis, const T* in, T* out, int64_t count, const T* onto) {
+    const int64_t n = axis.n, row_bytes = kLines * sizeof(T);
+    for (int64_t first = 0; first < count; first += kLines) {
+      const int64_t lines = std::min(kLines, count - first), start = first * n;
+      const int64_t later = std::min(first + kLines, count - lines) * n;
+      Lookahead next{(char*)((onto ? onto : in) + later), (char*)(out + later),
+                     looks_ahead_ ? n : 0, row_bytes, row_bytes, axis.plan[0]};
+      Transpose<T>::matrix(in + start, n, b_.data, kLines, lines, n);
+      multiply(axis, b_, held_, next);
+      Transpose<T>::matrix(held_.data, kLines, out + start, n, n, lines);
+      if (onto) add(onto + start, out + start, lines * n);
+    }
   }
-  if (count > 2) along(axes[2], plane, out, out, values, threads);
+
+  // Transforms the lines from `first` to `stop` of an array (n, inner).
+  void along_columns(const Axis& axis, T* in, T* out, int64_t inner, int64_t first, int64_t stop,
+                     bool is_cached) {
+    panels(axis, in, out, inner, first, stop, is_cached ? 0 : 1,
+           [&](int64_t, Rows from, Rows to, Lookahead& next) { multiply(axis, from, to, next); });
+  }
+
+  // Transforms those lines, multiplies them by the factor, and transforms them back.
+  // `last` is the length of the array's last axis.
+  void filter_columns(const Axis& axis, const Axis& back, T* data, int64_t inner, int64_t last,
+                      int64_t first, int64_t stop, const T* factor, const Factor& layout) {
+    const auto filter = [&](int64_t line, Rows from, Rows to, Lookahead& next) {
+      const int64_t lines = std::min(kLines, stop - line);
+      const T* own = factor + mirrored(line / last, inner / last, layout.second) * last + line % last;
+      multiply(axis, from, held_, next);
+      for (int64_t i = 0; i < axis.n; ++i)
+        scale(own + mirrored(i, axis.n, layout.first) * layout.per_first, held_[i], lines);
+      multiply(back, held_, to, next);
+    };
+    panels(axis, data, data, inner, first, stop, 2, filter);
+  }
+
+ private:
+  const bool looks_ahead_;
+  std::vector<Vector> memory_;
+  const Rows a_, b_, held_;
+
+  void multiply(const Axis& axis, Rows from, Rows to, Lookahead& next) {
+    Stages<T>::multiply(from, to, a_, b_, axis.plan, (const T*)axis.weights, next);
+  }
+
+  // Calls work(line, from, to, next) for each panel. It runs the axis's plan `passes` times.
+  template <typename Work>
+  void panels(const Axis& axis, T* in, T* out, int64_t inner, int64_t first, int64_t stop,
+              int passes, Work work) {
+    const int64_t n = axis.n, stages = axis.plan[0];
+    for (; first < stop; first += kGroup) {
+      const int64_t later = std::min(first + kGroup, stop);
+      const int64_t ahead = std::min(kGroup, stop - later) * sizeof(T);
+      Lookahead next{(char*)(in + later), (char*)(out + later), looks_ahead_ && passes ? n : 0,
+                     ahead, inner * int64_t(sizeof(T)), kGroup / kLines * stages * passes};
+      for (int64_t line = first; line < later; line += kLines) {
+        const Rows from{in + line, inner}, to{out + line, inner};
+        const int64_t lines = std::min(kLines, stop - line);
+        if (lines == kLines && stages > 1) {
+          work(line, from, to, next);
+        } else {  // a lone stage would overwrite its input, and a short row its neighbours
+          copy(from, b_, n, lines);
+          work(line, b_, stages % 2 ? a_ : b_, next);
+          copy(stages % 2 ? a_ : b_, to, n, lines);
+        }
+      }
+    }
+  }
+
+  static int64_t mirrored(int64_t index, int64_t n, int64_t kept) {
+    return index < kept ? index : n - index;
+  }
+
+  static void copy(Rows from, Rows to, int64_t rows, int64_t lines) {
+    for (int64_t i = 0; i < rows; ++i) std::memcpy(to[i], from[i], lines * sizeof(T));
+  }
+
+  static inline INLINED void scale(const T* factor, T* values, int64_t count) {
+    int64_t i = 0;
+    for (; i + kLanes <= count; i += kLanes)
+      store(values + i, load<Vector>(values + i) * load<Vector>(factor + i));
+    for (; i < count; ++i) values[i] *= factor[i];
+  }
+
+  static inline INLINED void add(const T* term, T* values, int64_t count) {
+    int64_t i = 0;
+    for (; i + kLanes <= count; i += kLanes)
+      store(values + i, load<Vector>(values + i) + load<Vector>(term + i));
+    for (; i < count; ++i) values[i] += term[i];
+  }
+};
+
+// The passes over an array whose trailing `count` axes are transformed; axes[0] is the last.
+template <typename T>
+struct Passes {
+  const Axis* axes;
+  int64_t count, values;
+  int threads;
+  bool is_large = values * sizeof(T) > kCachedBytes;
+
+  Lines<T> lines() const {
+    int64_t height = 0;
+    for (int i = 0; i < count; ++i) height = std::max(height, axes[i].height);
+    return Lines<T>(height, is_large);
+  }
+
+  int team() const { return values > kLeastShared ? threads : 1; }
+
+  void rows(const T* in, T* out, const T* onto) const {
+    const int64_t n = axes[0].n, each = Lines<T>::kLines, total = values / n;
+    share((total + each - 1) / each, team(), [&](int64_t first, int64_t stop) {
+      const int64_t start = first * each * n, some = std::min(stop * each, total) - first * each;
+      lines().along_rows(axes[0], in + start, out + start, some, onto ? onto + start : nullptr);
+    });
+  }
+
+  // Calls work(lines, block, first, stop) for runs of the lines of each block (n, inner).
+  template <typename Work>
+  void columns(int64_t n, int64_t inner, Work work) const {
+    const int64_t each = Lines<T>::kLines, per_block = (inner + each - 1) / each;
+    share(values / (n * inner) * per_block, team(), [&](int64_t first, int64_t stop) {
+      Lines<T> own = lines();
+      for (int64_t block = first / per_block; block * per_block < stop; ++block) {
+        const int64_t from = std::max<int64_t>(first - block * per_block, 0) * each;
+        work(own, block, from, std::min((stop - block * per_block) * each, inner));
+      }
+    });
+  }
+
+  void along(int axis, T* in, T* out) const {
+    const int64_t n = axes[axis].n, inner = axes[0].n * (axis == 2 ? axes[1].n : 1);
+    columns(n, inner, [&](Lines<T>& own, int64_t block, int64_t first, int64_t stop) {
+      const int64_t start = block * n * inner;
+      own.along_columns(axes[axis], in + start, out + start, inner, first, stop, false);
+    });
+  }
+
+  // The last two axes, slab by slab, so that the second finds its data still in cache.
+  // Where there is something to add, the rows come last, and `in` must be `out`.
+  void planes(T* in, T* out, const T* onto, bool rows_last) const {
+    const int64_t n = axes[0].n, plane = n * axes[1].n, total = values / plane;
+    if (total < 8 * team() && team() > 1) {  // too few to deal out evenly
+      if (rows_last) along(1, in, out), rows(out, out, onto);
+      else rows(in, out, nullptr), along(1, out, out);
+      return;
+    }
+    const int64_t slab = std::max<int64_t>(kSlabBytes / (plane * sizeof(T)), 1);
+    share(total, team(), [&](int64_t first, int64_t stop) {
+      for (Lines<T> own = lines(); first < stop; first += slab) {
+        const int64_t start = first * plane, end = std::min(first + slab, stop) * plane;
+        if (!rows_last) own.along_rows(axes[0], in + start, out + start, (end - start) / n, nullptr);
+        for (int64_t at = start; at < end; at += plane)
+          own.along_columns(axes[1], out + at, out + at, n, 0, n, !rows_last);
+        if (rows_last)
+          own.along_rows(axes[0], out + start, out + start, (end - start) / n, onto ? onto + start : nullptr);
+      }
+    });
+  }
+
+  void transform(T* in, T* out) const {
+    if (!axes[0].plan) along(1, in, out);
+    else if (count == 1) rows(in, out, nullptr);
+    else planes(in, out, nullptr, false);
+    if (count > 2) along(2, out, out);
+  }
+
+  // out = onto + T⁻¹[factor · T[in]], for two or three axes and the fields from `first_field` on.
+  void filter(T* in, T* out, const T* onto, const Axis* back, const T* factor, const Factor& layout,
+              int64_t first_field) const {
+    const Passes inverse{back, count, values, threads, is_large};
+    const int64_t last = axes[0].n, n = axes[count - 1].n, inner = count == 3 ? last * axes[1].n : last;
+    count == 3 ? planes(in, out, nullptr, false) : rows(in, out, nullptr);
+    columns(n, inner, [&](Lines<T>& own, int64_t block, int64_t first, int64_t stop) {
+      const int64_t sample = (first_field + block) / layout.channels;
+      const int64_t channel = (first_field + block) % layout.channels;
+      own.filter_columns(axes[count - 1], back[count - 1], out + block * n * inner, inner, last, first,
+                         stop, factor + sample * layout.per_sample + channel * layout.per_channel, layout);
+    });
+    count == 3 ? inverse.planes(out, out, onto, true) : inverse.rows(out, out, onto);
+  }
+};
+
+// Many small fields go through all three passes a few at a time, and so stay in cache.
+template <typename T>
+void filter(T* in, T* out, const T* onto, const T* factor, const Factor& layout, int64_t values,
+            const Axis* axes, const Axis* back, int64_t count, int threads) {
+  const Passes<T> whole{axes, count, values, threads};
+  const int64_t field = axes[0].n * axes[1].n * (count == 3 ? axes[2].n : 1), fields = values / field;
+  if (fields % whole.team() && fields < 8 * whole.team())
+    return whole.filter(in, out, onto, back, factor, layout, 0);
+  const int64_t few = std::max<int64_t>(kSlabBytes / (field * sizeof(T)), 1);
+  share(fields, whole.team(), [&](int64_t first, int64_t stop) {
+    for (; first < stop; first += few) {
+      const Passes<T> part{axes, count, std::min(few, stop - first) * field, 1, whole.is_large};
+      const int64_t start = first * field;
+      part.filter(in + start, out + start, onto ? onto + start : nullptr, back, factor, layout, first);
+    }
+  });
 }
 
 extern "C" void transform_axes(void* in, void* out, int64_t item_bytes, int64_t values,
                                const Axis* axes, int64_t count, int64_t threads) {
-  if (item_bytes == 4) transform((float*)in, (float*)out, values, axes, count, threads);
-  else transform((double*)in, (double*)out, values, axes, count, threads);
+  if (item_bytes == 4) Passes<float>{axes, count, values, int(threads)}.transform((float*)in, (float*)out);
+  else Passes<double>{axes, count, values, int(threads)}.transform((double*)in, (double*)out);
+}
+
+// What native.py knows of a filter, other than its arrays.
+struct Filter {
+  int64_t item_bytes, values, count;
+  const Axis *axes, *back;
+  Factor layout;
+};
+
+extern "C" void filter_axes(void* in, void* out, void* onto, void* factor, const Filter* f,
+                            int64_t threads) {
+  if (f->item_bytes == 4)
+    filter((float*)in, (float*)out, (float*)onto, (float*)factor, f->layout, f->values, f->axes,
+           f->back, f->count, threads);
+  else
+    filter((double*)in, (double*)out, (double*)onto, (double*)factor, f->layout, f->values, f->axes,
+           f->back, f->count, threads);
 }

@@ -5,6 +5,8 @@ sine transform. The kernel needs no temporaries. Where it cannot be built, `port
 """
 
 import ctypes
+import math
+from collections.abc import Callable
 from functools import cache, lru_cache
 
 import numpy as np
@@ -13,11 +15,12 @@ from torch import Tensor
 
 from evoxels_nn.backend import toolchain
 from evoxels_nn.backend.buffers import adopt
-from evoxels_nn.backend.factorise import cost, stages
+from evoxels_nn.backend.factorise import Kind, Sweep, cost, stages
 from evoxels_nn.backend.portable import SKIP
 
 LONGEST_AXIS = 2048
 MOST_PRODUCTS = 320  # per value; past this the FFT wins
+_DTYPES = torch.float32, torch.float64
 
 
 @cache
@@ -40,7 +43,7 @@ def can_read(tensor: Tensor) -> bool:
 
 
 def supports(u: Tensor, bases: list[str]) -> bool:
-    if not u.is_cpu or u.dtype not in (torch.float32, torch.float64):
+    if not u.is_cpu or u.dtype not in _DTYPES:
         return False
     return (
         _is_cheap(tuple(bases), tuple(map(int, u.shape[-len(bases) :]))) and library() is not None
@@ -62,7 +65,11 @@ def _plan(basis: str, n: int, inverse: bool, item_bytes: int) -> tuple[np.ndarra
     factors = stages(basis, n, inverse)
     plan, weights, height = [len(factors)], [], n
     for stage in factors:
-        plan.append(len(stage))
+        if isinstance(stage, Sweep):
+            plan += [stage.kind, stage.n, stage.run, stage.weights.size]
+            weights.append(stage.weights)
+            continue
+        plan += [Kind.BLOCKS, len(stage)]
         for block in stage:
             plan += [*block.weights.shape, *block.outputs, *block.inputs]
             weights.append(block.weights.T.ravel())
@@ -92,4 +99,46 @@ def transform(u: Tensor, bases: list[str], inverse: bool) -> Tensor:
     result = adopt(u.new_empty(u.shape))
     axes, _alive = axes_of(tuple(bases), u.shape[-count:], inverse, size)
     call("transform_axes", u, result, size, u.numel(), axes, count, threads)
+    return result
+
+
+@lru_cache(maxsize=128)
+def _filter_of(
+    bases: str, shape: tuple[int, ...], factor: tuple[int, ...], dtype: torch.dtype
+) -> tuple[int, object] | None:
+    """The address of the kernel's `Filter` record, and what must stay alive for it."""
+    names, space = tuple(bases.split()), tuple(shape[2:])
+    if dtype not in _DTYPES or 0 in shape or not _is_cheap(names, space):
+        return None
+    axes, back = (axes_of(names, space, inverse, dtype.itemsize) for inverse in (False, True))
+    strides = [math.prod(factor[dim + 1 :]) * (factor[dim] > 1) for dim in range(3)]
+    layout = shape[1], *strides, factor[2], factor[3] if len(space) == 3 else 1
+    record = np.array(
+        [dtype.itemsize, math.prod(shape), len(space), axes[0], back[0], *layout], "i8"
+    )
+    return record.ctypes.data, (record, axes, back)
+
+
+@cache
+def _filter_kernel(kernels: ctypes.CDLL) -> Callable[..., None]:
+    """Declared types make a call cheaper than `call`, which counts on a small grid."""
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 6)(("filter_axes", kernels))
+
+
+def filtered(u: Tensor, factor: Tensor, bases: str, onto: Tensor | None) -> Tensor | None:
+    """onto + T⁻¹[factor·T[u]] for two or three space axes, or None if the kernel cannot.
+
+    `factor` has all axes, and its first two space axes may end after their middle.
+    """
+    known = _filter_of(bases, u.shape, factor.shape, u.dtype) if u.is_cpu else None
+    if known is None or (kernels := library()) is None:
+        return None
+    u, factor, onto = (
+        u.contiguous(),
+        factor.contiguous(),
+        onto if onto is None else onto.contiguous(),
+    )
+    result = adopt(torch.empty_like(u))
+    arrays = u.data_ptr(), result.data_ptr(), 0 if onto is None else onto.data_ptr()
+    _filter_kernel(kernels)(*arrays, factor.data_ptr(), known[0], torch.get_num_threads())
     return result

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend import hooks, native, portable
+from evoxels_nn.backend import filtering, hooks, native, portable
 from evoxels_nn.backend.devices import constant
 from evoxels_nn.backend.transform import LIBRARY, transform
 
@@ -22,6 +22,7 @@ class Spectra:
         self.bases, self.shape = bases, tuple(u.shape[2:])
         # A user's own compiler cannot trace the question. On the CPU the operator asks it again.
         self.is_native = u.is_cpu if torch.compiler.is_compiling() else native.supports(u, bases)
+        self._has_one_kernel = self.is_native and portable.SKIP not in bases
         dims = range(-len(bases), 0)
         self._periodic = [dim for dim in dims if bases[dim] == "periodic" and not self.is_native]
         self._halved = self._periodic if u.numel() else []  # the FFT refuses an empty batch
@@ -64,13 +65,15 @@ class Spectra:
             return multiplier.repeat_interleave(2, -1)
         return multiplier
 
-    def filter(self, u: Tensor, factor: Tensor) -> Tensor:
-        """Multiply the spectrum of `u` by `factor`, which has been through `fit`."""
+    def filter(self, u: Tensor, factor: Tensor, onto: Tensor | None = None) -> Tensor:
+        """Multiply the spectrum of `u` by `factor`, which has been through `fit`. Add `onto`."""
+        if self._has_one_kernel and filtering.can_fuse(u, factor, onto):
+            return filtering.filtered(u, factor, self.bases, onto)
         spectrum = self.forward(u)
         fits = isinstance(factor, Tensor) and factor.dtype == u.dtype
-        if fits and hooks.is_untracked(spectrum, factor):
-            return self.inverse(spectrum.mul_(factor))
-        return self.inverse(factor * spectrum)
+        in_place = fits and hooks.is_untracked(spectrum, factor)
+        change = self.inverse(spectrum.mul_(factor) if in_place else factor * spectrum)
+        return change if onto is None else onto + change
 
     def _along_walls(self, u: Tensor, inverse: bool) -> Tensor:
         for dim, table in self._walls:

@@ -4,6 +4,9 @@
 
 #include <cstring>
 
+// For what must become part of the loop that calls it.
+#define INLINED __attribute__((always_inline))
+
 #if defined(__AVX512F__)
 constexpr int kVectorBytes = 64;
 #elif defined(__AVX2__)

@@ -62,7 +62,8 @@ class SplitSpectra(Spectra):
         planes, count = slabs.shape[0], slabs.lines[slabs.place]
         lines = u.new_zeros(()).expand(*u.shape[:2], planes, count)
         self.bases, self.shape = bases, (planes, *[1] * (len(bases) - 2), count)
-        self.is_native, self._halved, self._slabs = False, [], slabs
+        self.is_native = self._has_one_kernel = False
+        self._halved, self._slabs = [], slabs
         self._across = _spectra(u, [SKIP, *bases[1:]], [None, *rotations[1:]])
         self._along = _spectra(lines, [bases[0], SKIP], [rotations[0], None])
 

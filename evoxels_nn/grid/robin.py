@@ -59,6 +59,7 @@ class RotatedSpectra(Spectra):
     def __init__(self, u: Tensor, bases: list[str], rotations: list[Tensor | None]) -> None:
         super().__init__(u, bases)
         self._cosines, self._rotations = Spectra(u, bases), rotations
+        self._has_one_kernel = False
 
     def orthogonal(self, u: Tensor, inverse: bool) -> Tensor:
         if inverse:

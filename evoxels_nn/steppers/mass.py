@@ -11,10 +11,14 @@ def leaks_mass(system: System) -> bool:
     return system.pde.conserves_mass and system.grid.has_dirichlet
 
 
-def filtered(system: System, rate: Tensor, factor: Tensor, weight: Tensor) -> Tensor:
-    """`rate` with its spectrum multiplied by `factor`, which is `weight` for a uniform mode."""
-    change = system.grid.spectra.filter(rate, factor)
-    return restore_mass(system, change, weight * rate, factor) if leaks_mass(system) else change
+def filtered(
+    system: System, rate: Tensor, factor: Tensor, weight: Tensor, onto: Tensor | None = None
+) -> Tensor:
+    """`onto` + `rate` with its spectrum multiplied by `factor`, which is `weight` at k = 0."""
+    if not leaks_mass(system):
+        return system.grid.spectra.filter(rate, factor, onto)
+    change = restore_mass(system, system.grid.spectra.filter(rate, factor), weight * rate, factor)
+    return change if onto is None else onto + change
 
 
 def restore_mass(system: System, change: Tensor, explicit: Tensor, factor: Tensor) -> Tensor:

@@ -53,7 +53,7 @@ def _step(
         return u + kick + dt * system.rhs(u + _ANTICIPATED * kick, t)
     factor = dt / (1 - dt * system.grid.spectra.fit(system.symbol(u, t)))
     kick = filtered(system, noise, factor.sqrt(), dt.sqrt())
-    return u + kick + filtered(system, system.rhs(u + _ANTICIPATED * kick, t), factor, dt)
+    return filtered(system, system.rhs(u + _ANTICIPATED * kick, t), factor, dt, onto=u + kick)
 
 
 def _inner_steps(system: System, is_spectral: bool, u: Tensor, t: Tensor, dt: Tensor) -> int:

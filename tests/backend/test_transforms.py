@@ -1,4 +1,5 @@
 import itertools
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -7,9 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import evoxels_nn as enn
-from evoxels_nn.backend import devices, native, portable, toolchain
-from evoxels_nn.backend.bases import modes
+from evoxels_nn.backend import devices, filtering, native, portable, toolchain
+from evoxels_nn.backend.bases import eigenvalues, modes
 from evoxels_nn.backend.transform import transform
+from evoxels_nn.grid.faces import along
 from tests.helpers import AXIS_KINDS, boundary, dense_laplacian
 
 BASES = [kind if kind == "periodic" else "-".join(kind) for kind in AXIS_KINDS]
@@ -72,7 +74,18 @@ def test_both_backends_apply_the_same_filter_and_keep_the_norm(axes, batch, dtyp
 @pytest.mark.skipif(toolchain.find_compiler() is None, reason="there is no C++ compiler")
 @pytest.mark.parametrize("basis", BASES)
 def test_every_chain_of_factors_equals_the_whole_matrix(basis):
-    for n in (64, 101, 128, 202, 256, 400, 768):  # folds, nested splits, and both together
+    for n in (
+        4,
+        12,
+        32,
+        64,
+        101,
+        128,
+        202,
+        256,
+        400,
+        768,
+    ):  # folds, nested splits, and both together
         long, short = (torch.tensor(modes(basis, m).sampled(np.arange(m))) for m in (n, 37))
         u = torch.randn(1, 1, n, 37, dtype=torch.float64)
         spectrum = long @ u @ short.T
@@ -123,3 +136,39 @@ def test_threads_share_the_work_without_changing_the_result(basis):
     finally:
         torch.set_num_threads(before)
     torch.testing.assert_close(*results, rtol=0, atol=1e-4)
+
+
+@given(
+    axes=st.lists(
+        st.tuples(st.sampled_from(BASES), st.sampled_from([1, 3, 4, 8, 12, 16, 20, 32, 37, 64])),
+        min_size=2,
+        max_size=3,
+    ),
+    lead=st.sampled_from([(1, 1), (3, 1), (1, 2), (3, 2)]),
+    has_kernel=st.booleans(),
+)
+def test_the_filter_in_one_operator_is_that_of_the_matrices(axes, lead, has_kernel):
+    u, onto = torch.randn(2, 3, 2, *[n for _, n in axes], dtype=torch.float64)
+    factor, expected = torch.rand(*lead, *[1] * len(axes), dtype=torch.float64), u
+    matrices = [torch.tensor(modes(name, n).sampled(np.arange(n))) for name, n in axes]
+    for dim, ((name, n), matrix) in enumerate(zip(axes, matrices, strict=True), 2):
+        factor = factor + along(eigenvalues(name, n, 1.0, u.device), dim - 2, len(axes))
+        expected = (expected.movedim(dim, -1) @ matrix.T).movedim(-1, dim)
+    expected = expected * factor
+    for dim, matrix in enumerate(matrices, 2):
+        expected = (expected.movedim(dim, -1) @ matrix).movedim(-1, dim)
+    kernels = native.library() if has_kernel else None
+    for is_traced in (False, True):  # then the factor is cut in half
+        with (
+            patch.object(torch.compiler, "is_compiling", return_value=is_traced),
+            patch.object(native, "library", return_value=kernels),
+        ):
+            result = filtering.filtered(u, factor, [name for name, _ in axes], onto)
+        torch.testing.assert_close(result, onto + expected)
+
+
+def test_a_sample_that_is_not_finite_leaves_the_others_alone():
+    u = torch.rand(3, 1, 5, 64)
+    u[1] = torch.nan
+    result = filtering.filtered(u, torch.ones(()), ["periodic"] * 2, None)
+    torch.testing.assert_close(result[::2], u[::2])

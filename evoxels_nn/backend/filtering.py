@@ -1,0 +1,73 @@
+"""A spectral filter as one operator, for the CPU kernel.
+
+Two transforms, a product and a sum take six passes over memory. Together they take three.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from evoxels_nn.backend import hooks, native
+from evoxels_nn.backend.transform import LIBRARY, transform
+
+_WIDEST_PANEL = 32  # lines; the kernel mirrors whole panels only
+
+
+def can_fuse(u: Tensor, factor: Tensor, onto: Tensor | None) -> bool:
+    """A gradient by the factor needs the spectrum, which the operator never holds."""
+    others = [factor] if onto is None else [factor, onto]
+    if u.ndim < 4 or not all(isinstance(x, Tensor) and x.dtype == u.dtype for x in others):
+        return False
+    if onto is not None and onto.shape != u.shape:
+        return False
+    if any(m not in (1, n) for m, n in zip(factor.shape[::-1], u.shape[::-1], strict=False)):
+        return False
+    if torch.compiler.is_compiling():
+        return not factor.requires_grad
+    return hooks.is_untracked(u, *others)
+
+
+def filtered(u: Tensor, factor: Tensor, bases: list[str], onto: Tensor | None) -> Tensor:
+    """onto + T⁻¹[factor·T[u]], where `factor` is a function of k²."""
+    factor = factor[(None,) * (u.ndim - factor.ndim)].expand(-1, -1, *u.shape[2:])
+    if not torch.compiler.is_compiling():
+        return torch.ops.evoxels_nn.filter(u, factor, " ".join(bases), onto)
+    # k² is even on a periodic axis, so the compiler need not compute the second half.
+    for dim in (2, 3) if u.ndim == 5 and u.shape[-1] % _WIDEST_PANEL == 0 else (2,):
+        if bases[dim - 2] == "periodic":
+            factor = factor.narrow(dim, 0, u.shape[dim] // 2 + 1)
+    return _Filter.apply(u, factor.contiguous(), " ".join(bases), onto)
+
+
+def _compute(u: Tensor, factor: Tensor, bases: str, onto: Tensor | None) -> Tensor:
+    if (result := native.filtered(u, factor, bases, onto)) is not None:
+        return result
+    for dim in (2, 3):
+        mirrored = factor.narrow(dim, 1, u.shape[dim] - factor.shape[dim]).flip(dim)
+        factor = torch.cat([factor, mirrored], dim)
+    change = transform(factor * transform(u, bases, False), bases, True)
+    return change if onto is None else change.add_(onto)
+
+
+LIBRARY.define("filter(Tensor u, Tensor factor, str bases, Tensor? onto) -> Tensor")
+LIBRARY.impl("filter", _compute, "CompositeExplicitAutograd")
+LIBRARY.impl("filter", lambda u, *_: u.new_empty(u.shape), "Meta")
+
+
+class _Filter(torch.autograd.Function):
+    """The filter is symmetric, and so its own backward pass."""
+
+    @staticmethod
+    def forward(u: Tensor, factor: Tensor, bases: str, onto: Tensor | None) -> Tensor:
+        return torch.ops.evoxels_nn.filter(u, factor, bases, onto)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.save_for_backward(inputs[1])
+        ctx.bases, ctx.adds = inputs[2], inputs[3] is not None
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, Tensor | None]:
+        by_u = _Filter.apply(gradient, ctx.saved_tensors[0], ctx.bases, None)
+        return by_u, None, None, gradient if ctx.adds else None
