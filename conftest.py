@@ -15,6 +15,7 @@ from hypothesis import settings
 
 import evoxels_nn as enn
 from evoxels_nn.backend import compilation, costs
+from tests.helpers import tracing_only
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # a plugin may have imported torch before this file ran
     torch.set_num_threads(1)
@@ -66,5 +67,5 @@ def eager(monkeypatch):
 @pytest.fixture
 def traced_only(monkeypatch, fresh_policy):
     """For tests of what is compiled when, which building C++ would only slow down."""
-    monkeypatch.setattr(compilation, "inductor", "aot_eager")
+    monkeypatch.setattr(compilation, "inductor", tracing_only)
     monkeypatch.setattr(costs, "note_compiled", lambda key: None)

@@ -12,6 +12,7 @@ from scipy import sparse
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import evoxels_nn as enn
+from evoxels_nn.backend.inductor import _saved_tensors_kept
 
 SIDES = ("neumann", "face", "node")
 AXIS_KINDS = ["periodic", *itertools.product(SIDES, SIDES)]
@@ -158,3 +159,9 @@ def peak_bytes(function, *arguments):
 def examples(count):
     """Settings for a property test, which `EXAMPLES=3000 pytest …` runs at length."""
     return settings(max_examples=int(os.environ.get("EXAMPLES", count)))
+
+
+def tracing_only(graph, inputs):
+    """A backend that splits a graph into its two passes, and builds no C++."""
+    with _saved_tensors_kept():
+        return torch._dynamo.lookup_backend("aot_eager")(graph, inputs)

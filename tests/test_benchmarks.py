@@ -31,13 +31,18 @@ def _eager(monkeypatch):
 def test_the_command_writes_a_row_for_each_case(tmp_path, monkeypatch):
     cases = [SMALL, Case("GrayScott", (8, 8), 2, batch=2), Case("MultiPhaseField", (8, 8), 2)]
     shrunk = {"CASES": cases, "ALSO_WITH_WALLS": SMALL, "BACKWARD": SMALL, "LONG": 5}
+    shrunk |= {"EXPONENTIAL": [cases[1]._replace(exponential=True)], "SECOND_PEER": "ours eager"}
     for name, value in {**shrunk, "PEERS": ["ours eager"]}.items():
         monkeypatch.setattr(speed, name, value)
-    main(["steps", "gradients", "--out", str(tmp_path)])
-    steps, gradients = (
+    main(["steps", "gradients", "exponax", "--out", str(tmp_path)])
+    steps, gradients, exponax = (
         json.loads((tmp_path / f"{name}.json").read_text())["rows"]
-        for name in ("steps", "gradients")
+        for name in ("steps", "gradients", "exponax")
     )
+    assert [(row["with gradient"], row["disagreement"]) for row in exponax] == [
+        (False, 0),
+        (True, 0),
+    ]
     assert [(row["case"], row["disagreement"]) for row in steps] == [(str(c), 0) for c in cases]
     assert set(steps[0]["ms per step"]) == {"ours", "ours eager", "ours, all walls"}
     assert [row["case"] for row in gradients] == [str(SMALL)] + [

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from torch import distributed as dist
 
 import evoxels_nn as enn
 from evoxels_nn.cli import main
@@ -39,6 +40,9 @@ def _small_and_eager(tmp_path, monkeypatch, eager):
     shutil.copytree(ROOT / "configs", "configs")
     process = Path("configs/design/process.yaml")
     process.write_text(process.read_text().replace("48, 48, 48", "12, 12, 12"))
+    yield
+    if dist.is_initialized():  # by load_split; later tests would take this for their job
+        dist.destroy_process_group()
 
 
 def blocks(page, language):

@@ -8,10 +8,10 @@ allocator reuses them.
 
 import ctypes
 import mmap
+import threading
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from itertools import accumulate
 
@@ -20,7 +20,7 @@ from torch import Tensor
 
 from evoxels_nn.backend import hooks
 
-_LARGE = 2**19  # bytes; smaller blocks neither cost many faults nor fragment the heap much
+_LARGE = 2**18  # bytes; smaller blocks neither cost many faults nor fragment the heap much
 _HUGE = 2**22
 _LARGEST_TEMPORARY = 2**24
 _MOST_BUFFERS = 256  # enough for the states that checkpointing keeps
@@ -53,11 +53,11 @@ class BufferPool:
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
-        token = _pool.set(self)
+        before, _present.pool = _present.pool, self
         try:
             yield
         finally:
-            _pool.reset(token)
+            _present.pool = before
 
     def take(self, nbytes: int) -> torch.UntypedStorage | None:
         if not self._storages:  # the first request; a pool that gets none leaves the spare alone
@@ -76,7 +76,27 @@ class BufferPool:
         del self._storages[:-_MOST_BUFFERS]
 
 
-_pool: ContextVar[BufferPool | None] = ContextVar("pool", default=None)
+class _Present(threading.local):
+    """No context variable, since a compiled backward pass runs in a context of its own."""
+
+    pool: BufferPool | None = None
+
+
+_present = _Present()
+
+
+def weakly_held_pool() -> Callable[[], BufferPool]:
+    """Gives the pool that is in use now for as long as it lives, and after that a new one."""
+    held = weakref.ref(_present.pool or BufferPool())
+    return lambda: held() or BufferPool()
+
+
+def pool_backward_of(result: Tensor) -> None:
+    """Lend the present pool to the backward pass of the operation that gave `result`."""
+    if result.grad_fn is not None:
+        pool, lent = weakly_held_pool(), ExitStack()
+        result.grad_fn.register_prehook(lambda _: lent.enter_context(pool().in_use()))
+        result.grad_fn.register_hook(lambda *_: lent.close())
 
 
 @cache
@@ -92,7 +112,7 @@ def adopt(fresh: Tensor, pooled: bool = True) -> Tensor:
     """Give an unwritten CPU tensor, which has cost next to nothing so far, cheaper memory."""
     if fresh.nbytes < _LARGE:
         return fresh
-    pool, storage = _pool.get(), fresh.untyped_storage()
+    pool, storage = _present.pool, fresh.untyped_storage()
     if pooled and pool is not None:
         if (free := pool.take(storage.nbytes())) is not None:
             return fresh.set_(free, 0, fresh.shape, fresh.stride())

@@ -12,7 +12,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from evoxels_nn.backend import costs, hooks, rolls
+from evoxels_nn.backend import costs, hooks, replay, rolls
 from evoxels_nn.backend.gradients import announce_first_order_only
 from evoxels_nn.backend.inductor import (
     any_batch_size,
@@ -117,7 +117,7 @@ class _Variant:
         # The recompile limit counts per code object, so each variant gets a copy of its own.
         f = self.function
         copy = types.FunctionType(f.__code__.replace(), f.__globals__, None, f.__defaults__)
-        compiled = compile_whole(copy, inductor)
+        compiled = compile_whole(copy, _backend)
         try:
             result = _call(compiled, arguments)
         except failures() as error:
@@ -147,6 +147,10 @@ class _Variant:
                 )
                 return result
         return self.function(*arguments)
+
+
+def _backend(graph: torch.fx.GraphModule, inputs: list[Any]) -> Callable[..., Any]:
+    return replay.audible(inductor(graph, inputs))
 
 
 def _call(compiled: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:

@@ -207,6 +207,11 @@ def uncompiled(module: Any) -> Any:
     return getattr(module, "_orig_mod", module) if isinstance(module, nn.Module) else module
 
 
+def halves_of(result: Tensor) -> Any:
+    """What holds `compiled_fw` and `compiled_bw` of the graph that gave `result`, or None."""
+    return getattr(result.grad_fn, "_forward_cls", None)
+
+
 def is_view_of(tensor: Tensor, base: Tensor) -> bool:
     """False also where that cannot be told."""
     return getattr(tensor, "_base", None) is base

@@ -3,7 +3,7 @@
 import hashlib
 import inspect
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from importlib import import_module
 from pathlib import Path
@@ -16,6 +16,8 @@ from torch import Tensor
 from evoxels_nn.backend import rolls
 from evoxels_nn.backend.buffers import adopt
 from evoxels_nn.backend.distributed import ordering
+
+Boxed = Callable[[list[Any]], Sequence[Any]]  # a graph that takes its inputs as a list
 
 # By default Inductor stores any long expression. On the CPU a stencil is cheaper to finish in
 # registers; on a GPU that spills them, or reads more.
@@ -180,6 +182,32 @@ class _PooledAllocator:
 
     def __call__(self, *layout: Any) -> Tensor:
         return adopt(self._allocate(*layout))
+
+
+def unwrapped(run: Boxed, arguments: list[Any]) -> Boxed:
+    """The generated code inside `run`, if a trial shows that the layers around it change nothing.
+
+    On a small grid they take as long as that code.
+    """
+    graph_type, calls = find("torch._inductor.output_code", "CompiledFxGraph"), []
+    if graph_type is None:
+        return run
+    original = graph_type.__call__
+
+    def noting(graph: Any, inputs: list[Any]) -> Any:
+        given, outputs = list(inputs), original(graph, inputs)
+        calls.append((graph, given, outputs))
+        return outputs
+
+    with patch.object(graph_type, "__call__", noting):
+        results = run(list(arguments))
+    if len(calls) != 1 or not (_same(calls[0][1], arguments) and _same(calls[0][2], results)):
+        return run
+    return getattr(calls[0][0], "current_callable", None) or run
+
+
+def _same(these: Sequence[Any], those: Sequence[Any]) -> bool:
+    return len(these) == len(those) and all(map(operator.is_, these, those))
 
 
 def _saved_tensors_kept() -> AbstractContextManager[Any]:

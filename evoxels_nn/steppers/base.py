@@ -12,12 +12,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from evoxels_nn.backend import hooks
+from evoxels_nn.backend import hooks, replay
 from evoxels_nn.backend.buffers import BufferPool
 from evoxels_nn.backend.compilation import Compiled, Compiler, as_compiled, shape_but_batch
 from evoxels_nn.backend.devices import can_read
 from evoxels_nn.backend.gradients import keep_backward_exact, new_seed
 from evoxels_nn.backend.memo import remembered
+from evoxels_nn.backend.replay import Watch
 from evoxels_nn.equations.base import Equation
 from evoxels_nn.equations.coefficients import Coefficient
 from evoxels_nn.equations.system import System
@@ -151,7 +152,8 @@ class BoundStepper:
         self.kind, character = _kind(self.system), _character(stepper, self.system)
         self._inputs = [self.dt, *self.system.tensors()]
         self.learning = torch.is_grad_enabled() and any(x.requires_grad for x in (u, *self._inputs))
-        self._pool = BufferPool()
+        self._pool, self.replayer = BufferPool(), replay.Replayer()
+        self._is_one_call = character.is_one_call and not partition.is_split
         t, state, u = broadcastable("t", t, u, fields=False), u, self.system.evolving(u)
         self._audit = Audit(self.system, u, t, self.kind, character.has_stages)
         self.inspector = Inspector(self._audit, self.dt, character)
@@ -170,6 +172,9 @@ class BoundStepper:
         with self._audit.trial() if character.has_stages else nullcontext():
             self._update = scheme(self.system, u, t, self.dt, compiler)
 
+    def evolving(self, u: Tensor) -> Tensor:
+        return self.system.evolving(u)
+
     def advance(self, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
         if torch.compiler.is_compiling():
             with solver_mode(u):
@@ -179,6 +184,15 @@ class BoundStepper:
             result = self._step(self._like_later_states(u), t, dt)
             self.system.noise = None
         return keep_backward_exact(result, [u, t, dt, *self._inputs])
+
+    def advance_through(self, u: Tensor, start: Tensor, steps: range, watch: Watch) -> Tensor:
+        """Take these steps of a run that began at `start`."""
+        step = partial(self.advance, dt=self.dt)
+        if not self._is_one_call or not steps or not can_read(u):
+            return replay.one_by_one(step, u, start, self.dt, steps, watch)
+        with solver_mode(u), self._pool.in_use():
+            result = self.replayer.take(step, u, start, self.dt, steps, watch)
+        return keep_backward_exact(result, [u, start, *self._inputs])
 
     def _step(self, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
         return self.system.end_step(self._update(self.system.begin_step(u), t, dt))

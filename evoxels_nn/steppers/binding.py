@@ -1,11 +1,13 @@
 """Gives a rollout one way to call any step: a stepper of ours, or another module."""
 
 import inspect
+from functools import partial
 from typing import Any
 
 from torch import Tensor, nn
 
 from evoxels_nn.backend import hooks
+from evoxels_nn.backend.replay import Watch, one_by_one
 from evoxels_nn.grid.partition import WHOLE
 from evoxels_nn.inputs import broadcastable
 from evoxels_nn.steppers.base import BoundStepper, Stepper
@@ -23,9 +25,15 @@ class BoundModule:
         self.sources = step, keywords
         self.dt = broadcastable("dt", keywords.get("dt", getattr(step, "dt", 1.0)), u, fields=False)
 
+    def evolving(self, u: Tensor) -> Tensor:
+        return u
+
     def advance(self, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
         keywords = self._keywords if dt is self.dt else {**self._keywords, "dt": dt}
         return self._step(u, t, **keywords) if self._timed else self._step(u, **keywords)
+
+    def advance_through(self, u: Tensor, start: Tensor, steps: range, watch: Watch) -> Tensor:
+        return one_by_one(partial(self.advance, dt=self.dt), u, start, self.dt, steps, watch)
 
 
 Bound = BoundStepper | BoundModule

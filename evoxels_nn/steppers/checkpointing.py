@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -13,15 +14,20 @@ from torch.utils.checkpoint import checkpoint, set_checkpoint_early_stop
 
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.devices import can_read
+from evoxels_nn.backend.portable import exact_products
 from evoxels_nn.backend.surroundings import Snapshot, Surroundings
 from evoxels_nn.grid.partition import WHOLE, Partition
+from evoxels_nn.inputs import solver_mode
 from evoxels_nn.steppers.binding import Bound
 
 CHECKPOINT_ABOVE_BYTES = 32 * 2**20  # of all states together; a step saves several times its state
 STORED_BYTES = 192 * 2**20  # that "auto" spends on the last steps, to spare them a second run
+_NESTED_ABOVE = 200  # steps; for fewer, a third pass would save little
+# Without checkpoints, segments only share fixed costs. Each holds on to its start, and to the bar.
+_VALUES_PER_SEGMENT, _LONGEST_SEGMENT = 2**24, 512
 
 Mode = bool | Literal["auto"]
-Segment = Callable[[Tensor], tuple[Tensor, Any]]  # from a state to a later one, and notes
+Segment = Callable[[range, Tensor], tuple[Tensor, list[Any]]]  # takes steps, and makes notes
 
 
 class Checkpoints:
@@ -32,27 +38,53 @@ class Checkpoints:
         # A second pass would run after the transform has ended, and so without it.
         self._is_denied = wanted and (hooks.in_func_transform() or hooks.in_forward_mode())
         self.active, self.steps = wanted and not self._is_denied, steps
-        self.length = math.isqrt(steps) if self.active else 1  # of a segment
+        self._plain_length = 1 if self._is_denied else _plain_length(u, bound)
+        # The least memory takes checkpoints within checkpoints, of this many steps.
+        self._part = round((steps / 2) ** (1 / 3)) if mode is True and steps > _NESTED_ABOVE else 1
         self._budget = STORED_BYTES if mode == "auto" else -1
         self._bytes_per_step: float | None = None
-        self._bound = bound
+        self._bound, self._repeats = bound, False
 
-    def run(self, segment: Segment, u: Tensor, first: int, stop: int) -> tuple[Tensor, Any]:
-        """`segment(u)`, which takes the steps from `first` to `stop`."""
+    def plan(self, u: Tensor, first: int) -> int:
+        """Decide whether the segment that starts here will be repeated, and give its end."""
         if self._is_denied and first and hooks.is_recorded(u):
             self._is_denied = False
             _warn_of_storing(self.steps, _bytes_of(u))
+        self._repeats = False
         if not (self.active and torch.is_grad_enabled()) or self._fits(self.steps - first):
-            return segment(u)
+            return first + self._plain_length
         # A first checkpoint imports the compiler, which takes seconds. If a law hides a parameter
         # in a closure, the state shows it from the next segment on.
         if not (self._bound.learning or u.requires_grad):
-            return segment(u)
-        repeatable = _Repeatable(segment, self._bound, u)
+            return first + (self._plain_length if first else 1)
+        # Each segment is a part shorter than the last, since one more start is kept by then.
+        self._repeats, parts = True, -((first - self.steps) // self._part)
+        later = (math.isqrt(8 * parts - 7) - 1) // 2
+        return self.steps - later * (later + 1) // 2 * self._part
+
+    def run(self, segment: Segment, u: Tensor, steps: range) -> tuple[Tensor, list[Any]]:
+        """Take these steps, which are no more than were planned."""
+        if not self._repeats:
+            return segment(steps, u)
+        if len(steps) > self._part > 1:
+            segment = partial(self._in_parts, segment, self._part)
+        return self._checkpointed(segment, steps, u)
+
+    def _in_parts(
+        self, segment: Segment, length: int, steps: range, u: Tensor
+    ) -> tuple[Tensor, list[Any]]:
+        notes = []
+        for first in range(0, len(steps), length):
+            u, more = self._checkpointed(segment, steps[first : first + length], u)
+            notes += more
+        return u, notes
+
+    def _checkpointed(self, segment: Segment, steps: range, u: Tensor) -> tuple[Tensor, list[Any]]:
+        repeatable = _Repeatable(partial(segment, steps), self._bound, u)
         with set_checkpoint_early_stop(False):  # its result is checked
             result = checkpoint(repeatable, u, use_reentrant=False)
         if hooks.innermost_saving_hooks is not None:
-            self._bytes_per_step = repeatable.saved_bytes / (stop - first)
+            self._bytes_per_step = repeatable.saved_bytes / len(steps)
         return result
 
     def _fits(self, steps: int) -> bool:
@@ -64,7 +96,7 @@ class Checkpoints:
 class _Repeatable:
     """A segment that meets, on every later run, what it met on its first. It checks that it did."""
 
-    def __init__(self, segment: Segment, bound: Bound, u: Tensor) -> None:
+    def __init__(self, segment: Callable[[Tensor], Any], bound: Bound, u: Tensor) -> None:
         self._segment, self._partition, self.saved_bytes = segment, bound.partition, 0
         self._snapshot = Snapshot(Surroundings(u.device, *bound.sources))
         inputs = [bound.dt, *(bound.system.tensors() if bound.system else ())]
@@ -107,7 +139,8 @@ class _Repeatable:
 def _fingerprint(u: Tensor) -> Tensor:
     """One number per row. Unequal weights keep it from being the mass, which a step conserves."""
     weights = 1 + torch.arange(u.shape[-1], device=u.device).square().cos() / 2
-    return (u * weights).sum(-1)
+    with solver_mode(u), exact_products():
+        return u @ weights.to(u.dtype)
 
 
 def _check_repeated(start: Tensor, expected: Tensor, result: Tensor) -> None:
@@ -124,6 +157,12 @@ def _check_repeated(start: Tensor, expected: Tensor, result: Tensor) -> None:
             "since, such as a counter, an iterator or an array that was overwritten. Make it "
             "depend on u and t alone, or pass checkpoint=False."
         )
+
+
+def _plain_length(u: Tensor, bound: Bound) -> int:
+    if bound.system is None or torch.compiler.is_compiling():
+        return 1
+    return min(_VALUES_PER_SEGMENT // (bound.partition.most_values(u) + 1) + 1, _LONGEST_SEGMENT)
 
 
 def _is_wanted(mode: Mode, steps: int, u: Tensor, partition: Partition) -> bool:

@@ -12,7 +12,7 @@ from evoxels_nn.equations.system import System
 from evoxels_nn.inputs import check_choice
 from evoxels_nn.steppers.base import Advance, Stepper
 from evoxels_nn.steppers.inspector import Character
-from evoxels_nn.steppers.mass import leaks_mass, restore_mass
+from evoxels_nn.steppers.mass import filtered, leaks_mass, restore_mass
 from evoxels_nn.steppers.stability import REACH
 
 
@@ -36,7 +36,9 @@ class ETDRK(Stepper):
         self.order = order
 
     def _character(self) -> Character:
-        return Character(REACH[self.order], is_spectral=True, has_stages=self.order > 1)
+        return Character(
+            REACH[self.order], is_spectral=True, has_stages=self.order > 1, is_one_call=True
+        )
 
     def _scheme(
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler
@@ -69,6 +71,9 @@ def _etdrk(system: System, order: int, u: Tensor, t: Tensor, dt: Tensor) -> Tens
     # Only changes of u are transformed: they obey homogeneous boundary conditions, and u need not.
     spectra = system.grid.spectra
     symbol, rate = spectra.fit(system.symbol(u, t)), system.rhs(u, t)
+    phi = phi_functions(dt * symbol, min(order, 3))
+    if order == 1:
+        return filtered(system, rate, dt * phi[0], dt, onto=u)
     initial = spectra.forward(rate)
 
     def stage(change: Tensor, fraction: float) -> tuple[Tensor, Tensor]:
@@ -76,12 +81,11 @@ def _etdrk(system: System, order: int, u: Tensor, t: Tensor, dt: Tensor) -> Tens
         later = system.rhs(u + spectra.inverse(change), t + fraction * dt)
         return later, spectra.forward(later) - initial - symbol * change
 
-    phi = phi_functions(dt * symbol, min(order, 3))
-    change, mean_rate = dt * phi[0] * initial, rate
+    change = dt * phi[0] * initial
     if order == 2:
         rate2, defect2 = stage(change, 1.0)
         change, mean_rate = change + dt * phi[1] * defect2, (rate + rate2) / 2
-    elif order == 4:
+    else:
         half = phi_functions(0.5 * dt * symbol, 2)
         midway = 0.5 * dt * half[0] * initial
         rate2, defect2 = stage(midway, 0.5)

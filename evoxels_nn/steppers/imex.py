@@ -30,7 +30,7 @@ class IMEX(Stepper):
     """
 
     def _character(self) -> Character:
-        return Character(REACH[1], is_spectral=True, has_stages=False)
+        return Character(REACH[1], is_spectral=True, has_stages=False, is_one_call=True)
 
     def _scheme(
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler
@@ -41,4 +41,4 @@ class IMEX(Stepper):
 def _imex(system: System, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
     spectra, rate = system.grid.spectra, system.rhs(u, t)
     factor = dt / (1 - dt * spectra.fit(system.symbol(u, t)))
-    return u + filtered(system, rate, factor, dt)
+    return filtered(system, rate, factor, dt, onto=u)

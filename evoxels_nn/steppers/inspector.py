@@ -18,13 +18,14 @@ from evoxels_nn.steppers.monitor import announce, extremes
 
 
 class Character(NamedTuple):
-    """What can go wrong with a scheme."""
+    """What a scheme is like, and so what can go wrong with it."""
 
     reach: float = math.inf  # the largest dt × decay rate at which its explicit part is stable
     is_spectral: bool = False
     has_stages: bool = True  # whether a step evaluates the right-hand side more than once
     damps_weakly: bool = False
     controls_error: bool = False
+    is_one_call: bool = False  # whether a step is its compiled function and nothing else
 
 
 class Inspector:

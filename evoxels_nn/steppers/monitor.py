@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +12,9 @@ from evoxels_nn.equations.base import Extremes
 from evoxels_nn.errors import AccuracyWarning, NonFiniteError, StepSizeWarning
 from evoxels_nn.grid.partition import WHOLE, Partition
 from evoxels_nn.steppers.doubts import Doubt
+
+if TYPE_CHECKING:
+    from evoxels_nn.steppers.binding import Bound
 
 _USUAL_STARTUP = 6
 _GLIMPSED = 4096  # voxels
@@ -30,17 +33,32 @@ class Sighting(NamedTuple):
     glimpse: Tensor | None
 
 
-def sight(
-    u: Tensor, step: int, steps: int, at_frame: bool, glimpses: bool, partition: Partition
-) -> Sighting:
-    """Trouble from a sharp image shows at once, and any other lasts; a look costs a pass."""
-    looks = step < 4 or step % 8 == 0 or at_frame
-    seen, glimpse = extremes(u, partition) if looks else None, None
-    if glimpses and step >= steps - _GLIMPSES:
-        voxels = u.detach().flatten(2)
-        stride = voxels.shape[2] // (2 * _GLIMPSED) * 2 + 1  # odd, to meet every column
-        glimpse = voxels.unfold(2, 1, stride).clone()
-    return Sighting(seen, glimpse)
+class Lookout:
+    """Looks at some states of a segment, of which the step `frame` gives a frame.
+
+    Trouble from a sharp image shows at once, and any other lasts; a look costs a pass.
+    """
+
+    def __init__(self, bound: "Bound", steps: int, frame: int | None, active: bool) -> None:
+        self.sightings: list[Sighting] = []
+        self._bound, self._frame, self._active = bound, frame, active
+        self._first_glimpse = steps if bound.system is None else steps - _GLIMPSES
+
+    def watch(self, step: int, state: Tensor) -> None:
+        looks, glimpses = (
+            step < 4 or step % 8 == 0 or step == self._frame,
+            step >= self._first_glimpse,
+        )
+        if self._active and (looks or glimpses):
+            u = self._bound.evolving(state)
+            seen = extremes(u, self._bound.partition) if looks else None
+            self.sightings.append(Sighting(seen, _glimpse(u) if glimpses else None))
+
+
+def _glimpse(u: Tensor) -> Tensor:
+    voxels = u.detach().flatten(2)
+    stride = voxels.shape[2] // (2 * _GLIMPSED) * 2 + 1  # odd, to meet every column
+    return voxels.unfold(2, 1, stride).clone()
 
 
 class Monitor:

@@ -13,11 +13,11 @@ from evoxels_nn.equations.coefficients import takes_time
 from evoxels_nn.grid.partition import WHOLE, Partition
 from evoxels_nn.grid.split_call import on_slabs, yield_on_slabs
 from evoxels_nn.inputs import as_count, as_state, broadcastable, is_split
-from evoxels_nn.steppers.base import Stepper
+from evoxels_nn.steppers.base import BoundStepper, Stepper
 from evoxels_nn.steppers.binding import Bound, BoundModule, is_plain_stepper, takes_dt
 from evoxels_nn.steppers.checkpointing import Checkpoints
 from evoxels_nn.steppers.doubts import Doubt
-from evoxels_nn.steppers.monitor import Monitor, Sighting, sight
+from evoxels_nn.steppers.monitor import Lookout, Monitor, Sighting
 
 LONGEST_TRACED = 16  # an outer torch.compile unrolls the loop, and takes seconds per step
 
@@ -33,9 +33,10 @@ class Rollout(nn.Module):
             `(batch, time, channels, *space)`.
         startup: split the first step into `startup + 1` steps of dt·(2⁻ᵏ, 2⁻ᵏ, …, ¼, ½), which a
             sharp image needs. 6 suits most.
-        checkpoint: keep about 2√steps states for backpropagation, at the cost of a second forward
-            pass. "auto" does so once all states together pass 32 MiB, but stores as many of the
-            last steps as fit in 192 MiB.
+        checkpoint: keep only some states for backpropagation, and compute the others again.
+            "auto" does so once all states together pass 32 MiB. It keeps about √(2·steps), and
+            stores as many of the last steps as fit in 192 MiB. `True` takes the least memory:
+            beyond 200 steps it keeps about 2.4·∛steps, and runs the forward pass three times.
         check: raise `NonFiniteError` on NaN or infinity, and warn if the step was evidently too
             large or the stepper does not suit the problem. It costs one host synchronisation
             per call, or per frame of `frames`.
@@ -126,17 +127,17 @@ class Rollout(nn.Module):
         monitor = None
         if self._checks(u):
             doubts = bound.inspector.at_start(u, start, self.steps) if bound.inspector else []
-            monitor = Monitor(_evolving(bound, u), bound.dt, self.startup, doubts, partition)
+            monitor = Monitor(bound.evolving(u), bound.dt, self.startup, doubts, partition)
         checkpoints = Checkpoints(self.checkpoint, self.steps, u, bound)
         interval = self.every or self.steps
         bar = tqdm(total=self.steps, unit="step") if self.progress and not partition.place else None
         try:
             done = 0
             while done < self.steps:
-                stop = min(done + checkpoints.length, (done // interval + 1) * interval)
+                stop = min(checkpoints.plan(u, done), (done // interval + 1) * interval)
                 at_frame = stop % interval == 0
-                segment = partial(self._segment, bound, start, done, stop, at_frame)
-                u, sightings = checkpoints.run(segment, u, done, stop)
+                segment = partial(self._segment, bound, start, stop - 1 if at_frame else None)
+                u, sightings = checkpoints.run(segment, u, range(done, stop))
                 if bar is not None:
                     bar.update(stop - done)
                 done = stop
@@ -150,6 +151,8 @@ class Rollout(nn.Module):
                         u = monitor.report(u, done, _overshot(bound, monitor, u))
                 if at_frame:
                     yield u
+                if at_frame and check_each and isinstance(bound, BoundStepper):
+                    bound.replayer.forget()  # the caller's own code has run meanwhile
         finally:
             if bar is not None:
                 bar.close()
@@ -160,23 +163,14 @@ class Rollout(nn.Module):
         return bound.inspector.of_result(u, t, span) if bound.inspector else []
 
     def _segment(
-        self, bound: Bound, start: Tensor, first: int, stop: int, at_frame: bool, u: Tensor
+        self, bound: Bound, start: Tensor, frame: int | None, steps: range, u: Tensor
     ) -> tuple[Tensor, list[Sighting]]:
-        """The state after the steps from `first` to `stop`, and what was seen on the way."""
-        sightings, glimpses = [], bound.system is not None
-        for index in range(first, stop):
-            if index == 0 and self.startup:
-                u = self._graded_step(bound, u, start)
-            else:
-                u = bound.advance(u, torch.add(start, bound.dt, alpha=index), bound.dt)
-            if self._checks(u):
-                is_frame = at_frame and index == stop - 1
-                sightings.append(
-                    sight(
-                        _evolving(bound, u), index, self.steps, is_frame, glimpses, bound.partition
-                    )
-                )
-        return u, sightings
+        """The state after these steps, and what was seen on the way."""
+        lookout = Lookout(bound, self.steps, frame, self._checks(u))
+        if steps[0] == 0 and self.startup:
+            u, steps = self._graded_step(bound, u, start), steps[1:]
+            lookout.watch(0, u)
+        return bound.advance_through(u, start, steps, lookout.watch), lookout.sightings
 
     def _graded_step(self, bound: Bound, u: Tensor, start: Tensor) -> Tensor:
         elapsed = 0.0
@@ -203,10 +197,6 @@ class Rollout(nn.Module):
     def extra_repr(self) -> str:
         names = ("steps", "every", "startup", "checkpoint")
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
-
-
-def _evolving(bound: Bound, u: Tensor) -> Tensor:
-    return u if bound.system is None else bound.system.evolving(u)
 
 
 def _overshot(bound: Bound, monitor: Monitor, u: Tensor) -> Tensor | None:

@@ -33,7 +33,7 @@ and grid, which is dt=0.25. Lower dt, or use RKC or IMEX.
         self.order = order
 
     def _character(self) -> Character:
-        return Character(REACH[self.order], has_stages=self.order > 1)
+        return Character(REACH[self.order], has_stages=self.order > 1, is_one_call=True)
 
     def _scheme(
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler

@@ -25,6 +25,7 @@ from recipes.benchmarks import (
 
 SUITES = {
     "steps": speed.steps,
+    "exponax": speed.exponax,
     "eager": speed.eager,
     "auto": speed.auto,
     "gradients": speed.gradients,

@@ -1,6 +1,7 @@
-"""The same problem in evoxels-nn and in evoxels. Each contestant is a function from u to u."""
+"""The same problem in evoxels-nn and in its peers. Each contestant is a function from u to u."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ import evoxels_nn as enn
 
 PERIODIC = ("periodic",) * 3
 PEERS = ("evoxels eager", "evoxels compiled", "evoxels JAX")
+STORING = "ours, checkpoint=False"
 CHECKPOINTS = {"ours, checkpoint=auto": "auto", "ours, checkpoint=True": True}
 
 
@@ -19,6 +21,7 @@ class Case(NamedTuple):
     steps: int
     bc: tuple[str, ...] = PERIODIC
     batch: int = 1
+    exponential: bool = False  # a first-order exponential step, in place of IMEX
 
     @property
     def dt(self):
@@ -52,9 +55,12 @@ def contestant(name, case, device):
     if name == "Tsit5":
         return enn.Adaptive(our_equation(case), case.steps * case.dt, compiled=True)
     if name.startswith("ours"):
-        step = enn.IMEX(our_equation(case), case.dt, compiled=name != "ours eager")
-        return enn.Rollout(step, case.steps, checkpoint=CHECKPOINTS.get(name, False))
-    return (_evoxels_jax if name == "evoxels JAX" else _evoxels_torch)(name, case, device)
+        stepper = partial(enn.ETDRK, order=1) if case.exponential else enn.IMEX
+        step = stepper(our_equation(case), case.dt, compiled=name != "ours eager")
+        return enn.Rollout(
+            step, case.steps, checkpoint={**CHECKPOINTS, STORING: False}.get(name, "auto")
+        )
+    return _IN_JAX.get(name, _evoxels_torch)(name, case, device)
 
 
 def _peer_step(case, make_grid):
@@ -91,32 +97,59 @@ def _evoxels_torch(name, case, device):
     return run
 
 
-def _evoxels_jax(name, case, device, differentiate=None):
+def _place(device):
     import jax
-    from evoxels.voxelgrid import VoxelGridJax
 
-    place = jax.devices("cpu" if device == "cpu" else "gpu")[0]
-    with jax.default_device(place):
-        step, shape = _peer_step(case, VoxelGridJax)
+    return jax.devices("cpu" if device == "cpu" else "gpu")[0]
 
-    def evolve(v):
-        return jax.lax.scan(lambda v, _: (step(0.0, v), None), v, length=case.steps)[0]
 
-    whole = jax.jit(differentiate(evolve) if differentiate else evolve)
+def _jitted(evolve, shape, device, with_gradient):
+    import jax
+
+    whole = jax.jit(jax.grad(lambda v: (evolve(v) ** 2).sum()) if with_gradient else evolve)
 
     def run(u):
-        v = jax.device_put(jax.dlpack.from_dlpack(u.detach().reshape(-1, *shape)), place)
+        v = jax.device_put(jax.dlpack.from_dlpack(u.detach().reshape(-1, *shape)), _place(device))
         return torch.from_dlpack(whole(v).block_until_ready()).reshape(u.shape)
 
     return run
 
 
+def _evoxels_jax(name, case, device, with_gradient=False):
+    import jax
+    from evoxels.voxelgrid import VoxelGridJax
+
+    with jax.default_device(_place(device)):
+        step, shape = _peer_step(case, VoxelGridJax)
+
+    def evolve(v):
+        return jax.lax.scan(lambda v, _: (step(0.0, v), None), v, length=case.steps)[0]
+
+    return _jitted(evolve, shape, device, with_gradient)
+
+
+def _exponax(name, case, device, with_gradient=False):
+    import exponax
+    import jax
+
+    pde, side = our_equation(case), case.shape[0]
+    rates = {"feed_rate": pde.feed, "kill_rate": pde.kill - pde.feed}
+    rates |= {"diffusivity_1": pde.diffusivity_a, "diffusivity_2": pde.diffusivity_b}
+    with jax.default_device(_place(device)):
+        step = exponax.stepper.reaction.GrayScott(
+            len(case.shape), side, side, case.dt, order=1, **rates
+        )
+    evolve = jax.vmap(exponax.repeat(step, case.steps))
+    return _jitted(evolve, (2, *case.shape), device, with_gradient)
+
+
+_IN_JAX = {"evoxels JAX": _evoxels_jax, "exponax": _exponax}
+
+
 def gradient_contestant(name, case, device):
     """A function from u to the gradient of the final state's squared norm."""
-    if name == "evoxels JAX":
-        import jax
-
-        return _evoxels_jax(name, case, device, lambda f: jax.grad(lambda v: (f(v) ** 2).sum()))
+    if name in _IN_JAX:
+        return _IN_JAX[name](name, case, device, with_gradient=True)
     layer = contestant(name, case, device)
 
     def run(u):

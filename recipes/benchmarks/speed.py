@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from functools import partial
+from itertools import product
 from unittest.mock import patch
 
 import torch
@@ -13,6 +14,7 @@ from recipes.benchmarks.clock import race, rounded, timed
 from recipes.benchmarks.contestants import (
     CHECKPOINTS,
     PEERS,
+    STORING,
     Case,
     contestant,
     disagreement,
@@ -34,13 +36,19 @@ CASES = [
     Case("GrayScott", (128,) * 3, 10),
     Case("MultiPhaseField", (128,) * 3, 6),
 ]
+SECOND_PEER = "exponax"
+EXPONENTIAL = [
+    Case("GrayScott", (64, 64), 100, exponential=True),
+    Case("GrayScott", (64, 64), 100, batch=32, exponential=True),
+    Case("GrayScott", (128,) * 3, 10, exponential=True),
+]
 BACKWARD, LONG = Case("CahnHilliard", (64,) * 3, 50), 1000
 EAGER = [Case("CahnHilliard", (64,) * 3, 20), Case("CahnHilliard", (128,) * 3, 4)]
 JOBS = [Case("CahnHilliard", (128,) * 3, steps) for steps in (20, 400, 800)]
 
 
-def _row(case, medians, compiling):
-    fastest = min(medians[name] for name in PEERS)
+def _row(case, medians, compiling, peers):
+    fastest = min(medians[name] for name in peers)
     return {
         "case": str(case),
         "ms per step": {name: rounded(1e3 * s / case.steps) for name, s in medians.items()},
@@ -51,14 +59,14 @@ def _row(case, medians, compiling):
 
 def _share_in_transforms(run):
     """On the CPU, by timing the kernel's calls inside a real run."""
-    spent, kernel = [], native.transform
+    spent, kernel = [], native.filtered
 
     def watched(*arguments):
         seconds, result = timed(partial(kernel, *arguments))
         spent.append(seconds)
         return result
 
-    with patch.object(native, "transform", watched):
+    with patch.object(native, "filtered", watched):
         seconds, _ = timed(run)
     return round(sum(spent) / seconds, 2) if spent else None
 
@@ -75,7 +83,20 @@ def steps(device):
         medians, compiling, results = race(runs | extras, repeats=5 if u.numel() > 1e7 else 9)
         differs = disagreement({name: results[name] for name in runs}, u)
         share = _share_in_transforms(runs["ours"])
-        yield _row(case, medians, compiling) | {"disagreement": differs, "in transforms": share}
+        yield _row(case, medians, compiling, PEERS) | {
+            "disagreement": differs,
+            "in transforms": share,
+        }
+
+
+def exponax(device):
+    for case, make in product(EXPONENTIAL, (contestant, gradient_contestant)):
+        u, with_gradient = start(case, device), make is gradient_contestant
+        runs = {name: partial(make(name, case, device), u) for name in ("ours", SECOND_PEER)}
+        medians, compiling, results = race(runs, repeats=5 if u.numel() > 1e6 else 25)
+        differs = disagreement(results, 2 * u if with_gradient else u)
+        row = _row(case, medians, compiling, [SECOND_PEER])
+        yield row | {"with gradient": with_gradient, "disagreement": differs}
 
 
 @torch.no_grad()
@@ -108,16 +129,17 @@ def auto(device):
 
 def gradients(device):
     case, long, u = BACKWARD, BACKWARD._replace(steps=LONG), start(BACKWARD, device)
-    runs = {name: partial(gradient_contestant(name, case, device), u) for name in ("ours", *PEERS)}
+    names = "ours", STORING, *PEERS
+    runs = {name: partial(gradient_contestant(name, case, device), u) for name in names}
     checkpointed = {
         name: partial(gradient_contestant(name, long, device), u) for name in CHECKPOINTS
     }
     medians, compiling, results = race(runs | checkpointed, repeats=9)
     per_step = {name: medians.pop(name) / long.steps for name in checkpointed}
     differs = disagreement({name: results[name] for name in runs}, 2 * u)
-    yield _row(case, medians, compiling) | {"disagreement": differs}
+    yield _row(case, medians, compiling, PEERS) | {"disagreement": differs}
     for name, seconds in per_step.items():
-        ratio = rounded(seconds / (medians["ours"] / case.steps))
+        ratio = rounded(seconds / (medians[STORING] / case.steps))
         yield {
             "case": f"{LONG} steps, {name}",
             "ms per step": rounded(1e3 * seconds),

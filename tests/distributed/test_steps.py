@@ -7,7 +7,7 @@ from torch import nn
 import evoxels_nn as enn
 from recipes.benchmarks import memory, slabs
 from tests.distributed.ranks import assert_agrees, compare, split, whole
-from tests.helpers import EQUATIONS, LOCAL_EQUATIONS, make_equation, noise, state_for
+from tests.helpers import EQUATIONS, LOCAL_EQUATIONS, make_equation, noise, state_for, tracing_only
 
 SHAPE = (11, 5, 4)  # in slabs of 6 and 5, or of 4, 4 and 3
 F64 = {"dtype": torch.float64}
@@ -174,7 +174,7 @@ def compiled(backend):
     from evoxels_nn.backend import compilation
 
     original = compilation.inductor
-    compilation.inductor = original if backend == "inductor" else backend
+    compilation.inductor = original if backend == "inductor" else tracing_only
     try:
         bc = "neumann" if backend == "inductor" else "periodic"
         pde = enn.CahnHilliard(epsilon=nn.Parameter(torch.tensor(3.0)), bc=bc)

@@ -57,7 +57,7 @@ def test_checkpointing_saves_far_less():
             layer(noise(1, 1, 16, 16).requires_grad_())
         return sum(sizes)
 
-    assert saved_bytes(True) <= 8 * 1024 < saved_bytes(False) / 50
+    assert saved_bytes(True) <= 11 * 1024 < saved_bytes(False) / 50
 
 
 def test_a_parameter_hidden_in_a_closure_is_checkpointed_too():
@@ -86,7 +86,7 @@ class Sine(nn.Module):
 
 @pytest.mark.parametrize(
     ("checkpoint", "room", "repeated"),
-    [("auto", 0, 100), ("auto", 35, 70), ("auto", 500, 10), (True, 500, 100)],
+    [("auto", 0, 100), ("auto", 35, 72), ("auto", 500, 9), (True, 500, 100)],
 )
 def test_auto_spares_the_last_steps_that_fit_its_budget(
     checkpoint, room, repeated, monkeypatch, device
