@@ -1,16 +1,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-devices test-versions lint benchmark
+.PHONY: demo test test-slow test-devices test-versions lint docs benchmark
 
 demo: .venv/.installed
 	$(BIN)/evoxels-nn demo --out runs/demo --overwrite
 
-# The tests that stand in for other hardware take minutes, so they have a target of their own.
+# Two kinds of tests take minutes, and so have targets of their own. One stands in for other
+# hardware. The other starts several processes, or builds C++ for each equation.
 DEVICE_TESTS := test_triton or test_pretend_gpu or two_hosts or different_vector_widths
+SLOW_TESTS := distributed or two_processes or (match_eager and not CahnHilliard) \
+	or matches_eager_in_every_mode or the_demo_learns
 
 test: .venv/.installed-dev
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -k "not ($(DEVICE_TESTS))"
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -k "not ($(DEVICE_TESTS) or $(SLOW_TESTS))"
+
+test-slow: .venv/.installed-dev
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -k "($(SLOW_TESTS)) and not ($(DEVICE_TESTS))"
 
 test-devices: .venv/.installed-dev
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -k "$(DEVICE_TESTS)"
@@ -19,7 +25,7 @@ test-devices: .venv/.installed-dev
 # VERSION_TESTS= runs them all.
 VERSION_TESTS ?= tests/released \
 	$(foreach name,gradients layer_contract second_pass transforms,tests/steppers/test_$(name).py) \
-	$(foreach name,compilation hooks inductor portable rolls,tests/backend/test_$(name).py) \
+	$(foreach name,compilation hooks inductor portable replay rolls,tests/backend/test_$(name).py) \
 	-k "not different_vector_widths and not gradients_agree and (CahnHilliard or not match_eager)"
 RESOLUTION_oldest := lowest-direct
 RESOLUTION_latest := highest
@@ -35,6 +41,10 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/.installed-dev
+	rm -rf build/site
+	$(BIN)/python -m recipes.site
 
 benchmark: .venv/.installed-benchmark
 	$(BIN)/python -m recipes.benchmarks --out runs/benchmarks $(ARGS)

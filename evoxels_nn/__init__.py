@@ -51,7 +51,7 @@ from evoxels_nn.properties import (
 )
 from evoxels_nn.steppers import ETDRK, IMEX, RKC, Adaptive, Rollout, RungeKutta
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _aliases.install()
 _keep_vector_widths_apart()

@@ -2,7 +2,7 @@
 
 import argparse
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -29,15 +29,13 @@ def add_image_options(parser: Parser) -> None:
     add("--axes", help="the stored axes if the file is unclear, such as ZYX")
     add("--shape", action=Listed, read=values.wholes, metavar="N", help="of a raw file, as z y x")
     add("--dtype", help="of a raw file, such as uint8 or '>u2'")
-    add(
-        "--spacing",
-        action=Listed,
-        read=values.lengths,
-        metavar="H",
-        help="the voxel size, such as 0.4um: one, or per axis in stored order",
-    )
-    add("--unit", help="of --spacing, or to convert the file's spacing to: m, mm, um, nm")
+    add_spacing_options(add, "the voxel size, such as 0.4um: one, or per axis in stored order")
     add("--max-gb", type=float, default=MAX_BYTES / 2**30, help="the size limit (%(default)g GiB)")
+
+
+def add_spacing_options(add: Callable[..., Any], meaning: str) -> None:
+    add("--spacing", action=Listed, read=values.lengths, metavar="H", help=meaning)
+    add("--unit", help="of --spacing, or to convert a file's spacing to: m, mm, um, nm")
 
 
 def add_phase_options(parser: Parser) -> None:

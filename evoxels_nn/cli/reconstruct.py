@@ -55,14 +55,7 @@ def _read(argv: Sequence[str]) -> argparse.Namespace:
     add("--crop", action=Listed, read=values.ranges, metavar="START:STOP", help="one per axis")
     add("--threshold", type=float, metavar="X", help="for grey images: label 1 is X and above")
     add("--coarsen", type=int, metavar="N", help="keep one pixel in N along each side")
-    add(
-        "--spacing",
-        action=Listed,
-        read=values.lengths,
-        metavar="H",
-        help="the pixel size, such as 0.4um: one, or per axis of the volume",
-    )
-    add("--unit", help="of --spacing, or to convert the file's spacing to")
+    images.add_spacing_options(add, "the pixel size, such as 0.4um: one, or per axis of the volume")
     add_output_options(parser, resumable=True)
     add_figure_option(parser)
     options = parser.read(argv, ["out"])
@@ -88,7 +81,8 @@ def main(argv: Sequence[str]) -> int:
         model = Reconstruction(given, options.steps, seed=options.seed)
     sections, out = model.sections, Path(options.out)
     shape = options.shape or (None if options.known else [64] * 3)
-    kept = model.kept(shape, options.known, options.gap)
+    known = options.known and VoxelFields.load(options.known)
+    kept = model.kept(shape, known, options.gap)
     objectives, size = _objectives(options, sections), kept.numel() * len(sections.labels)
     least, usual = (size * each for each in _BYTES_PER_VOXEL_AND_LABEL)
     memory.require(least, usual, "Sampling it", options.device)
@@ -104,9 +98,7 @@ def main(argv: Sequence[str]) -> int:
     images.show(grid | {"labels": ", ".join(map(str, sections.labels))})
     if not options.model:
         model.run(out, options.resume, options.device, progress=True).save(out / "model.pt")
-    volume = model.sample(
-        shape, options.seed, options.periodic, options.known, options.gap, progress=True
-    )
+    volume = model.sample(shape, options.seed, options.periodic, known, options.gap, progress=True)
     result = None
     for name in ("targets.csv", "history.csv"):
         (out / name).unlink(missing_ok=True)

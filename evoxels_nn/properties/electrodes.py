@@ -71,8 +71,8 @@ class _Electrode(Iterative):
         capacity = pores * _facing(active.clamp(min=0), spacing)
         rate = space_mean(pores) / (pores.shape[2 + axis] * spacing[axis]) ** 2
         capacity = capacity * over_space(safe_divide(rate, space_mean(capacity)), pores)
-        spacing.insert(0, spacing.pop(axis))
-        return torch.cat([pores, capacity], 1).movedim(2 + axis, 2), rate, tuple(spacing), axis
+        turned, lengths = self._axis_first(torch.cat([pores, capacity], 1), axis)
+        return turned, rate, tuple(h / min(lengths) for h in lengths), axis
 
 
 def _facing(active: Tensor, spacing: list[float]) -> Tensor:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from evoxels_nn.backend.compilation import Compiled, as_compiled
-from evoxels_nn.inputs import Spacing, as_count, as_spacing
+from evoxels_nn.inputs import Spacing, as_count, as_spacing, per_axis
 from evoxels_nn.properties import steady
 from evoxels_nn.properties.sample import OfSample
 
@@ -37,6 +37,12 @@ class Iterative(OfSample):
     def _kept(self, like: Tensor) -> Tensor | None:
         fits = self._previous is not None and self._previous.shape == like.shape
         return self._previous if fits else None
+
+    def _axis_first(self, x: Tensor, axis: int) -> tuple[Tensor, tuple[float, ...]]:
+        """`x` and the spacing, turned. All axes of a cube then share one compiled solver."""
+        spacing = list(per_axis(self.spacing, x.ndim - 2))
+        spacing.insert(0, spacing.pop(axis))
+        return x.movedim(2 + axis, 2), tuple(spacing)
 
     def extra_repr(self) -> str:
         names = [name for name in ("axis", "spacing", "sides", "rtol") if hasattr(self, name)]

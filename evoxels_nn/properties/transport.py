@@ -191,15 +191,13 @@ class EffectiveDiffusivity(_Transport):
     def _solution(self, diffusivity: Tensor, mask: Tensor | None, partition: Partition) -> Solution:
         with solver_mode(diffusivity := as_state(diffusivity, type(self).__name__, 1)):
             ndim, periodic = diffusivity.ndim - 2, self.sides == "periodic"
-            axis, spacing = as_axis(self.axis, ndim), list(per_axis(self.spacing, ndim))
+            axis = as_axis(self.axis, ndim)
             check_prism(inside := self._inside(diffusivity, mask, partition), axis, partition)
-            # With the transport axis first, all axes of a cube share one compiled solver.
             first, along = (0, axis) if partition.is_split else (axis, 0)
-            spacing.insert(0, spacing.pop(first))
-            turned = within(diffusivity, inside).movedim(2 + first, 2).contiguous()
+            turned, spacing = self._axis_first(within(diffusivity, inside), first)
             walls = [None if periodic else CLOSED] * ndim
             walls[along] = Wall("face"), Wall("face")
-            solution = self._solve(turned, tuple(spacing), tuple(walls), partition, along)
+            solution = self._solve(turned.contiguous(), spacing, tuple(walls), partition, along)
             return solution.between_ends(first).per_sample(filled(inside, partition))
 
     def _clusters(

@@ -17,8 +17,10 @@ PACKAGES = (
     ".networks",
     ".training",
     ".training.design",
+    ".design",
+    ".grid",
 )
-COMMANDS = ("demo", "info", "measure", "simulate", "generate", "design")
+COMMANDS = ("demo", "info", "measure", "simulate", "generate", "design", "reconstruct", "configs")
 
 
 def arguments(function):
@@ -26,6 +28,14 @@ def arguments(function):
         str(parameter.replace(annotation=parameter.empty))
         for parameter in inspect.signature(function).parameters.values()
     ]
+
+
+def methods(kind):
+    """Those that a class of ours defines and documents; the hooks of Lightning are not ours."""
+    for name, method in inspect.getmembers(kind, inspect.isroutine):
+        is_ours = (getattr(method, "__module__", None) or "").startswith("evoxels_nn")
+        if is_ours and not name.startswith("_") and (method.__doc__ or name == "forward"):
+            yield name, method
 
 
 def signatures():
@@ -38,6 +48,7 @@ def signatures():
                 found[path] = arguments(value)
             elif inspect.isclass(value):
                 found[path] = arguments(value.__init__)
+                found |= {f"{path}.{name}": arguments(method) for name, method in methods(value)}
     return found
 
 

@@ -1,4 +1,4 @@
-"""The models whose weights are stored in `v1/`, built as a user's program would."""
+"""The models whose weights are stored beside this file, built as a user's program would."""
 
 import torch
 from evoxels_nn.training.design import Design, Match, Voxels
@@ -6,7 +6,7 @@ from torch import nn
 
 import evoxels_nn as enn
 from evoxels_nn.networks import ConditionalGenerator, HybridStep, PerPhase, UNet
-from evoxels_nn.training import CoefficientFit, SurrogateFit
+from evoxels_nn.training import CoefficientFit, StructureData, SurrogateFit
 
 STATE = 0.5 + 0.2 * torch.sin(torch.arange(64.0)).view(1, 1, 8, 8)
 
@@ -35,6 +35,26 @@ def others():
             ConditionalGenerator([[0.4, 0.6]], ndim=2, width=2),
         ]
     )
+
+
+def since_v2():
+    """Modules that the first release lacked."""
+    robin = enn.Robin(nn.Parameter(torch.tensor(0.5)), torch.tensor(1.0))
+    return nn.ModuleList(
+        [
+            enn.CahnHilliard(mask=STATE, contact_angle=nn.Parameter(torch.tensor(60.0))),
+            enn.ReactionDiffusion(bc=robin),
+            enn.Intercalation(STATE, nn.Parameter(torch.tensor(0.001))),
+            enn.GrainGrowth(gamma=[[0, 1], [1, 0]]),
+            enn.EffectiveStiffness(nn.Parameter(torch.tensor([2.0]))),
+            enn.Impedance(torch.tensor([1.0, 2.0])),
+            enn.Tortuosity(mask=STATE > 0),
+        ]
+    )
+
+
+def structures():
+    return StructureData((16, 16), count=4, path="structures.h5", batch_size=2, test=0)
 
 
 def fit():

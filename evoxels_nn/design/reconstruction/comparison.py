@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from itertools import combinations
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,9 @@ class Comparison:
         self._unit = length_name(sections.unit, sections.spacing)
         shortest = min(n for stack in sections.stacks + self._made.stacks for n in stack.shape[1:])
         self._lags = min(shortest // 2, _MOST_LAGS)
+        self._curves = {
+            id(side): _correlations(side, self._lags) for side in (self._given, self._made)
+        }
 
     def table(self) -> list[dict[str, Any]]:
         whole = self._given.fractions([self._indices.byte()])
@@ -56,17 +59,9 @@ class Comparison:
                 name = f"mean chord of label {label}, axis {axis} ({self._unit})"
                 yield name, sections.chord(index, axis) * sections.spacing[axis]
         for index, label in enumerate(labels):
-            curve = torch.stack([self._correlation(sections, index, a) for a in range(3)]).mean(0)
+            curve = self._curves[id(sections)][index].mean(0)
             for lag in (lag for lag in _LISTED_LAGS if lag <= self._lags):
                 yield f"two-point correlation of label {label} at {lag} voxels", curve[lag].item()
-
-    def _correlation(self, sections: Sections, index: int, axis: int) -> Tensor:
-        lines = [stack == index for stack in sections.lines(axis)]
-        means = [
-            [(x[..., lag:] & x[..., : x.shape[-1] - lag]).float().mean().item() for x in lines]
-            for lag in range(self._lags + 1)
-        ]
-        return torch.tensor(means).mean(1)
 
     def figure(self) -> Any:
         """Input above output at one scale, and below them the two-point correlations."""
@@ -89,7 +84,7 @@ class Comparison:
             distances = np.arange(self._lags + 1) * spacing[axis]
             for index, colour in enumerate(colours):
                 for sections, style in ((self._given, "o"), (self._made, "-")):
-                    curve = self._correlation(sections, index, axis)
+                    curve = self._curves[id(sections)][index, axis]
                     axes[2, axis].plot(distances, curve, style, color=colour, markersize=3)
             axes[2, axis].set(xlabel=f"distance along axis {axis} ({self._unit})", ylim=(0, None))
         axes[2, 0].set_ylabel("two-point correlation")
@@ -120,6 +115,17 @@ def _part(stack: Tensor, like: Tensor, number: int) -> Tensor:
         max(n - m, 0) * number // 2 for n, m in zip(section.shape, like.shape, strict=True)
     )
     return section[top : top + len(like), left : left + like.shape[1]]
+
+
+def _correlations(sections: Sections, lags: int) -> Tensor:
+    """`(labels, axes, lags + 1)`"""
+    curves = torch.zeros(len(sections.labels), 3, lags + 1)
+    for index, axis in product(range(len(curves)), range(3)):
+        lines = [stack == index for stack in sections.lines(axis)]
+        for lag in range(lags + 1):
+            shares = [(x[..., lag:] & x[..., : x.shape[-1] - lag]).float().mean() for x in lines]
+            curves[index, axis, lag] = torch.stack(shares).mean()
+    return curves
 
 
 def _areas(sections: Sections) -> Tensor:

@@ -125,11 +125,10 @@ class Permeability(Iterative):
     def solve(self, fluid: Tensor, mask: Tensor | None = None) -> FlowSolution:
         """K together with the velocity, the pressure and the iteration count."""
         with solver_mode(fluid := as_state(fluid, type(self).__name__, 1)):
-            axis, given = as_axis(self.axis, fluid.ndim - 2), per_axis(self.spacing, fluid.ndim - 2)
+            axis = as_axis(self.axis, fluid.ndim - 2)
             check_prism(inside := self._inside(fluid, mask), axis)
-            spacing = (given[axis], *given[:axis], *given[axis + 1 :])
+            turned, spacing = self._axis_first(within(fluid, inside), axis)
             job = Flowing(self, spacing, self.sides if inside is None else "no-slip")
-            turned = within(fluid, inside).movedim(2 + axis, 2)
             solution = FlowSolution(self._steady(job, turned), spacing, axis)
             solution.effective = solution.effective / filled(inside)
             return solution
