@@ -28,6 +28,11 @@ class Mask(NamedTuple):
         return [self.psi, self.is_inside, self.surface, *sides]
 
 
+def is_set(flags: Tensor, values: Tensor) -> Tensor:
+    """`flags`, which are `values > 0`. Compiled code compares anew: it loads booleans slowly."""
+    return values > 0 if torch.compiler.is_compiling() else flags
+
+
 def mask_on(grid: "Grid", psi: Tensor) -> Mask:
     psi = psi + psi.new_zeros((1, 1, *grid.held))
     shares = grid.harmonic(psi, may_change_sign=False).map_sides(lambda f: safe_divide(f, psi))

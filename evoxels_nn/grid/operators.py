@@ -15,7 +15,7 @@ from evoxels_nn.grid.boundaries import CLOSED, Wall, Walls
 from evoxels_nn.grid.box import Box
 from evoxels_nn.grid.deferred import Between, DeferredFaces
 from evoxels_nn.grid.faces import Faces, along, at_end
-from evoxels_nn.grid.masks import mask_on
+from evoxels_nn.grid.masks import is_set, mask_on
 from evoxels_nn.grid.modes import modes_of
 from evoxels_nn.grid.partition import WHOLE, Partition
 from evoxels_nn.inputs import per_axis
@@ -71,7 +71,7 @@ class Grid(Box):
     def inside(self, field: Tensor) -> Tensor:
         """`field`, with 0 in the solid."""
         mask = self.confinement
-        return field if mask is None else torch.where(mask.is_inside, field, 0.0)
+        return field if mask is None else torch.where(is_set(mask.is_inside, mask.psi), field, 0.0)
 
     def _weighted(self, faces: Faces) -> Faces:
         return faces if self.confinement is None else faces * self.confinement.shares
@@ -87,9 +87,14 @@ class Grid(Box):
     def beyond(self, u: Tensor, axis: int, side: int, at_wall: Tensor | None) -> Tensor:
         """The value in the next cell, or else `at_wall`."""
         shifted = self.partition.shifted(u, axis, self.ndim, side)
-        return (
-            shifted if at_wall is None else torch.where(self.at_end(axis, side), at_wall, shifted)
-        )
+        if at_wall is None:
+            return shifted
+        is_plain = hooks.is_untracked(u, at_wall) and not self.partition.is_split
+        if not (is_plain and at_wall.shape == u.shape == (*u.shape[:2], *self.shape)):
+            return torch.where(self.at_end(axis, side), at_wall, shifted)
+        # Eager code need not pass over the whole copy to change one of its planes.
+        shifted.select(2 + axis, -side).copy_(at_wall.select(2 + axis, -side))
+        return shifted
 
     def neighbour(self, u: Tensor, axis: int, side: int) -> Tensor:
         """The value in the cell below (`side=0`) or above (`side=1`), or its ghost at a wall."""
@@ -99,9 +104,10 @@ class Grid(Box):
         other = self.beyond(
             u, axis, side, pair[side].ghost(u, self.spacing[axis]) if pair else None
         )
-        if self.confinement is None:
+        if (mask := self.confinement) is None:
             return other
-        return torch.where(self.confinement.is_open.along(axis)[side], other, u)
+        is_open = is_set(mask.is_open.along(axis)[side], mask.shares.along(axis)[side])
+        return torch.where(is_open, other, u)
 
     def widened(self, u: Tensor, planes: int) -> Tensor:
         """With as many more planes on each side of axis 0. A wall repeats its own."""
