@@ -23,16 +23,14 @@ class ElasticKernels:
 
     def __init__(self, weights: Tensor, spacing: Sequence[float]) -> None:
         phases, *space = weights.shape
-        self._weights, self._body = (
-            weights,
-            _Body(
-                (space[0], space[1] if len(space) == 3 else 1, space[-1]),
-                tuple(1 / h for h in spacing),
-                len(space),
-                phases,
-                weights.element_size(),
-                torch.get_num_threads(),
-            ),
+        self._weights = weights
+        self._body = _Body(
+            (space[0], space[1] if len(space) == 3 else 1, space[-1]),
+            tuple(1 / h for h in spacing),
+            len(space),
+            phases,
+            weights.element_size(),
+            torch.get_num_threads(),
         )
 
     def force(

@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 import operator
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from importlib import import_module
@@ -184,6 +185,9 @@ class _PooledAllocator:
         return adopt(self._allocate(*layout))
 
 
+_one_at_a_time = threading.Lock()
+
+
 def unwrapped(run: Boxed, arguments: list[Any]) -> Boxed:
     """The generated code inside `run`, if a trial shows that the layers around it change nothing.
 
@@ -199,7 +203,7 @@ def unwrapped(run: Boxed, arguments: list[Any]) -> Boxed:
         calls.append((graph, given, outputs))
         return outputs
 
-    with patch.object(graph_type, "__call__", noting):
+    with _one_at_a_time, patch.object(graph_type, "__call__", noting):
         results = run(list(arguments))
     if len(calls) != 1 or not (_same(calls[0][1], arguments) and _same(calls[0][2], results)):
         return run
@@ -215,8 +219,6 @@ def _saved_tensors_kept() -> AbstractContextManager[Any]:
 
     PyTorch's own switch, `donated_buffer`, works only if it is off for the whole process.
     """
-    module, finder = (
-        "torch._functorch._aot_autograd.graph_compile",
-        "collect_bw_donated_buffer_idxs",
-    )
+    module = "torch._functorch._aot_autograd.graph_compile"
+    finder = "collect_bw_donated_buffer_idxs"
     return patch(f"{module}.{finder}", lambda *_: []) if find(module, finder) else nullcontext()

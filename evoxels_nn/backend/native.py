@@ -133,11 +133,9 @@ def filtered(u: Tensor, factor: Tensor, bases: str, onto: Tensor | None) -> Tens
     known = _filter_of(bases, u.shape, factor.shape, u.dtype) if u.is_cpu else None
     if known is None or (kernels := library()) is None:
         return None
-    u, factor, onto = (
-        u.contiguous(),
-        factor.contiguous(),
-        onto if onto is None else onto.contiguous(),
-    )
+    u = u.contiguous()
+    factor = factor.contiguous()
+    onto = onto if onto is None else onto.contiguous()
     result = adopt(torch.empty_like(u))
     arrays = u.data_ptr(), result.data_ptr(), 0 if onto is None else onto.data_ptr()
     _filter_kernel(kernels)(*arrays, factor.data_ptr(), known[0], torch.get_num_threads())

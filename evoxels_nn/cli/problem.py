@@ -149,10 +149,8 @@ def _mask(fields: HeldFields, options: argparse.Namespace) -> Tensor:
 def _equation_and_state(
     fields: HeldFields, options: argparse.Namespace, given: dict[str, Any]
 ) -> tuple[equations.Equation, Tensor]:
-    kind, chosen = (
-        EQUATIONS[options.equation],
-        options.phase is not None or options.threshold is not None,
-    )
+    kind = EQUATIONS[options.equation]
+    chosen = options.phase is not None or options.threshold is not None
     _require_memory(1 + (kind is equations.GrayScott), fields, options)
     u = single_image(fields, options, 2 if kind is equations.GrayScott else 1)
     partition, spread = fields.partition, fields.spread

@@ -103,10 +103,8 @@ def main(argv: Sequence[str]) -> int:
 
 
 def _simulate(options: argparse.Namespace) -> None:
-    out, files = (
-        Path(options.out),
-        [*FILES, *[grains_file()] * (options.equation == "grain-growth")],
-    )
+    out = Path(options.out)
+    files = [*FILES, *[grains_file()] * (options.equation == "grain-growth")]
     earlier = claim(figures_of([out / name for name in files], options), options)
     fields = images.load_image(options.image, options, ranks.mesh(options.device))
     step, u = problem.set_up(fields, options)

@@ -173,6 +173,8 @@ class Match(Objective):
     `EffectiveTensor` or a `PermeabilityTensor` means that value in every direction. For a
     `Generator`, `between=[low, high]` draws a new target for each sample. The other arguments are
     those of `Objective`.
+
+    >>> wish = enn.design.Match(enn.Tortuosity(axis=0), 2.0, tolerance=0.01)
     """
 
     target: Tensor
@@ -231,6 +233,8 @@ class Bound(Objective):
     """Keep the property at or above `low` and at or below `high`, within the relative `tolerance`.
 
     Of a tensor it bounds the eigenvalues. The other arguments are as for `Objective`.
+
+    >>> wish = enn.design.Bound(enn.SurfaceArea(), low=0.1, high=0.3)
     """
 
     @remembers_arguments
@@ -270,6 +274,8 @@ class Minimise(Objective):
 
     Of several values it lowers the largest, and of a tensor the largest eigenvalue. Poisson's ratio
     is lowered as it is.
+
+    >>> wish = enn.design.Minimise(enn.Tortuosity(axis=0))
     """
 
     _sign = 1
@@ -291,6 +297,8 @@ class Maximise(Minimise):
 
     Of several values it raises the smallest. Of a tensor it raises the smallest eigenvalue, which
     makes a conductor isotropic.
+
+    >>> wish = enn.design.Maximise(enn.ElasticConstant("young", axis=0), values=[1, 0])
     """
 
     _sign = -1

@@ -28,6 +28,8 @@ class Process(Parametrisation):
         longest: the limit on the annealing time.
         amplitude: of the noise.
         seed: for the noise.
+
+    >>> variables = enn.design.Process((32, 32), composition=0.4)
     """
 
     holds_fractions = False

@@ -49,6 +49,9 @@ class Resemble(Match):
         crop: the side of the random, flipped crops over which the reference is averaged.
         tolerance: the largest difference allowed, as a share of the largest value.
         weight: its share of the loss.
+
+    >>> section = enn.synthetic.gaussian_field((48, 48)).tensor()
+    >>> wish = enn.design.Resemble(section)
     """
 
     @remembers_arguments

@@ -261,10 +261,8 @@ class Design(Task):
                 met = error <= objective.tolerance
             demand = objective.demand() if wanted is None else f"{wanted[0]:.5g}"
             rows.append(Row(objective.name, demand, first.flatten().tolist(), error, met))
-        labels, phases = (
-            samples[0][:1],
-            [o.phase(model.phases, model.labels) for o in self.objectives],
-        )
+        labels = samples[0][:1]
+        phases = [o.phase(model.phases, model.labels) for o in self.objectives]
         names = model.labels or range(model.phases)
         for label, wanted in enumerate(wishes[0].fractions[0] if model.holds_fractions else (), 1):
             share, goal = (labels == label).double().mean().item(), float(wanted)

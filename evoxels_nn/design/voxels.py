@@ -34,6 +34,8 @@ class Voxels(Parametrisation):
         feature_size: the filter suppresses features thinner than this many voxels.
         periodic: whether the structure wraps around.
         seed: for the noise.
+
+    >>> variables = enn.design.Voxels((32, 32, 32), feature_size=5)
     """
 
     fixed: Tensor | None

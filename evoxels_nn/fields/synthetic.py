@@ -29,7 +29,11 @@ def _checked(shape: Sequence[int], fraction: float = 0.5) -> tuple[int, ...]:
 def noise(
     shape: Sequence[int], mean: float = 0.5, amplitude: float = 0.05, seed: int = 0
 ) -> VoxelFields:
-    """Uniform noise within `mean` ± `amplitude`: the usual start of spinodal decomposition."""
+    """Uniform noise within `mean` ± `amplitude`: the usual start of spinodal decomposition.
+
+    >>> enn.synthetic.noise((8, 8), mean=0.4).tensor().shape
+    torch.Size([1, 1, 8, 8])
+    """
     values = np.random.default_rng(seed).random(_checked(shape), dtype=np.float32)
     return VoxelFields(mean + amplitude * (2 * values - 1))
 
@@ -51,7 +55,11 @@ def gaussian_field(
 def spheres(
     shape: Sequence[int], fraction: float = 0.3, radius: float = 6.0, seed: int = 0
 ) -> VoxelFields:
-    """Overlapping spheres of label 1, added at random until they cover at least `fraction`."""
+    """Overlapping spheres of label 1, added at random until they cover at least `fraction`.
+
+    >>> bool(enn.synthetic.spheres((32, 32), fraction=0.3, radius=4).tensor().mean() >= 0.3)
+    True
+    """
     check_range("radius", radius, "positive")
     image, random = np.zeros(_checked(shape, fraction), np.uint8), np.random.default_rng(seed)
     reach = math.floor(radius)
@@ -67,7 +75,11 @@ def spheres(
 
 
 def voronoi(shape: Sequence[int], grains: int = 20, seed: int = 0) -> VoxelFields:
-    """Grains labelled 0 to `grains` − 1, each the voxels nearest to one random centre."""
+    """Grains labelled 0 to `grains` − 1, each the voxels nearest to one random centre.
+
+    >>> enn.synthetic.voronoi((32, 32), grains=3).tensor().unique().tolist()
+    [0.0, 1.0, 2.0]
+    """
     from scipy.spatial import KDTree
 
     shape = _checked(shape)

@@ -195,7 +195,10 @@ BoundarySpec = Side | Sequence[Side | Sequence[Side]]
 
 
 class Boundaries(nn.Module):
-    """A parsed `bc` argument. It owns the conditions, so their tensors are saved and learned."""
+    """A parsed `bc` argument. It owns the conditions, so their tensors are saved and learned.
+
+    >>> electrodes = enn.grid.Boundaries(((enn.Dirichlet(1.0), enn.Dirichlet(0.0)), "periodic"))
+    """
 
     def __init__(self, bc: BoundarySpec) -> None:
         super().__init__()

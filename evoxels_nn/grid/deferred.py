@@ -203,11 +203,9 @@ def _from_cells(
     partition: Partition,
     axis: int,
 ) -> Tensor:
-    u, dim, pair = (
-        torch.broadcast_tensors(*(x.read() for x in held))[0],
-        axis - len(walls),
-        walls[axis],
-    )
+    u = torch.broadcast_tensors(*(x.read() for x in held))[0]
+    dim = axis - len(walls)
+    pair = walls[axis]
     n, shape = u.shape[dim], list(u.shape)
     first, last = u.narrow(dim, 0, 1), u.narrow(dim, n - 1, 1)
     below, above = partition.planes_around(u, axis, len(walls))

@@ -21,12 +21,10 @@ class Slabs(Partition):
     is_split = True
 
     def __init__(self, shape: Sequence[int], ranks: Sequence[int], place: int) -> None:
-        self.shape, self.ranks, self.place, self.count = (
-            tuple(shape),
-            list(ranks),
-            place,
-            len(ranks),
-        )
+        self.shape = tuple(shape)
+        self.ranks = list(ranks)
+        self.place = place
+        self.count = len(ranks)
         meshes.check_shape(self.shape, self.count)
         self.thicknesses = list(meshes.thicknesses(shape[0], self.count))
         self.thickness, self.first = self.thicknesses[place], sum(self.thicknesses[:place])

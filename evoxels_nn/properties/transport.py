@@ -87,10 +87,8 @@ class _Job:
         grid = Grid.like(scaled, self._spacing, self._walls, partition)
         is_native = compiled is not True and not partition.is_split and conduction.supports(scaled)
         kind = NativeConduction if is_native else Conduction
-        mode, variant = (
-            False if is_native else compiled,
-            (grid.bases, grid.spacing, *partition.key()),
-        )
+        mode = False if is_native else compiled
+        variant = (grid.bases, grid.spacing, *partition.key())
         agree = partition.agree if partition.is_split else None
         compiler = Compiler(mode, scaled, variant, TYPICAL_WORK, agree)
         step = NativeConduction.iterate if is_native and grid.spectra.is_native else iterate

@@ -17,8 +17,8 @@ from evoxels_nn.backend.buffers import BufferPool
 from evoxels_nn.backend.compilation import Compiled, Compiler, as_compiled, shape_but_batch
 from evoxels_nn.backend.devices import can_read
 from evoxels_nn.backend.gradients import keep_backward_exact, new_seed
+from evoxels_nn.backend.graph_calls import Watch
 from evoxels_nn.backend.memo import remembered
-from evoxels_nn.backend.replay import Watch
 from evoxels_nn.equations.base import Equation
 from evoxels_nn.equations.coefficients import Coefficient
 from evoxels_nn.equations.system import System
@@ -153,7 +153,7 @@ class BoundStepper:
         self._inputs = [self.dt, *self.system.tensors()]
         self.learning = torch.is_grad_enabled() and any(x.requires_grad for x in (u, *self._inputs))
         self._pool, self.replayer = BufferPool(), replay.Replayer()
-        self._is_one_call = character.is_one_call and not partition.is_split
+        self._replays = character.is_one_call and not partition.is_split
         t, state, u = broadcastable("t", t, u, fields=False), u, self.system.evolving(u)
         self._audit = Audit(self.system, u, t, self.kind, character.has_stages)
         self.inspector = Inspector(self._audit, self.dt, character)
@@ -188,7 +188,7 @@ class BoundStepper:
     def advance_through(self, u: Tensor, start: Tensor, steps: range, watch: Watch) -> Tensor:
         """Take these steps of a run that began at `start`."""
         step = partial(self.advance, dt=self.dt)
-        if not self._is_one_call or not steps or not can_read(u):
+        if not (self._replays and steps and can_read(u) and u.numel() <= replay.MOST_VALUES):
             return replay.one_by_one(step, u, start, self.dt, steps, watch)
         with solver_mode(u), self._pool.in_use():
             result = self.replayer.take(step, u, start, self.dt, steps, watch)

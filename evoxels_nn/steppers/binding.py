@@ -7,7 +7,8 @@ from typing import Any
 from torch import Tensor, nn
 
 from evoxels_nn.backend import hooks
-from evoxels_nn.backend.replay import Watch, one_by_one
+from evoxels_nn.backend.graph_calls import Watch
+from evoxels_nn.backend.replay import one_by_one
 from evoxels_nn.grid.partition import WHOLE
 from evoxels_nn.inputs import broadcastable
 from evoxels_nn.steppers.base import BoundStepper, Stepper

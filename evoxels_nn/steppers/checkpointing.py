@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 from torch.utils.checkpoint import checkpoint, set_checkpoint_early_stop
 
-from evoxels_nn.backend import hooks
+from evoxels_nn.backend import hooks, replay
 from evoxels_nn.backend.devices import can_read
 from evoxels_nn.backend.portable import exact_products
 from evoxels_nn.backend.surroundings import Snapshot, Surroundings
@@ -23,7 +23,7 @@ from evoxels_nn.steppers.binding import Bound
 CHECKPOINT_ABOVE_BYTES = 32 * 2**20  # of all states together; a step saves several times its state
 STORED_BYTES = 192 * 2**20  # that "auto" spends on the last steps, to spare them a second run
 _NESTED_ABOVE = 200  # steps; for fewer, a third pass would save little
-# Without checkpoints, segments only share fixed costs. Each holds on to its start, and to the bar.
+# Without checkpoints, a segment only shares fixed costs. A progress bar moves once for each.
 _VALUES_PER_SEGMENT, _LONGEST_SEGMENT = 2**24, 512
 
 Mode = bool | Literal["auto"]
@@ -162,7 +162,9 @@ def _check_repeated(start: Tensor, expected: Tensor, result: Tensor) -> None:
 def _plain_length(u: Tensor, bound: Bound) -> int:
     if bound.system is None or torch.compiler.is_compiling():
         return 1
-    return min(_VALUES_PER_SEGMENT // (bound.partition.most_values(u) + 1) + 1, _LONGEST_SEGMENT)
+    if (values := bound.partition.most_values(u)) > replay.MOST_VALUES:
+        return 1
+    return min(_VALUES_PER_SEGMENT // max(values, 1), _LONGEST_SEGMENT)
 
 
 def _is_wanted(mode: Mode, steps: int, u: Tensor, partition: Partition) -> bool:

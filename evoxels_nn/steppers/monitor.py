@@ -45,10 +45,8 @@ class Lookout:
         self._first_glimpse = steps if bound.system is None else steps - _GLIMPSES
 
     def watch(self, step: int, state: Tensor) -> None:
-        looks, glimpses = (
-            step < 4 or step % 8 == 0 or step == self._frame,
-            step >= self._first_glimpse,
-        )
+        looks = step < 4 or step % 8 == 0 or step == self._frame
+        glimpses = step >= self._first_glimpse
         if self._active and (looks or glimpses):
             u = self._bound.evolving(state)
             seen = extremes(u, self._bound.partition) if looks else None

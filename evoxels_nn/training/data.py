@@ -135,10 +135,8 @@ class TrajectoryData(LightningDataModule):
         """Read the trajectories, split them and cut them into windows."""
         trajectories, self._first_step = self._load(needs), 0
         first, self.count = trajectories[0], len(trajectories)
-        self.first_grid, self.channel_names = (
-            (needs.space or first.shape, first.grid),
-            first.channels,
-        )
+        self.first_grid = (needs.space or first.shape, first.grid)
+        self.channel_names = first.channels
         if self.split > 1:
             trajectories = self._own_slabs(trajectories, needs)
         validation, test, train = self._split(trajectories)

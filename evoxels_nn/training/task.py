@@ -131,10 +131,8 @@ class Task(LightningModule):
         check_version(checkpoint.get("evoxels_nn_version", 1), CHECKPOINT_VERSION)
         stored = checkpoint.get("evoxels_nn_settings", {})
         settings.restore(self, stored, self._adjustable(stored))
-        here, state = (
-            {plain_name(name): name for name in self.state_dict()},
-            checkpoint["state_dict"],
-        )
+        here = {plain_name(name): name for name in self.state_dict()}
+        state = checkpoint["state_dict"]
         checkpoint["state_dict"] = {here.get(plain_name(n), n): value for n, value in state.items()}
 
 

@@ -28,5 +28,10 @@ def divergence(vector: Sequence[Tensor], x: Sequence[Tensor]) -> Tensor:
 
 
 def laplacian(f: Tensor, x: Sequence[Tensor]) -> Tensor:
-    """∇²f"""
+    """∇²f
+
+    >>> x = [torch.tensor([2.0], requires_grad=True)]
+    >>> enn.verify.laplacian(x[0] ** 3, x).item()
+    12.0
+    """
     return divergence(gradient(f, x), x)

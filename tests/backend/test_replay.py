@@ -5,7 +5,8 @@ import torch
 from torch import nn
 
 import evoxels_nn as enn
-from evoxels_nn.backend import hooks, replay
+from evoxels_nn.backend import hooks
+from evoxels_nn.backend.graph_calls import Call
 from evoxels_nn.steppers import checkpointing
 from tests.helpers import noise
 
@@ -15,13 +16,13 @@ pytestmark = pytest.mark.usefixtures("traced_only")
 @pytest.fixture
 def replayed(monkeypatch):
     """The steps that were not called in the ordinary way."""
-    steps, original = [], replay._replay
+    steps, original = [], Call.repeat
 
     def noting(call, u, times, these, watch):
         steps.extend(these)
         return original(call, u, times, these, watch)
 
-    monkeypatch.setattr(replay, "_replay", noting)
+    monkeypatch.setattr(Call, "repeat", noting)
     return steps
 
 

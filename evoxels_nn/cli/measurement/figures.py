@@ -87,11 +87,9 @@ def _sizes(survey: Survey, names: dict[float, str]) -> Picture:
     colours = dict(zip(names.values(), label_colours(np.array(list(names))), strict=True))
     longest = 0.0
     for name, found in survey.distributions.items():
-        colour, (diameters, volume), (lengths, shares) = (
-            colours[name],
-            found["thickness"],
-            found["chords"],
-        )
+        colour = colours[name]
+        (diameters, volume) = found["thickness"]
+        (lengths, shares) = found["chords"]
         left.step(np.r_[0, diameters], np.r_[0, volume.cumsum()], where="post", color=colour)
         right.plot(lengths, shares / lengths[0], ".-", markersize=3, color=colour)
         longest = max(longest, lengths[np.searchsorted(shares.cumsum(), 0.99 * shares.sum())])

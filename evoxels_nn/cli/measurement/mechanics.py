@@ -47,10 +47,8 @@ class Solids:
                 "with --crop, in place of --mask or --outside."
             )
         self._is_rest = bool(ABOUT_PORES & set(getattr(options, "with")))
-        young, poisson = (
-            self._table(options.young, "--young"),
-            self._table(options.poisson, "--poisson"),
-        )
+        young = self._table(options.young, "--young")
+        poisson = self._table(options.poisson, "--poisson")
         if isinstance(young, dict) or isinstance(poisson, dict):
             labels = (
                 [n for n, e in young.items() if e] if isinstance(young, dict) else self._labels()

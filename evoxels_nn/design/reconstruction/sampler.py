@@ -100,11 +100,9 @@ class Sampler(nn.Module):
 
         They are cut open at a new place each time, so that their edges leave no trace.
         """
-        planes, known, target = (
-            evidence.movedim(1 + axis, 0),
-            kept.movedim(axis, 0),
-            logits.movedim(1 + axis, 0),
-        )
+        planes = evidence.movedim(1 + axis, 0)
+        known = kept.movedim(axis, 0)
+        target = logits.movedim(1 + axis, 0)
         height, width = size = known.shape[1:]
         starts = [int(torch.randint(n, (), generator=random)) for n in size]
         rows, columns = (

@@ -51,10 +51,8 @@ def open_zarr(path: Path, request: Request) -> Iterator[Stored]:
     if path.is_file():
         store = zarr.storage.ZipStore(path, mode="r")
     elif wanted is None and _is_a_level(zarr, path.absolute()):  # its scale stands a folder higher
-        wanted, store = (
-            path.absolute().name,
-            zarr.storage.LocalStore(path.absolute().parent, read_only=True),
-        )
+        wanted = path.absolute().name
+        store = zarr.storage.LocalStore(path.absolute().parent, read_only=True)
     root = zarr.open(store, mode="r")
     with closing(store):
         with warnings.catch_warnings(action="ignore"):  # of stray files

@@ -125,6 +125,8 @@ def energy(times: Any, energies: Any) -> Figure:
     """The energy over time, from two sequences of equal length.
 
     The energy of a sharp start would flatten all the rest, so it is then written and not drawn.
+
+    >>> figure = enn.plots.energy([0, 10, 20], [5.0, 4.2, 3.9])
     """
     figure = new_figure(5, 3.5)
     ax = figure.subplots()

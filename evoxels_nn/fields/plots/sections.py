@@ -64,7 +64,10 @@ def section(
     label: str | None = None,
     solid: Source | None = None,
 ) -> Figure:
-    """One slice, by default the middle one, on physical axes. Labels get discrete colours."""
+    """One slice, by default the middle one, on physical axes. Labels get discrete colours.
+
+    >>> figure = enn.plots.section(enn.synthetic.spheres((16, 16, 16)), axis=1, index=4)
+    """
     ax = ax or new_figure(5.2, 4).subplots()
     draw([ax], Scene(source, name, limits, names, label, solid), [(axis, index)])
     return ax.get_figure(root=True)  # type: ignore[return-value]

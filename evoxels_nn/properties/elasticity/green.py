@@ -46,10 +46,8 @@ class Green:
         if held:  # sines start at the wave 1, and a cosine's derivative has the other sign
             wave, sign = torch.arange(n + 1, device=like.device), 1 if held[axis][axis] else -1
             places = torch.stack([wave - int(own[axis]) for own in held])
-            places, half_angle = (
-                places.masked_fill(places == n, -1),
-                wave.double() * math.pi / (2 * n),
-            )
+            places = places.masked_fill(places == n, -1)
+            half_angle = wave.double() * math.pi / (2 * n)
         else:  # in Hartley's basis a derivative reverses the waves
             count = n // 2 + 1 if self._is_fourier and axis == ndim - 1 else n
             wave, sign = torch.arange(count, device=like.device), 1

@@ -38,10 +38,8 @@ class Loading:
         if (kept := layer._kept(w)) is not None:
             w.copy_(kept)
         carrying = weights.new_zeros(batch, self.loads, *space, dtype=torch.bool)
-        effective, notes = (
-            moduli.new_zeros(batch, self.loads, self.loads),
-            np.zeros((2, batch, self.loads)),
-        )
+        effective = moduli.new_zeros(batch, self.loads, self.loads)
+        notes = np.zeros((2, batch, self.loads))
         with exact_products():
             for sample, (own, matrices) in enumerate(zip(weights, moduli, strict=True)):
                 carrying[sample] = self._carrying(own, matrices)
@@ -113,11 +111,9 @@ class Loading:
         self, seeds: Tensor, w: Tensor, carrying: Tensor, weights: Tensor, moduli: Tensor
     ) -> tuple[Tensor, Tensor]:
         """w is a minimiser, so only the energy's own dependence on the inputs counts."""
-        by_weights, by_moduli, count = (
-            torch.zeros_like(weights),
-            torch.zeros_like(moduli),
-            moduli.shape[-1],
-        )
+        by_weights = torch.zeros_like(weights)
+        by_moduli = torch.zeros_like(moduli)
+        count = moduli.shape[-1]
         seeds = (seeds + seeds.mT) * self._couples(seeds) / (2 * weights.shape[2:].numel())
         slope = materials.hourglass_slope(moduli)
         with exact_products():

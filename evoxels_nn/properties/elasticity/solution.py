@@ -27,11 +27,9 @@ class ElasticSolution:
         self.effective, self._exact = solved.effective.to(weights.dtype), solved.effective
         self.iterations, self.error = solved.iterations, solved.error
         self._job, self._w, self._carrying = job, solved.w, solved.carrying
-        self._weights, self._moduli, self._ndim = (
-            weights.detach(),
-            moduli.detach(),
-            weights.ndim - 2,
-        )
+        self._weights = weights.detach()
+        self._moduli = moduli.detach()
+        self._ndim = weights.ndim - 2
 
     def _compliance(self) -> Tensor:
         """In float64, with zero rows for loads that nothing bears."""
@@ -78,10 +76,8 @@ class ElasticSolution:
 
     def stress_under(self, load: int) -> Tensor:
         """The stress that goes with `strain_under`. Its mean is column `load` of C."""
-        strain, phases = (
-            self.strain_under(load),
-            zip(self._moduli.unbind(1), self._weights.split(1, 1), strict=True),
-        )
+        strain = self.strain_under(load)
+        phases = zip(self._moduli.unbind(1), self._weights.split(1, 1), strict=True)
         return total(
             [torch.einsum("bij,bj...->bi...", c.to(strain), strain) * w for c, w in phases]
         )
@@ -103,10 +99,8 @@ class ElasticSolution:
         `eigenstrain` is a linear expansion for all phases or for each, or `(phases, m)`. The
         result is C⁻¹⟨εₖ:C:ε₀⟩, which takes no further solve, and has an error of about √rtol.
         """
-        (_, phases, count, _), given = (
-            self._moduli.shape,
-            torch.as_tensor(eigenstrain, dtype=torch.float64).to(self._moduli),
-        )
+        (_, phases, count, _) = self._moduli.shape
+        given = torch.as_tensor(eigenstrain, dtype=torch.float64).to(self._moduli)
         check_range("eigenstrain", given)
         if given.shape in ((), (phases,)):
             given = given.expand(phases)[:, None] * (torch.arange(count).to(given) < self._ndim)
@@ -120,10 +114,8 @@ class ElasticSolution:
             means, self._weights, self._w, self._carrying, strict=True
         ):
             for part, features in self._job.slabs(w, carrying):
-                strains, own = (
-                    features[:, :count].flatten(2).double(),
-                    weights[:, part].flatten(1).double(),
-                )
+                strains = features[:, :count].flatten(2).double()
+                own = weights[:, part].flatten(1).double()
                 mean += (strains @ own.T).movedim(-1, 0) / weights[0].numel()
         means *= materials.orthotropic(means) | (not self._job.is_mirrored)
         stress = torch.einsum("bpki,bpij,pj->bk", means, self._moduli, given)

@@ -59,9 +59,7 @@ class Faces:
                 if a == b:
                     result = result + link
                 else:  # beyond the box lies a mirror image, which flows backwards if it cannot slip
-                    outer, sticks = (
-                        self.share(a) / self.spacing[b] ** 2 - link,
-                        b == 0 or self.sides == "no-slip",
-                    )
+                    outer = self.share(a) / self.spacing[b] ** 2 - link
+                    sticks = b == 0 or self.sides == "no-slip"
                     result = result + link * (1 + wall.roll(-step, b)) + outer * (wall + 2 * sticks)
         return result

@@ -34,11 +34,9 @@ class Flowing:
     def solve(self, fluid: Tensor) -> Solved:
         check_range("The fluid fraction", fluid, "non-negative")
         check_range("1 − the fluid fraction (it runs from 0 to 1)", 1.001 - fluid, "non-negative")
-        layer, (batch, _, length, *across), has_ends = (
-            self._layer,
-            fluid.shape,
-            self.sides != "periodic",
-        )
+        layer = self._layer
+        (batch, _, length, *across) = fluid.shape
+        has_ends = self.sides != "periodic"
         ndim = len(self.spacing)
         loads = 1 if has_ends else ndim
         w = fluid.new_zeros(batch, loads, ndim + 1, length + has_ends, *across)

@@ -38,12 +38,10 @@ class FlowSolution:
     """
 
     def __init__(self, solved: steady.Solved, spacing: tuple[float, ...], axis: int | None) -> None:
-        self._w, self._carrying, self._spacing, self._axis = (
-            solved.w,
-            solved.carrying,
-            spacing,
-            axis,
-        )
+        self._w = solved.w
+        self._carrying = solved.carrying
+        self._spacing = spacing
+        self._axis = axis
         matrix = (solved.effective * min(spacing) ** 2).to(solved.w.dtype)
         self.effective = matrix if axis is None else matrix[:, 0, 0]
         self.iterations, self.error, self.excess = solved.iterations, solved.error, solved.scale

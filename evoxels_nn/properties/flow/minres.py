@@ -76,11 +76,9 @@ def _run(
             old,
             z.sub_(older, alpha=earlier_sine * norm).sub_(old, alpha=above).div_(length),
         )
-        (earlier_cosine, earlier_sine), cosine, sine = (
-            (cosine, sine),
-            pivot / length,
-            next_norm / length,
-        )
+        (earlier_cosine, earlier_sine) = (cosine, sine)
+        cosine = pivot / length
+        sine = next_norm / length
         x.add_(old, alpha=cosine * left)
         left, norm, z = -sine * left, next_norm, smoothed
         if count < 8 or left**2 <= goal:  # the flow settles early
