@@ -13,7 +13,7 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
-from itertools import accumulate
+from itertools import accumulate, chain
 
 import torch
 from torch import Tensor
@@ -24,6 +24,7 @@ _LARGE = 2**18  # bytes; smaller blocks neither cost many faults nor fragment th
 _HUGE = 2**22
 _LARGEST_TEMPORARY = 2**24
 _MOST_BUFFERS = 256  # enough for the states that checkpointing keeps
+_RECENT = 14  # buffers; about as many as a backward step takes
 _SPARE_BYTES = 2**28  # left for the next call
 
 Storages = list[torch.UntypedStorage]
@@ -64,9 +65,11 @@ class BufferPool:
             with suppress(IndexError):
                 self._storages += _spare.pop()
             weakref.finalize(self, _leave_for_next, self._storages).atexit = False
-        for index in reversed(range(len(self._storages))):  # the latest is likeliest in cache
+        # The latest are likeliest in cache. Those in between mostly wait for a backward pass.
+        older = max(len(self._storages) - _RECENT, 0)
+        for index in chain(reversed(range(older, len(self._storages))), range(older)):
             storage = self._storages[index]
-            if _is_free(storage) and storage.nbytes() == nbytes:
+            if storage.nbytes() == nbytes and _is_free(storage):
                 self._storages.append(self._storages.pop(index))
                 return storage
         return None

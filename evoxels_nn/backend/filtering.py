@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.backend import hooks, native
+from evoxels_nn.backend.portable import SKIP
 from evoxels_nn.backend.transform import LIBRARY, transform
 
 _WIDEST_PANEL = 32  # lines; the kernel mirrors whole panels only
@@ -30,6 +31,8 @@ def can_fuse(u: Tensor, factor: Tensor, onto: Tensor | None) -> bool:
 
 def filtered(u: Tensor, factor: Tensor, bases: list[str], onto: Tensor | None) -> Tensor:
     """onto + T⁻¹[factor·T[u]], where `factor` is a function of k²."""
+    if onto is not None and SKIP in bases:  # the kernel adds as it transforms the last axis
+        return onto + filtered(u, factor, bases, None)
     factor = factor[(None,) * (u.ndim - factor.ndim)].expand(-1, -1, *u.shape[2:])
     if not torch.compiler.is_compiling():
         return torch.ops.evoxels_nn.filter(u, factor, " ".join(bases), onto)

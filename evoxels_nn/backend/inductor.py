@@ -24,7 +24,6 @@ Boxed = Callable[[list[Any]], Sequence[Any]]  # a graph that takes its inputs as
 # registers; on a GPU that spills them, or reads more.
 CPU_OPTIONS = {"realize_opcount_threshold": 1000, "realize_acc_reads_threshold": 1000}
 _MOST_RECOMPILATIONS = 64
-_SEARCH = 12  # comparisons of two fields
 # Beside pointwise operators and views, these are known to load without a mask.
 _UNMASKED = {
     *("amax", "amin", "mean", "sum", "index", "sym_size", "_unsafe_view"),
@@ -108,7 +107,7 @@ def _compile_for_cpu(graph: torch.fx.GraphModule, *arguments: Any, **options: An
     ordering.chain_exchanges(graph)
     safety = {} if all(map(_loads_without_mask, graph.graph.nodes)) else _scalar_row_ends()
     with (
-        config.patch(safety | _for_searches(graph)),  # type: ignore[attr-defined]
+        config.patch(safety | _always_vectors(graph)),  # type: ignore[attr-defined]
         _complete_cache_key(on_cpu=True),
         _lending_allocator(),
         rolls.vectorised_rolls(),
@@ -121,13 +120,12 @@ def _tuning() -> dict[str, Any]:
     return {name: value for name, value in CPU_OPTIONS.items() if name in known}
 
 
-def _for_searches(graph: torch.fx.GraphModule) -> dict[str, Any]:
-    """Inductor takes the many rolled loads of a search through slots for a reason to go scalar."""
-    selections = sum(node.target is torch.ops.aten.where.self for node in graph.graph.nodes)
-    comparisons = sum(node.target is torch.ops.aten.eq.Tensor for node in graph.graph.nodes)
+def _always_vectors(graph: torch.fx.GraphModule) -> dict[str, Any]:
+    """Inductor takes many rolled loads for a reason to go scalar, but ours are whole vectors."""
+    kinds = {getattr(node.meta.get("val"), "dtype", None) for node in graph.graph.nodes}
     option = "cpp.enable_tiling_heuristics"
-    is_search = min(selections, comparisons) >= _SEARCH and option in torch._inductor.list_options()
-    return {option: False} if is_search else {}
+    has_our_loads = rolls.is_supported() and torch.float64 not in kinds
+    return {option: False} if has_our_loads and option in torch._inductor.list_options() else {}
 
 
 def _scalar_row_ends() -> dict[str, Any]:

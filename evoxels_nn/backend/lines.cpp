@@ -72,8 +72,9 @@ class Lines {
 
   // Transforms those lines, multiplies them by the factor, and transforms them back.
   // `last` is the length of the array's last axis.
-  void filter_columns(const Axis& axis, const Axis& back, T* data, int64_t inner, int64_t last,
-                      int64_t first, int64_t stop, const T* factor, const Factor& layout) {
+  void filter_columns(const Axis& axis, const Axis& back, T* in, T* out, int64_t inner,
+                      int64_t last, int64_t first, int64_t stop, const T* factor,
+                      const Factor& layout) {
     const auto filter = [&](int64_t line, Rows from, Rows to, Lookahead& next) {
       const int64_t lines = std::min(kLines, stop - line);
       const T* own = factor + mirrored(line / last, inner / last, layout.second) * last + line % last;
@@ -82,7 +83,7 @@ class Lines {
         scale(own + mirrored(i, axis.n, layout.first) * layout.per_first, held_[i], lines);
       multiply(back, held_, to, next);
     };
-    panels(axis, data, data, inner, first, stop, 2, filter);
+    panels(axis, in, out, inner, first, stop, 2, filter);
   }
 
  private:
@@ -220,14 +221,17 @@ struct Passes {
               int64_t first_field) const {
     const Passes inverse{back, count, values, threads, is_large};
     const int64_t last = axes[0].n, n = axes[count - 1].n, inner = count == 3 ? last * axes[1].n : last;
-    count == 3 ? planes(in, out, nullptr, false) : rows(in, out, nullptr);
+    const bool has_rows = axes[0].plan;  // without, there must be nothing to add
+    if (has_rows) count == 3 ? planes(in, out, nullptr, false) : rows(in, out, nullptr);
     columns(n, inner, [&](Lines<T>& own, int64_t block, int64_t first, int64_t stop) {
       const int64_t sample = (first_field + block) / layout.channels;
       const int64_t channel = (first_field + block) % layout.channels;
-      own.filter_columns(axes[count - 1], back[count - 1], out + block * n * inner, inner, last, first,
-                         stop, factor + sample * layout.per_sample + channel * layout.per_channel, layout);
+      const int64_t start = block * n * inner;
+      own.filter_columns(axes[count - 1], back[count - 1], (has_rows ? out : in) + start,
+                         out + start, inner, last, first, stop,
+                         factor + sample * layout.per_sample + channel * layout.per_channel, layout);
     });
-    count == 3 ? inverse.planes(out, out, onto, true) : inverse.rows(out, out, onto);
+    if (has_rows) count == 3 ? inverse.planes(out, out, onto, true) : inverse.rows(out, out, onto);
   }
 };
 

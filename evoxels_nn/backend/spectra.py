@@ -22,7 +22,7 @@ class Spectra:
         self.bases, self.shape = bases, tuple(u.shape[2:])
         # A user's own compiler cannot trace the question. On the CPU the operator asks it again.
         self.is_native = u.is_cpu if torch.compiler.is_compiling() else native.supports(u, bases)
-        self._has_one_kernel = self.is_native and portable.SKIP not in bases
+        self._has_one_kernel = self.is_native and bases[0] != portable.SKIP
         dims = range(-len(bases), 0)
         self._periodic = [dim for dim in dims if bases[dim] == "periodic" and not self.is_native]
         self._halved = self._periodic if u.numel() else []  # the FFT refuses an empty batch

@@ -76,3 +76,11 @@ class SplitSpectra(Spectra):
             return self._across.orthogonal(u, True)
         u = self._slabs.to_lines(self._across.orthogonal(u, False))
         return self.as_spectrum(self._along.orthogonal(u, False))
+
+    def filter(self, u: Tensor, factor: Tensor, onto: Tensor | None = None) -> Tensor:
+        if not (self._along.is_native and isinstance(factor, Tensor) and factor.ndim == u.ndim):
+            return super().filter(u, factor, onto)
+        u = self._slabs.to_lines(self._across.orthogonal(u, False))
+        u = self._slabs.from_lines(self._along.filter(u, factor.flatten(3)))
+        u = self._across.orthogonal(u, True)
+        return u if onto is None else onto + u

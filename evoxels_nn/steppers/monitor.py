@@ -97,9 +97,8 @@ class Monitor:
         """Whether the last step undid the one before, as an unstable scheme's steps do."""
         if len(self._glimpses) < _GLIMPSES:
             return torch.zeros_like(self._warned)
-        before, last = (
-            (torch.stack(self._glimpses).double() / self.ever.span()).diff(dim=0).flatten(1)
-        )
+        (first, second, third), span = self._glimpses, self.ever.span()
+        before, last = ((b - a).div(span).flatten() for a, b in ((first, second), (second, third)))
         over_ranks = self._partition
         sizes = over_ranks.sum(before.square().sum()) * over_ranks.sum(last.square().sum())
         is_undone = over_ranks.sum((before * last).sum()) < -0.9 * sizes.sqrt()
