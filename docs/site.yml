@@ -24,8 +24,6 @@ plugins:
           options:
             docstring_section_style: list
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
-            filters: ["!^_"]
-            members_order: source
             merge_init_into_class: true
             separate_signature: true
             show_bases: false

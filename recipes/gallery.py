@@ -41,21 +41,23 @@ def volume(field, **options):
     return lambda ax: enn.plots.volume(field, ax=ax, **options)
 
 
-def magnitude(vectors):
+def relative(vectors, solid=None):
+    """A section of their length, over its mean where it is not 0."""
     length = vectors.norm(dim=1, keepdim=True)
-    return length / length.mean()
+    length = length / length[length > 0].mean()
+    return section(length, axis=1, limits=(0, 2.5), label="÷ its mean", solid=solid)
 
 
 def overview():
     pores = enn.synthetic.gaussian_field((scaled(64),) * 3, 0.5, 2.0).tensor()
-    anneal = enn.Rollout(enn.IMEX(enn.CahnHilliard(bc="neumann"), 1.0), scaled(600), startup=6)
+    anneal = enn.Rollout(enn.IMEX(enn.CahnHilliard(bc="neumann"), 1.0), scaled(150), startup=6)
     annealed = (anneal(pores) > 0.5).float()
     solution = enn.Tortuosity(axis=0).solve(annealed)
-    flux = section(magnitude(solution.flux), axis=1, label="flux ÷ its mean", solid=1 - annealed)
+    flux = relative(solution.flux, solid=1 - annealed)
     panels = {
         "a structure": volume(pores.int(), names=PHASES, hide=1),
         "annealed": volume(annealed.int(), names=PHASES, hide=1),
-        f"diffusion through it: τ = {solution.tortuosity.item():.2f}": flux,
+        f"flux through it: τ = {(annealed.mean() / solution.effective).item():.2f}": flux,
     }
     return row(panels)
 
@@ -71,17 +73,12 @@ def separation():
 def properties():
     pores = enn.synthetic.gaussian_field((scaled(96),) * 3, 0.5, 5.0).tensor()
     stress = enn.EffectiveStiffness().solve(1 - pores).stress_under(0)
-    fields = {
-        "diffusive flux": (enn.Tortuosity(axis=0).solve(pores).flux, 1 - pores),
-        "flow speed": (enn.Permeability(axis=0).solve(pores).velocity, 1 - pores),
-        "stress in the solid": (stress, pores),
+    panels = {
+        "diffusive flux": relative(enn.Tortuosity(axis=0).solve(pores).flux, 1 - pores),
+        "flow speed": relative(enn.Permeability(axis=0).solve(pores).velocity, 1 - pores),
+        "stress in the solid": relative(stress),
     }
-    return row(
-        {
-            title: section(magnitude(field), axis=1, label="÷ its mean", solid=grey)
-            for title, (field, grey) in fields.items()
-        }
-    )
+    return row(panels)
 
 
 def grains():
@@ -113,7 +110,11 @@ def design():
     panels = {}
     for along, across in ((1.8, 1.8), (1.3, 3.0), (3.0, 1.3)):
         wishes = [Match(enn.Tortuosity(0), along), Match(enn.Tortuosity(1), across)]
-        labels = Design(Voxels((scaled(128),) * 2), wishes, 0.6, scaled(200)).run().labels
+        labels = (
+            Design(Voxels((scaled(128),) * 2, feature_size=8), wishes, 0.6, scaled(200))
+            .run()
+            .labels
+        )
         found = [enn.Tortuosity(axis)(labels.float()).item() for axis in (0, 1)]
         panels["τ = {:.2f} down, {:.2f} across".format(*found)] = section(labels, names=PHASES)
     return row(panels)

@@ -4,6 +4,7 @@ python -m recipes.site [FOLDER]
 """
 
 import inspect
+import json
 import re
 import shutil
 import subprocess
@@ -16,6 +17,7 @@ import griffe
 import yaml
 
 import evoxels_nn as enn
+from recipes.public import members
 
 ROOT = Path(__file__).parents[1]
 # Each page's title, and the package whose names it shows.
@@ -56,7 +58,11 @@ def _page(title, package, shown):
         if value not in shown:
             shown.add(value)
             within = "" if name in enn.__all__ else f"{package.rpartition('.')[2]}."
-            options = f"{{heading: enn.{within}{name}, toc_label: {name}}}"
+            listed = [*members(value)] if inspect.isclass(value) else []
+            options = {"heading": f"enn.{within}{name}", "toc_label": name}
+            options = json.dumps(
+                options | {"members": listed or False, "inherited_members": listed}
+            )
             lines.append(f"::: {value.__module__}.{value.__name__}\n    options: {options}")
     return "\n\n".join(lines)
 

@@ -6,7 +6,10 @@ import re
 from contextlib import redirect_stdout, suppress
 from importlib import import_module
 
+from torch import nn
+
 from evoxels_nn.cli import main
+from recipes.public import members
 
 PACKAGES = (
     "",
@@ -25,17 +28,16 @@ COMMANDS = ("demo", "info", "measure", "simulate", "generate", "design", "recons
 
 def arguments(function):
     return [
-        str(parameter.replace(annotation=parameter.empty))
+        re.sub(" at 0x[0-9a-f]+", "", str(parameter.replace(annotation=parameter.empty)))
         for parameter in inspect.signature(function).parameters.values()
     ]
 
 
 def methods(kind):
-    """Those that a class of ours defines and documents; the hooks of Lightning are not ours."""
-    for name, method in inspect.getmembers(kind, inspect.isroutine):
-        is_ours = (getattr(method, "__module__", None) or "").startswith("evoxels_nn")
-        if is_ours and not name.startswith("_") and (method.__doc__ or name == "forward"):
-            yield name, method
+    found = members(kind) | ({"forward": kind.forward} if issubclass(kind, nn.Module) else {})
+    for name, member in found.items():
+        if inspect.isroutine(member) and member.__module__.startswith("evoxels_nn"):
+            yield name, member
 
 
 def signatures():

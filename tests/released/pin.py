@@ -44,6 +44,8 @@ def fields():
 def runs():
     enn.synthetic.gaussian_field((8, 8), 0.5, 1.5).save("scan.tif")
     assert main(["simulate", "scan.tif", "--phase=1", "--steps=4", "--every=2", "--out=run"]) == 0
+    config = Path("run/config.yaml")  # which names the folder that it was written in
+    config.write_text(config.read_text().replace(f"{Path.cwd()}/", ""))
     options = {"trajectories": 3, "frames": 3, "every": 2, "parameters": {"diffusivity": (0.5, 2)}}
     generate("trajectories.h5", enn.IMEX(enn.CahnHilliard(), 1.0), (8, 8), **options)
     labels = models.design().run("design").labels
