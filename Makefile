@@ -7,10 +7,11 @@ demo: .venv/.installed
 	$(BIN)/evoxels-nn demo --out runs/demo --overwrite
 
 # Two kinds of tests take minutes, and so have targets of their own. One stands in for other
-# hardware. The other starts several processes, or builds C++ for each equation.
+# hardware. The other starts several processes, builds C++ for each equation, or trains.
 DEVICE_TESTS := test_triton or test_pretend_gpu or two_hosts or different_vector_widths
 SLOW_TESTS := distributed or two_processes or (match_eager and not CahnHilliard) \
-	or matches_eager_in_every_mode or the_demo_learns
+	or matches_eager_in_every_mode or the_demo_learns or reconstruction_recipes \
+	or intervals_of_the_recipe
 
 test: .venv/.installed-dev
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -k "not ($(DEVICE_TESTS) or $(SLOW_TESTS))"

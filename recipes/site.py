@@ -36,6 +36,7 @@ PAGES = {
     "Design": "design",
     "Errors and other names": "",
 }
+_HOOKS = {"rhs", "symbol", "reaction_rate", "thermal_noise", "setup", "train_dataloader"}
 _EXAMPLE = re.compile(r"^>>> .*(?:\n.+)*", re.MULTILINE)
 
 
@@ -49,6 +50,12 @@ def _public(package):
     return {name: value for name, value in values.items() if not inspect.ismodule(value)}
 
 
+def _listed(value):
+    """The hooks that the library calls stand once, with the class that explains them."""
+    names = members(value) if inspect.isclass(value) else ()
+    return [name for name in names if name not in _HOOKS or value is enn.Equation]
+
+
 def _page(title, package, shown):
     lines = [f"# {title}"]
     if package:
@@ -58,7 +65,7 @@ def _page(title, package, shown):
         if value not in shown:
             shown.add(value)
             within = "" if name in enn.__all__ else f"{package.rpartition('.')[2]}."
-            listed = [*members(value)] if inspect.isclass(value) else []
+            listed = _listed(value)
             options = {"heading": f"enn.{within}{name}", "toc_label": name}
             options = json.dumps(
                 options | {"members": listed or False, "inherited_members": listed}

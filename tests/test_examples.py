@@ -36,6 +36,7 @@ def _small_and_eager(tmp_path, monkeypatch, eager):
     scan = enn.synthetic.gaussian_field((16, 16, 16), 0.4, 1.5)["image"]
     scan[:, :4] *= 2
     enn.VoxelFields(scan, 0.4, unit="um").save("scan.tif")
+    enn.VoxelFields(scan.clip(0, 1), 0.4, unit="um").save("sample.tif")
     enn.synthetic.gaussian_field((48, 48), 0.5, 1.5).save("slice.tif")
     shutil.copytree(ROOT / "configs", "configs")
     process = Path("configs/design/process.yaml")

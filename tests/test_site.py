@@ -54,7 +54,7 @@ def test_the_site_has_every_public_name_and_loads_only_its_own_files(pages):
 def test_each_page_starts_with_its_purpose_and_an_example():
     for path in (ROOT / "docs").glob("*.md"):
         _, purpose, rest = path.read_text("utf-8").split("\n\n", 2)
-        assert re.match(r"[\w`]+ ", purpose), path
+        assert re.match(r"[\w`-]+ ", purpose), path
         assert re.search(r"```(python|sh)", "".join(rest.split("\n## ")[:2])), path
 
 

@@ -14,6 +14,7 @@ struct Axis {
   int64_t n, height;  // height is the longest vector that any stage reads or writes
   const int32_t* plan;
   const void* weights;
+  int64_t is_inverse;
 };
 
 // The factor of a filter. Its axes may end after the middle, and are then mirrored there.
@@ -188,7 +189,7 @@ struct Passes {
   }
 
   // The last two axes, slab by slab, so that the second finds its data still in cache.
-  // Where there is something to add, the rows come last, and `in` must be `out`.
+  // Where there is something to add, the rows come last.
   void planes(T* in, T* out, const T* onto, bool rows_last) const {
     const int64_t n = axes[0].n, plane = n * axes[1].n, total = values / plane;
     if (total < 8 * team() && team() > 1) {  // too few to deal out evenly
@@ -202,18 +203,21 @@ struct Passes {
         const int64_t start = first * plane, end = std::min(first + slab, stop) * plane;
         if (!rows_last) own.along_rows(axes[0], in + start, out + start, (end - start) / n, nullptr);
         for (int64_t at = start; at < end; at += plane)
-          own.along_columns(axes[1], out + at, out + at, n, 0, n, !rows_last);
+          own.along_columns(axes[1], (rows_last ? in : out) + at, out + at, n, 0, n, !rows_last);
         if (rows_last)
           own.along_rows(axes[0], out + start, out + start, (end - start) / n, onto ? onto + start : nullptr);
       }
     });
   }
 
+  // The inverse takes the axes in the reverse order, and so rounds exactly as a filter does.
   void transform(T* in, T* out) const {
-    if (!axes[0].plan) along(1, in, out);
-    else if (count == 1) rows(in, out, nullptr);
-    else planes(in, out, nullptr, false);
-    if (count > 2) along(2, out, out);
+    if (!axes[0].plan) return along(1, in, out);
+    if (count == 1) return rows(in, out, nullptr);
+    const bool is_inverse = axes[0].is_inverse;
+    if (count == 3 && is_inverse) along(2, in, out), in = out;
+    planes(in, out, nullptr, is_inverse);
+    if (count == 3 && !is_inverse) along(2, out, out);
   }
 
   // out = onto + T⁻¹[factor · T[in]], for two or three axes and the fields from `first_field` on.

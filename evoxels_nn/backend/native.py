@@ -85,10 +85,10 @@ def axes_of(
     rows, plans = [], []
     for basis, n in zip(bases[::-1], shape[::-1], strict=True):
         if basis == SKIP:
-            rows.append((n, 0, 0, 0))
+            rows.append((n, 0, 0, 0, inverse))
         else:
             plans.append(plan := _plan(basis, n, inverse, item_bytes))
-            rows.append((n, plan[2], plan[0].ctypes.data, plan[1].ctypes.data))
+            rows.append((n, plan[2], plan[0].ctypes.data, plan[1].ctypes.data, inverse))
     records = np.array(rows, np.int64)
     return records.ctypes.data, (records, plans)
 

@@ -208,6 +208,7 @@ class Grid(Box):
     # Cells to cells
 
     def laplacian(self, u: Tensor) -> Tensor:
+        """∇²u, from each cell and its nearest neighbours."""
         return self.divergence(self.gradient(u))
 
     def squared_gradient(self, u: Tensor) -> Tensor:

@@ -30,7 +30,7 @@ def divergence(vector: Sequence[Tensor], x: Sequence[Tensor]) -> Tensor:
 def laplacian(f: Tensor, x: Sequence[Tensor]) -> Tensor:
     """∇²f
 
-    >>> x = [torch.tensor([2.0], requires_grad=True)]
+    >>> x = [torch.tensor([[[2.0]]], requires_grad=True)]  # (1, 1, *space) for each axis
     >>> enn.verify.laplacian(x[0] ** 3, x).item()
     12.0
     """
