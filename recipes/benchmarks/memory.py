@@ -110,10 +110,9 @@ def large_runs(device):
     yield {f"simulate, {400 // n} frames, MB": _simulate_peak(n, device) for n in (10, 1)}
     for name in CHECKPOINTS:
         yield in_fresh_process(_backward, name, Case("CahnHilliard", (64,) * 3, 1000), device)
-    for side in (256, 400, 512, 768):
-        yield in_fresh_process(
-            forward_cost, "ours", Case("CahnHilliard", (side,) * 3, 3 if side > 512 else 5), device
-        )
+    for side, bc in ((256, "periodic"), (256, "neumann"), (400, "periodic"), (512, "periodic")):
+        case = Case("CahnHilliard", (side,) * 3, 5, (bc,) * 3)
+        yield in_fresh_process(forward_cost, "ours", case, device) | {"bc": bc}
 
 
 def scaling(device):
