@@ -88,8 +88,8 @@ def _sizes(survey: Survey, names: dict[float, str]) -> Picture:
     longest = 0.0
     for name, found in survey.distributions.items():
         colour = colours[name]
-        (diameters, volume) = found["thickness"]
-        (lengths, shares) = found["chords"]
+        diameters, volume = found["thickness"]
+        lengths, shares = found["chords"]
         left.step(np.r_[0, diameters], np.r_[0, volume.cumsum()], where="post", color=colour)
         right.plot(lengths, shares / lengths[0], ".-", markersize=3, color=colour)
         longest = max(longest, lengths[np.searchsorted(shares.cumsum(), 0.99 * shares.sum())])

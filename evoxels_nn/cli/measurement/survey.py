@@ -138,7 +138,7 @@ class Survey:
         row["tortuosity"][axis] = tau
         if "scatter" not in self.wanted or math.isinf(tau):
             return
-        held = (slab_of(field), slab_of(solution.concentration))
+        held = slab_of(field), slab_of(solution.concentration)
         partition = specimen.fields.partition
         parts = scatter.tortuosities_of_parts(*held, axis, specimen.spacing, partition)
         row["tortuosity_uncertainty"][axis] = tau * scatter.uncertainty_from_parts(parts)

@@ -26,15 +26,14 @@ class Comparison:
         self._unit = length_name(sections.unit, sections.spacing)
         shortest = min(n for stack in sections.stacks + self._made.stacks for n in stack.shape[1:])
         self._lags = min(shortest // 2, _MOST_LAGS)
-        self._curves = {
-            id(side): _correlations(side, self._lags) for side in (self._given, self._made)
-        }
+        self._given_curves = _correlations(self._given, self._lags)
+        self._made_curves = _correlations(self._made, self._lags)
 
     def table(self) -> list[dict[str, Any]]:
         whole = self._given.fractions([self._indices.byte()])
         pairs = zip(
-            self._measures(self._given, self._given.fractions()),
-            self._measures(self._made, whole),
+            self._measures(self._given, self._given.fractions(), self._given_curves),
+            self._measures(self._made, whole, self._made_curves),
             strict=True,
         )
         return [
@@ -47,7 +46,9 @@ class Comparison:
             for (name, given), (_, made) in pairs
         ]
 
-    def _measures(self, sections: Sections, fractions: Tensor) -> Iterator[tuple[str, float]]:
+    def _measures(
+        self, sections: Sections, fractions: Tensor, curves: Tensor
+    ) -> Iterator[tuple[str, float]]:
         labels, areas = sections.labels, _areas(sections)
         for label, fraction in zip(labels, fractions.tolist(), strict=True):
             yield f"fraction of label {label}", fraction
@@ -59,7 +60,7 @@ class Comparison:
                 name = f"mean chord of label {label}, axis {axis} ({self._unit})"
                 yield name, sections.chord(index, axis) * sections.spacing[axis]
         for index, label in enumerate(labels):
-            curve = self._curves[id(sections)][index].mean(0)
+            curve = curves[index].mean(0)
             for lag in (lag for lag in _LISTED_LAGS if lag <= self._lags):
                 yield f"two-point correlation of label {label} at {lag} voxels", curve[lag].item()
 
@@ -83,8 +84,8 @@ class Comparison:
             self._draw(axes[1, axis], made, plane, f"output, normal to axis {axis}", made.shape)
             distances = np.arange(self._lags + 1) * spacing[axis]
             for index, colour in enumerate(colours):
-                for sections, style in ((self._given, "o"), (self._made, "-")):
-                    curve = self._curves[id(sections)][index, axis]
+                for curves, style in ((self._given_curves, "o"), (self._made_curves, "-")):
+                    curve = curves[index, axis]
                     axes[2, axis].plot(distances, curve, style, color=colour, markersize=3)
             axes[2, axis].set(xlabel=f"distance along axis {axis} ({self._unit})", ylim=(0, None))
         axes[2, 0].set_ylabel("two-point correlation")
