@@ -55,13 +55,11 @@ def _run(argv: list[str]) -> int:
                 if command in _ON_LIGHTNING:
                     return import_module("evoxels_nn.cli.train").main(argv)
                 return import_module(f"evoxels_nn.cli.{command}").main(argv[1:])
-        except (NonFiniteError, ConvergenceError, MemoryError) as error:
+        except (NonFiniteError, ConvergenceError, MemoryError, Hangup) as error:
             return _fail(command, error, 1)
         except BrokenPipeError:  # the reader, such as head, has seen enough
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 141
-        except Hangup as error:
-            return _fail(command, error, 1)
         except (ValueError, TypeError, OSError, ImportError) as error:
             return _fail(command, error, 2)
         except KeyboardInterrupt:

@@ -22,6 +22,7 @@ from evoxels_nn.cli.outputs import add_figure_option, add_output_options, claim,
 from evoxels_nn.cli.parser import Parser
 from evoxels_nn.equations import CahnHilliard
 from evoxels_nn.fields import VoxelFields, plots, synthetic
+from evoxels_nn.fields.split import HeldFields
 from evoxels_nn.steppers import IMEX, Rollout
 
 TRUE_DIFFUSIVITY, FIRST_GUESS, NOISE = 1.0, 0.3, 0.01
@@ -60,11 +61,11 @@ def main(argv: Sequence[str]) -> int:
 
 
 def _start(options: argparse.Namespace) -> Tensor:
-    chosen = options.phase is not None or options.threshold is not None
-    if (options.image is not None) != chosen:
+    if (options.image is not None) != images.has_phase(options):
         raise ValueError("Give an IMAGE and its --phase LABEL, or neither; info lists the labels.")
     if options.image is None:
-        fields, options.phase = synthetic.gaussian_field((48, 48, 48), 0.45, 2.0), [1]
+        fields = HeldFields.whole(synthetic.gaussian_field((48, 48, 48), 0.45, 2.0))
+        options.phase = [1]
     else:
         fields = images.load_image(options.image, options)
     u = images.single_image(fields, options)

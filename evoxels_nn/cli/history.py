@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn import equations, properties
+from evoxels_nn.cli.images import has_phase
 from evoxels_nn.equations.phase_field import TwoPhaseField
 from evoxels_nn.fields import plots
 from evoxels_nn.fields.split import HeldFields, slab_of
@@ -22,7 +23,7 @@ Row = dict[str, float]  # by "quantity" or "quantity of a part"
 
 def phase_names(fields: HeldFields, options: argparse.Namespace) -> list[str]:
     """Of the channels of a multi-phase run."""
-    if options.phase is not None or options.threshold is not None:
+    if has_phase(options):
         return ["rest", "phase"]
     return [f"{n:g}" for n in fields.distinct(fields[fields.main_name()]).tolist()]
 

@@ -44,6 +44,11 @@ def add_phase_options(parser: Parser) -> None:
     add("--threshold", type=float, metavar="X", help="for a grey image: the phase is X and above")
 
 
+def has_phase(options: argparse.Namespace) -> bool:
+    """Whether one phase was chosen, by its labels or by a threshold."""
+    return options.phase is not None or options.threshold is not None
+
+
 def load_image(path: str, options: argparse.Namespace, mesh: Any = None) -> HeldFields:
     return HeldFields.read(
         path,
@@ -62,7 +67,7 @@ def load_image(path: str, options: argparse.Namespace, mesh: Any = None) -> Held
 
 
 def single_image(
-    fields: VoxelFields, options: argparse.Namespace, channels: int = 1
+    fields: HeldFields, options: argparse.Namespace, channels: int = 1
 ) -> torch.Tensor:
     """The chosen phase, or else the values themselves, as `(1, channels, *space)`."""
     if len(fields) > 1 and "image" not in fields:
@@ -84,8 +89,8 @@ def single_image(
         u = fields.tensor(phase=options.phase, threshold=options.threshold, device=options.device)
     if (
         options.phase
-        and (share := fields._partition.mean(u.mean()).item()) < _LEAST_BACKGROUND
-        and selection.is_greyscale(array, fields._partition)
+        and (share := fields.partition.mean(u.mean()).item()) < _LEAST_BACKGROUND
+        and selection.is_greyscale(array, fields.partition)
     ):
         raise ValueError(selection.grey_advice(share))
     for warning in held:

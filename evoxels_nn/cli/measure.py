@@ -108,7 +108,7 @@ def _warnings_kept() -> Iterator[list[str]]:
 
 def _measure(path: str, options: argparse.Namespace) -> Survey:
     fields = images.load_image(path, options, ranks.mesh(options.device))
-    is_chosen = options.phase is not None or options.threshold is not None
+    is_chosen = images.has_phase(options)
     is_plain = is_chosen and not (getattr(options, "with") or options.report or options.export)
     jobs = ["one phase"] if is_plain else ["more", *(getattr(options, "with") or ())]
     least, usual = map(max, zip(*(_BYTES_PER_VOXEL.get(job, (0, 0)) for job in jobs), strict=True))

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from evoxels_nn import equations
 from evoxels_nn.cli import memory, pace, values
-from evoxels_nn.cli.images import single_image
+from evoxels_nn.cli.images import has_phase, single_image
 from evoxels_nn.cli.parser import Listed, Parser
 from evoxels_nn.fields.split import HeldFields
 from evoxels_nn.grid import Dirichlet
@@ -150,7 +150,7 @@ def _equation_and_state(
     fields: HeldFields, options: argparse.Namespace, given: dict[str, Any]
 ) -> tuple[equations.Equation, Tensor]:
     kind = EQUATIONS[options.equation]
-    chosen = options.phase is not None or options.threshold is not None
+    chosen = has_phase(options)
     _require_memory(1 + (kind is equations.GrayScott), fields, options)
     u = single_image(fields, options, 2 if kind is equations.GrayScott else 1)
     partition, spread = fields.partition, fields.spread

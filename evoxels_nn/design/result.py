@@ -14,15 +14,16 @@ from evoxels_nn.fields.tables import as_text, write_csv
 from evoxels_nn.inputs import Spacing
 from evoxels_nn.properties import PercolatingFraction
 
-FILES: tuple[str, ...] = (
+FILES = (
     "design.tif",
     "design.h5",
     "design.png",
     "history.csv",
     "targets.csv",
     "variables.csv",
+    "volume.png",
+    "phases.csv",
 )
-FILES += ("volume.png", "phases.csv")
 
 
 class Row(NamedTuple):

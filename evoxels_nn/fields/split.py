@@ -38,7 +38,7 @@ class HeldFields(VoxelFields):
     def read(path: str | Path, mesh: Any, **options: Any) -> "HeldFields":
         """Without a `mesh`, this process holds all. `options` are those of `load`."""
         if mesh is None:
-            return HeldFields._adopt(VoxelFields.load(path, **options))
+            return HeldFields.whole(VoxelFields.load(path, **options))
         for name in options:
             check_choice("option", name, Request._fields)
         if mesh.ndim != 1:
@@ -50,7 +50,7 @@ class HeldFields(VoxelFields):
                 raise ValueError("The ranks read different files or parts. Give all the same.")
             options["crop"] = [as_slice(cut[0][layout.planes]), *map(as_slice, cut[1:])]
             with warnings.catch_warnings(record=True, action="always") as caught:
-                fields = HeldFields._adopt(VoxelFields.load(path, **options))
+                fields = HeldFields.whole(VoxelFields.load(path, **options))
             fields.layout, fields.shape, fields._partition = layout, layout.shape, layout.partition
             fields.origin = tuple(layout.partition.listed(fields.origin)[0])
             fields._merge_colours(any(BY_PLACE in str(each.message) for each in caught))
@@ -59,7 +59,8 @@ class HeldFields(VoxelFields):
         return fields
 
     @staticmethod
-    def _adopt(fields: VoxelFields) -> "HeldFields":
+    def whole(fields: VoxelFields) -> "HeldFields":
+        """The same arrays, as those of a process that holds all planes."""
         held = HeldFields.__new__(HeldFields)
         vars(held).update(vars(fields))
         return held

@@ -47,7 +47,19 @@ def _replicas(trainer: Any, split: int) -> tuple[int, int]:
     return (trainer.world_size // split, trainer.global_rank // split) if trainer else (1, 0)
 
 
-class TrajectoryData(LightningDataModule):
+class ResumableData(LightningDataModule):
+    """Keeps the step in checkpoints, for an `EpochSampler`."""
+
+    _first_step = 0
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"step": self.trainer.global_step if self.trainer else 0}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._first_step = state_dict["step"]
+
+
+class TrajectoryData(ResumableData):
     """Windows of consecutive frames, read lazily and split by trajectory.
 
     A batch holds "frames" and "mask" `(batch, window, channels, *space)`, "times"
@@ -180,12 +192,6 @@ class TrajectoryData(LightningDataModule):
         order = np.random.default_rng(self.seed).permutation(count)
         parts = np.split(order, np.cumsum(held))
         return [[trajectories[i] for i in sorted(part)] for part in parts]
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"step": self.trainer.global_step if self.trainer else 0}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._first_step = state_dict["step"]
 
     def _load(self, needs: Needs) -> list[Trajectory]:
         found = sources.read(self.source, Request(self.axes, self.dataset, self.fields))

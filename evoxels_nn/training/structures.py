@@ -18,7 +18,6 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 import torch
-from lightning import LightningDataModule
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 from tqdm.auto import tqdm
@@ -30,7 +29,7 @@ from evoxels_nn.fields.formats.hdf5_output import new_hdf5
 from evoxels_nn.fields.formats.stored import check_version
 from evoxels_nn.inputs import as_count
 from evoxels_nn.training import draws, settings
-from evoxels_nn.training.data import EpochSampler
+from evoxels_nn.training.data import EpochSampler, ResumableData
 from evoxels_nn.training.labels import Labeller
 from evoxels_nn.training.symmetries import Symmetries
 
@@ -50,7 +49,7 @@ class Labelled(NamedTuple):
     symmetries: Symmetries
 
 
-class StructureData(LightningDataModule):
+class StructureData(ResumableData):
     """Draws structures, and has the layer of a `PropertyFit` label them. Blocked ones are redrawn.
 
     Training takes them mirrored and turned, in the ways that the layer is found not to notice.
@@ -92,7 +91,6 @@ class StructureData(LightningDataModule):
         self.structures = [structures] if isinstance(structures, Mapping) else structures or _USUAL
         self.path, self.seed = None if path is None else Path(path).expanduser(), seed
         self._labelled: tuple[str, Labelled] | None = None
-        self._first_step = 0
 
     def prepare_data(self) -> None:
         if self.path is not None and not self.path.exists():  # on the first process alone
@@ -175,12 +173,6 @@ class StructureData(LightningDataModule):
             "property of 0 or infinity. Change their fraction or phase, so that they percolate."
         )
 
-    def state_dict(self) -> dict[str, Any]:
-        return {"step": self.trainer.global_step if self.trainer else 0}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._first_step = state_dict["step"]
-
     def _loader(self, samples: "_Samples", **options: Any) -> Any:
         return DataLoader(
             samples, batch_size=self.batch_size, generator=torch.Generator(), **options
@@ -226,11 +218,12 @@ def _scan(image: str | Path, phase: Any = None) -> Tensor:
 
 
 def _read(path: Path, recipe: str) -> Labelled:
+    foreign = ValueError(f"{path} exists, and is no file of structures. Choose another path.")
     if not h5py.is_hdf5(path):
-        raise ValueError(f"{path} exists, and is no file of structures. Choose another path.")
+        raise foreign
     with h5py.File(path, "r") as file:
         if str(file.attrs.get("format")) != FORMAT:
-            raise ValueError(f"{path} exists, and is no file of structures. Choose another path.")
+            raise foreign
         check_version(file.attrs["version"], VERSION)
         was, now = json.loads(file.attrs["recipe"]), json.loads(recipe)
         if changed := [name for name in now if was.get(name) != now[name]]:

@@ -134,27 +134,25 @@ def check_splittable(options: argparse.Namespace) -> None:
 
 def _check(options: argparse.Namespace) -> None:
     is_cut, asked = options.threshold is not None, getattr(options, "with") or ()
-    faults = {
-        "--figures saves the pictures of a report. Add --report DIR.": options.figures
-        and not options.report,
-        "--export describes one electrode. Give one image.": options.export
-        and len(options.images) > 1,
-        "The chosen phase is taken for the pores. Leave out --pores.": options.pores
-        and (options.phase or is_cut),
-        "--threshold leaves no labels for --names, --conductivity or --active. Use --phase.": is_cut
-        and (options.names or options.conductivity or options.active),
-        "A masked sample has no opposite sides to join. Leave out --sides.": options.sides
-        == "periodic"
-        and (options.mask or options.outside),
-        "--young and --poisson serve the stiffness. Add --with stiffness.": (
-            options.young or options.poisson
+    is_periodic = options.sides == "periodic"
+    if options.figures and not options.report:
+        raise ValueError("--figures saves the pictures of a report. Add --report DIR.")
+    if options.export and len(options.images) > 1:
+        raise ValueError("--export describes one electrode. Give one image.")
+    if options.pores and (options.phase or is_cut):
+        raise ValueError("The chosen phase is taken for the pores. Leave out --pores.")
+    if is_cut and (options.names or options.conductivity or options.active):
+        raise ValueError(
+            "--threshold leaves no labels for --names, --conductivity or --active. Use --phase."
         )
-        and "stiffness" not in asked,
-        "The permeability is measured between sides that slip. Leave out --sides, or use "
-        "enn.PermeabilityTensor for a periodic medium.": options.sides == "periodic"
-        and "permeability" in asked,
-        "--rtol must lie between 0 and 1. The default is 1e-4.": not 0 < options.rtol < 1,
-    }
-    for message, applies in faults.items():
-        if applies:
-            raise ValueError(message)
+    if is_periodic and (options.mask or options.outside):
+        raise ValueError("A masked sample has no opposite sides to join. Leave out --sides.")
+    if (options.young or options.poisson) and "stiffness" not in asked:
+        raise ValueError("--young and --poisson serve the stiffness. Add --with stiffness.")
+    if is_periodic and "permeability" in asked:
+        raise ValueError(
+            "The permeability is measured between sides that slip. Leave out --sides, or use "
+            "enn.PermeabilityTensor for a periodic medium."
+        )
+    if not 0 < options.rtol < 1:
+        raise ValueError("--rtol must lie between 0 and 1. The default is 1e-4.")

@@ -32,7 +32,7 @@ class Specimen:
 
     def __init__(self, fields: HeldFields, options: argparse.Namespace) -> None:
         self.fields, self.options, self.spacing = fields, options, fields.spacing
-        self.is_chosen = options.phase is not None or options.threshold is not None
+        self.is_chosen = images.has_phase(options)
         chosen = images.single_image(fields, options)
         whole = fields[fields.main_name()].reshape(fields.held)
         self.axis = as_axis(options.axis, whole.ndim)

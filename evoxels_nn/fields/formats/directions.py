@@ -4,6 +4,8 @@ import numpy as np
 
 from evoxels_nn.fields.formats.stored import Stored, cut_short, decimal
 
+SHEARED = "Its axes are sheared, and are taken as square. Resample it."
+
 
 def take_steps(stored: Stored, steps: np.ndarray) -> str:
     """Note the spacing, and name the axes. `steps` has a row for each, the fastest first."""
@@ -19,5 +21,5 @@ def take_steps(stored: Stored, steps: np.ndarray) -> str:
         for letter, size, step in zip(letters, sizes, steps, strict=True)
     }
     if (np.abs(np.triu(steps @ steps.T, 1)) > 1e-3 * np.outer(sizes, sizes)).any():
-        stored.doubts.append("Its axes are sheared, and are taken as square. Resample it.")
+        stored.doubts.append(SHEARED)
     return letters

@@ -60,13 +60,7 @@ def _for_imagej(array: np.ndarray) -> np.ndarray:
 
 
 def write(path: Path, contents: Contents) -> None:
-    ndim = len(contents.shape)
-    if len(contents.arrays) != 1 or ndim == 1:
-        raise ValueError(
-            f"A TIFF holds one 2D or 3D field, and there are {list(contents.arrays)} of shape "
-            f"{contents.shape}. Save as .h5, or put the one field in a VoxelFields of its own."
-        )
-    ((name, array),) = contents.arrays.items()
+    (name, array), ndim = contents.only_image("A TIFF"), len(contents.shape)
     ours = own_axes(array.ndim, ndim, "zyx"[-ndim:])
     axes = "".join(axis for axis in "TZCYX" if axis in ours)
     data = _for_imagej(array).transpose([ours.index(axis) for axis in axes])

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from evoxels_nn.fields.formats import payload
+from evoxels_nn.fields.formats.directions import SHEARED
 from evoxels_nn.fields.formats.stored import Request, Stored, cut_short, optional
 
 _IMOD = 1146047817
@@ -29,17 +29,13 @@ def open_mrc(path: Path, request: Request) -> Iterator[Stored]:
         if header.nz % header.mz:
             raise cut_short(f"its {header.nz} sections make no whole volumes of {header.mz}")
         shape, axes = (shape[0] // int(header.mz), int(header.mz), *shape[1:]), "T" + axes
-    data, offset = payload.view_of(path), header.nbytes + int(header.nsymbt)
-    if path.suffix.lower() == ".gz":
-        lazy = payload.streamed(partial(payload.inflated, data, 0, offset), shape, dtype, axes)
-    else:
-        lazy = payload.plain(data, offset, shape, dtype, axes)
+    lazy = payload.of_file(path, header.nbytes + int(header.nsymbt), shape, dtype, axes)
     cell = zip("XYZ", header.cella.item(), (header.mx, header.my, header.mz), strict=True)
     spacing = {axis: float(f"{length / int(n):.7g}") for axis, length, n in cell if n > 0}
     origin = dict(zip("XYZ", map(float, header.origin.item()), strict=True))
     stored = Stored({"image": lazy}, spacing, origin, "Å", padding="Z")
     if any(angle and abs(angle - 90) > 0.1 for angle in header.cellb.item()):
-        stored.doubts.append("Its axes are sheared, and are taken as square. Resample it.")
+        stored.doubts.append(SHEARED)
     yield stored
 
 

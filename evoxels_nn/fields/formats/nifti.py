@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,13 +27,7 @@ def open_nifti(path: Path, request: Request) -> Iterator[Stored]:
     shape, dtype = payload.counts(proxy.shape[::-1], "the shape"), header.get_data_dtype()
     if dtype.names:  # RGB
         shape, dtype, axes = (*shape, len(dtype.names)), dtype[0], axes + "S"
-    data = payload.view_of(source)
-    if source.suffix.lower() == ".gz":
-        lazy = payload.streamed(
-            partial(payload.inflated, data, 0, proxy.offset), shape, dtype, axes
-        )
-    else:
-        lazy = payload.plain(data, proxy.offset, shape, dtype, axes)
+    lazy = payload.of_file(source, proxy.offset, shape, dtype, axes)
     stored.arrays["image"] = lazy
     if (proxy.slope, proxy.inter) != (1, 0):
         stored.arrays["image"] = replace(

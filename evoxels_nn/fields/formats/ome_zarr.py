@@ -165,14 +165,9 @@ def _restore(stored: Stored, lazy: LazyArray, notes: Any) -> None:
 
 def write(path: Path, contents: Contents) -> None:
     zarr, ndim = optional("zarr", "Zarr"), len(contents.shape)
-    if len(contents.arrays) != 1 or ndim == 1:
-        raise ValueError(
-            f"An OME-Zarr holds one 2D or 3D field, and there are {list(contents.arrays)} of shape "
-            f"{contents.shape}. Save as .h5, or put the one field in a VoxelFields of its own."
-        )
+    name, array = contents.only_image("An OME-Zarr")
     if path.exists() and not (path.is_dir() and (is_zarr(path) or not any(path.iterdir()))):
         raise FileExistsError(f"{path} exists and is no Zarr folder. Choose another name.")
-    ((name, array),) = contents.arrays.items()
     times = None if contents.times is None else contents.times.tolist()
     notes = {"version": VERSION, "name": name, "unit": contents.unit, "times": times}
     notes |= {"spacing": contents.spacing, "origin": contents.origin, "axes": contents.axes}

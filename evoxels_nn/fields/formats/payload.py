@@ -68,6 +68,14 @@ def streamed(
     return lazy
 
 
+def of_file(path: Path, offset: int, shape: Shape, dtype: np.dtype, axes: str) -> LazyArray:
+    """In a .gz file, the header is compressed too, and `offset` counts decoded bytes."""
+    data = view_of(path)
+    if path.suffix.lower() == ".gz":
+        return streamed(lambda: inflated(data, 0, offset), shape, dtype, axes)
+    return plain(data, offset, shape, dtype, axes)
+
+
 def _slabs(chunks: Iterator[bytes], size: int, count: int) -> Iterator[bytearray]:
     pending, received = bytearray(), 0
     for chunk in chunks:

@@ -52,6 +52,15 @@ class Contents(NamedTuple):
         array = self.arrays[name]
         return array[(None,) * (len(self.shape) + 2 - array.ndim)]
 
+    def only_image(self, kind: str) -> tuple[str, np.ndarray]:
+        """The name and the values, for a `kind` of file that holds no more."""
+        if len(self.arrays) != 1 or len(self.shape) == 1:
+            raise ValueError(
+                f"{kind} holds one 2D or 3D field, and there are {list(self.arrays)} of shape "
+                f"{self.shape}. Save as .h5, or put the one field in a VoxelFields of its own."
+            )
+        return next(iter(self.arrays.items()))
+
     def is_series(self, name: str) -> bool:
         return self.arrays[name].ndim == len(self.shape) + 2
 

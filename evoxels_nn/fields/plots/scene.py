@@ -95,10 +95,14 @@ class Scene:
         if self.labels is not None and len(kept := np.setdiff1d(self.labels, hidden)):
             self.labels, self.colours = kept, _discrete(kept, self.colours.to_rgba(kept))
 
+    def axis_name(self, axis: int) -> str:
+        return f"axis {axis}, {self.fields.axes[axis]}" if self.fields.axes else f"axis {axis}"
+
+    def length_name(self) -> str:
+        return length_name(self.fields.unit, self.fields.spacing)
+
     def axis_title(self, axis: int) -> str:
-        fields = self.fields
-        name = f"axis {axis}, {fields.axes[axis]}" if fields.axes else f"axis {axis}"
-        return literal(f"{name} ({length_name(fields.unit, fields.spacing)})")
+        return literal(f"{self.axis_name(axis)} ({self.length_name()})")
 
     def add_legend(self, axes: Sequence[Axes]) -> None:
         figure, (below, above) = axes[0].figure, self._beyond

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -13,7 +14,6 @@ from matplotlib.figure import Figure
 from evoxels_nn.fields.plots import rays
 from evoxels_nn.fields.plots.canvas import literal, new_figure
 from evoxels_nn.fields.plots.scene import SOLID, Limits, Names, Scene, Source
-from evoxels_nn.fields.units import length_name
 
 # In the order of the stored axes, taken as z, y and x.
 _EYE = np.array([0.47, -0.72, -0.51]) / math.hypot(0.47, 0.72, 0.51)
@@ -95,26 +95,18 @@ def _normals(opaque: np.ndarray, hits: rays.Hits, voxel: np.ndarray) -> np.ndarr
 
     normals, deep = (np.eye(3) * np.sign(_EYE))[:, hits.faces], hits.depths > 0
     if deep.any():
-        smooth, places = ndimage.gaussian_filter(opaque.astype(np.float32), 1), hits.places[:, deep]
-        behind, ahead = (
-            np.stack(
-                [
-                    ndimage.map_coordinates(
-                        smooth, places - 0.5 + side * step[:, None], order=1, mode="nearest"
-                    )
-                    for step in np.eye(3)
-                ]
-            )
-            for side in (-1, 1)
-        )
-        slope = (behind - ahead) * (voxel.min() / voxel)[:, None]
+        smooth = ndimage.gaussian_filter(opaque.astype(np.float32), 1)
+        at = partial(ndimage.map_coordinates, smooth, order=1, mode="nearest")
+        places, steps = hits.places[:, deep] - 0.5, np.eye(3)[:, :, None]
+        slope = np.stack([at(places - step) - at(places + step) for step in steps])
+        slope = slope * (voxel.min() / voxel)[:, None]
         normals[:, deep] = slope + 0.02 * normals[:, deep]  # a thin sheet has no slope
     return normals / np.linalg.norm(normals, axis=0).clip(1e-9)
 
 
 def _outline(ax: Axes, scene: Scene, box: np.ndarray, lengths: np.ndarray) -> None:
     """The box's edges, and the length of one along each axis."""
-    fields, near = scene.fields, _EYE > 0
+    near = _EYE > 0
     for axis, corner in product(range(3), product((0, 1), repeat=3)):
         if not corner[axis]:
             ends = _SCREEN @ (np.array([corner, np.eye(3)[axis] + corner]) * box).T
@@ -127,8 +119,7 @@ def _outline(ax: Axes, scene: Scene, box: np.ndarray, lengths: np.ndarray) -> No
         along, place = _SCREEN[:, axis], _SCREEN @ (box * middle)
         across = np.array([-along[1], along[0]]) / np.linalg.norm(along)
         outwards = across * np.sign(across @ (place - _SCREEN @ box / 2))
-        name = f"axis {axis}, {fields.axes[axis]}" if fields.axes else f"axis {axis}"
-        text = literal(f"{name}: {lengths[axis]:.4g} {length_name(fields.unit, fields.spacing)}")
+        text = literal(f"{scene.axis_name(axis)}: {lengths[axis]:.4g} {scene.length_name()}")
         angle = math.degrees(math.atan(along[1] / along[0])) if axis else 90
         style: Any = {"rotation": angle, "rotation_mode": "anchor", "ha": "center", "va": "center"}
         ax.annotate(
