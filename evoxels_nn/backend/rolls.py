@@ -59,11 +59,36 @@ def vectorised_rolls() -> Iterator[None]:
         def load(self, name: str, index: Any) -> Any:
             rolled = None
             with suppress(AttributeError, ImportError, TypeError):
+                index = _with_single_rolls(
+                    index, dict(zip(self.itervars, self.ranges, strict=False))
+                )
                 rolled = _rolled_load(self, name, index)
             return super().load(name, index) if rolled is None else rolled
 
     with patch.object(proxy, "vec_kernel_cls", Kernel):
         yield
+
+
+def _is_remainder(part: Any) -> bool:
+    return type(part).__name__ == "ModularIndexing" and part.args[1] == 1
+
+
+def _with_single_rolls(index: Any, lengths: dict[Any, Any]) -> Any:
+    """A backward pass rolls what was rolled. As one roll or none, equal loads are seen to be so."""
+    from torch.utils._sympy.functions import ModularIndexing
+
+    def single(remainder: Any) -> Any:
+        inner, _, length = remainder.args
+        plain = inner
+        for term in inner.args if inner.is_Add else [inner]:
+            if _is_remainder(term) and term.args[2] == length:
+                plain += term.args[0] - term
+        shift, cell = plain.as_coeff_Add()
+        if not (length.is_Integer and lengths.get(cell) == length):
+            return ModularIndexing(plain, 1, length)
+        return ModularIndexing(cell + shift % length, 1, length) if shift % length else cell
+
+    return index.replace(_is_remainder, single, simultaneous=False)
 
 
 def _rolled_load(kernel: Any, name: str, index: Any) -> Any:
@@ -77,15 +102,9 @@ def _rolled_load(kernel: Any, name: str, index: Any) -> Any:
         return None
     index, lane = kernel.rename_indexing(index), kernel.itervars[kernel.tiling_idx]
     row, column = index.as_independent(lane, as_Add=True)
-    if not isinstance(column, ModularIndexing) or not row.free_symbols <= set(kernel.itervars):
+    if not _is_remainder(column) or not row.free_symbols <= set(kernel.itervars):
         return None
-    length = column.args[2]
-    # A roll of a roll nests the remainders, and only the outermost matters.
-    unwrapped = column.replace(
-        lambda part: isinstance(part, ModularIndexing) and part.args[1:] == (1, length),
-        lambda part: part.args[0],
-    )
-    shift = unwrapped - lane
+    shift, length = column.args[0] - lane, column.args[2]
     if not (shift.is_Integer and length.is_Integer and length >= kernel.tiling_factor):
         return None
     first = ModularIndexing(lane + shift % length, 1, length)

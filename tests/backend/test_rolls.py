@@ -1,6 +1,10 @@
 import pytest
+import sympy
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from torch._inductor.utils import run_and_get_code
+from torch.utils._sympy.functions import FloorDiv, ModularIndexing
 
 import evoxels_nn as enn
 from evoxels_nn.backend import rolls
@@ -8,10 +12,12 @@ from evoxels_nn.backend.compilation import Compiler
 
 
 def shifted_copies(*rows):
-    return [
-        torch.stack([u.roll(1, -1), u.roll(-1, -1), u.roll(7, -1), (-u.roll(-20, -1)).roll(3, -1)])
-        for u in rows
-    ]
+    def copies(u):
+        once = [u.roll(1, -1), u.roll(-1, -1), u.roll(7, -1)]
+        there_and_back = (-u.roll((1, 5), (0, 1))).roll((-1, -5), (0, 1))
+        return torch.stack([*once, (-u.roll(-20, -1)).roll(3, -1), there_and_back])
+
+    return [copies(u) for u in rows]
 
 
 @pytest.mark.usefixtures("always_vectors")
@@ -20,6 +26,19 @@ def test_compiled_rolls_move_every_value_to_its_place():
     rows += [torch.randn(3, 40).double(), torch.randn(40, 24).T, torch.randn(3, 80)[:, 1::2]]
     compiled = Compiler(True, rows[0]).choose(shifted_copies)
     torch.testing.assert_close(compiled(*rows), shifted_copies(*rows), rtol=0, atol=0)
+
+
+@given(st.integers(2, 9), st.integers(0, 20), st.integers(0, 20), st.integers(0, 3))
+def test_joined_rolls_point_at_the_same_cells(n, first, second, beyond):
+    x = sympy.Symbol("x", integer=True, nonnegative=True)
+    rolled = ModularIndexing(x + first, 1, n)
+    between = [rolled, sympy.Max(rolled, 1), FloorDiv(rolled, 2), ModularIndexing(rolled, 1, 3)]
+    for inner in between:
+        index = ModularIndexing(inner + second, 1, n)
+        joined = rolls._with_single_rolls(index, {x: n + beyond})
+        assert all(joined.subs(x, k) == index.subs(x, k) for k in range(n + beyond))
+    undone = ModularIndexing(rolled + -first % n, 1, n)
+    assert rolls._with_single_rolls(undone, {x: n}) == x
 
 
 @pytest.mark.skipif(not rolls.is_supported(), reason="needs AVX2 or AVX-512")
