@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from evoxels_nn.errors import AccuracyWarning
 from evoxels_nn.inputs import as_axis, as_state
 from evoxels_nn.properties import EffectiveDiffusivity, ElasticConstant, Permeability, Tortuosity
-from evoxels_nn.properties.connectivity import spanning
+from evoxels_nn.properties.connectivity import is_spanned
 
 _TRAITS = ("mean", "area of interfaces per voxel", "greyness", "roughness")
 _MARGIN = 0.05  # of a trait's range
@@ -23,6 +23,10 @@ class LearnedProperty(nn.Module):
     It warns of structures whose shape, mean, area, greyness or roughness lies outside what it was
     trained on. Where no path joins the ends, it gives the solver's 0 or infinity. `layer` stays at
     hand, and `Design` uses it to check and correct the estimate.
+
+    >>> surrogate = enn.training.PropertyFit(enn.Permeability(axis=0)).surrogate  # to be fitted
+    >>> type(surrogate.layer).__name__
+    'Permeability'
     """
 
     level: Tensor  # the mean of what the network stands for
@@ -88,7 +92,7 @@ class LearnedProperty(nn.Module):
         if not (needs_a_path or (isinstance(layer, ElasticConstant) and layer.kind == "young")):
             return structure.new_zeros(len(structure), dtype=torch.bool)
         axis, samples = as_axis(layer.axis, structure.ndim - 2), (structure > 0).cpu().numpy()
-        found = [not spanning(sample[0], axis).any() for sample in samples]
+        found = [not is_spanned(sample[0], axis) for sample in samples]
         return torch.tensor(found, dtype=torch.bool, device=structure.device)
 
     def _warn_if_strange(self, structure: Tensor) -> None:

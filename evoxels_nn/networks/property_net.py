@@ -45,9 +45,12 @@ class PropertyNet(nn.Module):
             )
         margins = [m for n in structure.shape[:1:-1] for m in (1, 1 + -n % _CELL)]
         x = self.entry(functional.pad(2 * structure - 1, margins, "replicate"))
+        x = x.movedim(1, -1).contiguous().movedim(-1, 1)  # convolutions would reorder it each time
         for block in self.blocks:
             x = x + block(functional.silu(x))
-        cells = _CONTRAST * self.head(functional.silu(x))[:, 0].to(structure.dtype)
+        features, head = functional.silu(x).movedim(1, -1), self.head
+        cells = functional.linear(features, head.weight.flatten(1), head.bias)[..., 0]
+        cells = _CONTRAST * cells.to(structure.dtype)
         if self.axis is None:
             return _log_mean(cells.flatten(1))
         return -_log_mean(-_log_mean(cells.movedim(1 + self.axis, 1).flatten(2)))

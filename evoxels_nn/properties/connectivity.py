@@ -110,6 +110,10 @@ def spanning(mask: np.ndarray, axis: int, partition: Partition = WHOLE) -> np.nd
     return contacts(mask, False, axis, partition) == INLET | OUTLET
 
 
+def is_spanned(mask: np.ndarray, axis: int) -> bool:
+    return bool((Clusters(mask).ends(axis) == INLET | OUTLET).any())
+
+
 def spanning_each(mask: np.ndarray) -> np.ndarray:
     """Likewise for all axes: `(axis, *space)`."""
     found = Clusters(mask)
