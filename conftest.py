@@ -34,6 +34,12 @@ def _seed_and_names(doctest_namespace):
     doctest_namespace.update(enn=enn, torch=torch, np=np)
 
 
+@pytest.fixture(autouse=True)
+def _examples_write_elsewhere(request):
+    if isinstance(request.node, pytest.DoctestItem):
+        request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))
+
+
 @pytest.fixture(params=["cpu", pytest.param("cuda", marks=NEEDS_GPU)])
 def device(request):
     return request.param

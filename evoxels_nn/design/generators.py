@@ -37,6 +37,10 @@ class Generator(Parametrisation):
         network: any module, such as `enn.networks.ConditionalGenerator`.
         latent_shape: the shape of one white-noise latent.
         batch_size: the samples per iteration.
+
+    >>> network = enn.networks.ConditionalGenerator([[0.4, 0.7], [1.5, 2.5]], ndim=2)
+    >>> wish = enn.design.Match(enn.Tortuosity(axis=0), between=[1.5, 2.5])
+    >>> design = enn.design.Design(enn.design.Generator(network, (4, 16, 16)), [wish], [0.4, 0.7])
     """
 
     conditional = True
@@ -63,6 +67,10 @@ class Latent(Parametrisation):
             a field as for `Generator`.
         latent: where to start, with a batch axis of 1; or the shape of one latent to draw.
         seed: for that draw.
+
+    >>> network = enn.networks.ConditionalGenerator([[0.4, 0.7]], ndim=2)
+    >>> enn.design.Latent(network, (4, 16, 16)).latent.shape
+    torch.Size([1, 4, 16, 16])
     """
 
     @remembers_arguments

@@ -40,6 +40,11 @@ class Result:
 
     `phases` says for each row which labels it measures. `variables` holds a process's composition,
     time and coefficients. Printing gives the tables.
+
+    >>> from evoxels_nn.design import Design, Match, Voxels
+    >>> result = Design(Voxels((32, 32)), [Match(enn.SurfaceArea(), 0.15)], fraction=0.5).run()
+    >>> result.labels.shape, result.rows[0].name
+    (torch.Size([1, 1, 32, 32]), 'SurfaceArea')
     """
 
     labels: Tensor

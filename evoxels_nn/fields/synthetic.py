@@ -41,7 +41,11 @@ def noise(
 def gaussian_field(
     shape: Sequence[int], fraction: float = 0.5, length: float = 4.0, seed: int = 0
 ) -> VoxelFields:
-    """White noise, blurred by a Gaussian of width `length` and cut so that `fraction` is 1."""
+    """White noise, blurred by a Gaussian of width `length` and cut so that `fraction` is 1.
+
+    >>> float(enn.synthetic.gaussian_field((20, 20), fraction=0.75, length=2).tensor().mean())
+    0.75
+    """
     from scipy.ndimage import gaussian_filter
 
     check_range("length", length, "non-negative")

@@ -27,6 +27,12 @@ class Faces:
     That makes each operator pointwise in shifted copies of its input, which the compiler fuses
     into one pass with no padded volume. Arithmetic works between `Faces`, numbers and tensors
     that are constant in space.
+
+    >>> class PorousMedium(enn.Equation):
+    ...     def rhs(self, u, t, grid, c):
+    ...         return grid.divergence(grid.to_faces(u) * grid.gradient(u))  # both are Faces
+    >>> PorousMedium()(torch.tensor([[[0.0, 2.0, 0.0, 0.0]]]))
+    tensor([[[ 2., -4.,  2.,  0.]]])
     """
 
     ends: Ends | None = None  # None if they do not come from a grid

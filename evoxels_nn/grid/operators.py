@@ -38,6 +38,12 @@ class Grid(Box):
     Equations receive a grid in their hooks. Fields are `(batch, channels, *space)`, and `axis`
     counts space axes. In `rhs`, operators apply the boundary conditions that their argument
     inherits from the state, unless they say otherwise.
+
+    >>> class Diffusion(enn.Equation):
+    ...     def rhs(self, u, t, grid, c):
+    ...         return grid.divergence(grid.gradient(u))
+    >>> Diffusion()(torch.tensor([[[0.0, 1.0, 0.0, 0.0]]]))
+    tensor([[[ 1., -2.,  1.,  0.]]])
     """
 
     @staticmethod

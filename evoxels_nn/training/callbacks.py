@@ -57,6 +57,8 @@ class ImageGrid(Callback):
 
     It shows the last frame, of a volume its middle slice, and of a curve all times. A fit with no
     validation data gets training.png. Both fits add this callback unless it is given.
+
+    >>> callbacks = [enn.training.ImageGrid(count=2)]  # for a Trainer
     """
 
     def __init__(self, count: int = 6) -> None:
@@ -105,6 +107,8 @@ class LawPlot(Callback):
     """After a fit, plots each `Law` of the equation over the range of the data, as laws.png.
 
     It adds 95% bands, unless a state or a field is learned too, which makes them slow to find.
+
+    >>> callbacks = [enn.training.LawPlot()]  # a CoefficientFit adds it by itself
     """
 
     def __init__(self) -> None:
@@ -137,6 +141,8 @@ class PredictionWriter(Callback):
     """Saves each predicted window as a time series, `predictions/NUMBER.h5`, under `folder`.
 
     By default that is the logger's folder. A curve becomes `NUMBER.csv`.
+
+    >>> callbacks = [enn.training.PredictionWriter("results")]  # for Trainer.predict
     """
 
     def __init__(self, folder: str | Path | None = None) -> None:

@@ -70,6 +70,10 @@ def generate(
         batch_size: how many trajectories run at once.
         device: where they run.
         progress: show a progress bar.
+
+    >>> step = enn.IMEX(enn.CahnHilliard(), dt=1.0)
+    >>> enn.training.generate("runs.h5", step, (16, 16), trajectories=3, frames=4, every=2)
+    >>> data = enn.training.TrajectoryData("runs.h5")
     """
     shape, pde, predictors = tuple(shape), step.pde, predictors or {}
     check_range("noise", noise, "non-negative")

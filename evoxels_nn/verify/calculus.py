@@ -18,12 +18,22 @@ def partial_derivative(f: Tensor, coordinate: Tensor) -> Tensor:
 
 
 def gradient(f: Tensor, x: Sequence[Tensor]) -> list[Tensor]:
-    """∇f, one tensor per axis."""
+    """∇f, one tensor per axis.
+
+    >>> x = [torch.tensor([[[2.0]]], requires_grad=True)]  # (1, 1, *space) for each axis
+    >>> enn.verify.gradient(x[0] ** 3, x)[0].item()
+    12.0
+    """
     return [partial_derivative(f, coordinate) for coordinate in x]
 
 
 def divergence(vector: Sequence[Tensor], x: Sequence[Tensor]) -> Tensor:
-    """∇·vector"""
+    """∇·vector
+
+    >>> x = [torch.tensor([[[2.0]]], requires_grad=True)]  # (1, 1, *space) for each axis
+    >>> enn.verify.divergence([x[0] ** 2], x).item()
+    4.0
+    """
     return torch.stack([partial_derivative(*pair) for pair in zip(vector, x, strict=True)]).sum(0)
 
 

@@ -70,6 +70,11 @@ def space_order(
 
     What is integrated is the error e itself, by ∂e/∂t = rhs(u + e) − operator(u). The error of its
     `steps` IMEX steps is then a share of e, and leaves the order alone.
+
+    >>> def wave(x, t):
+    ...     return torch.sin(2 * torch.pi * x[0]) * torch.exp(-0.01 * (2 * torch.pi) ** 2 * t)
+    >>> round(enn.verify.space_order(enn.ReactionDiffusion(0.01), wave, lengths=[1.0]).order, 1)
+    2.0
     """
     _check(cells, duration)
     sizes, errors = [], []
@@ -96,6 +101,11 @@ def time_order(
 
     A source makes `solution` exact on the grid, so all error is in time. Orders only show at steps
     that resolve the fastest mode, so a stiff problem runs for less than `duration`.
+
+    >>> def wave(x, t):
+    ...     return torch.sin(2 * torch.pi * x[0]) * torch.exp(-0.01 * (2 * torch.pi) ** 2 * t)
+    >>> round(enn.verify.time_order(enn.ReactionDiffusion(0.01), wave, lengths=[1.0]).order, 1)
+    1.0
     """
     _check((1, 2), duration)
     problem = Manufactured(pde, solution, lengths, cells, coefficients)

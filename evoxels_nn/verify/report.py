@@ -12,7 +12,11 @@ ROUNDING = 1e-14
 
 @dataclass(frozen=True)
 class Study:
-    """Root-mean-square `errors` at falling `sizes`, which are spacings or time steps."""
+    """Root-mean-square `errors` at falling `sizes`, which are spacings or time steps.
+
+    >>> enn.verify.Study(sizes=(0.2, 0.1), errors=(0.04, 0.01)).order
+    2.0
+    """
 
     sizes: tuple[float, ...]
     errors: tuple[float, ...]
@@ -28,7 +32,12 @@ class Study:
 
 @dataclass(frozen=True)
 class Report:
-    """The studies in `space` and in `time`."""
+    """The studies in `space` and in `time`.
+
+    >>> from evoxels_nn.verify import Report, Study
+    >>> print(Report(Study((2, 1), (4, 1)), Study((2, 1), (2, 1))))
+    order 2.00 in space, 1.00 in time
+    """
 
     space: Study
     time: Study

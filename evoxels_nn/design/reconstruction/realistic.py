@@ -43,6 +43,11 @@ class Realistic(Parametrisation):
         fixed: nonzero where `start` must stay as it is.
         periodic: whether the structure wraps around.
         seed: for the sample and the noise.
+
+    >>> section = enn.synthetic.gaussian_field((32, 32), length=1.5)
+    >>> model = enn.design.Reconstruction(section, steps=5).run()
+    >>> enn.design.Realistic(model, shape=(8, 8, 8)).start.shape
+    torch.Size([8, 8, 8])
     """
 
     learning_rate = 0.1

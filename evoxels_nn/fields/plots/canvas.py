@@ -39,7 +39,10 @@ def to_image(figure: Figure) -> Image.Image:
 
 
 def save(figure: Figure, path: str | Path, dpi: float = 200) -> None:
-    """Write a figure atomically, as .png, .pdf or .svg, making its folder if need be."""
+    """Write a figure atomically, as .png, .pdf or .svg, making its folder if need be.
+
+    >>> enn.plots.save(enn.plots.section(np.eye(8)), "figures/diagonal.pdf")
+    """
     content = encode(figure, Path(path).suffix[1:].lower() or "png", dpi)
     with atomic_path(path) as scratch:
         scratch.write_bytes(content)

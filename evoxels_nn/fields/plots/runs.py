@@ -21,6 +21,12 @@ class LiveView:
     """Shows the latest frame of a run: in place in a notebook, or in the file at `path`.
 
     Without `limits`, the colour scale spans all frames so far.
+
+    >>> u = enn.synthetic.noise((16, 16)).tensor()
+    >>> layer = enn.Rollout(enn.IMEX(enn.CahnHilliard(), dt=1.0), steps=4, every=2)
+    >>> view = enn.plots.LiveView("latest.png", limits=(0, 1))
+    >>> for frame in layer.frames(u):
+    ...     view.update(frame)
     """
 
     def __init__(
@@ -74,6 +80,10 @@ def gif(
     """Animate the middle slice of `frames`, such as `layer.frames(u)` or a saved time series.
 
     One colour scale spans them all. Each is stamped with its entry in `times`, or else its number.
+
+    >>> u = enn.synthetic.noise((16, 16)).tensor()
+    >>> layer = enn.Rollout(enn.IMEX(enn.CahnHilliard(), dt=1.0), steps=4, every=2)
+    >>> enn.plots.gif(layer.frames(u), "run.gif")
     """
     if isinstance(frames, VoxelFields):
         times = frames.times if times is None else times

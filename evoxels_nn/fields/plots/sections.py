@@ -81,7 +81,10 @@ def orthogonal(
     label: str | None = None,
     solid: Source | None = None,
 ) -> Figure:
-    """The middle slice along each axis of a volume; a 2D image is drawn as it is."""
+    """The middle slice along each axis of a volume; a 2D image is drawn as it is.
+
+    >>> figure = enn.plots.orthogonal(enn.synthetic.spheres((16, 16, 16)), names={1: "solid"})
+    """
     return middle_slices(Scene(source, name, limits, names, label, solid))
 
 
@@ -102,7 +105,10 @@ def slider(
     label: str | None = None,
     solid: Source | None = None,
 ) -> Any:
-    """A notebook widget that moves through the slices of a volume."""
+    """A notebook widget that moves through the slices of a volume.
+
+    >>> widget = enn.plots.slider(enn.synthetic.spheres((16, 16, 16)), axis=2)
+    """
     try:
         import ipywidgets
     except ImportError as error:
