@@ -2,7 +2,7 @@
 
 Stencils read `u.roll(±1)`. Along the last axis Inductor gathers that value by value, which takes
 about as long as the rest of a stencil. Yet all but one vector of a row are contiguous, and that one
-is two contiguous pieces. Nothing but the loads changes.
+is two contiguous pieces. Nothing changes but the loads, and the cells' numbers where they roll.
 """
 
 from collections.abc import Iterator
@@ -23,6 +23,12 @@ _LOAD = """[&] {{
     const at::vec::VecMask<int32_t, 1> wrapped((lanes >= Lanes(left)) & (lanes < Lanes({count})));
     const Vector tail = wrapped.template loadu<float, 1>(row - left);
     return Vector::set(tail, Vector::loadu(row + first, left), left);
+}}()"""
+# The numbers of the cells in a rolled vector, by which a backward pass finds the walls.
+_CELLS = """[&] {{
+    using Lanes = at::vec::Vectorized<int32_t>;
+    const Lanes cells = Lanes::arange({first}, 1), length({length});
+    return cells - (length & (cells >= length));
 }}()"""
 
 
@@ -59,11 +65,19 @@ def vectorised_rolls() -> Iterator[None]:
         def load(self, name: str, index: Any) -> Any:
             rolled = None
             with suppress(AttributeError, ImportError, TypeError):
-                index = _with_single_rolls(
-                    index, dict(zip(self.itervars, self.ranges, strict=False))
-                )
+                index = _with_single_rolls(index, self)
                 rolled = _rolled_load(self, name, index)
             return super().load(name, index) if rolled is None else rolled
+
+        def _load_or_store_non_contiguous(
+            self, array: Any, index: Any, dtype: torch.dtype, *arguments: Any, **options: Any
+        ) -> Any:
+            cells = None
+            if array is None and dtype == torch.int32:  # the index itself is the value
+                with suppress(AttributeError, ImportError, TypeError):
+                    cells = _rolled_cells(self, _with_single_rolls(index, self))
+            gather = super()._load_or_store_non_contiguous
+            return gather(array, index, dtype, *arguments, **options) if cells is None else cells
 
     with patch.object(proxy, "vec_kernel_cls", Kernel):
         yield
@@ -73,9 +87,11 @@ def _is_remainder(part: Any) -> bool:
     return type(part).__name__ == "ModularIndexing" and part.args[1] == 1
 
 
-def _with_single_rolls(index: Any, lengths: dict[Any, Any]) -> Any:
+def _with_single_rolls(index: Any, kernel: Any) -> Any:
     """A backward pass rolls what was rolled. As one roll or none, equal loads are seen to be so."""
     from torch.utils._sympy.functions import ModularIndexing
+
+    lengths = dict(zip(kernel.itervars, kernel.ranges, strict=True))
 
     def single(remainder: Any) -> Any:
         inner, _, length = remainder.args
@@ -91,26 +107,42 @@ def _with_single_rolls(index: Any, lengths: dict[Any, Any]) -> Any:
     return index.replace(_is_remainder, single, simultaneous=False)
 
 
-def _rolled_load(kernel: Any, name: str, index: Any) -> Any:
-    """The vector at `row + (lane + shift) % length`, or None for any other kind of load."""
+def _placed(kernel: Any, column: Any) -> dict[str, str] | None:
+    """For `(lane + shift) % length`, the first cell of the present vector and that length."""
     from torch._inductor.codegen.cpp_utils import cexpr_index
-    from torch._inductor.virtualized import V
     from torch.utils._sympy.functions import ModularIndexing
 
-    one_vector = 32 * kernel.tiling_factor == kernel.vec_isa.bit_width()
-    if V.graph.get_dtype(name) != torch.float32 or kernel._load_mask is not None or not one_vector:
+    if not _is_remainder(column) or 32 * kernel.tiling_factor != kernel.vec_isa.bit_width():
         return None
-    index, lane = kernel.rename_indexing(index), kernel.itervars[kernel.tiling_idx]
-    row, column = index.as_independent(lane, as_Add=True)
-    if not _is_remainder(column) or not row.free_symbols <= set(kernel.itervars):
-        return None
+    lane = kernel.itervars[kernel.tiling_idx]
     shift, length = column.args[0] - lane, column.args[2]
     if not (shift.is_Integer and length.is_Integer and length >= kernel.tiling_factor):
         return None
     first = ModularIndexing(lane + shift % length, 1, length)
-    parts = {"row": row, "first": first, "length": length, "count": kernel.num_elems}
-    in_cpp = {key: cexpr_index(value) for key, value in parts.items()}
-    code = _LOAD.format(array=kernel.args.input(name), **in_cpp)
+    return {"first": cexpr_index(first), "length": cexpr_index(length)}
+
+
+def _rolled_cells(kernel: Any, index: Any) -> Any:
+    if (place := _placed(kernel, index)) is None:
+        return None
+    vector = kernel.cse.generate(kernel.compute, _CELLS.format(**place), dtype=torch.int32)
+    vector.is_vec = True
+    return vector
+
+
+def _rolled_load(kernel: Any, name: str, index: Any) -> Any:
+    """The vector at `row + (lane + shift) % length`, or None for any other kind of load."""
+    from torch._inductor.codegen.cpp_utils import cexpr_index
+    from torch._inductor.virtualized import V
+
+    if V.graph.get_dtype(name) != torch.float32 or kernel._load_mask is not None:
+        return None
+    index = kernel.rename_indexing(index)
+    row, column = index.as_independent(kernel.itervars[kernel.tiling_idx], as_Add=True)
+    if (place := _placed(kernel, column)) is None or not row.free_symbols <= set(kernel.itervars):
+        return None
+    array, count = kernel.args.input(name), cexpr_index(kernel.num_elems)
+    code = _LOAD.format(array=array, row=cexpr_index(row), count=count, **place)
     vector = kernel.cse.generate(kernel.loads, code, dtype=torch.float32)
     vector.update_on_args("load", (kernel, name, index), {})
     vector.is_vec = True

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import pytest
 import sympy
 import torch
@@ -15,6 +17,8 @@ def shifted_copies(*rows):
     def copies(u):
         once = [u.roll(1, -1), u.roll(-1, -1), u.roll(7, -1)]
         there_and_back = (-u.roll((1, 5), (0, 1))).roll((-1, -5), (0, 1))
+        cells = torch.arange(u.shape[-1], dtype=torch.int32)
+        once += [u * cells.roll(shift) for shift in (1, -2)]
         return torch.stack([*once, (-u.roll(-20, -1)).roll(3, -1), there_and_back])
 
     return [copies(u) for u in rows]
@@ -35,10 +39,10 @@ def test_joined_rolls_point_at_the_same_cells(n, first, second, beyond):
     between = [rolled, sympy.Max(rolled, 1), FloorDiv(rolled, 2), ModularIndexing(rolled, 1, 3)]
     for inner in between:
         index = ModularIndexing(inner + second, 1, n)
-        joined = rolls._with_single_rolls(index, {x: n + beyond})
+        joined = rolls._with_single_rolls(index, SimpleNamespace(itervars=[x], ranges=[n + beyond]))
         assert all(joined.subs(x, k) == index.subs(x, k) for k in range(n + beyond))
     undone = ModularIndexing(rolled + -first % n, 1, n)
-    assert rolls._with_single_rolls(undone, {x: n}) == x
+    assert rolls._with_single_rolls(undone, SimpleNamespace(itervars=[x], ranges=[n])) == x
 
 
 @pytest.mark.skipif(not rolls.is_supported(), reason="needs AVX2 or AVX-512")
@@ -55,4 +59,4 @@ def test_no_value_is_gathered_in_a_step_or_its_backward_pass():
     assert len(sources) == 2
     for source in sources:
         assert "wrapped" in source
-        assert "std::array<float" not in source
+        assert "std::array<" not in source
