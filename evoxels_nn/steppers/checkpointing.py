@@ -73,11 +73,13 @@ class Checkpoints:
     def _in_parts(
         self, segment: Segment, length: int, steps: range, u: Tensor
     ) -> tuple[Tensor, list[Any]]:
+        """The backward pass needs the last part at once, so that one is stored."""
         notes = []
-        for first in range(0, len(steps), length):
-            u, more = self._checkpointed(segment, steps[first : first + length], u)
-            notes += more
-        return u, notes
+        while len(steps) > length:
+            u, more = self._checkpointed(segment, steps[:length], u)
+            notes, steps = notes + more, steps[length:]
+        u, more = segment(steps, u)
+        return u, notes + more
 
     def _checkpointed(self, segment: Segment, steps: range, u: Tensor) -> tuple[Tensor, list[Any]]:
         repeatable = _Repeatable(partial(segment, steps), self._bound, u)
