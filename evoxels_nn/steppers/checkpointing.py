@@ -74,7 +74,7 @@ class Checkpoints:
         self, segment: Segment, length: int, steps: range, u: Tensor
     ) -> tuple[Tensor, list[Any]]:
         """The backward pass needs the last part at once, so that one is stored."""
-        notes = []
+        notes: list[Any] = []
         while len(steps) > length:
             u, more = self._checkpointed(segment, steps[:length], u)
             notes, steps = notes + more, steps[length:]
