@@ -6,35 +6,27 @@ BIN := .venv/bin
 demo: .venv/.installed
 	$(BIN)/evoxels-nn demo --out runs/demo --overwrite
 
-# Two kinds of tests take minutes, and so have targets of their own. One stands in for other
-# hardware. The other starts several processes, builds C++ for each equation, or trains.
-DEVICE_TESTS := test_triton or test_pretend_gpu or two_hosts or different_vector_widths
-SLOW_TESTS := distributed or two_processes or (match_eager and not CahnHilliard) \
-	or matches_eager_in_every_mode or the_demo_learns or reconstruction_recipes \
-	or intervals_of_the_recipe
+# The tiers are markers, which pyproject.toml describes.
+PYTEST := -m pytest -q -n 2 --dist worksteal
 
 test: .venv/.installed-dev
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -k "not ($(DEVICE_TESTS) or $(SLOW_TESTS))"
+	$(BIN)/python $(PYTEST) -m "not slow and not devices"
 
 test-slow: .venv/.installed-dev
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -k "($(SLOW_TESTS)) and not ($(DEVICE_TESTS))"
+	$(BIN)/python $(PYTEST) -m "slow and not devices"
 
 test-devices: .venv/.installed-dev
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -k "$(DEVICE_TESTS)"
+	$(BIN)/python $(PYTEST) -m devices
 
-# The tests that depend most on torch, with every dependency at its lower bound and at its latest.
-# VERSION_TESTS= runs them all.
-VERSION_TESTS ?= tests/released \
-	$(foreach name,gradients layer_contract second_pass transforms,tests/steppers/test_$(name).py) \
-	$(foreach name,compilation hooks inductor portable replay rolls,tests/backend/test_$(name).py) \
-	-k "not different_vector_widths and not gradients_agree and (CahnHilliard or not match_eager)"
-RESOLUTION_oldest := lowest-direct
-RESOLUTION_latest := highest
+# A version is one of torch, such as 2.12 or 2.12.1. "oldest" and "latest" put every dependency at
+# its lower bound or at its latest. MARKERS=compiles is a short run, and MARKERS= runs all tests.
+VERSIONS ?= oldest latest
+MARKERS ?= compiles or (versions and not slow and not devices)
 
-test-versions: .venv/oldest/.installed .venv/latest/.installed
-	for set in oldest latest; do \
-		.venv/$$set/bin/python -c "import torch; print('torch', torch.__version__)" && \
-		.venv/$$set/bin/python -m pytest -q -n 2 --dist worksteal $(VERSION_TESTS) || exit; \
+test-versions: $(VERSIONS:%=.venv/%/.installed)
+	for version in $(VERSIONS); do \
+		.venv/$$version/bin/python -c "import torch; print('torch', torch.__version__)" && \
+		.venv/$$version/bin/python $(PYTEST) -m "$(MARKERS)" || exit; \
 	done
 
 lint: .venv/.installed-dev
@@ -57,9 +49,12 @@ $(BIN)/python:
 	$(BIN)/python -m pip install -e .
 	touch $@
 
+CHOICE_oldest := --resolution lowest-direct
+CHOICE_latest := --resolution highest
+
 .venv/%/.installed: pyproject.toml | .venv/.installed-dev
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(@D)
-	$(BIN)/uv pip install --quiet --python $(@D) --resolution $(RESOLUTION_$*) \
+	$(BIN)/uv pip install --quiet --python $(@D) $(or $(CHOICE_$*),"torch==$*.*") \
 		--requirements pyproject.toml --extra fno --extra formats --extra notebook --extra test
 	$(BIN)/uv pip install --quiet --python $(@D) --no-deps --editable .
 	touch $@

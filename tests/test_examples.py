@@ -246,6 +246,7 @@ def test_mechanical_design_recipes_move_the_right_way():
 
 
 @pytest.mark.filterwarnings("ignore::evoxels_nn.AccuracyWarning")  # an untrained model draws noise
+@pytest.mark.slow
 def test_reconstruction_recipes_keep_the_fractions(monkeypatch):
     enn.synthetic.gaussian_field((32, 32, 32), 0.5, 1.0).save("nmc_cathode.tif")
     shrunk = {"DATA": Path(), "SEEDS": (0,), "SIDE": 10, "STEPS": 2, "ITERATIONS": 10}

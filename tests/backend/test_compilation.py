@@ -10,6 +10,8 @@ import evoxels_nn as enn
 from evoxels_nn.backend import costs, native, toolchain
 from tests.helpers import EQUATIONS, LOCAL_EQUATIONS, make_equation, noise, state_for
 
+pytestmark = pytest.mark.versions
+
 
 def graphs_compiled():
     return counters["stats"]["unique_graphs"]
@@ -52,11 +54,19 @@ def test_compiled_eager_and_checkpointed_gradients_agree(device):
         torch.testing.assert_close(outcome, outcomes[0])
 
 
+OTHER_STEPS = [
+    *((name, enn.IMEX) for name in EQUATIONS if name != "CahnHilliard"),
+    *((name, partial(enn.RungeKutta, order=1)) for name in LOCAL_EQUATIONS),
+    *(("GrayScott", stepper) for stepper in (enn.ETDRK, enn.RungeKutta, enn.RKC, enn.Adaptive)),
+]
+
+
 @pytest.mark.parametrize(
     ("name", "stepper"),
-    [(name, enn.IMEX) for name in EQUATIONS]
-    + [(name, partial(enn.RungeKutta, order=1)) for name in LOCAL_EQUATIONS]
-    + [("GrayScott", stepper) for stepper in (enn.ETDRK, enn.RungeKutta, enn.RKC, enn.Adaptive)],
+    [
+        ("CahnHilliard", enn.IMEX),
+        *(pytest.param(*case, marks=pytest.mark.slow) for case in OTHER_STEPS),
+    ],
 )
 @pytest.mark.filterwarnings("ignore::evoxels_nn.AccuracyWarning")  # of a noisy start
 def test_compiled_values_and_gradients_match_eager(name, stepper, device):

@@ -10,6 +10,8 @@ from evoxels_nn.backend import hooks
 from evoxels_nn.steppers import checkpointing
 from tests.helpers import noise
 
+pytestmark = pytest.mark.versions
+
 PRIVATE = [
     (torch._C._autograd, "_top_saved_tensors_default_hooks"),
     (torch._C, "_storage_Use_Count"),

@@ -15,6 +15,8 @@ from evoxels_nn.backend.compilation import Compiler
 from evoxels_nn.backend.conduction import ConductionKernels
 from evoxels_nn.grid import Grid
 
+pytestmark = pytest.mark.versions
+
 # One Fourier mode decays by a known factor per backward Euler step.
 DECAY = """
 import torch, evoxels_nn as enn
@@ -28,6 +30,7 @@ torch.testing.assert_close(result, u / (1 + 20 * (2 - 2 * wavenumber.cos())))
 @pytest.mark.skipif(
     torch.backends.cpu.get_cpu_capability() != "AVX512", reason="needs two vector widths"
 )
+@pytest.mark.devices
 def test_processors_with_different_vector_widths_can_share_the_compile_cache():
     for vectors in ("avx512", "avx2"):  # alike in all else, or they would not share a cache key
         environment = os.environ | {"ATEN_CPU_CAPABILITY": vectors}

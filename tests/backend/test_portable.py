@@ -10,7 +10,7 @@ from evoxels_nn.backend import devices, native
 from evoxels_nn.grid.operators import plain_grid
 from tests.helpers import Operations, noise, peak_bytes
 
-pytestmark = pytest.mark.usefixtures("portable_path")
+pytestmark = [pytest.mark.versions, pytest.mark.usefixtures("portable_path")]
 
 
 def test_the_filter_is_two_ffts_and_a_product():

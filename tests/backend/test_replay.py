@@ -10,7 +10,7 @@ from evoxels_nn.backend.graph_calls import Call
 from evoxels_nn.steppers import checkpointing
 from tests.helpers import noise
 
-pytestmark = pytest.mark.usefixtures("traced_only")
+pytestmark = [pytest.mark.versions, pytest.mark.usefixtures("traced_only")]
 
 
 @pytest.fixture

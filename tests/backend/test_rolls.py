@@ -12,6 +12,8 @@ import evoxels_nn as enn
 from evoxels_nn.backend import rolls
 from evoxels_nn.backend.compilation import Compiler
 
+pytestmark = pytest.mark.versions
+
 
 def shifted_copies(*rows):
     def copies(u):

@@ -13,6 +13,7 @@ from tests.helpers import EQUATIONS
 
 
 @pytest.mark.skipif(find_spec("triton") is None, reason="this torch came without Triton")
+@pytest.mark.devices
 def test_the_triton_kernels_match_eager_code_and_build_for_sm_80(tmp_path):
     file, root = tmp_path / "kernels.pt", Path(__file__).parents[2]
     for task, interpret in (("run", "1"), ("build", "0")):  # Triton does one or the other

@@ -77,6 +77,7 @@ def test_bad_input_exits_with_2_and_writes_nothing(run, line, message):
     assert not Path("o").exists()
 
 
+@pytest.mark.slow
 def test_the_demo_learns_the_diffusivity_from_a_real_scan(run, data):
     text = run(f"demo {data}/sofc_anode.tif --phase 0 --crop 0:24 0:24 0:24 --out demo")
     assert "compiled" in text

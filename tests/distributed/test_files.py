@@ -15,6 +15,8 @@ import evoxels_nn as enn
 from evoxels_nn import cli
 from tests.distributed.ranks import assert_agrees, launch, rank, split
 
+pytestmark = pytest.mark.slow
+
 SHAPE = (17, 12, 10)
 
 

@@ -12,6 +12,8 @@ import torch
 from recipes import two_hosts
 from tests.distributed.ranks import launch
 
+pytestmark = pytest.mark.devices
+
 TOOLS = Path(__file__).parents[3] / "shared" / "gpuless"
 
 

@@ -8,6 +8,8 @@ from evoxels_nn.grid.split_call import Layout
 from evoxels_nn.properties import contacts, scatter
 from tests.distributed.ranks import assert_agrees, compare, split, whole
 
+pytestmark = pytest.mark.slow
+
 SHAPE = (11, 6, 5)
 F64 = {"dtype": torch.float64}
 

@@ -15,6 +15,8 @@ from evoxels_nn.grid.split_call import Layout
 from tests.distributed.ranks import assert_agrees, rank, split
 from tests.helpers import noise
 
+pytestmark = pytest.mark.slow
+
 SHAPE = (11, 4, 3)
 
 

@@ -9,6 +9,8 @@ from recipes.benchmarks import memory, slabs
 from tests.distributed.ranks import assert_agrees, compare, split, whole
 from tests.helpers import EQUATIONS, LOCAL_EQUATIONS, make_equation, noise, state_for, tracing_only
 
+pytestmark = pytest.mark.slow
+
 SHAPE = (11, 5, 4)  # in slabs of 6 and 5, or of 4, 4 and 3
 F64 = {"dtype": torch.float64}
 

@@ -10,6 +10,8 @@ from evoxels_nn.training import CoefficientFit, SurrogateFit, TrajectoryData
 from tests.distributed.ranks import Ranks
 from tests.helpers import noise
 
+pytestmark = pytest.mark.slow
+
 QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
 QUIET |= {"enable_model_summary": False, "accelerator": "cpu"}
 

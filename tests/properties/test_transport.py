@@ -217,6 +217,7 @@ def test_a_warm_start_saves_iterations_and_keeps_the_accuracy():
     assert not layer.state_dict()
 
 
+@pytest.mark.slow
 def test_compiled_matches_eager_in_every_mode(device):
     field = torch.rand(2, 1, 9, 7, device=device).requires_grad_()
     values = [enn.Tortuosity(compiled=mode)(field) for mode in (True, False)]

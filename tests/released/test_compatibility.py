@@ -15,6 +15,8 @@ from evoxels_nn.design import Reconstruction
 from evoxels_nn.training import CoefficientFit, PropertyFit, SurrogateFit, TrajectoryData
 from tests.released import interface, models
 
+pytestmark = pytest.mark.versions
+
 RELEASES = sorted(Path(__file__).parent.glob("v*"))
 SINCE_V2 = pytest.mark.parametrize("released", RELEASES[1:], ids=lambda p: p.name, indirect=True)
 

@@ -7,6 +7,8 @@ from torch.autograd import gradcheck, gradgradcheck
 import evoxels_nn as enn
 from tests.helpers import EQUATIONS, LOCAL_EQUATIONS, make_equation, noise, state_for
 
+pytestmark = pytest.mark.versions
+
 STEPPERS = {
     "IMEX": lambda pde, dt: enn.IMEX(pde, dt, compiled=False),
     **{f"ETDRK{n}": lambda pde, dt, n=n: enn.ETDRK(pde, dt, n, False) for n in (1, 2, 4)},

@@ -14,6 +14,8 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 import evoxels_nn as enn
 from tests.helpers import LOCAL_EQUATIONS, make_equation, noise, state_for
 
+pytestmark = pytest.mark.versions
+
 WALLS = ((enn.Dirichlet(0.5), "neumann"), "periodic", enn.Neumann(0.01))
 
 

@@ -15,6 +15,8 @@ from evoxels_nn.networks import NeuralStep
 from evoxels_nn.steppers import checkpointing
 from tests.helpers import noise
 
+pytestmark = pytest.mark.versions
+
 STRENGTH = 0.0
 
 

@@ -8,6 +8,8 @@ from torch.autograd import forward_ad
 import evoxels_nn as enn
 from tests.helpers import noise
 
+pytestmark = pytest.mark.versions
+
 
 class Parts(nn.Module):
     def forward(self, z):

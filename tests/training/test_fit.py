@@ -98,6 +98,7 @@ def test_a_non_finite_loss_stops_and_keeps_the_last_checkpoint(
     assert saved["state_dict"]["unknowns.diffusivity"] == fit.unknowns["diffusivity"]
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_gradients_of_one(tmp_path):
     root = Path(__file__).parents[2]
     command = [sys.executable, "-m", "tests.training.ddp_job", str(tmp_path)]
