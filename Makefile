@@ -1,19 +1,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-devices test-versions lint docs benchmark
+.PHONY: demo samples test test-slow test-devices test-versions lint docs benchmark
 
 demo: .venv/.installed
 	$(BIN)/evoxels-nn demo --out runs/demo --overwrite
+
+samples: .venv/.installed
+	$(BIN)/evoxels-nn samples --fetch
 
 # The tiers are markers, which pyproject.toml describes.
 PYTEST := -m pytest -q -n 2 --dist worksteal
 
 test: .venv/.installed-dev
-	$(BIN)/python $(PYTEST) -m "not slow and not devices"
+	$(BIN)/python $(PYTEST) -m "not slow and not devices and not compiles"
 
 test-slow: .venv/.installed-dev
-	$(BIN)/python $(PYTEST) -m "slow and not devices"
+	$(BIN)/python $(PYTEST) -m "slow and not devices and not compiles"
 
 test-devices: .venv/.installed-dev
 	$(BIN)/python $(PYTEST) -m devices

@@ -6,7 +6,6 @@ os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", MPLBACKEN
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers share the cores
     os.environ.update(OMP_NUM_THREADS="1", TORCHINDUCTOR_COMPILE_THREADS="1")
 
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,6 +14,7 @@ from hypothesis import settings
 
 import evoxels_nn as enn
 from evoxels_nn.backend import compilation, costs
+from evoxels_nn.fields import samples
 from tests.helpers import tracing_only
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # a plugin may have imported torch before this file ran
@@ -45,12 +45,12 @@ def device(request):
     return request.param
 
 
-@pytest.fixture(scope="session")
-def data():
-    folder = Path(__file__).parent.parent / "shared" / "data"
-    if not folder.is_dir():
-        pytest.skip("the public microstructures are not in ../shared/data")
-    return folder
+@pytest.fixture(autouse=True)
+def _no_downloads(monkeypatch):
+    def skip(sample, path):
+        pytest.skip("needs a sample; fetch them with `make samples`")
+
+    monkeypatch.setattr(samples, "_download", skip)
 
 
 @pytest.fixture

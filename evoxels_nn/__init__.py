@@ -24,7 +24,7 @@ from evoxels_nn.errors import (
     NonFiniteError,
     StepSizeWarning,
 )
-from evoxels_nn.fields import VoxelFields, synthetic
+from evoxels_nn.fields import VoxelFields, datasets, synthetic
 from evoxels_nn.grid import Dirichlet, Neumann, Robin
 from evoxels_nn.grid.split_call import split_mean
 from evoxels_nn.properties import (
@@ -101,6 +101,7 @@ __all__ = [
     "TwoPointCorrelation",
     "VolumeFraction",
     "VoxelFields",
+    "datasets",
     "laws",
     "split_mean",
     "synthetic",

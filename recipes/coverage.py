@@ -8,7 +8,6 @@ from scipy import ndimage
 
 import evoxels_nn as enn
 from evoxels_nn.properties import scatter
-from recipes.benchmarks.transport import DATA
 
 
 def estimates(phase):
@@ -39,7 +38,7 @@ def random_fields(count=200, side=48, length=2.0, largest=200):
 
 
 def electrode_crops(label):
-    phase = enn.VoxelFields.load(DATA / "electrode.tiff").tensor(phase=label)
+    phase = enn.datasets.load("electrode").tensor(phase=label)
     cuts = product([slice(start, start + 64) for start in range(0, 256, 64)], repeat=3)
     return covered([phase[..., *cut] for cut in cuts], phase)
 

@@ -17,7 +17,7 @@ from evoxels_nn.cli.config import build, read_config
 from evoxels_nn.design import Bound, Design, Maximise, Voxels
 from recipes.common import CONFIGS, report
 
-CATHODE = "../shared/data/nmc_cathode.tif"
+CATHODE = "sample:nmc_cathode"
 TARGETS = [  # the fraction, and τ on each axis
     (0.4, (1.8, 2.5, 2.5)),
     (0.3, (3.0, 3.0, 3.0)),

@@ -8,13 +8,12 @@ import sys
 import torch
 
 import evoxels_nn as enn
-from recipes.benchmarks.transport import DATA
 from recipes.common import report
 
 
 @torch.no_grad()
 def discharge(side=32, fillings=(0.25, 0.5, 0.75), dt=1.0):
-    solid = enn.VoxelFields.load(DATA / "nmc_cathode.tif").tensor(phase=1)[..., :side, :side, :side]
+    solid = enn.datasets.load("nmc_cathode").tensor(phase=1)[..., :side, :side, :side]
     pde, c, filling = enn.Intercalation(solid, 0.001, bc="neumann"), 0.01 * solid, 0.01
     figures = {"least c": 1.0, "largest c": 0.0, "error of the charge": 0.0}
     for wanted in fillings:

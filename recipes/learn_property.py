@@ -17,16 +17,15 @@ import evoxels_nn as enn
 from evoxels_nn.cli import train
 from evoxels_nn.design import Design, Match, Voxels
 from evoxels_nn.training import draws
-from recipes.benchmarks.transport import DATA
 from recipes.common import report
 
-SCANS = {"nmc_cathode.tif": 0, "electrode.tiff": 0, "sofc_anode.tif": 0}  # and their pores
+SCANS = {"sample:nmc_cathode": 0, "sample:electrode": 0, "sample:sofc_anode": 0}  # and their pores
 CROPS = 60
 
 
 def _crops(name, shape):
     scan, random = (
-        enn.VoxelFields.load(DATA / name).tensor(phase=SCANS[name]),
+        enn.VoxelFields.load(name).tensor(phase=SCANS[name]),
         np.random.default_rng(0),
     )
     return torch.cat([draws.crop(scan, shape, random) for _ in range(CROPS)])

@@ -18,19 +18,18 @@ import evoxels_nn as enn
 from evoxels_nn.design import Design, Match, Realistic, Reconstruction
 from evoxels_nn.design.reconstruction.comparison import Comparison
 from recipes.benchmarks.memory import in_fresh_process, peak_of
-from recipes.benchmarks.transport import DATA
 from recipes.common import report
 
 SEEDS, SIDE, LARGE, STEPS, ITERATIONS = (0, 1, 2), 64, 256, 2500, 60
 SCANS = {
-    "cathode": "nmc_cathode.tif",
-    "electrode": "electrode.tiff",
-    "stretched": "nmc_cathode.tif",
+    "cathode": "sample:nmc_cathode",
+    "electrode": "sample:electrode",
+    "stretched": "sample:nmc_cathode",
 }
 
 
 def scan_of(name):
-    image = enn.VoxelFields.load(DATA / SCANS[name])["image"]
+    image = enn.VoxelFields.load(SCANS[name])["image"]
     return image.repeat(2, 0) if name == "stretched" else image
 
 

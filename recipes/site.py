@@ -29,6 +29,7 @@ PAGES = {
     "Laws": "laws",
     "Fields and files": "fields",
     "Synthetic structures": "fields.synthetic",
+    "Real samples": "fields.datasets",
     "Plots": "fields.plots",
     "Convergence tests": "verify",
     "Networks": "networks",

@@ -11,7 +11,6 @@ import torch
 from scipy import ndimage
 
 import evoxels_nn as enn
-from recipes.benchmarks.transport import DATA
 from recipes.common import report
 
 ANGLES = (45.0, 60.0, 120.0, 135.0)
@@ -69,7 +68,7 @@ def drops():
 @torch.no_grad()
 def anode(side=62, steps=200):
     """Label 1 coarsens on the fixed label 2."""
-    labels = enn.VoxelFields.load(DATA / "sofc_anode.tif").tensor()[..., :side, :side, :side]
+    labels = enn.datasets.load("sofc_anode").tensor()[..., :side, :side, :side]
     mask, start = (labels != 2).float(), (labels == 1).float()
     pde = enn.CahnHilliard(mask=mask, contact_angle=120.0, bc="neumann")
     frames = enn.Rollout(enn.RKC(pde, 1.0), steps, every=steps // 10, startup=8)(start)[0]

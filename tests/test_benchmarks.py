@@ -63,11 +63,12 @@ def test_the_portable_suite_and_the_first_calls_run(tmp_path, monkeypatch):
     def here(function, *arguments, cold=False):
         return function(*arguments)
 
-    enn.synthetic.gaussian_field((8, 8, 8), 0.5, 1.0).save(tmp_path / "scan.tif")
+    monkeypatch.chdir(tmp_path)
+    enn.synthetic.gaussian_field((8, 8, 8), 0.5, 1.0).save("scan.tif")
     for module, settings in {
         portable: {"FILTERED": [8], "LARGE": 8, "WALLED": (2, 2)},
-        electrodes: {"DATA": tmp_path, "CROPS": [("scan.tif", 6)], "_taufactor": electrodes._ours},
-        transport: {"DATA": tmp_path, "SCANS": {"scan.tif": 1}, "EXACT": {("scan.tif", 1): None}},
+        electrodes: {"CROPS": [("scan.tif", 6)], "_taufactor": electrodes._ours},
+        transport: {"SCANS": {"scan.tif": 1}, "EXACT": {("scan.tif", 1): None}},
     }.items():
         for name, value in (settings | {"in_fresh_process": here}).items():
             monkeypatch.setattr(module, name, value)
@@ -86,9 +87,9 @@ def test_the_suite_of_grains_runs():
 
 @pytest.mark.skipif(not memory.STATUS.exists(), reason="memory is read from Linux's /proc")
 def test_the_mechanical_suites_run(tmp_path, monkeypatch):
-    enn.synthetic.gaussian_field((12, 12, 12), 0.5, 1.5).save(tmp_path / "scan.tif")
+    monkeypatch.chdir(tmp_path)
+    enn.synthetic.gaussian_field((12, 12, 12), 0.5, 1.5).save("scan.tif")
     shrunk = dict.fromkeys(("ELECTRODE", "ANODE", "CATHODE"), "scan.tif") | {
-        "DATA": tmp_path,
         "STIFFNESS_SIDES": (10,),
         "FLOW_SIDE": 12,
         "GROWTH_SIDES": (10, 12),

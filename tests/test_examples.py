@@ -102,7 +102,8 @@ def test_the_commands_and_links_on_each_page_work(page):
 
 
 @pytest.mark.parametrize(
-    "command", ["info", "measure", "simulate", "generate", "design", "reconstruct", "configs"]
+    "command",
+    ["info", "measure", "simulate", "generate", "design", "reconstruct", "configs", "samples"],
 )
 @pytest.mark.filterwarnings("ignore:Pores are too narrow")  # as those of the small scan are
 def test_the_examples_in_each_help_work(command):
@@ -122,9 +123,7 @@ def run_notebook(name):
     return names
 
 
-@pytest.mark.skipif(not (ROOT.parent / "shared/data").exists(), reason="needs ../shared/data")
-def test_the_reconstruction_notebook_runs(monkeypatch):
-    monkeypatch.chdir(ROOT / "notebooks")  # it writes nothing
+def test_the_reconstruction_notebook_runs():
     names = run_notebook("reconstruct")
     assert np.unique(names["volume"]["image"]).tolist() == [0, 128, 255]
     assert names["lines"] > 0
@@ -167,7 +166,7 @@ def test_the_recipe_for_missing_physics_stays_bounded():
 
 @pytest.mark.filterwarnings("ignore::evoxels_nn.AccuracyWarning")  # it has seen next to nothing
 def test_the_recipes_for_a_learned_property_run(monkeypatch):
-    for name, value in {"DATA": Path(), "SCANS": {"scan.tif": 0}, "CROPS": 1}.items():
+    for name, value in {"SCANS": {"scan.tif": 0}, "CROPS": 1}.items():
         monkeypatch.setattr(learn_property, name, value)
     surrogate, figures = learn_property.learn("short", options=[*SHORT, *FEW_STRUCTURES])
     assert 0 < figures["error on scan.tif"] < np.inf
@@ -248,8 +247,9 @@ def test_mechanical_design_recipes_move_the_right_way():
 @pytest.mark.filterwarnings("ignore::evoxels_nn.AccuracyWarning")  # an untrained model draws noise
 @pytest.mark.slow
 def test_reconstruction_recipes_keep_the_fractions(monkeypatch):
-    enn.synthetic.gaussian_field((32, 32, 32), 0.5, 1.0).save("nmc_cathode.tif")
-    shrunk = {"DATA": Path(), "SEEDS": (0,), "SIDE": 10, "STEPS": 2, "ITERATIONS": 10}
+    enn.synthetic.gaussian_field((32, 32, 32), 0.5, 1.0).save("cathode.tif")
+    monkeypatch.setitem(reconstruction.SCANS, "cathode", "cathode.tif")
+    shrunk = {"SEEDS": (0,), "SIDE": 10, "STEPS": 2, "ITERATIONS": 10}
     shrunk["_taufactor"] = lambda pores: enn.Tortuosity()(enn.VoxelFields(pores).tensor()).item()
     for name, value in shrunk.items():
         monkeypatch.setattr(reconstruction, name, value)

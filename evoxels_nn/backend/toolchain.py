@@ -14,6 +14,8 @@ from pathlib import Path
 
 import torch
 
+from evoxels_nn.backend.cache import cache_folder
+
 _FLAGS = ["-std=c++17", "-O2", "-ftree-vectorize", "-ffp-contract=fast", "-fno-strict-aliasing"]
 _VECTOR_FLAGS = {"AVX512": ["-mavx512f", "-mfma"], "AVX2": ["-mavx2", "-mfma"]}
 _SEAL = b"complete"  # ends a cached library, since loading one that was cut short can crash
@@ -68,8 +70,7 @@ def load() -> ctypes.CDLL | None:
 def _cached(options: list[str]) -> Path:
     recipe = b"".join(source.read_bytes() for source in SOURCES + _HEADERS)
     recipe += repr((options, platform.machine())).encode()
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return Path(home, "evoxels_nn", f"kernels-{hashlib.sha256(recipe).hexdigest()[:16]}.so")
+    return cache_folder() / f"kernels-{hashlib.sha256(recipe).hexdigest()[:16]}.so"
 
 
 def _build(command: list[str], target: Path) -> ctypes.CDLL:

@@ -25,6 +25,7 @@ COMMANDS = {
     "design": "design a microstructure for target properties",
     "reconstruct": "build a volume from 2D sections",
     "configs": "list the example configs, or copy them",
+    "samples": "list the public scans behind sample:NAME, or download them",
 }
 _ON_LIGHTNING = ("fit", "test", "predict")
 _ON_SLABS = ("simulate", "measure")

@@ -14,7 +14,7 @@ from evoxels_nn.fields import selection
 from evoxels_nn.fields.container import MAX_BYTES, VoxelFields
 from evoxels_nn.fields.split import HeldFields
 
-HELP = "a file, or a folder or quoted glob of slices"
+HELP = "a file, a folder or quoted glob of slices, or sample:NAME"
 _LEAST_BACKGROUND = 0.05  # one grey level fills more only where a scan has been masked
 
 

@@ -13,6 +13,7 @@ from evoxels_nn.cli.parser import Listed, Parser
 from evoxels_nn.fields import formats
 from evoxels_nn.fields.atomic import check_writable
 from evoxels_nn.fields.formats.stored import Request
+from evoxels_nn.fields.samples import is_sample
 
 _PASSING = ("config", "resume", "overwrite", "out", "device", "figures")
 _OUTPUTS = ("csv", "report", "export")
@@ -80,7 +81,7 @@ def _inputs(options: argparse.Namespace) -> Iterator[Path]:
     """Every file that a setting names, however deep in a config, and those that it leads to."""
     request = Request(getattr(options, "dataset", None))
     for text in _texts({k: v for k, v in settings_of(options).items() if k not in _OUTPUTS}):
-        if os.path.exists(text) or glob.has_magic(text):
+        if os.path.exists(text) or is_sample(text) or glob.has_magic(text):
             yield from formats.files_of(Path(text), request)
 
 

@@ -10,6 +10,7 @@ import torch
 
 from evoxels_nn.cli import values
 from evoxels_nn.cli.config import check_keys, read_config
+from evoxels_nn.fields.samples import is_sample
 
 
 class Listed(argparse.Action):
@@ -32,7 +33,8 @@ class Listed(argparse.Action):
         try:
             self.read(" ".join([*earlier, word]))
         except values.Unreadable:
-            return not (Path(word).exists() or re.search(r"[/\\*~]|\.[a-zA-Z]", word))
+            looks_like_a_path = is_sample(word) or re.search(r"[/\\*~]|\.[a-zA-Z]", word)
+            return not (looks_like_a_path or Path(word).exists())
         return True
 
 

@@ -42,6 +42,7 @@ from evoxels_nn.cli.outputs import (
 from evoxels_nn.cli.parser import Listed, Parser
 from evoxels_nn.cli.pictures import RunPictures, grains_file
 from evoxels_nn.fields import plots
+from evoxels_nn.fields.samples import is_sample
 from evoxels_nn.fields.split import HeldFields, slab_of
 from evoxels_nn.fields.stream import FrameStream
 from evoxels_nn.fields.tables import write_csv
@@ -92,7 +93,8 @@ def main(argv: Sequence[str]) -> int:
     options.every = as_count(
         "every", math.ceil(options.steps / 10) if options.every is None else options.every
     )
-    options.image = str(Path(options.image).absolute())
+    if not is_sample(options.image):  # so that config.yaml repeats the run from any folder
+        options.image = str(Path(options.image).absolute())
     with ranks.together(options.device):
         _simulate(options)
     seconds, peak = time.perf_counter() - began, _peak_memory(options.device)

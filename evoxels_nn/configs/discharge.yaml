@@ -1,5 +1,5 @@
 # The solid of a cathode fills from 1% to 91% at a constant current.
-# evoxels-nn simulate nmc_cathode.tif --crop 0:64 0:64 0:64 --config configs/discharge.yaml --out DIR
+# evoxels-nn simulate sample:nmc_cathode --crop 0:64 0:64 0:64 --config configs/discharge.yaml --out DIR
 # The coefficients are those of a material that separates, such as LFP, with a widened interface.
 equation: intercalation
 phase: 1

@@ -1,5 +1,5 @@
 # Nickel coarsens on the fixed ceramic of a fuel-cell anode.
-# evoxels-nn simulate sofc_anode.tif --config configs/nickel.yaml --out DIR
+# evoxels-nn simulate sample:sofc_anode --config configs/nickel.yaml --out DIR
 # The scan does not name its labels. This takes 1 as nickel and 2 as ceramic.
 equation: cahn-hilliard
 phase: 1

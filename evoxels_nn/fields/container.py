@@ -112,7 +112,7 @@ class VoxelFields(MutableMapping[str, np.ndarray]):
 
         Args:
             path: TIFF, PNG, BMP, JPEG, HDF5, NeXus, DREAM.3D, Zarr, Amira, NRRD, MetaImage,
-                NIfTI, MRC, VTK, .npy, .npz, .mat or raw.
+                NIfTI, MRC, VTK, .npy, .npz, .mat or raw; or "sample:NAME" for one of `datasets`.
             dataset: which array to read from a file that holds several.
             crop: a slice or `(start, stop)` for each space axis.
             frame: read only this frame of a time series.

@@ -15,6 +15,7 @@ from evoxels_nn.equations import Equation, MultiPhaseField
 from evoxels_nn.fields import VoxelFields
 from evoxels_nn.fields.atomic import atomic_path, check_writable
 from evoxels_nn.fields.formats.hdf5_output import new_hdf5
+from evoxels_nn.fields.samples import located
 from evoxels_nn.inputs import as_count, check_range, per_axis
 from evoxels_nn.steppers import Rollout
 from evoxels_nn.steppers.base import Stepper
@@ -90,11 +91,7 @@ def generate(
         as_count("frames", frames, 2) - 1
     )
     target = Path(path).expanduser()
-    if (
-        image is not None
-        and target.exists()
-        and target.resolve() == Path(image).expanduser().resolve()
-    ):
+    if image is not None and target.exists() and target.resolve() == located(image).resolve():
         raise ValueError(f"Writing {path} would replace the image. Choose another path.")
     check_writable(path, 4 * trajectories * frames * pde.channels * math.prod(shape))
     times = np.cumsum(counts) * float(step.dt)

@@ -13,14 +13,13 @@ from evoxels_nn.cli import main
 from recipes.benchmarks import memory
 from recipes.benchmarks.clock import rounded, timed
 from recipes.benchmarks.memory import in_fresh_process
-from recipes.benchmarks.transport import DATA
 
-CROPS = [("nmc_cathode.tif", 32), ("nmc_cathode.tif", 64), ("sofc_anode.tif", 62)]
-REPORTED = "electrode.tiff"
+CROPS = [("sample:nmc_cathode", 32), ("sample:nmc_cathode", 64), ("sample:sofc_anode", 62)]
+REPORTED = "sample:electrode"
 
 
 def _pores(file, side, device):
-    return enn.VoxelFields.load(DATA / file, crop=[(0, side)] * 3).tensor(phase=0, device=device)
+    return enn.VoxelFields.load(file, crop=[(0, side)] * 3).tensor(phase=0, device=device)
 
 
 def _ours(file, side, device):
@@ -61,7 +60,7 @@ def spectra(device):
 
 def _report(device):
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
-        if main(["measure", str(DATA / REPORTED), f"--report={folder}", f"--device={device}"]):
+        if main(["measure", REPORTED, f"--report={folder}", f"--device={device}"]):
             raise RuntimeError("The report failed.")
     return memory.process_peak()
 

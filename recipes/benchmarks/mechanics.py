@@ -16,9 +16,8 @@ import evoxels_nn as enn
 from evoxels_nn.backend import native
 from recipes.benchmarks.clock import rounded, timed
 from recipes.benchmarks.memory import in_fresh_process, peak_of
-from recipes.benchmarks.transport import DATA
 
-ELECTRODE, ANODE, CATHODE = "electrode.tiff", "sofc_anode.tif", "nmc_cathode.tif"
+ELECTRODE, ANODE, CATHODE = "sample:electrode", "sample:sofc_anode", "sample:nmc_cathode"
 STIFFNESS_SIDES, FLOW_SIDE, GROWTH_SIDES, WHOLE = (64, 128), 62, (32, 128), 256
 ACCURACY = 1e-4
 PATIENCE = 60  # seconds for a flow solver
@@ -26,7 +25,7 @@ PATIENCE = 60  # seconds for a flow solver
 
 def _pores(file, side, device="cpu"):
     warnings.filterwarnings("ignore", "Pores are too narrow")
-    return enn.VoxelFields.load(DATA / file, crop=[(0, side)] * 3).tensor(phase=0, device=device)
+    return enn.VoxelFields.load(file, crop=[(0, side)] * 3).tensor(phase=0, device=device)
 
 
 def _with_gradient(layer, x):

@@ -55,7 +55,7 @@ def _multigrid(problem, residual):
 
 
 def compare(device):
-    masks = {label: load_mask("nmc_cathode.tif", label, device) for label in (0, 1)}
+    masks = {label: load_mask("sample:nmc_cathode", label, device) for label in (0, 1)}
     options = {"spectral": Conduction.precondition, "Jacobi": _jacobi, "multigrid": _multigrid}
     for name, precondition in options.items():
         torch.compiler.reset()  # compiled code would not notice the patch

@@ -6,25 +6,24 @@ import statistics
 import subprocess
 import sys
 from functools import partial
-from pathlib import Path
 
 import torch
 
 import evoxels_nn as enn
 from evoxels_nn.backend import native
+from evoxels_nn.fields.samples import located
 from recipes.benchmarks.clock import rounded, timed
 from recipes.benchmarks.memory import empty_compile_cache, in_fresh_process, peak_of
 
-DATA = Path(__file__).parents[3] / "shared" / "data"
 # How often each scan is timed. TauFactor takes minutes on the last.
-SCANS = {"sofc_anode.tif": 3, "nmc_cathode.tif": 1, "electrode.tiff": 1}
-# τ along axis 0, from a float64 multigrid solve (see the README beside the data).
+SCANS = {"sample:sofc_anode": 3, "sample:nmc_cathode": 1, "sample:electrode": 1}
+# τ along axis 0, from the same finite volumes solved by PyAMG in float64 to a residual of 1e-10.
 EXACT = {
-    ("sofc_anode.tif", 0): 3.819573,
-    ("sofc_anode.tif", 1): 9.747934,
-    ("nmc_cathode.tif", 0): 1.620388,
-    ("nmc_cathode.tif", 1): 4.936250,
-    ("electrode.tiff", 0): 2.077242,
+    ("sample:sofc_anode", 0): 3.819573,
+    ("sample:sofc_anode", 1): 9.747934,
+    ("sample:nmc_cathode", 0): 1.620388,
+    ("sample:nmc_cathode", 1): 4.936250,
+    ("sample:electrode", 0): 2.077242,
 }
 PATIENCE = 150  # seconds per axis, after which TauFactor is stopped and the ratio is a lower bound
 
@@ -39,7 +38,7 @@ for axis in range(3):
 
 
 def load_mask(file, label, device):
-    return enn.VoxelFields.load(DATA / file).tensor(phase=label, device=device)
+    return enn.VoxelFields.load(file).tensor(phase=label, device=device)
 
 
 def _ours(file, label, device):
@@ -71,7 +70,7 @@ def _taufactor(file, label, device):
 
 
 def _percolating_labels(file):
-    labels = enn.VoxelFields.load(DATA / file).tensor()
+    labels = enn.VoxelFields.load(file).tensor()
     shares = {int(n): enn.PercolatingFraction()((labels == n).float()) for n in labels.unique()}
     return [label for label, share in shares.items() if share[0, 0] > 0]
 
@@ -135,8 +134,8 @@ def commands(device):
     """`evoxels-nn measure` and a TauFactor script on three axes, as whole processes."""
     native.library()
     for file, repeats in SCANS.items():
-        ours = ("-m", "evoxels_nn", "measure", DATA / file, "--phase=0", f"--device={device}")
-        theirs = ("-c", TAUFACTOR_SCRIPT, DATA / file, device)
+        ours = ("-m", "evoxels_nn", "measure", file, "--phase=0", f"--device={device}")
+        theirs = ("-c", TAUFACTOR_SCRIPT, located(file), device)
         yield {"scan": file} | _compared(
             [[_process(*ours), _process(*theirs)] for _ in range(repeats)]
         )

@@ -78,8 +78,8 @@ def test_bad_input_exits_with_2_and_writes_nothing(run, line, message):
 
 
 @pytest.mark.slow
-def test_the_demo_learns_the_diffusivity_from_a_real_scan(run, data):
-    text = run(f"demo {data}/sofc_anode.tif --phase 0 --crop 0:24 0:24 0:24 --out demo")
+def test_the_demo_learns_the_diffusivity_from_a_real_scan(run):
+    text = run("demo sample:sofc_anode --phase 0 --crop 0:24 0:24 0:24 --out demo")
     assert "compiled" in text
     assert float(re.search(r"learned diffusivity +(\S+)", text)[1]) == pytest.approx(1, rel=0.02)
     assert Path("demo/demo.png").stat().st_size > 10_000

@@ -118,6 +118,7 @@ def of_scan(path, axis):
 
 
 @pytest.mark.parametrize("axis", [0, 1, 2])
-def test_a_scan_is_within_rtol(two, data, axis):
-    ours, theirs = two(of_scan, data / "nmc_cathode.tif", axis)[0]
+def test_a_scan_is_within_rtol(two, axis):
+    enn.datasets.load("nmc_cathode")  # the ranks must not be the ones to find it missing
+    ours, theirs = two(of_scan, "sample:nmc_cathode", axis)[0]
     assert ours == pytest.approx(theirs, rel=1e-4)

@@ -48,15 +48,15 @@ def test_the_gray_scott_recipe_grows_a_pattern():
     assert 0.2 < (b > 0.2).float().mean() < 0.8
 
 
-def pores(data, blur, size=62):
-    mask = enn.VoxelFields.load(data / "sofc_anode.tif", crop=[(0, size)] * 3)["image"] == 0
+def pores(blur, size=62):
+    mask = enn.datasets.load("sofc_anode", crop=[(0, size)] * 3)["image"] == 0
     return torch.tensor(gaussian_filter(mask.astype(np.float32), blur))[None, None]
 
 
 @pytest.mark.parametrize("stepper", [enn.IMEX, enn.RKC])
 @pytest.mark.parametrize("blur", [0, 1])
-def test_a_real_mask_is_stable_and_conserving_at_any_step(data, blur, stepper):
-    pde = enn.SmoothedBoundary(pores(data, blur), bc="neumann")
+def test_a_real_mask_is_stable_and_conserving_at_any_step(blur, stepper):
+    pde = enn.SmoothedBoundary(pores(blur), bc="neumann")
     z = pde.to_state((torch.arange(62) < 31).float().expand(1, 1, 62, 62, 62))
     for dt in (0.01, 0.1, 1.0, 10.0):
         end = enn.Rollout(stepper(pde, dt, compiled=False), 6, check=False)(z)
@@ -65,8 +65,8 @@ def test_a_real_mask_is_stable_and_conserving_at_any_step(data, blur, stepper):
 
 
 @pytest.mark.parametrize("blur", [0, 1])
-def test_rkc_in_real_pores_matches_the_matrix_exponential(data, blur):
-    psi = pores(data, blur, 20).double()
+def test_rkc_in_real_pores_matches_the_matrix_exponential(blur):
+    psi = pores(blur, 20).double()
     psi[psi < 1e-5] = 0
     pde, pore = enn.SmoothedBoundary(psi, bc="neumann"), psi.numpy().ravel() > 0
     start = (torch.arange(20) < 10).double().expand_as(psi)

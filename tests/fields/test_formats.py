@@ -1,6 +1,7 @@
 """What holds for every format."""
 
 import logging
+import re
 import sys
 import tracemalloc
 import warnings
@@ -14,6 +15,7 @@ import zarr
 from PIL import ImageFile
 
 import evoxels_nn as enn
+from evoxels_nn.fields import samples
 from tests.fields.forms import CALIBRATED, FORMS, SPACING, VOLUME, saved
 
 load = enn.VoxelFields.load
@@ -136,6 +138,28 @@ def test_a_crop_of_a_compressed_file_never_holds_the_whole(encoding, tmp_path):
     assert peak < volume.nbytes / 3
 
 
+ORIGINS = {
+    "test9": "emdb-empiar/ahds",
+    "BallBinary30x30x30": "mhe/pynrrd",
+    "image10x10x10": "DIAGNijmegen/rse-panimg",
+    "EMD-3197": "ccpem/mrcfile",
+    "multi-channel": "tlnagy/OMETIFF.jl",
+    "companion": "tlnagy/OMETIFF.jl",
+    "image-03": "BioImageTools/ome-zarr-examples",
+}
+
+
+def foreign(file):
+    """These are the test files of other projects, and no samples of ours."""
+    folder, stem = samples.users_folder(), re.split(r"[./]", file)[0]
+    if folder is None or not (folder / "formats" / file).exists():
+        pytest.skip(
+            f"fetch it with `git clone https://github.com/{ORIGINS[stem]}`, and copy {stem}* "
+            "from there to $EVOXELS_NN_DATA/formats"
+        )
+    return folder / "formats" / file
+
+
 @pytest.mark.parametrize(
     ("file", "shape", "spacing", "unit", "total"),
     [
@@ -150,8 +174,8 @@ def test_a_crop_of_a_compressed_file_never_holds_the_whole(encoding, tmp_path):
         ("image-03.zarr", (2, 100, 100), 1, "um", None),
     ],
 )
-def test_the_files_of_other_programs_load(data, file, shape, spacing, unit, total):
-    fields = load(data / "formats" / file)
+def test_the_files_of_other_programs_load(file, shape, spacing, unit, total):
+    fields = load(foreign(file))
     assert (fields["image"].shape, set(fields.spacing), fields.unit) == (shape, {spacing}, unit)
     assert fields.shape == (shape[1:] if "channel" in file else shape)
     if total:

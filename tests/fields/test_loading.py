@@ -39,18 +39,18 @@ def test_a_huge_declared_size_is_refused_from_the_header_and_can_be_cropped(tmp_
 
 
 @pytest.mark.parametrize(
-    ("file", "shape", "labels"),
+    ("name", "shape", "labels"),
     [
-        ("sofc_anode.tif", (62, 62, 62), [0, 1, 2]),
-        ("nmc_cathode.tif", (128, 128, 128), [0, 1]),
-        ("cathode_slice.tif", (427, 427), [0, 1, 2]),
-        ("electrode.tiff", (256, 256, 256), [0, 85, 170]),
-        ("sofc_slice.png", (2286, 1326), [0, 128, 255]),
-        ("sandstone.npy", (256, 256), [0, 1]),
+        ("sofc_anode", (62, 62, 62), [0, 1, 2]),
+        ("nmc_cathode", (128, 128, 128), [0, 1]),
+        ("cathode_slice", (427, 427), [0, 1, 2]),
+        ("electrode", (256, 256, 256), [0, 85, 170]),
+        ("sofc_slice", (2286, 1326), [0, 128, 255]),
+        ("sandstone", (256, 256), [0, 1]),
     ],
 )
-def test_the_public_files_load(data, file, shape, labels):
-    fields = load(data / file)
+def test_the_samples_load(name, shape, labels):
+    fields = enn.datasets.load(name)
     assert (fields.shape, np.unique(fields["image"]).tolist(), fields.unit) == (shape, labels, None)
 
 

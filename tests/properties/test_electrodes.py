@@ -15,35 +15,35 @@ from tests.helpers import conduction_matrix, examples
 FREQUENCIES = [0.1, 3.0, 40.0, 1000.0]
 
 
-def crop(data, file, *labels):
-    scan = enn.VoxelFields.load(data / file, crop=[(0, 62 if "sofc" in file else 64)] * 3)
+def crop(name, *labels):
+    scan = enn.datasets.load(name, crop=[(0, 62 if "sofc" in name else 64)] * 3)
     return torch.cat([scan.tensor(phase=label) for label in labels], 1)
 
 
 @pytest.mark.parametrize(
-    ("file", "labels", "near", "far"),
+    ("name", "labels", "near", "far"),
     [
-        ("sofc_anode.tif", [0], 3.6826757, 3.7540462),
-        ("nmc_cathode.tif", [0], 1.5847638, 1.7258915),
-        ("electrode.tiff", [0], 1.9383850, 2.5362068),
-        ("electrode.tiff", [0, 85], 2.1104764, 2.7082493),
+        ("sofc_anode", [0], 3.6826757, 3.7540462),
+        ("nmc_cathode", [0], 1.5847638, 1.7258915),
+        ("electrode", [0], 1.9383850, 2.5362068),
+        ("electrode", [0, 85], 2.1104764, 2.7082493),
     ],
 )
-def test_the_reference_tortuosities(data, file, labels, near, far, device):
-    phases = crop(data, file, *labels).to(device)
+def test_the_reference_tortuosities(name, labels, near, far, device):
+    phases = crop(name, *labels).to(device)
     tau = enn.ElectrodeTortuosity()(torch.cat([phases, phases.flip(2)]))
     assert tau.tolist() == pytest.approx([near, far], rel=1e-4)
 
 
 @pytest.mark.parametrize(
-    ("file", "expected"),
+    ("name", "expected"),
     [
-        ("sofc_anode.tif", [1.103339 - 1.353519j, 0.095077 - 0.117914j]),
-        ("nmc_cathode.tif", [0.519237 - 1.058764j, 0.086599 - 0.087418j]),
+        ("sofc_anode", [1.103339 - 1.353519j, 0.095077 - 0.117914j]),
+        ("nmc_cathode", [0.519237 - 1.058764j, 0.086599 - 0.087418j]),
     ],
 )
-def test_the_reference_impedances(data, file, expected):
-    z = enn.Impedance([1, 100], rtol=1e-3)(crop(data, file, 0))
+def test_the_reference_impedances(name, expected):
+    z = enn.Impedance([1, 100], rtol=1e-3)(crop(name, 0))
     assert z[0].tolist() == pytest.approx(expected, rel=1e-3)
 
 

@@ -17,12 +17,10 @@ COARSE = pytest.mark.filterwarnings("ignore:Pores are too narrow")
 
 
 @COARSE
-def test_the_reference_values(data, device):
+def test_the_reference_values(device):
     anode, cathode = (
-        enn.VoxelFields.load(data / file, crop=[(start, start + 32)] * 3).tensor(
-            phase=0, device=device
-        )
-        for file, start in (("sofc_anode.tif", 0), ("nmc_cathode.tif", 32))
+        enn.datasets.load(name, crop=[(start, start + 32)] * 3).tensor(phase=0, device=device)
+        for name, start in (("sofc_anode", 0), ("nmc_cathode", 32))
     )
     both = enn.Permeability()(torch.cat([anode, cathode]))
     assert both.tolist() == pytest.approx([0.02957529, 0.2346126], rel=1e-4)

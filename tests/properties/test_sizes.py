@@ -30,9 +30,9 @@ def test_euler_numbers_equal_scikit_images(seed):
         assert enn.EulerNumber(connectivity)(phase) == euler_number(image, connectivity)
 
 
-def test_the_listed_values_of_real_scans(data, device):
-    nmc = enn.VoxelFields.load(data / "nmc_cathode.tif", crop=[(0, 64)] * 3)
-    sofc = enn.VoxelFields.load(data / "sofc_anode.tif")
+def test_the_listed_values_of_real_scans(device):
+    nmc = enn.datasets.load("nmc_cathode", crop=[(0, 64)] * 3)
+    sofc = enn.datasets.load("sofc_anode")
     for scan, eulers, thickness in ((nmc, [-1385, -909], 4.69975), (sofc, [-2261, -4251], 2.60677)):
         pores = scan.tensor(phase=0, device=device)
         assert [enn.EulerNumber(c)(pores).item() for c in (1, 3)] == eulers
@@ -98,8 +98,8 @@ def test_the_interval_covers_the_fraction_of_random_fields(shape, length):
     assert width < 4  # standard deviations; an interval must not cover by being wide
 
 
-def test_the_interval_covers_the_fraction_of_an_electrodes_crops(data):
-    pores = enn.VoxelFields.load(data / "electrode.tiff").tensor(phase=0)
+def test_the_interval_covers_the_fraction_of_an_electrodes_crops():
+    pores = enn.datasets.load("electrode").tensor(phase=0)
     cuts = product([slice(start, start + 64) for start in range(0, 256, 64)], repeat=3)
     covered, unknown, width = coverage(torch.cat([pores[..., *c] for c in cuts]), pores.mean())
     assert covered >= 0.9

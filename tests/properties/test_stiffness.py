@@ -43,17 +43,17 @@ def largest_cluster(mask):
         ("sandstone", "periodic", [1.882155, 1.867753, 0.7255515, 0.5426637]),
     ],
 )
-def test_the_reference_values(data, case, sides, expected, device):
+def test_the_reference_values(case, sides, expected, device):
     layer = enn.EffectiveStiffness(sides=sides)
     if case == "sandstone":
-        labels = np.load(data / "sandstone.npy")[:64, :64]
+        labels = enn.datasets.load("sandstone")["image"][:64, :64]
         solids, layer = (
             [labels == 0, labels == 1],
             enn.EffectiveStiffness([1, 10], [0.3, 0.2], 1, sides),
         )
     else:
-        file, start = {"anode": ("sofc_anode.tif", 0), "cathode": ("nmc_cathode.tif", 32)}[case]
-        labels = enn.VoxelFields.load(data / file, crop=[(start, start + 32)] * 3)["image"]
+        name, start = {"anode": ("sofc_anode", 0), "cathode": ("nmc_cathode", 32)}[case]
+        labels = enn.datasets.load(name, crop=[(start, start + 32)] * 3)["image"]
         solids = [largest_cluster(labels > 0)]
     matrix = layer(channels(*solids).to(device))[0]
     assert matrix[[0, 1, 0, -1], [0, 1, 1, -1]].tolist() == pytest.approx(expected, rel=2e-4)

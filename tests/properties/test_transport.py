@@ -30,23 +30,23 @@ def direct_solve(field, axis=0, spacing=None, periodic=False):
 
 
 @pytest.mark.parametrize(
-    ("file", "values", "axis", "effective", "tau"),
+    ("name", "values", "axis", "effective", "tau"),
     [
-        ("sofc_anode.tif", {0: 1}, 0, 0.09281991, 3.819573),
-        ("sofc_anode.tif", {0: 1}, 1, 0.06944575, 5.105171),
-        ("sofc_anode.tif", {0: 1}, 2, 0.06521459, 5.436397),
-        ("sofc_anode.tif", {1: 1}, 0, 0.03496505, 9.747934),
-        ("sofc_anode.tif", {0: 1, 1: 0.1, 2: 0.001}, 0, 0.1719880, 2.261324),
-        ("nmc_cathode.tif", {0: 1}, 0, 0.3577383, 1.620388),
-        ("nmc_cathode.tif", {0: 1}, 1, 0.3458681, 1.676000),
-        ("nmc_cathode.tif", {1: 1}, 0, 0.08515073, 4.936250),
-        ("electrode.tiff", {0: 1}, 0, 0.2165936, 2.077242),
-        ("sandstone.npy", {0: 1}, 0, 0.3981210, 2.016883),
-        ("sandstone.npy", {1: 1}, 0, 0.0, math.inf),
+        ("sofc_anode", {0: 1}, 0, 0.09281991, 3.819573),
+        ("sofc_anode", {0: 1}, 1, 0.06944575, 5.105171),
+        ("sofc_anode", {0: 1}, 2, 0.06521459, 5.436397),
+        ("sofc_anode", {1: 1}, 0, 0.03496505, 9.747934),
+        ("sofc_anode", {0: 1, 1: 0.1, 2: 0.001}, 0, 0.1719880, 2.261324),
+        ("nmc_cathode", {0: 1}, 0, 0.3577383, 1.620388),
+        ("nmc_cathode", {0: 1}, 1, 0.3458681, 1.676000),
+        ("nmc_cathode", {1: 1}, 0, 0.08515073, 4.936250),
+        ("electrode", {0: 1}, 0, 0.2165936, 2.077242),
+        ("sandstone", {0: 1}, 0, 0.3981210, 2.016883),
+        ("sandstone", {1: 1}, 0, 0.0, math.inf),
     ],
 )
-def test_reference_values(data, file, values, axis, effective, tau, device):
-    fields = enn.VoxelFields.load(data / file)
+def test_reference_values(name, values, axis, effective, tau, device):
+    fields = enn.datasets.load(name)
     field = sum(
         value * fields.tensor(phase=label, device=device) for label, value in values.items()
     )

@@ -16,6 +16,7 @@ PACKAGES = (
     ".laws",
     ".verify",
     ".fields.synthetic",
+    ".fields.datasets",
     ".fields.plots",
     ".networks",
     ".training",
@@ -24,6 +25,7 @@ PACKAGES = (
     ".grid",
 )
 COMMANDS = ("demo", "info", "measure", "simulate", "generate", "design", "reconstruct", "configs")
+COMMANDS += ("samples",)
 
 
 def arguments(function):

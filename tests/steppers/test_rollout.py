@@ -144,8 +144,8 @@ def test_a_blow_up_raises_and_names_the_remedy():
         layer(torch.full((1, 1, 4), torch.nan))
 
 
-def test_a_sharp_image_needs_startup_and_says_so(data):
-    u = enn.VoxelFields.load(data / "sofc_anode.tif", crop=[(0, 32)] * 3).tensor(phase=0)
+def test_a_sharp_image_needs_startup_and_says_so():
+    u = enn.datasets.load("sofc_anode", crop=[(0, 32)] * 3).tensor(phase=0)
     pde = enn.CahnHilliard()
     converged = enn.Rollout(enn.ETDRK(pde, 0.1, compiled=False), 500, startup=10)(u)
     assert rms(enn.Rollout(enn.IMEX(pde, 1.0), 50, startup=6)(u) - converged) < 0.02

@@ -1,5 +1,4 @@
 # Concentration waves that decay in crops of a fuel-cell anode with a diffusivity per phase.
-# The scan is not part of the package: set image to one of your own.
 out: runs/data/three_phases.h5
 step:
   class_path: evoxels_nn.RungeKutta
@@ -7,7 +6,7 @@ step:
     pde: {class_path: evoxels_nn.ReactionDiffusion, init_args: {bc: neumann}}
     dt: 0.02
     order: 4
-image: ../shared/data/sofc_anode.tif
+image: sample:sofc_anode
 predictors:
   diffusivity: {class_path: evoxels_nn.networks.PerPhase, init_args: {values: [1.0, 0.3, 0.05]}}
 shape: [24, 24, 24]

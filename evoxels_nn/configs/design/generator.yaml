@@ -1,5 +1,4 @@
 # A generator for any fraction and tortuosity in these ranges, close to a slice of sandstone.
-# The scan is not part of the package: set reference to one of your own.
 parametrisation:
   class_path: evoxels_nn.design.Generator
   init_args:
@@ -12,6 +11,6 @@ objectives:
   - class_path: evoxels_nn.design.Match
     init_args: {layer: {class_path: evoxels_nn.Tortuosity}, between: [1.8, 2.8], tolerance: 0.05}
   - class_path: evoxels_nn.design.Resemble
-    init_args: {reference: ../shared/data/sandstone.npy, phase: 1, lags: 6}
+    init_args: {reference: "sample:sandstone", phase: 1, lags: 6}
 fraction: [0.4, 0.6]
 iterations: 800

@@ -1,9 +1,8 @@
 # Lowers the tortuosity of a battery cathode's pores, at their own porosity and surface area.
-# The scan is not part of the package: set start to one of your own.
 parametrisation:
   class_path: evoxels_nn.design.Voxels
   init_args:
-    start: ../shared/data/nmc_cathode.tif
+    start: sample:nmc_cathode
     phase: 0
     crop: [[0, 64], [0, 64], [0, 64]]
     feature_size: 4

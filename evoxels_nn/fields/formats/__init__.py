@@ -26,6 +26,7 @@ from evoxels_nn.fields.formats import (
 )
 from evoxels_nn.fields.formats.stored import Contents, Refusal, Request, Stored
 from evoxels_nn.fields.formats.vtk import image_data, legacy, writing
+from evoxels_nn.fields.samples import located
 
 Reader = Callable[[Path, Request], AbstractContextManager[Stored]]
 
@@ -82,7 +83,7 @@ def _reader(path: Path, request: Request) -> Reader:
 @contextmanager
 def opened(path: Path, request: Request) -> Iterator[Stored]:
     """What the file states. An error, also one from reading within the block, names the file."""
-    path = path.expanduser()
+    path = located(path)
     if not (path.exists() or glob.has_magic(str(path))):
         raise FileNotFoundError(f"There is no file {path}. Check the name and the folder.")
     try:
@@ -106,7 +107,7 @@ def opened(path: Path, request: Request) -> Iterator[Stored]:
 def files_of(path: Path, request: Request) -> list[Path]:
     """The file itself, and those that it leads to as far as it can be read."""
     with suppress(ValueError, OSError, ImportError, MemoryError), opened(path, request) as stored:
-        return [path, *stored.files]
+        return [located(path), *stored.files]
     return [path]
 
 

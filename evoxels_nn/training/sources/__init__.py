@@ -9,6 +9,7 @@ import numpy as np
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from evoxels_nn.fields.samples import located
 from evoxels_nn.inputs import is_split
 from evoxels_nn.training.sources import arrays, curves, datasets, generated, pdebench, series, well
 from evoxels_nn.training.sources.generated import FORMAT as FORMAT
@@ -22,7 +23,7 @@ def read(source: Any, request: Request) -> list[Trajectory]:
     if isinstance(source, Tensor | np.ndarray):
         return arrays.read(source, request)
     if isinstance(source, str | Path):
-        return _from_path(Path(source).expanduser(), request)
+        return _from_path(located(source), request)
     if isinstance(source, Mapping):
         return arrays.read_named(source, request)
     if isinstance(source, Dataset):
