@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from evoxels_nn.grid.operators import Grid
+from evoxels_nn.grid.operators import Grid, new_grid
 
 _VOXELS, _VOXELS_ON_GPU, _FEWEST_LAYERS = 2**16, 2**23, 5
 
@@ -20,7 +20,7 @@ class Chunk:
         self._layers = layers.clamp(0, n - 1) if grid.walls[0] else layers % n
         self._ndim, self._place = grid.ndim, slice(start, stop)
         axis_k2 = [self.of(k2), *grid.axis_k2[1:]]
-        self.grid = Grid(grid.spacing, (None, *grid.walls[1:]), axis_k2, grid.spectra, False)
+        self.grid = new_grid(grid.spacing, (None, *grid.walls[1:]), axis_k2, grid.spectra, False)
 
     def of(self, field: Any) -> Any:
         is_field = isinstance(field, Tensor) and field.ndim and field.shape[-self._ndim] > 1

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -53,11 +54,13 @@ class Grid(Box):
         walls: tuple[Walls, ...],
         partition: Partition = WHOLE,
     ) -> "Grid":
-        return Grid(spacing, walls, *modes_of(u, spacing, walls, partition), partition=partition)
+        return new_grid(
+            spacing, walls, *modes_of(u, spacing, walls, partition), partition=partition
+        )
 
     def _another(self, walls: tuple[Walls, ...], axis_k2: list[Tensor], t: Tensor | None) -> "Grid":
         options = self.defers, self.conserving, self.confinement, t, self.partition
-        return Grid(self.spacing, walls, axis_k2, self.spectra, *options)
+        return new_grid(self.spacing, walls, axis_k2, self.spectra, *options)
 
     # The mask
 
@@ -300,6 +303,17 @@ class Grid(Box):
     def conserved_noise(self, u: Tensor, variance: Faces | Tensor | float) -> Tensor:
         """∇·ξ, for a flux ξ whose components are such noise."""
         return self.divergence(noise.on_faces(self, u, variance))
+
+
+def new_grid(*arguments: Any, **options: Any) -> Grid:
+    """`Grid(...)`, for code that may be compiled.
+
+    torch 2.10 to 2.12 cannot trace a constructor whose default is an object, such as `WHOLE`,
+    unless it is called by its full name.
+    """
+    grid = object.__new__(Grid)
+    Box.__init__(grid, *arguments, **options)
+    return grid
 
 
 def plain_grid(

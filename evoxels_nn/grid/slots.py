@@ -21,7 +21,8 @@ class SlotGrid(Grid):
     """Stencils for one field `u` in slots: a neighbour is the slot next door with the same id."""
 
     def __init__(self, grid: Grid, ids: Tensor, u: Tensor) -> None:
-        super().__init__(
+        Grid.__init__(  # by its full name, for the reason that `new_grid` gives
+            self,
             grid.spacing,
             grid.walls,
             grid.axis_k2,
