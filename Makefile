@@ -13,13 +13,14 @@ samples: .venv/.installed
 PYTEST := -m pytest -q -n 2 --dist worksteal
 
 test: .venv/.installed-dev
-	$(BIN)/python $(PYTEST) -m "not slow and not devices and not compiles"
+	$(BIN)/python $(PYTEST) -m "not slow and not devices and not pretend_gpu and not compiles"
 
 test-slow: .venv/.installed-dev
 	$(BIN)/python $(PYTEST) -m "slow and not devices and not compiles"
 
 test-devices: .venv/.installed-dev
 	$(BIN)/python $(PYTEST) -m devices
+	$(BIN)/python $(PYTEST) -m pretend_gpu --pretend-gpu
 
 # A version is one of torch, such as 2.12 or 2.12.1. "oldest" and "latest" put every dependency at
 # its lower bound or at its latest. MARKERS=compiles is a short run, and MARKERS= runs all tests.

@@ -15,6 +15,7 @@ from hypothesis import settings
 import evoxels_nn as enn
 from evoxels_nn.backend import compilation, costs
 from evoxels_nn.fields import samples
+from tests.gpu import pretend
 from tests.helpers import tracing_only
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # a plugin may have imported torch before this file ran
@@ -25,7 +26,20 @@ settings.load_profile("seeded")
 
 collect_ignore_glob = ["tests/*_job.py"]  # programs that tests start
 
-NEEDS_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
+
+def pytest_addoption(parser):
+    parser.addoption("--pretend-gpu", action="store_true", help="stand in for a CUDA device")
+
+
+def pytest_configure(config):
+    config.is_pretending = config.getoption("--pretend-gpu") and pretend.is_possible()
+    if config.is_pretending:
+        pretend.install()
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("pretend_gpu") and not item.config.is_pretending:
+        pytest.skip("needs --pretend-gpu, and a recent CUDA build of torch on Linux with no GPU")
 
 
 @pytest.fixture(autouse=True)
@@ -40,8 +54,10 @@ def _examples_write_elsewhere(request):
         request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))
 
 
-@pytest.fixture(params=["cpu", pytest.param("cuda", marks=NEEDS_GPU)])
+@pytest.fixture(params=["cpu", "cuda"])
 def device(request):
+    if request.param == "cuda" and not torch.cuda.is_available():
+        pytest.skip("there is no GPU")
     return request.param
 
 

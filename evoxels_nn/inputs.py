@@ -3,8 +3,7 @@
 import functools
 import inspect
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
@@ -75,27 +74,6 @@ def _shape_remedy(u: Tensor, channels: int | None) -> str:
     if u.ndim <= 3:
         return "For a single volume, pass u[None, None]."
     return "For a batch without a channel axis, pass u[:, None]; for one channel, u[:, :1]."
-
-
-def is_under_autocast(u: Tensor) -> bool:
-    return u.device.type in ("cpu", "cuda") and torch.is_autocast_enabled(u.device.type)
-
-
-@contextmanager
-def solver_mode(u: Tensor) -> Iterator[None]:
-    """Suspend the two modes that would change a solver's result.
-
-    Differences of neighbours do not survive autocast, and `inference_mode` switches off the
-    automatic differentiation that turns a free energy into a chemical potential.
-    """
-    if is_under_autocast(u):
-        with torch.autocast(u.device.type, enabled=False), solver_mode(u):
-            yield
-    elif not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():
-        with torch.inference_mode(False), torch.no_grad():
-            yield
-    else:
-        yield
 
 
 def as_spacing(spacing: Spacing) -> float | tuple[float, ...]:

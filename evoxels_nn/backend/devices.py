@@ -1,6 +1,7 @@
 """Small constants on a device, and reading from a device, in ways that CUDA graphs allow."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from functools import lru_cache
 from typing import Any
 
@@ -16,6 +17,14 @@ _BRIEF = 2**22  # voxels; on a GPU, waiting for the host weighs against an itera
 def is_capturing(u: Tensor) -> bool:
     """Whether work on `u` is being recorded into a CUDA graph."""
     return u.is_cuda and has_data(u) and torch.cuda.is_current_stream_capturing()
+
+
+@contextmanager
+def on_host() -> Iterator[None]:
+    """New tensors are made on the CPU here, whatever `torch.set_default_device` has said."""
+    is_plain = torch.get_default_device().type == "cpu"
+    with nullcontext() if is_plain else torch.device("cpu"):  # which would slow every call down
+        yield
 
 
 def can_read(u: Tensor) -> bool:

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import torch
@@ -13,9 +12,6 @@ from torch.overrides import TorchFunctionMode
 
 from evoxels_nn.backend import hooks
 from evoxels_nn.errors import AccuracyWarning
-from evoxels_nn.inputs import is_under_autocast
-
-_NODES_LOWERED_BY_AUTOCAST = ("Mm", "mm", "Mv", "Dot", "Convolution", "Linear", "Compiled")
 
 
 def gradient(scalar: Callable[[Tensor], Tensor], u: Tensor) -> Tensor:
@@ -39,7 +35,7 @@ def _eager_gradient(scalar: Callable[[Tensor], Tensor], u: Tensor) -> Tensor:
         value = scalar(argument)
         if not value.requires_grad:
             return torch.zeros_like(value).expand_as(u).contiguous()  # `locality` reads this
-        leaves = (getattr(node, "variable", seed) for node in _nodes(value))
+        leaves = (getattr(node, "variable", seed) for node in nodes_between(value))
         matters = recording and (u.requires_grad or any(leaf is not seed for leaf in leaves))
         return torch.autograd.grad(value, argument, create_graph=matters, materialize_grads=True)[0]
 
@@ -106,7 +102,7 @@ class _CloningInferenceTensors(TorchFunctionMode):
         return function(*usable, **(kwargs or {}))
 
 
-def _nodes(result: Tensor, inputs: Sequence[Tensor] = ()) -> Iterator[Node]:
+def nodes_between(result: Tensor, inputs: Sequence[Tensor] = ()) -> Iterator[Node]:
     """The operations on the way from `inputs` to `result`."""
     seen, pending = {None, *(x.grad_fn for x in inputs)}, [result.grad_fn]
     while pending:
@@ -114,24 +110,6 @@ def _nodes(result: Tensor, inputs: Sequence[Tensor] = ()) -> Iterator[Node]:
             seen.add(node)
             yield node
             pending += [earlier for earlier, _ in node.next_functions]
-
-
-def keep_backward_exact(result: Tensor, inputs: Sequence[Tensor]) -> Tensor:
-    """Switch autocast off for the backward pass of what was computed without it.
-
-    Autograd restores the mode after each node. `result` is handed on.
-    """
-    if torch.compiler.is_compiling() or not is_under_autocast(result):
-        return result
-    switch_off = partial(_switch_autocast_off, result.device.type)
-    for node in _nodes(result, inputs):
-        if any(part in node.name() for part in _NODES_LOWERED_BY_AUTOCAST):
-            node.register_prehook(switch_off)
-    return result
-
-
-def _switch_autocast_off(device: str, gradients: Any) -> None:
-    torch.set_autocast_enabled(device, False)
 
 
 def announce_first_order_only(result: Any) -> None:

@@ -16,7 +16,7 @@ from evoxels_nn.backend import hooks, native
 from evoxels_nn.backend.buffers import weakly_held_pool
 from evoxels_nn.backend.gradients import announce_first_order_only
 from evoxels_nn.backend.inductor import Boxed, unwrapped
-from evoxels_nn.inputs import solver_mode
+from evoxels_nn.backend.precision import solver_mode
 
 Watch = Callable[[int, Tensor], None]  # sees the number of each step, and the state after it
 

@@ -1,16 +1,13 @@
 """Transforms from PyTorch's own FFT and matrix product, for any device."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from evoxels_nn.backend.bases import wall_phase_and_amplitude, waves
 from evoxels_nn.backend.devices import constant
-from evoxels_nn.inputs import solver_mode
+from evoxels_nn.backend.precision import solver_mode
 
 LONGEST_MATRIX = 1024
 SKIP = "-"  # in place of a basis, leaves that axis as it is
@@ -78,22 +75,8 @@ def _from_hartley(spectrum: Tensor, dims: list[int]) -> Tensor:
     return torch.fft.irfftn(half, [spectrum.shape[dim] for dim in dims], dims, norm="ortho")
 
 
-@contextmanager
-def exact_products() -> Iterator[None]:
-    """Keep float32 products out of TF32 and bfloat16, whatever the user chose for networks."""
-    backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
-    reduced = [(b, b.fp32_precision) for b in backends if b.fp32_precision in ("tf32", "bf16")]
-    for backend, _ in reduced:
-        backend.fp32_precision = "ieee"
-    try:
-        yield
-    finally:
-        for backend, precision in reduced:
-            backend.fp32_precision = precision
-
-
 def _by_matrix(u: Tensor, matrix: Tensor, dim: int) -> Tensor:
-    with solver_mode(u), exact_products():  # a backward pass may run under autocast too
+    with solver_mode(u):  # a backward pass may run under autocast too
         return u @ matrix.T if dim == -1 else (matrix @ u.flatten(dim + 1)).view(u.shape)
 
 

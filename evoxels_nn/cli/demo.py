@@ -48,7 +48,8 @@ def main(argv: Sequence[str]) -> int:
     step = IMEX(CahnHilliard(diffusivity=TRUE_DIFFUSIVITY, bc="neumann"), 1.0, compiled)
     with torch.no_grad():
         frames = Rollout(step, STEPS, every=EVERY, startup=6, progress=True)(u).cpu()
-    frames += NOISE * torch.randn(frames.shape, generator=torch.Generator().manual_seed(0))
+    random = torch.Generator().manual_seed(0)
+    frames += NOISE * torch.randn(frames.shape, generator=random, device="cpu")
     times = list(map(float, range(EVERY, STEPS + 1, EVERY)))
     print(f"Learning the diffusivity from {len(times)} frames with {NOISE:.0%} noise.")
     guesses = _learn(frames, times, compiled, options.device)

@@ -47,7 +47,7 @@ def _voigt(layer: nn.Module, weights: Sequence[float]) -> float:
     """Nothing is stiffer than the uniform mixture. The higher of 2D and 3D holds for both."""
     own, found = copy.deepcopy(layer).cpu(), []
     for space in ((2, 2), (2, 2, 2)):
-        mixture = torch.tensor(weights).double().view(1, -1, *[1] * len(space))
+        mixture = torch.tensor(weights, device="cpu").double().view(1, -1, *[1] * len(space))
         with suppress(ValueError):  # its axis, spacing or moduli may suit only one of the two
             value = own(mixture.expand(-1, -1, *space))
             found.append((kelvin_moduli(value) if value.ndim == 3 else value).max().item())

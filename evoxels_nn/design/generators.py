@@ -55,7 +55,7 @@ class Generator(Parametrisation):
 
     def forward(self, wish: Wish, latent_shape: Sequence[int] | None = None) -> Structure:
         shape = (len(wish.fractions), *(latent_shape or self.latent_shape))
-        latent = torch.randn(shape, generator=wish.random).to(wish.fractions)
+        latent = torch.randn(shape, generator=wish.random, device="cpu").to(wish.fractions)
         return _structure(self.network, latent, wish)
 
 
@@ -78,7 +78,9 @@ class Latent(Parametrisation):
         super().__init__()
         self.network = copy.deepcopy(network).requires_grad_(False).eval()
         if not isinstance(latent, Tensor):
-            latent = torch.randn(1, *latent, generator=torch.Generator().manual_seed(seed))
+            random = torch.Generator().manual_seed(seed)
+            latent = torch.randn(1, *latent, generator=random, device="cpu")
+            latent = latent.to(torch.get_default_device())
         self.latent = nn.Parameter(latent.detach().clone())
 
     def forward(self, wish: Wish) -> Structure:

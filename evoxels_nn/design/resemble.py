@@ -5,6 +5,7 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
+from evoxels_nn.backend.devices import on_host
 from evoxels_nn.design.objectives import Match
 from evoxels_nn.fields import VoxelFields
 from evoxels_nn.grid.arithmetic import safe_divide
@@ -69,7 +70,7 @@ class Resemble(Match):
         fields = (
             VoxelFields(reference) if isinstance(reference, Tensor) else VoxelFields.load(reference)
         )
-        image = fields.tensor(phase=phase)
+        image = fields.tensor(phase=phase, device="cpu")
         if image.ndim < 4 or not 0 <= image.min() < image.max() <= 1:
             raise ValueError(
                 "The reference must be a 2D or 3D image of 0 and 1. Choose its phase=."
@@ -79,9 +80,10 @@ class Resemble(Match):
         augment = v2.Compose(
             [v2.RandomCrop(side), v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()]
         )
-        with torch.random.fork_rng(devices=[]):
+        with torch.random.fork_rng(devices=[]), on_host():
             torch.default_generator.manual_seed(0)
-            crops = torch.stack([augment(slices[i]) for i in torch.randint(len(slices), (_CROPS,))])
+            chosen = torch.randint(len(slices), (_CROPS,))
+            crops = torch.stack([augment(slices[number]) for number in chosen])
         layer = _SliceCorrelation(as_count("lags", lags))
         covariance = layer.covariance(crops).mean(0)
         target = covariance[1:] / covariance[0]

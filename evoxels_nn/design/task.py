@@ -20,6 +20,7 @@ from evoxels_nn.design.result import Result, Row
 from evoxels_nn.inputs import as_count, remembers_arguments, stream_seed
 from evoxels_nn.properties import VolumeFraction
 from evoxels_nn.properties.flow.layers import NARROW
+from evoxels_nn.training.loaders import HostLoader
 from evoxels_nn.training.task import Task, adam_with_cosine_decay
 from evoxels_nn.training.trainer import run_resumable
 
@@ -103,10 +104,9 @@ class Design(Task):
     def _wish(self, count: int, progress: float, stream: int) -> Wish:
         random = torch.Generator().manual_seed(stream_seed(self.seed, stream))
         spans = self.ranges + [o.between for o in self.objectives if o.between]
-        low, high = torch.tensor(spans).T
-        drawn = (low + (high - low) * torch.rand(count, len(spans), generator=random)).to(
-            self.device
-        )
+        low, high = torch.tensor(spans, device="cpu").T
+        shares = torch.rand(count, len(spans), generator=random, device="cpu")
+        drawn = (low + (high - low) * shares).to(self.device)
         return Wish(drawn[:, : len(self.ranges)], drawn[:, len(self.ranges) :], progress, random)
 
     def _targets(self, wish: Wish) -> list[Tensor | None]:
@@ -200,7 +200,7 @@ class Design(Task):
         return None
 
     def train_dataloader(self) -> DataLoader[int]:
-        return DataLoader(range(_PER_EPOCH), batch_size=None)  # type: ignore[arg-type]
+        return HostLoader(range(_PER_EPOCH), batch_size=None)  # type: ignore[arg-type]
 
     def configure_optimizers(self) -> Any:
         # A voxel's gradient shrinks with the volume, far below Adam's usual epsilon.
@@ -230,13 +230,18 @@ class Design(Task):
         if not self.parametrisation.conditional:
             raise TypeError("Only a Generator can be sampled. Use result().labels.")
         as_fraction_ranges(fraction, 2, False)
-        wanted = torch.tensor([fraction, *targets], device=self.device).expand(count, -1)
-        wish = Wish(wanted[:, :1], wanted[:, 1:], 1.0, torch.Generator().manual_seed(seed))
-        return self.parametrisation(wish, latent_shape).labels
+        with self.on_working_device():
+            wanted = torch.tensor([fraction, *targets], device=self.device).expand(count, -1)
+            wish = Wish(wanted[:, :1], wanted[:, 1:], 1.0, torch.Generator().manual_seed(seed))
+            labels = self.parametrisation(wish, latent_shape).labels
+        return labels.to(self.device)
 
-    @torch.no_grad()
     def result(self) -> Result:
         """Measure the best structure afresh, or a generator on targets that it never trained on."""
+        with self.on_working_device(), torch.no_grad():
+            return self._result()
+
+    def _result(self) -> Result:
         model = self.parametrisation
         if model.conditional:
             wishes = [self._wish(model.batch_size, 1.0, stream) for stream in range(_TEST_BATCHES)]
@@ -278,7 +283,11 @@ class Design(Task):
                 )
             )
         return Result(
-            torch.tensor(names)[labels.cpu()], rows, self.history, model.summary(), phases
+            torch.tensor(names, device="cpu")[labels.cpu()],
+            rows,
+            self.history,
+            model.summary(),
+            phases,
         )
 
 

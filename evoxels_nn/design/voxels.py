@@ -117,7 +117,7 @@ def _labels(
 ) -> Tensor:
     labels = _read(start, crop).tensor(phase=phase)
     as_shape(labels.shape[2:])
-    if not torch.isin(labels, torch.arange(phases)).all():
+    if not torch.isin(labels, torch.arange(phases, device=labels.device)).all():
         raise ValueError(
             f"start has the labels {labels.unique()[:8].tolist()}, but needs 0 to {phases - 1}. "
             "Choose the designed phase with phase=, or set phases=3."

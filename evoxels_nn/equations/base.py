@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from evoxels_nn.backend.gradients import keep_backward_exact
+from evoxels_nn.backend.precision import keep_backward_exact, solver_mode
 from evoxels_nn.backend.surroundings import is_library
 from evoxels_nn.equations import components, keywords, rehearsal
 from evoxels_nn.equations.coefficients import (
@@ -34,7 +34,6 @@ from evoxels_nn.inputs import (
     is_number,
     is_split,
     per_axis,
-    solver_mode,
     store,
 )
 

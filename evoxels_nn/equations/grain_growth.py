@@ -282,7 +282,7 @@ def _matrix(pairs: Any, ids: Tensor, partition: Partition) -> Tensor:
 
 def _of_pair(pairs: Any, a: Tensor, b: Tensor) -> Tensor:
     if callable(pairs):
-        value = torch.as_tensor(pairs(a, b))
+        value = torch.as_tensor(pairs(a, b), device=a.device)
         if value.ndim and value.shape != a.shape:
             raise ValueError(
                 f"A function of two ids must return their shape, {tuple(a.shape)}, and gave "

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.backend.devices import can_read
-from evoxels_nn.backend.gradients import keep_backward_exact
+from evoxels_nn.backend.precision import keep_backward_exact, solver_mode
 from evoxels_nn.equations.base import Equation, Extremes
 from evoxels_nn.equations.coefficients import Coefficient, Coefficients, is_uniform
 from evoxels_nn.equations.phase_field import slope_of
@@ -15,7 +15,7 @@ from evoxels_nn.grid import Grid
 from evoxels_nn.grid.boundaries import BoundarySpec
 from evoxels_nn.grid.partition import WHOLE, Partition
 from evoxels_nn.grid.split_call import on_slabs
-from evoxels_nn.inputs import Spacing, broadcastable, is_split, solver_mode
+from evoxels_nn.inputs import Spacing, broadcastable, is_split
 
 _ROUNDING = 1e-4
 _EMPTY = 1e-6  # a law is evaluated no nearer to 0 and 1

@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend.portable import exact_products
 from evoxels_nn.equations.base import Extremes
 from evoxels_nn.equations.coefficients import Coefficient, Coefficients, Resolved, is_uniform
 from evoxels_nn.equations.phase_field import PhaseField
@@ -168,7 +167,7 @@ class MultiPhaseField(ManyPhases):
 
 def as_tensor(value: Any) -> Any:
     nested = isinstance(value, (list, tuple)) and value and isinstance(value[0], (list, tuple))
-    return torch.tensor(value, dtype=torch.float64) if nested else value
+    return torch.tensor(value, dtype=torch.float64, device="cpu") if nested else value
 
 
 def check_labels(labels: Tensor) -> None:
@@ -198,8 +197,7 @@ def _over_others(name: str, x: Tensor, c: Coefficients) -> Tensor:
     if f"{name}_matrix" in c:
         matrix = getattr(c, f"{name}_matrix")
         if x.shape[1] > _FEW and matrix[0, 0, 0].numel() == 1 and not torch.compiler.is_compiling():
-            with exact_products():
-                return (matrix.flatten(2) @ x.flatten(2)).unflatten(2, x.shape[2:])
+            return (matrix.flatten(2) @ x.flatten(2)).unflatten(2, x.shape[2:])
         columns, phases = matrix.unbind(2), x.split(1, 1)
         result = columns[0] * phases[0]
         for column, phase in zip(

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend.gradients import keep_backward_exact
+from evoxels_nn.backend.precision import keep_backward_exact, solver_mode
 from evoxels_nn.equations.base import Equation, Extremes
 from evoxels_nn.equations.coefficients import (
     Coefficient,
@@ -21,7 +21,7 @@ from evoxels_nn.errors import AccuracyWarning, AssumptionWarning
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.partition import WHOLE, Partition
 from evoxels_nn.grid.split_call import on_slabs
-from evoxels_nn.inputs import broadcastable, check_range, is_number, is_split, solver_mode
+from evoxels_nn.inputs import broadcastable, check_range, is_number, is_split
 
 THERMAL_MARGIN = 0.5  # by which noise may take φ beyond [0, 1]
 _NEUTRAL = {"mask": None, "contact_angle": 90.0, "temperature": 0.0}

@@ -214,7 +214,8 @@ class VoxelFields(MutableMapping[str, np.ndarray]):
         elif threshold is not None:
             array = selection.by_threshold(array, threshold, self._partition)
         plain = np.array(array, np.float64 if dtype == torch.float64 else np.float32, order="C")
-        tensor = torch.from_numpy(plain).to(device=device, dtype=dtype)
+        place = torch.get_default_device() if device is None else device
+        tensor = torch.from_numpy(plain).to(place, dtype)
         return tensor[None, None] if array.ndim == len(self.shape) else tensor[None]
 
     def main_name(self) -> str:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.devices import constant
+from evoxels_nn.backend.precision import exact_matmul
 from evoxels_nn.backend.spectra import Spectra
 from evoxels_nn.grid.boundaries import Wall
 from evoxels_nn.grid.partition import Partition
@@ -77,6 +78,6 @@ class RotatedSpectra(Spectra):
             if rotation is not None:
                 lines = u.movedim(dim, 2)
                 flat = lines.reshape(*lines.shape[:3], math.prod(lines.shape[3:]))
-                turned = (rotation.mT if inverse else rotation) @ flat
+                turned = exact_matmul(rotation.mT if inverse else rotation, flat)
                 u = turned.view(*turned.shape[:2], *lines.shape[2:]).movedim(2, dim)
         return u.contiguous()

@@ -70,6 +70,7 @@ class SplitCall:
                 "Use backward(), and put several cases into the batch."
             )
         self.layout = Layout.of(u, self._name)
+        self.layout.link.prepare_for(u.device)
         self.partition = self.layout.partition
         self._arguments = [u, *(dict(a) if isinstance(a, dict) else a for a in arguments)]
         self._roots = [self._arguments, *[owner] * deep]

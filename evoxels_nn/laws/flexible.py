@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from evoxels_nn.backend.precision import exact_linear
 from evoxels_nn.inputs import as_count, remembers_arguments
 from evoxels_nn.laws.base import Law, is_pointwise, learnable
 
@@ -90,5 +91,5 @@ class Neural(Law):
     def forward(self, u: Tensor) -> Tensor:
         x = 2 * u[..., None] - 1
         for index, layer in enumerate(self.layers):
-            x = functional.linear(x.tanh() if index else x, layer.weight.to(u), layer.bias.to(u))  # type: ignore[arg-type]
+            x = exact_linear(x.tanh() if index else x, layer.weight.to(u), layer.bias.to(u))  # type: ignore[arg-type]
         return x[..., 0]

@@ -4,7 +4,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from evoxels_nn.inputs import refuse_split, remembers_arguments, solver_mode
+from evoxels_nn.backend.precision import without_autocast
+from evoxels_nn.inputs import refuse_split, remembers_arguments
 
 
 class FNO(nn.Module):
@@ -42,7 +43,7 @@ class FNO(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         refuse_split(x, type(self).__name__)
-        with solver_mode(x):  # there is no FFT in bfloat16
+        with without_autocast(x):  # there is no FFT in bfloat16
             return self.operator(x)
 
 

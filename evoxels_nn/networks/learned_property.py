@@ -82,7 +82,7 @@ class LearnedProperty(nn.Module):
         seen = torch.cat([traits(x.float()) for x in structures.split(64)])
         self.level.copy_(torch.cat(levels).mean())
         self.ranges.copy_(torch.stack(seen.aminmax(dim=0)))
-        self.shape.copy_(torch.tensor([*structures.shape[2:], 0, 0][:3]))
+        self.shape.copy_(torch.tensor([*structures.shape[2:], 0, 0][:3], device="cpu"))
         self.is_centred.fill_(is_centred)
 
     def _is_blocked(self, structure: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from evoxels_nn.inputs import as_count, check_choice, refuse_split, remembers_arguments
+from evoxels_nn.networks.pooling import block_means
 
 
 class EdgeConv(nn.Module):
@@ -81,15 +82,8 @@ class UNet(nn.Module):
             )
         skips: list[Tensor] = []
         for block in self.down:
-            x = block(_halve(x) if skips else x)
+            x = block(block_means(x, 2) if skips else x)
             skips.append(x)
         for block, skip in zip(self.up, skips[-2::-1], strict=True):
             x = block(torch.cat([functional.interpolate(x, skip.shape[2:]), skip], 1))
         return self.head(x)
-
-
-def _halve(x: Tensor) -> Tensor:
-    pool = (functional.avg_pool1d, functional.avg_pool2d, functional.avg_pool3d)[x.ndim - 3]
-    # In float32, since the CPU has no 3D pooling in half precision.
-    exact = x if x.dtype == torch.float64 else x.float()
-    return pool(exact, [min(n, 2) for n in x.shape[2:]], ceil_mode=True).to(x.dtype)

@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from evoxels_nn.backend import hooks
+from evoxels_nn.backend.precision import exact_matmul
 from evoxels_nn.grid.arithmetic import safe_divide, total
 from evoxels_nn.inputs import Spacing, as_axis, as_spacing, as_state, per_axis
 from evoxels_nn.properties.fractions import as_fractions
@@ -65,7 +66,7 @@ class ChordLengths(OfSample):
             found = _whole_chords(*(x.movedim(dim, -1).flatten(1, -2) for x in (phase, inside)))
             places = (torch.arange(1, found.shape[1] + 1, device=phase.device) * h / step).round()
             counts = counts.index_add(1, places.clamp(1, bins).long() - 1, found * (step / h))
-        lengths = step * torch.arange(1, bins + 1).to(phase)
+        lengths = step * torch.arange(1, bins + 1, dtype=phase.dtype, device=phase.device)
         return lengths, safe_divide(counts, counts.sum(1, keepdim=True))
 
     def extra_repr(self) -> str:
@@ -82,8 +83,9 @@ def _whole_chords(phase: Tensor, inside: Tensor) -> Tensor:
     n, lines = phase.shape[2], inside.shape[1]
     stretches = functional.pad(inside[:, :1] if inside.all() else inside, (1, 1))
     # A stretch of the sample with m voxels has m − r − 1 places for a chord of r.
-    sizes = torch.arange(1, n + 3).to(phase)
-    room = _runs(1 - stretches, stretches) @ (sizes[:, None] - sizes[:n] - 1).clamp(min=0)
+    sizes = torch.arange(1, n + 3, dtype=phase.dtype, device=phase.device)
+    places = (sizes[:, None] - sizes[:n] - 1).clamp(min=0)
+    room = exact_matmul(_runs(1 - stretches, stretches), places)
     return safe_divide(_runs(inside - phase, phase), room * (lines / stretches.shape[1]))
 
 

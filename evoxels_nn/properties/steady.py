@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.backend.batching import map_as_batch
+from evoxels_nn.backend.precision import solver_mode
 from evoxels_nn.grid.arithmetic import total
 
 
@@ -41,7 +42,8 @@ def solve(job: Job, *given: Tensor) -> Solved:
 class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(job: Job, *given: Tensor) -> tuple[Tensor, ...]:
-        return tuple(job.solve(*(x.detach().contiguous() for x in given)))
+        with solver_mode(given[0]):
+            return tuple(job.solve(*(x.detach().contiguous() for x in given)))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
@@ -80,7 +82,8 @@ class _Sensitivity(torch.autograd.Function):
     @staticmethod
     def forward(job: Job, *tensors: Tensor) -> tuple[Tensor, ...]:
         weights, *fields = tensors
-        slopes = job.sensitivity(weights, *(field.detach().contiguous() for field in fields))
+        with solver_mode(weights):
+            slopes = job.sensitivity(weights, *(field.detach().contiguous() for field in fields))
         return slopes if isinstance(slopes, tuple) else (slopes,)
 
     @staticmethod

@@ -12,6 +12,7 @@ from torch import Tensor
 from evoxels_nn.backend import conduction, hooks
 from evoxels_nn.backend.buffers import BufferPool, temporary
 from evoxels_nn.backend.compilation import Compiled, Compiler
+from evoxels_nn.backend.precision import solver_mode
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.boundaries import CLOSED, Wall, Walls
 from evoxels_nn.grid.partition import WHOLE, Partition
@@ -25,7 +26,6 @@ from evoxels_nn.inputs import (
     check_range,
     is_split,
     per_axis,
-    solver_mode,
 )
 from evoxels_nn.properties import steady
 from evoxels_nn.properties.conduction import Conduction, NativeConduction

@@ -16,9 +16,10 @@ from evoxels_nn.backend import hooks, replay
 from evoxels_nn.backend.buffers import BufferPool
 from evoxels_nn.backend.compilation import Compiled, Compiler, as_compiled, shape_but_batch
 from evoxels_nn.backend.devices import can_read
-from evoxels_nn.backend.gradients import keep_backward_exact, new_seed
+from evoxels_nn.backend.gradients import new_seed
 from evoxels_nn.backend.graph_calls import Watch
 from evoxels_nn.backend.memo import remembered
+from evoxels_nn.backend.precision import keep_backward_exact, solver_mode
 from evoxels_nn.equations.base import Equation
 from evoxels_nn.equations.coefficients import Coefficient
 from evoxels_nn.equations.system import System
@@ -31,7 +32,6 @@ from evoxels_nn.inputs import (
     describe,
     is_number,
     is_split,
-    solver_mode,
     store,
 )
 from evoxels_nn.steppers import thermal

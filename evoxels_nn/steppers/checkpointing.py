@@ -14,10 +14,9 @@ from torch.utils.checkpoint import checkpoint, set_checkpoint_early_stop
 
 from evoxels_nn.backend import hooks, replay
 from evoxels_nn.backend.devices import can_read
-from evoxels_nn.backend.portable import exact_products
+from evoxels_nn.backend.precision import solver_mode
 from evoxels_nn.backend.surroundings import Snapshot, Surroundings
 from evoxels_nn.grid.partition import WHOLE, Partition
-from evoxels_nn.inputs import solver_mode
 from evoxels_nn.steppers.binding import Bound
 
 CHECKPOINT_ABOVE_BYTES = 32 * 2**20  # of all states together; a step saves several times its state
@@ -141,7 +140,7 @@ class _Repeatable:
 def _fingerprint(u: Tensor) -> Tensor:
     """One number per row. Unequal weights keep it from being the mass, which a step conserves."""
     weights = 1 + torch.arange(u.shape[-1], device=u.device).square().cos() / 2
-    with solver_mode(u), exact_products():
+    with solver_mode(u):
         return u @ weights.to(u.dtype)
 
 

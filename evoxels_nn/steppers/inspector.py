@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.backend.devices import can_read
+from evoxels_nn.backend.precision import solver_mode
 from evoxels_nn.equations import Equation
-from evoxels_nn.inputs import solver_mode
 from evoxels_nn.steppers import doubts
 from evoxels_nn.steppers.audit import Audit
 from evoxels_nn.steppers.doubts import Doubt

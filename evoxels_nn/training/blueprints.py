@@ -117,7 +117,7 @@ def _describe(value: Any, numbers: dict[int, tuple[int, Any]]) -> Any:
     if isinstance(value, dict | nn.ModuleDict):
         return {"entries": {key: _describe(entry, numbers) for key, entry in value.items()}}
     if isinstance(value, np.ndarray):
-        return {"array": torch.as_tensor(value.copy())}
+        return {"array": torch.as_tensor(value.copy(), device="cpu")}
     value = hooks.uncompiled(value) if isinstance(value, nn.Module) else value
     number = numbers.setdefault(id(value), (len(numbers), value))[0]
     if isinstance(value, nn.Parameter):

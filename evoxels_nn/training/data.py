@@ -12,6 +12,7 @@ from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
+from evoxels_nn.backend.devices import on_host
 from evoxels_nn.equations import Equation
 from evoxels_nn.fields import VoxelFields
 from evoxels_nn.grid.boundaries import Boundaries, BoundarySpec
@@ -19,6 +20,7 @@ from evoxels_nn.grid.split_call import Layout
 from evoxels_nn.inputs import Spacing, as_count, as_spacing, per_axis
 from evoxels_nn.training import sources, splitting
 from evoxels_nn.training.grids import RecordedGrid
+from evoxels_nn.training.loaders import HostLoader
 from evoxels_nn.training.needs import Needs
 from evoxels_nn.training.sources import Request, Trajectory
 from evoxels_nn.training.symmetries import Symmetries
@@ -143,14 +145,18 @@ class TrajectoryData(ResumableData):
         module = self.trainer.lightning_module if self.trainer else None
         self.arrange_for(getattr(module, "needs", Needs)())
 
-    def arrange_for(self, needs: Needs) -> None:
-        """Read the trajectories, split them and cut them into windows."""
+    @on_host()
+    def arrange_for(self, needs: Needs, device: torch.device | None = None) -> None:
+        """Read the trajectories, split them and cut them into windows.
+
+        Split frames are laid out for `device`, by default that of the trainer.
+        """
         trajectories, self._first_step = self._load(needs), 0
         first, self.count = trajectories[0], len(trajectories)
         self.first_grid = (needs.space or first.shape, first.grid)
         self.channel_names = first.channels
         if self.split > 1:
-            trajectories = self._own_slabs(trajectories, needs)
+            trajectories = self._own_slabs(trajectories, needs, device)
         validation, test, train = self._split(trajectories)
         mask = None if self.mask is None else _field("mask", self.mask, first.shape) != 0
 
@@ -166,7 +172,9 @@ class TrajectoryData(ResumableData):
         self.test = cut(test, self.horizon, self.horizon)
         self.predict = self.test if test else cut(train, self.horizon, self.horizon)
 
-    def _own_slabs(self, trajectories: list[Trajectory], needs: Needs) -> list[Trajectory]:
+    def _own_slabs(
+        self, trajectories: list[Trajectory], needs: Needs, device: torch.device | None
+    ) -> list[Trajectory]:
         given: dict[str, Any] = {
             "mask=": self.mask,
             "image=": self.image,
@@ -176,7 +184,8 @@ class TrajectoryData(ResumableData):
         for name, value in given.items():
             if value is not None:
                 raise splitting.refuse(name)
-        device = self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
+        if device is None:
+            device = self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
         layout = self.layout = splitting.layout_for(trajectories[0].shape, self.split, device)
         return [splitting.own_slab(replace(each, image=None), layout) for each in trajectories]
 
@@ -245,7 +254,7 @@ class TrajectoryData(ResumableData):
 
     def _loader(self, windows: Windows, **options: Any) -> DataLoader[Batch]:
         # Its own generator keeps the loader from drawing on the global one.
-        return DataLoader(
+        return HostLoader(
             windows,
             batch_size=self.batch_size,
             num_workers=self.workers,
@@ -285,8 +294,9 @@ class TrajectoryData(ResumableData):
 
 
 def _field(name: str, given: str | Path | Tensor, shape: tuple[int, ...]) -> Tensor:
-    is_file = isinstance(given, str | Path)
-    field = VoxelFields.load(given).tensor() if is_file else torch.as_tensor(given).detach().cpu()  # type: ignore[arg-type]
+    if isinstance(given, str | Path):
+        given = VoxelFields.load(given).tensor()
+    field = torch.as_tensor(given).detach().cpu()
     if field.shape[field.ndim - len(shape) :] != shape or field.ndim > len(shape) + 2:
         raise ValueError(f"{name} has shape {tuple(field.shape)}. Crop it to the frames' {shape}.")
     return field

@@ -41,8 +41,8 @@ def structure(
     for name in options:
         check_choice(f"option of {kind}", name, list(inspect.signature(make).parameters)[1:-1])
     drawn = {name: number(name, span, random) for name, span in options.items()}
-    u = make(shape, seed=seed, **drawn).tensor()
+    u = make(shape, seed=seed, **drawn).tensor(device="cpu")
     if values is None:
         return u
-    table = torch.tensor(values, dtype=torch.float32).reshape(len(values), -1)
+    table = torch.tensor(values, dtype=torch.float32, device="cpu").reshape(len(values), -1)
     return table[u[:, 0].round().long()].movedim(-1, 1)

@@ -137,7 +137,7 @@ class CoefficientFit(Shooting):
         about five passes over them per unknown, and many more if a state or a field is learned too.
         """
         if data is not None:
-            data.arrange_for(self.needs())
+            data.arrange_for(self.needs(), self.working_device())
             learned = self.shifts
             self._adapt_to(data, "fit")
             if self.shifts is not learned:

@@ -86,7 +86,7 @@ def generate(
     drawn = {
         n: [draws.number(n, span, r) for r in randoms] for n, span in (parameters or {}).items()
     }
-    scan = None if image is None else VoxelFields.load(image).tensor()
+    scan = None if image is None else VoxelFields.load(image).tensor(device="cpu")
     counts = [as_count("warmup", warmup, 0)] + [as_count("every", every)] * (
         as_count("frames", frames, 2) - 1
     )
@@ -106,7 +106,7 @@ def generate(
         if scan is not None:
             from_image = draws.crop(scan, shape, np.random.default_rng(0)).to(device), predictors
         varied = {name: values[0] for name, values in drawn.items()}
-        frame, box = torch.zeros(pde.channels, *shape), Symmetries.of_box(pde, shape)
+        frame, box = torch.zeros(pde.channels, *shape, device="cpu"), Symmetries.of_box(pde, shape)
         file.attrs["symmetries"] = box.kept_by(pde, frame, [*times], varied, from_image).to_json()
         file["times"] = times
         file.create_group("parameters").update({n: np.array(v, "f4") for n, v in drawn.items()})
@@ -115,7 +115,9 @@ def generate(
         for first in tqdm(batches, unit="batch", disable=not progress):
             part = slice(first, first + batch_size)
             u = torch.cat([_start(initial, pde, shape, r) for r in randoms[part]]).to(device)
-            given = {name: torch.tensor(values[part]) for name, values in drawn.items()}
+            given = {
+                name: torch.tensor(values[part], device="cpu") for name, values in drawn.items()
+            }
             if scan is not None:
                 crops = torch.cat([draws.crop(scan, shape, r) for r in randoms[part]])
                 file.require_dataset("images", (trajectories, 1, *shape), "f4")[part] = (

@@ -14,7 +14,9 @@ _PROBE = 2e3  # the size of a finite difference, in roundings
 class Nuisance:
     def __init__(self, misfit: Misfit, parameters: list[Tensor]) -> None:
         self._misfit, self._parameters, self._base = misfit, parameters, misfit()
-        noise = torch.randn(self._base.shape, generator=torch.Generator().manual_seed(0))
+        noise = torch.randn(
+            self._base.shape, generator=torch.Generator().manual_seed(0), device="cpu"
+        )
         self.count = int(self._backward(noise.to(self._base)).count_nonzero())
         self.has_settled, self._reach = True, 1e-3
 
@@ -45,7 +47,7 @@ class Nuisance:
             along = residuals @ part.to(residuals)
             found = torch.autograd.grad(along, self._parameters, materialize_grads=True)
             total = total + torch.cat([gradient.flatten() for gradient in found]).double()
-        return torch.as_tensor(total)
+        return torch.as_tensor(total, device=vector.device)
 
     def _forward(self, direction: Tensor) -> Tensor:
         """The change of the residuals along a direction, up to a factor."""

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from evoxels_nn.backend.precision import exact_matmul
 from evoxels_nn.inputs import as_axis, as_count, as_state, check_range
 
 
@@ -64,5 +65,5 @@ class Blur(nn.Module):
             cells = (torch.arange(n, device=u.device)[:, None] + offsets) % (2 * n)
             cells = cells % n if self.periodic else torch.minimum(cells, 2 * n - 1 - cells)
             matrix = u.new_zeros(n, n).scatter_add(1, cells, weights.expand(n, -1))
-            u = (u.movedim(dim, -1) @ matrix.T).movedim(-1, dim)
+            u = exact_matmul(u.movedim(dim, -1), matrix.T).movedim(-1, dim)
         return u

@@ -11,6 +11,7 @@ from evoxels_nn.fields.tables import write_csv
 from evoxels_nn.grid.arithmetic import safe_divide, safe_sqrt
 from evoxels_nn.inputs import check_range
 from evoxels_nn.networks import LearnedProperty, PropertyNet
+from evoxels_nn.networks.pooling import block_means
 from evoxels_nn.training import pictures
 from evoxels_nn.training.callbacks import draws_pictures, publish, results_folder
 from evoxels_nn.training.structures import StructureData
@@ -132,8 +133,6 @@ class PropertyFit(Task):
 
 def _gradient_errors(slope: Tensor, label: Tensor) -> Tensor:
     """Relative, for each sample. The label is the gradient times the number of voxels."""
-    pool = (functional.avg_pool1d, functional.avg_pool2d, functional.avg_pool3d)[slope.ndim - 3]
-    block = [min(_BLOCK, n) for n in slope.shape[2:]]
     scaled = slope.float() * math.prod(slope.shape[2:])
-    ours, theirs = (pool(x, block, ceil_mode=True).flatten(1) for x in (scaled, label.float()))
+    ours, theirs = (block_means(x, _BLOCK).flatten(1) for x in (scaled, label.float()))
     return safe_sqrt(safe_divide((ours - theirs).square().sum(1), theirs.square().sum(1)))

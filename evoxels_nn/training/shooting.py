@@ -111,6 +111,12 @@ class Shooting(Forecast):
         space = tuple(self.experiment.start.shape[2:]) if self.experiment else None
         return super().needs()._replace(space=space, whole_frames=False)
 
+    def working_device(self) -> torch.device:
+        device = super().working_device()
+        if self.layout is None or self.layout.mesh.device_type == device.type:
+            return device
+        return torch.device(self.layout.mesh.device_type)
+
     def _adapt_to(self, data: TrajectoryData, stage: str) -> None:
         pde, trajectories = self.step.pde, data.train.trajectories
         self.layout = data.layout

@@ -19,7 +19,7 @@ import h5py
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import Dataset
 from tqdm.auto import tqdm
 
 from evoxels_nn.errors import AccuracyWarning
@@ -31,6 +31,7 @@ from evoxels_nn.inputs import as_count
 from evoxels_nn.training import draws, settings
 from evoxels_nn.training.data import EpochSampler, ResumableData
 from evoxels_nn.training.labels import Labeller
+from evoxels_nn.training.loaders import HostLoader
 from evoxels_nn.training.symmetries import Symmetries
 
 FORMAT, VERSION = "evoxels-nn/structures", 1
@@ -174,7 +175,7 @@ class StructureData(ResumableData):
         )
 
     def _loader(self, samples: "_Samples", **options: Any) -> Any:
-        return DataLoader(
+        return HostLoader(
             samples, batch_size=self.batch_size, generator=torch.Generator(), **options
         )
 
@@ -214,7 +215,7 @@ class _Samples(Dataset[dict[str, Any]]):
 
 
 def _scan(image: str | Path, phase: Any = None) -> Tensor:
-    return VoxelFields.load(image).tensor(phase=phase)
+    return VoxelFields.load(image).tensor(phase=phase, device="cpu")
 
 
 def _read(path: Path, recipe: str) -> Labelled:

@@ -26,12 +26,14 @@ class Symmetries(NamedTuple):
     @classmethod
     def of(cls, pde: Equation, shape: tuple[int, ...]) -> "Symmetries":
         """Those of the box that the right-hand side is found to have."""
-        return cls.of_box(pde, shape).kept_by(pde, torch.zeros(pde.channels, *shape), [0.0, 1.0])
+        return cls.of_box(pde, shape).kept_by(
+            pde, torch.zeros(pde.channels, *shape, device="cpu"), [0.0, 1.0]
+        )
 
     @classmethod
     def of_box(cls, pde: Equation, shape: tuple[int, ...]) -> "Symmetries":
         """Those that the boundaries, the spacing and the forms of the coefficients allow."""
-        system = pde.bind(torch.zeros(1, pde.channels, *shape), {})
+        system = pde.bind(torch.zeros(1, pde.channels, *shape, device="cpu"), {})
         if system.grid.wall_laws() or system.traits.vectors:
             return cls([], [], [])
         for value in (*system.values.values(), *system.grid.wall_values()):
@@ -127,7 +129,7 @@ class _Trial:
     ) -> None:
         self._pde, self._from_image, self._dtype = pde, from_image, dtype
         self._random = torch.Generator().manual_seed(0)
-        self._device = next(iter(pde.state_dict().values()), torch.empty(0)).device
+        self._device = next(iter(pde.state_dict().values()), frame).device
         self._tensors = {n: b.to(dtype) for n, b in pde.named_buffers() if b.is_floating_point()}
         self._tensors |= {name: self._jittered(p) for name, p in pde.named_parameters()}
         self._varied = {name: self._jittered(value) for name, value in varied.items()}
@@ -154,7 +156,9 @@ class _Trial:
         return rate.nan_to_num(0.0, 0.0, 0.0)
 
     def _uniform(self, like: Tensor) -> Tensor:
-        return torch.rand(like.shape, generator=self._random, dtype=self._dtype).to(self._device)
+        return torch.rand(like.shape, generator=self._random, dtype=self._dtype, device="cpu").to(
+            self._device
+        )
 
     def _jittered(self, value: Any) -> Any:
         if isinstance(value, list | tuple):

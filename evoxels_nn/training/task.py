@@ -103,6 +103,23 @@ class Task(LightningModule):
             for module, mode in modes.items():
                 module.training = mode
 
+    def working_device(self) -> torch.device:
+        """Where it computes. Lightning puts a model back on the CPU once a trainer is done."""
+        is_put_back = self._trainer is not None and self.device.type == "cpu"
+        return self.trainer.strategy.root_device if is_put_back else self.device
+
+    @contextmanager
+    def on_working_device(self) -> Iterator[None]:
+        home, device = self.device, self.working_device()
+        if device == home:
+            yield
+            return
+        try:
+            self.to(device)
+            yield
+        finally:
+            self.to(home)
+
     def on_device(self, batches: Iterable[Any]) -> Iterator[Any]:
         return (self.transfer_batch_to_device(batch, self.device, 0) for batch in batches)
 

@@ -14,7 +14,7 @@ from evoxels_nn.laws import Law
 from evoxels_nn.training.linearisation import NUDGE, Linearisation, Misfit, effects_of
 from evoxels_nn.training.noise_in_starts import NoiseInStarts
 from evoxels_nn.training.nuisance import Nuisance
-from evoxels_nn.training.unknowns import Inventory
+from evoxels_nn.training.unknowns import Inventory, Unknown
 
 _CORRELATED = 0.3  # of neighbouring residuals
 _MOST_EFFECTS = 2**25  # values × unknowns; of larger data, a part gives the errors
@@ -54,6 +54,7 @@ class Uncertainty:
         if share == 1:
             self._shifts["convergence"] = linear.best_step()
         self._tabulate()
+        self._moves = [_moves_of_laws(self._pde, unknown) for unknown in inventory.few]
         self.doubts += linear.ties() + _correlated(linear, echo)
 
     def _effects(self, misfit: Misfit, inventory: Inventory) -> Tensor:
@@ -121,15 +122,18 @@ class Uncertainty:
         """
         curves = curves_of(self._pde)
         check_choice("learned law", law, curves)
-        linear, where = self._linear, self._linear.effects.device
-        points = u.flatten().to(where, torch.get_default_dtype())
-        slopes = torch.stack(
-            [unknown.effect(lambda: curves[law](points), NUDGE) for unknown in linear.unknowns], 1
-        ).double()
+        weights = dict(self._pde.named_parameters())
+        points = u.flatten().to(_like(getattr(self._pde, law)).device, torch.get_default_dtype())
+        effects = []
+        for unknown, moves in zip(self._linear.unknowns, self._moves, strict=True):
+            changes = [(weights[n].detach(), move.to(weights[n])) for n, move in moves.items()]
+            here = unknown._replace(changes=changes)  # the model may have moved since
+            effects.append(here.effect(lambda: curves[law](points), NUDGE))
+        slopes = torch.stack(effects, 1).to(self._covariance.device, torch.float64)
         plain, centred = (self._band(x) for x in (slopes, slopes - slopes.mean(0)))
         widths = [(high - low).mean() for low, high in (plain, centred)]
         has_no_level = len(points) > 1 and 0 < widths[1] < 0.05 * widths[0] and law in _POTENTIALS
-        curve = curves[law](points)
+        curve = curves[law](points).to(slopes.device)
         low, high = ((curve + x).view(u.shape).to(u) for x in (centred if has_no_level else plain))
         return low, high
 
@@ -180,7 +184,7 @@ def estimate(fit: Any, data: Any, quick: bool = False) -> Uncertainty | None:
     if data is None and getattr(fit._trainer, "train_dataloader", None) is None:
         raise ValueError("There are no data yet. Fit first, or pass the fit's TrajectoryData.")
     loader = data.in_order() if data else fit.trainer.train_dataloader
-    with torch.inference_mode(False), fit.evaluating():
+    with torch.inference_mode(False), fit.on_working_device(), fit.evaluating():
         inventory, batches, room = Inventory(fit), [], _MOST_EFFECTS
         for batch in fit.on_device(loader):
             batches.append(batch)
@@ -189,7 +193,8 @@ def estimate(fit: Any, data: Any, quick: bool = False) -> Uncertainty | None:
                 break
         if inventory.many and curves_of(fit.step.pde):
             low, high = fit.visited(batches)
-            inventory.add_shapes_of_laws(fit.step.pde, torch.linspace(low, high, 64).to(fit.device))
+            states = torch.linspace(low, high, 64, device=fit.device)
+            inventory.add_shapes_of_laws(fit.step.pde, states)
         if not inventory.few or (quick and inventory.many):
             return None
         share = sum(len(b["times"]) for b in batches) / len(loader.dataset) if room <= 0 else 1
@@ -207,11 +212,22 @@ def curves_of(pde: torch.nn.Module) -> dict[str, Callable[[Tensor], Tensor]]:
 
 
 @torch.no_grad()
+def _moves_of_laws(pde: torch.nn.Module, unknown: Unknown) -> dict[str, Tensor]:
+    """What 100% of `unknown` adds to each weight of a law, by its name in `pde`."""
+    of_laws = {id(weight) for name in curves_of(pde) for weight in getattr(pde, name).parameters()}
+    weights = {name: weight for name, weight in pde.named_parameters() if id(weight) in of_laws}
+    return dict(zip(weights, unknown.direction(list(weights.values())), strict=True))
+
+
+def _like(law: torch.nn.Module) -> Tensor:
+    return next(law.parameters(), torch.empty(0, device="cpu"))
+
+
+@torch.no_grad()
 def _has_curve(law: Law) -> bool:
     """A law that sees neighbours has none."""
-    like = next(law.parameters(), torch.empty(0))
     with suppress(RuntimeError, IndexError, ValueError):
-        return law(like.new_full([7], 0.5)).shape == (7,)
+        return law(_like(law).new_full([7], 0.5)).shape == (7,)
     return False
 
 

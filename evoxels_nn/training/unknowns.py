@@ -39,7 +39,7 @@ class Unknown(NamedTuple):
     def after(self, share: float) -> float:
         """The value after a move."""
         if self.is_logarithm:
-            return self.value * float(torch.tensor(share, dtype=torch.float64).exp())
+            return self.value * float(torch.tensor(share, dtype=torch.float64, device="cpu").exp())
         return self.value + share * self.size
 
     def room_below(self) -> float:
@@ -117,7 +117,7 @@ class Inventory:
         if sum(p.numel() for p in weights.values()) > MOST:
             return
         for name, raw in weights.items():
-            for index in torch.ones(raw.shape).nonzero().tolist():
+            for index in torch.ones(raw.shape, device="cpu").nonzero().tolist():
                 value = float(entry := raw.detach()[tuple(index)])
                 size, label = max(abs(value), _WEIGHT), "" if raw.ndim else f"{owner}.{name}"
                 self.few.append(Unknown([(entry, size)], label, value, size))

@@ -86,7 +86,7 @@ class Windows(Dataset[Batch]):
         return default_collate(items)
 
     def _later(self, times: Tensor, count: int) -> Tensor:
-        return times[-1] + times.diff().min() * torch.arange(1, count + 1)
+        return times[-1] + times.diff().min() * torch.arange(1, count + 1, device="cpu")
 
     def observed(self, frames: Tensor) -> Tensor:
         return ~frames.isnan() if self.mask is None else ~frames.isnan() & self.mask
@@ -131,13 +131,15 @@ class Chains(Windows):
 
     def __getitem__(self, key: int) -> Batch:
         item = super().__getitem__(key)
-        return item | {"restarts": torch.arange(len(item["times"])) % (self.length - 1) == 0}
+        return item | {
+            "restarts": torch.arange(len(item["times"]), device="cpu") % (self.length - 1) == 0
+        }
 
     def _stop(self, index: int) -> int:
         return self._stops[index]
 
     def _extra_fields(self, frames: Tensor) -> Batch:
-        return {"places": torch.arange(frames[0].numel()).view(frames[0].shape)}
+        return {"places": torch.arange(frames[0].numel(), device="cpu").view(frames[0].shape)}
 
 
 class Series(Windows):

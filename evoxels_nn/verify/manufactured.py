@@ -27,13 +27,15 @@ class Manufactured:
     ) -> None:
         self.pde, self.solution = copy.deepcopy(pde).to("cpu", torch.float64), solution
         shape = [max(1, round(cells * length / max(lengths))) for length in lengths]
-        self.zero = torch.zeros(1, pde.channels, *shape, dtype=torch.float64)
+        self.zero = torch.zeros(1, pde.channels, *shape, dtype=torch.float64, device="cpu")
         spacing, axes = [], []
         for n, length, pair in zip(shape, lengths, self.pde.bc.walls(self.zero), strict=True):
             # A node wall lies half a cell further out, and must stay on the edge of the box.
             low, high = (0.5 * (wall.kind == "node") for wall in pair) if pair else (0, 0)
             spacing.append(length / (n + low + high))
-            axes.append((torch.arange(n, dtype=torch.float64) + 0.5 + low) * spacing[-1])
+            axes.append(
+                (torch.arange(n, dtype=torch.float64, device="cpu") + 0.5 + low) * spacing[-1]
+            )
         self.pde.spacing = tuple(spacing)
         self.spacing = max(spacing)
         self.x = [grid[None, None] for grid in torch.meshgrid(*axes, indexing="ij")]

@@ -8,6 +8,7 @@ from torch import distributed as dist
 import evoxels_nn as enn
 from evoxels_nn.backend.distributed import link
 from tests.distributed.ranks import assert_agrees, split
+from tests.gpu import pretend
 from tests.helpers import noise
 
 
@@ -54,8 +55,7 @@ def outcome(u, compiled=False):
 
 
 def on_a_pretend_gpu(u):
-    import pretend_cuda  # noqa: F401
-
+    pretend.install()
     dist.ProcessGroupNCCL = Nccl
     found = outcome(split(u.cuda()))
     try:

@@ -4,17 +4,14 @@ import os
 import shutil
 import subprocess
 from importlib.util import find_spec
-from pathlib import Path
 
 import pytest
-import torch
 
 from recipes import two_hosts
 from tests.distributed.ranks import launch
+from tests.gpu import pretend
 
 pytestmark = pytest.mark.devices
-
-TOOLS = Path(__file__).parents[3] / "shared" / "gpuless"
 
 
 def run_job(task, **variables):
@@ -22,13 +19,9 @@ def run_job(task, **variables):
         assert status == 0, text
 
 
-@pytest.mark.skipif(not TOOLS.is_dir(), reason="the pretend GPU is not in ../shared/gpuless")
-@pytest.mark.skipif(
-    not (torch.backends.cuda.is_built() and hasattr(torch._C, "_ensureCUDADeviceGuardSet")),
-    reason="the pretend GPU needs a recent CUDA build of torch",
-)
+@pytest.mark.skipif(not pretend.is_possible(), reason="needs a recent CUDA build, and no GPU")
 def test_pretend_gpus_share_a_volume_by_the_rules_of_nccl():
-    run_job("pretend", PYTHONPATH=str(TOOLS), PYTHONDONTWRITEBYTECODE="1")
+    run_job("pretend")
 
 
 @pytest.mark.skipif(find_spec("triton") is None, reason="this torch came without Triton")

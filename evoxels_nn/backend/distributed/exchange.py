@@ -87,6 +87,8 @@ class _Exchange(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        if not torch.compiler.is_compiling():
+            link_of(ctx.way_back[0]).check_backward_has_one_thread()
         return exchange(gradient, *ctx.way_back), None, None, None, None, None
 
 
@@ -100,6 +102,7 @@ class Shared(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        ctx.link.check_backward_has_one_thread()
         return Summed.apply(gradient, ctx.link), None
 
 

@@ -38,6 +38,25 @@ class Link:
         self.bytes_sent = 0
         self._store, self._generation = store, 0
         self._groups: dict[str, Any] = {}  # by the type of device
+        self._serves_a_gpu = False
+
+    def prepare_for(self, device: torch.device) -> None:
+        """Keep backward passes in the caller's thread from now on.
+
+        Torch gives each GPU a thread of its own. Timing would then decide in which order a rank
+        hands over gradients, and the ranks would add up those of different parameters.
+        """
+        if device.type != "cpu" and len(self.ranks) > 1:
+            self._serves_a_gpu = True
+            torch.autograd.set_multithreading_enabled(False)
+
+    def check_backward_has_one_thread(self) -> None:
+        if self._serves_a_gpu and torch.autograd.is_multithreading_enabled():  # type: ignore[attr-defined]
+            raise RuntimeError(
+                "The ranks of a volume that is split over GPUs must sum their gradients in one "
+                "order, which autograd's threads would leave to chance. Call backward() inside "
+                "`with torch.autograd.set_multithreading_enabled(False):`."
+            )
 
     def swap(self, outgoing: Sequence[Tensor], incoming: Sequence[Tensor]) -> None:
         """Send one contiguous tensor to each place, and fill one from each. Any may be empty."""

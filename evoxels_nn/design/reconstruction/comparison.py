@@ -120,7 +120,7 @@ def _part(stack: Tensor, like: Tensor, number: int) -> Tensor:
 
 def _correlations(sections: Sections, lags: int) -> Tensor:
     """`(labels, axes, lags + 1)`"""
-    curves = torch.zeros(len(sections.labels), 3, lags + 1)
+    curves = torch.zeros(len(sections.labels), 3, lags + 1, device="cpu")
     for index, axis in product(range(len(curves)), range(3)):
         lines = [stack == index for stack in sections.lines(axis)]
         for lag in range(lags + 1):

@@ -20,8 +20,9 @@ class Batch(NamedTuple):
 
 def batch(sections: Sections, count: int, size: list[int], random: torch.Generator) -> Batch:
     kinds = [sections.lines(0)] if sections.is_isotropic else [[x] for x in sections.stacks]
-    kind = (torch.arange(count) + _draw(len(kinds), random)) % len(kinds)
-    quantile = (torch.arange(count) + torch.rand(count, generator=random)) / count
+    numbers = torch.arange(count, device="cpu")
+    kind = (numbers + _draw(len(kinds), random)) % len(kinds)
+    quantile = (numbers + torch.rand(count, generator=random, device="cpu")) / count
     labels = torch.stack([_crop(kinds[own], size, random) for own in kind.tolist()])
     return Batch(
         labels.long(), torch.stack([_known_region(size, random) for _ in kind]), quantile, kind
@@ -29,7 +30,7 @@ def batch(sections: Sections, count: int, size: list[int], random: torch.Generat
 
 
 def _draw(count: int, random: torch.Generator) -> int:
-    return int(torch.randint(count, (), generator=random))
+    return int(torch.randint(count, (), generator=random, device="cpu"))
 
 
 def size_for(sections: Sections, most: int) -> list[int]:
@@ -56,8 +57,8 @@ def _crop(stacks: list[Tensor], size: list[int], random: torch.Generator) -> Ten
 
 def _known_region(size: list[int], random: torch.Generator) -> Tensor:
     """Mostly nothing. Otherwise a band or a box, or all but that, as when a gap is filled."""
-    region = torch.zeros(size, dtype=torch.bool)
-    if torch.rand((), generator=random) < _SHARE_WITH_KNOWN:
+    region = torch.zeros(size, dtype=torch.bool, device="cpu")
+    if torch.rand((), generator=random, device="cpu") < _SHARE_WITH_KNOWN:
         spans = [slice(a := _draw(n, random), a + 1 + _draw(n // 2, random)) for n in size]
         if (whole := _draw(3, random)) < 2:
             spans[whole] = slice(None)

@@ -32,7 +32,8 @@ def _differing(sections: Sections) -> Tensor:
         [[(x[..., lag:] != x[..., :-lag]).float().mean() for x in lines] for lag in _LAGS]
         for lines in map(sections.lines, range(3))
     ]
-    return torch.tensor(shares).mean(2) + 5e-3  # layers have an axis along which none do
+    floor = 5e-3  # layers have an axis along which none differ
+    return torch.tensor(shares, device="cpu").mean(2) + floor
 
 
 def warn_if_unlike(volume: Tensor, given: Sections) -> None:

@@ -19,9 +19,8 @@ def lowest(sections: Sections) -> float:
 
 def evidence(phases: Tensor, level: Tensor | float, random: torch.Generator) -> Tensor:
     """The noise is drawn on the host, so that a seed means the same on every device."""
-    return (
-        torch.randn(phases.shape, generator=random).to(phases).mul_(level**0.5).add_(level * phases)
-    )
+    noise = torch.randn(phases.shape, generator=random, device="cpu").to(phases)
+    return noise.mul_(level**0.5).add_(level * phases)
 
 
 def features(evidence: Tensor, known: Tensor, level: Tensor | float, fractions: Tensor) -> Tensor:

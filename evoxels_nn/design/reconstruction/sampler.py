@@ -104,7 +104,7 @@ class Sampler(nn.Module):
         known = kept.movedim(axis, 0)
         target = logits.movedim(1 + axis, 0)
         height, width = size = known.shape[1:]
-        starts = [int(torch.randint(n, (), generator=random)) for n in size]
+        starts = [int(torch.randint(n, (), generator=random, device="cpu")) for n in size]
         rows, columns = (
             _wrapped(n, start, kept.device) for n, start in zip(size, starts, strict=True)
         )
@@ -135,7 +135,8 @@ def _census(counted: Tensor, random: torch.Generator) -> Tensor:
     places = counted.flatten().nonzero()[:, 0]
     if len(places) < _CENSUS:
         return places
-    return places[torch.randint(len(places), (_CENSUS,), generator=random).to(places.device)]
+    chosen = torch.randint(len(places), (_CENSUS,), generator=random, device="cpu")
+    return places[chosen.to(places.device)]
 
 
 def _fitted(shift: Tensor, logits: Tensor, fractions: Tensor) -> Tensor:
@@ -148,5 +149,5 @@ def _fitted(shift: Tensor, logits: Tensor, fractions: Tensor) -> Tensor:
 
 
 def _draw(logits: Tensor, random: torch.Generator) -> Tensor:
-    lots = torch.rand(logits.shape[1:], generator=random).to(logits)
+    lots = torch.rand(logits.shape[1:], generator=random, device="cpu").to(logits)
     return (logits.softmax(0).cumsum_(0)[:-1] < lots).sum(0, dtype=torch.int8)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from evoxels_nn.backend.devices import on_host
 from evoxels_nn.design.parametrisation import as_shape, one_hot
 from evoxels_nn.design.reconstruction import crops, likeness, noise
 from evoxels_nn.design.reconstruction.sampler import TRUST, Sampler
@@ -21,6 +22,7 @@ from evoxels_nn.fields.atomic import atomic_path
 from evoxels_nn.fields.formats.stored import check_version
 from evoxels_nn.inputs import as_count, check_range, remembers_arguments, stream_seed
 from evoxels_nn.networks.denoiser import Denoiser
+from evoxels_nn.training.loaders import HostLoader
 from evoxels_nn.training.task import Task
 from evoxels_nn.training.trainer import run_resumable
 
@@ -86,9 +88,10 @@ class Reconstruction(Task):
         self.sections = sections if isinstance(sections, Sections) else Sections.read(sections)
         self.steps, self.batch_size = as_count("steps", steps), as_count("batch_size", batch_size)
         self.learning_rate, self.seed = learning_rate, seed
-        with torch.random.fork_rng(devices=[]):
+        with torch.random.fork_rng(devices=[]), on_host():
             torch.default_generator.manual_seed(seed)
             self.network = Denoiser(len(self.sections.labels), len(self.sections.stacks), width)
+        self.network.to(torch.get_default_device())
         self.teacher = copy.deepcopy(self.network).requires_grad_(False)  # before the correction
         self.best = copy.deepcopy(self.teacher)  # during it
         self.register_buffer("least_mismatch", torch.tensor(math.inf))
@@ -213,7 +216,7 @@ class Reconstruction(Task):
 
     def train_dataloader(self) -> DataLoader[int]:
         count = min(self.steps, _ROUND) * self.trainer.world_size
-        return DataLoader(range(count), batch_size=None)  # type: ignore[arg-type]
+        return HostLoader(range(count), batch_size=None)  # type: ignore[arg-type]
 
     def configure_optimizers(self) -> Any:
         return torch.optim.Adam(self.network.parameters(), self.learning_rate, foreach=True)
@@ -280,7 +283,7 @@ class Reconstruction(Task):
         lengths: Any = given.shape if shape is None and given is not None else shape
         if len(lengths) != 3:
             raise ValueError(f"shape must have 3 lengths, got {lengths!r}.")
-        kept = torch.full(as_shape(lengths), -1, dtype=torch.int8)
+        kept = torch.full(as_shape(lengths), -1, dtype=torch.int8, device="cpu")
         if given is not None:
             if any(n > m for n, m in zip(given.shape, kept.shape, strict=True)):
                 raise ValueError(

@@ -69,7 +69,9 @@ class Equilibrium:
         self.may_settle = like.numel() >= _MANY_LEVERS
         self._moduli = (moduli / self._scale).to(weights).contiguous()
         self._kappa = materials.hourglass(self._moduli)
-        self._applied = torch.eye(moduli.shape[-1]).to(weights)[load]
+        self._applied = torch.eye(moduli.shape[-1], dtype=weights.dtype, device=weights.device)[
+            load
+        ]
         is_native = compiled is not True and conduction.supports(weights)
         self._kernels = ElasticKernels(weights, spacing) if is_native else None
         compiler = Compiler(

@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from evoxels_nn.backend.portable import exact_products
 from evoxels_nn.inputs import check_range
 from evoxels_nn.properties.connectivity import spanning_each, winding
 from evoxels_nn.properties.elasticity import element, materials
@@ -40,15 +39,12 @@ class Loading:
         carrying = weights.new_zeros(batch, self.loads, *space, dtype=torch.bool)
         effective = moduli.new_zeros(batch, self.loads, self.loads)
         notes = np.zeros((2, batch, self.loads))
-        with exact_products():
-            for sample, (own, matrices) in enumerate(zip(weights, moduli, strict=True)):
-                carrying[sample] = self._carrying(own, matrices)
-                for load in carrying[sample].flatten(1).any(1).nonzero()[:, 0].tolist():
-                    outcome = self._relax(
-                        w[sample, load], own * carrying[sample, load], matrices, load
-                    )
-                    notes[:, sample, load] = outcome.iterations.item(), outcome.error.item()
-                effective[sample] = self._matrix(w[sample], carrying[sample], own, matrices)
+        for sample, (own, matrices) in enumerate(zip(weights, moduli, strict=True)):
+            carrying[sample] = self._carrying(own, matrices)
+            for load in carrying[sample].flatten(1).any(1).nonzero()[:, 0].tolist():
+                outcome = self._relax(w[sample, load], own * carrying[sample, load], matrices, load)
+                notes[:, sample, load] = outcome.iterations.item(), outcome.error.item()
+            effective[sample] = self._matrix(w[sample], carrying[sample], own, matrices)
         layer._previous = w if layer.warm_start else None
         iterations, errors = torch.from_numpy(notes).amax(2)
         unused = torch.zeros_like(errors)
@@ -116,19 +112,18 @@ class Loading:
         count = moduli.shape[-1]
         seeds = (seeds + seeds.mT) * self._couples(seeds) / (2 * weights.shape[2:].numel())
         slope = materials.hourglass_slope(moduli)
-        with exact_products():
-            for sample, matrices in enumerate(moduli.to(w)):
-                for part, features in self.slabs(w[sample], carrying[sample]):
-                    features, own = features.flatten(2), weights[sample, :, part].flatten(1)
-                    mixed = torch.tensordot(seeds[sample].to(w), features, 1)
-                    wiggle = (mixed[:, count:] * features[:, count:]).sum((0, 1))
-                    strain, mixed = features[:, :count], mixed[:, :count]
-                    for phase, (matrix, weight) in enumerate(zip(matrices, own, strict=True)):
-                        energy = ((matrix @ strain) * mixed).sum((0, 1)) + materials.hourglass(
-                            matrix
-                        ) * wiggle
-                        by_weights[sample, phase, part] = energy.view(-1, *weights.shape[3:])
-                        by_moduli[sample, phase] += ((strain * weight) @ mixed.mT).sum(
-                            0
-                        ) + slope * (wiggle @ weight)
+        for sample, matrices in enumerate(moduli.to(w)):
+            for part, features in self.slabs(w[sample], carrying[sample]):
+                features, own = features.flatten(2), weights[sample, :, part].flatten(1)
+                mixed = torch.tensordot(seeds[sample].to(w), features, 1)
+                wiggle = (mixed[:, count:] * features[:, count:]).sum((0, 1))
+                strain, mixed = features[:, :count], mixed[:, :count]
+                for phase, (matrix, weight) in enumerate(zip(matrices, own, strict=True)):
+                    energy = ((matrix @ strain) * mixed).sum((0, 1)) + materials.hourglass(
+                        matrix
+                    ) * wiggle
+                    by_weights[sample, phase, part] = energy.view(-1, *weights.shape[3:])
+                    by_moduli[sample, phase] += ((strain * weight) @ mixed.mT).sum(0) + slope * (
+                        wiggle @ weight
+                    )
         return by_weights, by_moduli

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.compilation import Compiled
+from evoxels_nn.backend.precision import solver_mode
 from evoxels_nn.inputs import (
     Spacing,
     as_axis,
@@ -14,7 +15,6 @@ from evoxels_nn.inputs import (
     as_state,
     check_choice,
     per_axis,
-    solver_mode,
 )
 from evoxels_nn.properties.elasticity import materials
 from evoxels_nn.properties.elasticity.job import Loading

@@ -94,7 +94,9 @@ def hourglass(moduli: Tensor) -> Tensor:
 def hourglass_slope(like: Tensor) -> Tensor:
     """The derivative of κ with respect to a matrix."""
     size = like.shape[-1]
-    return hourglass(torch.eye(size**2).to(like).view(size, size, size, size))
+    return hourglass(
+        torch.eye(size**2, dtype=like.dtype, device=like.device).view(size, size, size, size)
+    )
 
 
 def nearest_isotropic(moduli: Tensor, ndim: int) -> tuple[Tensor, Tensor]:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from evoxels_nn.backend.precision import solver_mode
 from evoxels_nn.grid.arithmetic import safe_divide, total
 from evoxels_nn.inputs import check_range
 from evoxels_nn.properties.elasticity import materials
@@ -78,9 +79,10 @@ class ElasticSolution:
         """The stress that goes with `strain_under`. Its mean is column `load` of C."""
         strain = self.strain_under(load)
         phases = zip(self._moduli.unbind(1), self._weights.split(1, 1), strict=True)
-        return total(
-            [torch.einsum("bij,bj...->bi...", c.to(strain), strain) * w for c, w in phases]
-        )
+        with solver_mode(strain):
+            return total(
+                [torch.einsum("bij,bj...->bi...", c.to(strain), strain) * w for c, w in phases]
+            )
 
     @property
     def strain(self) -> Tensor:
@@ -103,7 +105,8 @@ class ElasticSolution:
         given = torch.as_tensor(eigenstrain, dtype=torch.float64).to(self._moduli)
         check_range("eigenstrain", given)
         if given.shape in ((), (phases,)):
-            given = given.expand(phases)[:, None] * (torch.arange(count).to(given) < self._ndim)
+            is_normal = torch.arange(count, device=given.device) < self._ndim
+            given = given.expand(phases)[:, None] * is_normal
         if given.shape != (phases, count):
             raise ValueError(
                 f"eigenstrain has the shape {tuple(given.shape)}. Give one number for each of the "

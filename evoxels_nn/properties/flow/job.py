@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.backend.buffers import BufferPool
-from evoxels_nn.backend.portable import exact_products
 from evoxels_nn.inputs import check_range
 from evoxels_nn.properties.connectivity import spanning, winding
 from evoxels_nn.properties.flow import minres
@@ -65,7 +64,7 @@ class Flowing:
     def _flow(self, fluid: Tensor, w: Tensor, carrying: Tensor) -> tuple[np.ndarray, list[float]]:
         layer, matrix, notes = self._layer, np.zeros((len(w), len(w))), []
         loads = carrying.flatten(1).any(1).nonzero()[:, 0].tolist()
-        with exact_products(), BufferPool().in_use():
+        with BufferPool().in_use():
             problem, states = Stokes(fluid * carrying.any(0), self.spacing, self.sides), {}
             for i in loads:
                 force, x = problem.force(i, carrying[i]), w[i][problem.used].to(fluid)
@@ -109,7 +108,7 @@ class Flowing:
         """−u·(dA/dφ)·u, where only the diagonal of A depends on φ."""
         result, seeds = torch.zeros_like(given), seeds.to(w) / given.shape[2:].numel()
         for sample, own in enumerate(given[:, 0].clamp(max=1)):
-            with torch.enable_grad(), exact_products():
+            with torch.enable_grad():
                 fluid = (own * carrying[sample].any(0)).requires_grad_()
                 for a, u in enumerate(w[sample, :, :-1].unbind(1)):
                     square = (u * torch.tensordot(seeds[sample], u, 1)).sum(0)

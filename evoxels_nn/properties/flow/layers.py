@@ -8,6 +8,7 @@ from torch import Tensor
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.compilation import Compiled
 from evoxels_nn.backend.devices import read
+from evoxels_nn.backend.precision import solver_mode
 from evoxels_nn.errors import AccuracyWarning
 from evoxels_nn.inputs import (
     Spacing,
@@ -16,7 +17,6 @@ from evoxels_nn.inputs import (
     as_state,
     check_choice,
     per_axis,
-    solver_mode,
 )
 from evoxels_nn.properties import steady
 from evoxels_nn.properties.flow.job import Flowing
@@ -80,7 +80,9 @@ class FlowSolution:
         """
         space, parts = self._carrying.shape[2:], []
         for a, own in enumerate(self._w[:, :, -1, : space[0]].unbind(1)):
-            height = (space[a] - 0.5 - torch.arange(space[a]).to(own)) * self._spacing[a]
+            height = (
+                space[a] - 0.5 - torch.arange(space[a], dtype=own.dtype, device=own.device)
+            ) * self._spacing[a]
             parts.append(own * min(self._spacing) + height.view(-1, *[1] * (len(space) - 1 - a)))
         return (torch.stack(parts, 1) * self._carrying).movedim(2, 2 + (self._axis or 0))
 
