@@ -66,7 +66,7 @@ def test_the_portable_suite_and_the_first_calls_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     enn.synthetic.gaussian_field((8, 8, 8), 0.5, 1.0).save("scan.tif")
     for module, settings in {
-        portable: {"FILTERED": [8], "LARGE": 8, "WALLED": (2, 2)},
+        portable: {"FILTERED": [8], "LARGE": 8, "WALLED": (2, 2), "LENGTHS": [9]},
         electrodes: {"CROPS": [("scan.tif", 6)], "_taufactor": electrodes._ours},
         transport: {"SCANS": {"scan.tif": 1}, "EXACT": {("scan.tif", 1): None}},
     }.items():
@@ -74,7 +74,7 @@ def test_the_portable_suite_and_the_first_calls_run(tmp_path, monkeypatch):
             monkeypatch.setattr(module, name, value)
     monkeypatch.setattr(transport, "_taufactor", transport._ours)
     rows = list(portable.costs("cpu"))
-    assert [next(iter(row.values())) for row in rows] == [8, "periodic", "neumann", 1024, 1025]
+    assert [next(iter(row.values())) for row in rows] == [8, "periodic", "neumann", 9]
     *cases, _ = transport.first_calls("cpu")
     assert [row["case"] for row in cases] == ["scan.tif, label 0", "scan.tif, label 1"]
     assert [row["case"] for row in electrodes.spectra("cpu")] == ["scan.tif, 6³"]

@@ -5,8 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend import filtering, hooks, native, portable
-from evoxels_nn.backend.devices import constant
+from evoxels_nn.backend import filtering, hooks, native, portable, walls
 from evoxels_nn.backend.transform import LIBRARY, transform
 
 
@@ -27,7 +26,7 @@ class Spectra:
         self._periodic = [dim for dim in dims if bases[dim] == "periodic" and not self.is_native]
         self._halved = self._periodic if u.numel() else []  # the FFT refuses an empty batch
         self._walls = [
-            (dim, constant(portable.wall_table, u, bases[dim], u.shape[dim]))
+            (dim, walls.table_for(u, bases, dim))
             for dim in dims
             if bases[dim] not in ("periodic", portable.SKIP) and not self.is_native
         ]

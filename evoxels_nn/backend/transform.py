@@ -58,7 +58,7 @@ class _EagerTransform(_Transform):
 def transform(u: Tensor, bases: str, inverse: bool, table: Tensor | None = None) -> Tensor:
     """Transform the trailing axes of `u`, one per space-separated name in `bases`.
 
-    `table` is the `portable.wall_table` of the one walled axis that is not skipped.
+    `table` is `walls.table_for` the one walled axis that is not skipped.
     """
     if torch.compiler.is_compiling():
         return _Transform.apply(u, bases, inverse, table)

@@ -27,7 +27,14 @@ def modes_of(
     rotations: list[Tensor | None] = [None] * len(walls)
     for axis, pair in enumerate(walls):
         if pair and _has_robin(pair):
-            k2, rotations[axis] = robin.modes(pair, shape[axis], spacing[axis], u, partition)
+            is_like_first = walls[0] is pair and (shape[0], spacing[0]) == (
+                shape[axis],
+                spacing[axis],
+            )
+            if axis and is_like_first:
+                k2, rotations[axis] = axis_k2[0], rotations[0]
+            else:
+                k2, rotations[axis] = robin.modes(pair, shape[axis], spacing[axis], u, partition)
             axis_k2[axis] = k2.reshape(*k2.shape[:2], *axis_k2[axis].shape[2:])
     if not isinstance(partition, Slabs):
         return axis_k2, _spectra(u, bases, rotations)

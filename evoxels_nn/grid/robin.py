@@ -17,6 +17,10 @@ from evoxels_nn.grid.boundaries import Wall
 from evoxels_nn.grid.partition import Partition
 from evoxels_nn.inputs import has_data
 
+_SECTIONS, _ROUNDS = 64, 7  # of the search for a root
+_NEWTON_STEPS = 2  # they add the last digits, and the first and second derivatives
+_MARGIN = 1e-14  # keeps an openness off 0 and 2, where a root has no derivative
+
 
 def modes(
     pair: tuple[Wall, Wall], n: int, spacing: float, u: Tensor, partition: Partition
@@ -25,13 +29,22 @@ def modes(
 
     A transfer that varies along a wall counts with its largest value, which keeps a step stable.
     """
-    ends = [_largest(wall.openness(spacing), u, partition) for wall in pair]
-    is_plain = u.is_cpu and has_data(ends[0]) and has_data(ends[1]) and hooks.is_untracked(*ends)
-    if is_plain and ends[0].numel() == ends[1].numel() == 1:
-        table = constant(_table_of_numbers, u, n, float(ends[0]), float(ends[1]))
+    given = [wall.openness(spacing) for wall in pair]
+    numbers = [_as_number(openness) for openness in given]
+    if None in numbers:
+        low, high = (_largest(openness, u, partition).double() for openness in given)
+        table = _table(n, low, high).to(u.dtype)
     else:
-        table = _table(n, ends[0].double(), ends[1].double()).to(u.dtype)
+        table = constant(_table_of_numbers, u, n, *numbers)
     return table[:, :, 0] / spacing**2, table[:, :, 1:]
+
+
+def _as_number(openness: Tensor | float) -> float | None:
+    """If it is one, needs no gradient, and can be read without waiting for a GPU."""
+    if not isinstance(openness, Tensor):
+        return openness
+    is_plain = openness.is_cpu and has_data(openness) and hooks.is_untracked(openness)
+    return float(openness) if is_plain and openness.numel() == 1 else None
 
 
 def _largest(openness: Tensor | float, u: Tensor, partition: Partition) -> Tensor:
@@ -39,19 +52,51 @@ def _largest(openness: Tensor | float, u: Tensor, partition: Partition) -> Tenso
 
 
 def _table_of_numbers(n: int, low: float, high: float, device: torch.device) -> Tensor:
-    ends = torch.tensor([low, high], dtype=torch.float64, device=device).view(2, 1, 1, 1)
-    return _table(n, ends[0], ends[1])
+    one = torch.ones(1, 1, 1, dtype=torch.float64, device=device)
+    return _table(n, low * one, high * one)
 
 
 def _table(n: int, low: Tensor, high: Tensor) -> Tensor:
+    """Mode k is cos(θ·(i + ½) − φ_low), where nθ − φ_low − φ_high = kπ.
+
+    An eigensolver would wait for the host, which a CUDA graph cannot record.
+    """
+    ends = torch.stack(torch.broadcast_tensors(low, high)) * (1 - _MARGIN) + _MARGIN
     cell = torch.arange(n, dtype=low.dtype, device=low.device)
-    diagonal = 2 + (low - 1) * (cell == 0) + (high - 1) * (cell == n - 1)
-    values, vectors = torch.linalg.eigh(
-        diagonal.diag_embed() - ((cell[:, None] - cell).abs() == 1).to(cell)
-    )
+    theta = _search(n, ends.detach(), math.pi * cell)
+    for _ in range(_NEWTON_STEPS):
+        slope = n - _phase_slope(theta, ends).sum(0)
+        theta = theta - (_turn(n, theta, ends) - math.pi * cell) / slope
+    vectors = torch.cos(theta[..., None] * (cell + 0.5) - _phase(theta, ends[0])[..., None])
     cosines = torch.cos((cell[:, None] + 0.5) * cell * (math.pi / n))
-    rotation = cosines / cosines.norm(dim=0) @ vectors.mT
-    return torch.cat([values.clamp(min=0)[:, :, None], rotation], 2)
+    rotation = cosines / cosines.norm(dim=0) @ (vectors / vectors.norm(dim=-1, keepdim=True))
+    values = (2 * torch.sin(theta / 2)) ** 2
+    return torch.cat([values[:, :, None], rotation], 2)
+
+
+def _search(n: int, ends: Tensor, turns: Tensor) -> Tensor:
+    """θ of each mode k, which lies between kπ/n and (k + 1)π/n. `turns` holds kπ."""
+    sections = torch.arange(1, _SECTIONS, dtype=ends.dtype, device=ends.device)
+    below, width = turns.expand(*ends.shape[1:-1], n) / n, math.pi / n
+    for _ in range(_ROUNDS):
+        width /= _SECTIONS
+        is_short = _turn(n, below[..., None] + width * sections, ends[..., None]) < turns[:, None]
+        below = below + width * is_short.sum(-1, dtype=ends.dtype)
+    return below + width / 2
+
+
+def _turn(n: int, theta: Tensor, ends: Tensor) -> Tensor:
+    return n * theta - _phase(theta, ends).sum(0)
+
+
+def _phase(theta: Tensor, openness: Tensor) -> Tensor:
+    """φ, from the ghost cell being (1 − openness) times the first."""
+    return torch.atan2(openness * torch.cos(theta / 2), (2 - openness) * torch.sin(theta / 2))
+
+
+def _phase_slope(theta: Tensor, openness: Tensor) -> Tensor:
+    rise, run = openness * torch.cos(theta / 2), (2 - openness) * torch.sin(theta / 2)
+    return -openness * (2 - openness) / 2 / (rise**2 + run**2)
 
 
 class RotatedSpectra(Spectra):

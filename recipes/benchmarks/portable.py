@@ -9,7 +9,8 @@ from unittest.mock import patch
 import torch
 
 import evoxels_nn as enn
-from evoxels_nn.backend import native
+from evoxels_nn.backend import native, walls
+from evoxels_nn.backend.spectra import Spectra
 from evoxels_nn.cli import simulate
 from evoxels_nn.grid.operators import plain_grid
 from recipes.benchmarks.clock import race, rounded
@@ -17,6 +18,7 @@ from recipes.benchmarks.contestants import Case, start
 from recipes.benchmarks.memory import in_fresh_process, peak_of
 
 FILTERED, LARGE, WALLED = (64, 128, 256), 256, (96, 96)
+LENGTHS = (256, 512, 1024, 2048)  # of a walled axis
 forced = patch.object(native, "library", lambda: None)
 
 
@@ -63,14 +65,20 @@ def first_call_memory(name, bc, side, device):
 
 @forced
 def walled_axis(n, device):
-    u = torch.rand(1, 1, *WALLED, n, device=device)
-    run = partial(plain_grid(u, periodic=False).spectra.filter, u, u.new_ones(()))
-    peak = peak_of(run, device)[1]
-    seconds = race({"filter": run}, 3)[0]["filter"]
+    """The filter of a box that is closed along one axis, by a matrix and by the FFT."""
+    u, runs = torch.rand(1, 1, WALLED[0], n, WALLED[1], device=device), {}
+    bases = ["-", "neumann-neumann", "-"]
+    chosen = "matrix" if walls.table_for(u, bases, -2).ndim == 2 else "FFT"
+    for name in ("matrix", "FFT"):
+        with patch.object(walls, "prefers_matrix", lambda *_, name=name: name == "matrix"):
+            runs[name] = partial(Spectra(u, bases).filter, u, u.new_ones(()))
+    peak = peak_of(runs[chosen], device)[1]
+    medians = race(runs, 5)[0]
     return {
         "walled axis": n,
+        "chosen": chosen,
         "bytes per voxel": rounded(peak / u.numel()),
-        "ms": rounded(1e3 * seconds),
+        "FFT / matrix": rounded(medians["FFT"] / medians["matrix"]),
     }
 
 
@@ -82,4 +90,4 @@ def costs(device):
             n: in_fresh_process(first_call_memory, n, bc, LARGE, device, cold=True) for n in names
         }
         yield {"bc": bc, "bytes per voxel": peaks}
-    yield from (in_fresh_process(walled_axis, n, device) for n in (1024, 1025))
+    yield from (in_fresh_process(walled_axis, n, device) for n in LENGTHS)

@@ -28,6 +28,7 @@ from torch.fx.experimental.symbolic_shapes import ShapeEnv
 from triton.backends.compiler import GPUTarget
 
 from evoxels_nn.backend import compilation, inductor, native
+from recipes.kernels.work import bytes_of
 
 CUDA = torch.device("cuda", 0)
 A100 = SimpleNamespace(
@@ -55,6 +56,7 @@ ON_THE_HOST = {
 # Folding constants would allocate on the GPU.
 SETTINGS = {"compile_threads": 1, "fx_graph_cache": False, "joint_graph_constant_folding": False}
 launched = []  # the kernels, in the order of their launches
+handed = []  # the bytes of each launch's tensors
 
 
 def is_interpreting():
@@ -75,6 +77,7 @@ class Kernel:
 
     def run(self, *arguments, **options):
         launched.append(self)
+        handed.append(bytes_of(arguments))
         if is_interpreting():
             self.load().run(*arguments, **options)
 

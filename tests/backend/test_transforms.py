@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import evoxels_nn as enn
-from evoxels_nn.backend import devices, filtering, native, portable, toolchain
+from evoxels_nn.backend import devices, filtering, native, portable, toolchain, walls
 from evoxels_nn.backend.bases import eigenvalues, modes
 from evoxels_nn.backend.transform import transform
 from evoxels_nn.grid.faces import along
@@ -17,7 +17,7 @@ from tests.helpers import AXIS_KINDS, boundary, dense_laplacian
 BASES = [kind if kind == "periodic" else "-".join(kind) for kind in AXIS_KINDS]
 
 
-@pytest.fixture(params=["kernel", "portable", "padded-fft"])
+@pytest.fixture(params=["kernel", "portable", "fft"])
 def backend(request, monkeypatch):
     if request.param != "kernel":
         monkeypatch.setattr(native, "library", lambda: None)
@@ -25,9 +25,9 @@ def backend(request, monkeypatch):
         pytest.skip("there is no C++ compiler")
     else:
         assert native.library() is not None
-    if request.param == "padded-fft":
-        monkeypatch.setattr(portable, "LONGEST_MATRIX", 0)
-        monkeypatch.setattr(portable, "_SMALLEST_PIECE", 8)
+    if request.param == "fft":
+        slow_products = walls.Machine(1e-9, 1.0, 1.0)  # and a piece is worth 8 bytes
+        monkeypatch.setattr(walls, "_machine", lambda u: slow_products)
     devices._kept.cache_clear()
     yield
     devices._kept.cache_clear()
