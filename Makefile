@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo samples test test-slow test-devices test-versions lint docs benchmark
+.PHONY: demo samples test test-slow test-devices test-versions other-compilers lint docs benchmark
 
 demo: .venv/.installed
 	$(BIN)/evoxels-nn demo --out runs/demo --overwrite
@@ -21,6 +21,12 @@ test-slow: .venv/.installed-dev
 test-devices: .venv/.installed-dev
 	$(BIN)/python $(PYTEST) -m devices
 	$(BIN)/python $(PYTEST) -m pretend_gpu --pretend-gpu
+
+# For test-devices, which skips what it lacks. This needs Debian or Ubuntu, and root.
+other-compilers:
+	apt-get update -qq
+	apt-get install -qq --yes --no-install-recommends \
+		clang libomp-dev g++-aarch64-linux-gnu qemu-user
 
 # A version is one of torch, such as 2.12 or 2.12.1. "oldest" and "latest" put every dependency at
 # its lower bound or at its latest. MARKERS=compiles is a short run, and MARKERS= runs all tests.

@@ -22,7 +22,7 @@ from evoxels_nn.backend.inductor import (
     is_from_backend,
 )
 from evoxels_nn.backend.surroundings import Snapshot, Surroundings
-from evoxels_nn.backend.toolchain import find_compiler, warn_of_missing_compiler
+from evoxels_nn.backend.toolchain import find_compiler, warn_of_missing_compiler, warn_once
 from evoxels_nn.inputs import has_data
 
 Compiled = bool | Literal["auto"]
@@ -62,8 +62,10 @@ class Compiler:
         variant = _variants.setdefault(key, _Variant(function, key))
         agree, work = self.agree or bool, costs.eager_work(u) * calls * self.passes
         saves_memory = self.agree is not None and u.numel() >= costs.LEAN_ABOVE
-        if self.mode == "auto" and not agree(variant.pays(work) or saves_memory):
-            return function
+        if self.mode == "auto":
+            is_worthwhile = variant.pays(work) or saves_memory
+            if not agree(is_worthwhile and u.device.type not in _hopeless_devices):
+                return function
         if agree(not (u.is_cpu and variant.compiled is None and find_compiler() is None)):
             variant.is_shared = self.agree is not None
             return variant.run_compiled if self.mode is True else variant.compiled_or_eager
@@ -139,14 +141,50 @@ class _Variant:
                     raise
                 result = self.function(*arguments)  # a mistake in the input raises its own error
                 self.failed = True
-                reason = str(error).strip().partition("\n")[0]
-                warnings.warn(
-                    f"Running eagerly, since torch.compile failed: {reason}. Pass compiled=True "
-                    "for the full error, or compiled=False to silence this.",
-                    stacklevel=2,
-                )
+                _warn_of_failure(error, _state_among(arguments).is_cpu)
                 return result
         return self.function(*arguments)
+
+
+def compiles_on_cpu() -> bool:
+    """Try a trivial function. If even that fails, warn once, and let "auto" try no other."""
+    if find_compiler() is None:
+        warn_of_missing_compiler()
+        return False
+    try:
+        compile_whole(_doubled, inductor)(torch.ones(8, device="cpu"))
+    except failures() as error:
+        _hopeless_devices.add("cpu")
+        warn_once(
+            f"torch.compile cannot use {find_compiler()}, so steps on the CPU run eagerly, and "
+            f"slower: {reason_of(error)}. It needs OpenMP and Python's headers."
+        )
+        return False
+    return True
+
+
+def _doubled(x: Tensor) -> Tensor:
+    return 2 * x
+
+
+def reason_of(error: Exception) -> str:
+    """The C++ compiler's own first error, or else the first line."""
+    lines = str(error).strip().splitlines() or [type(error).__name__]
+    return next((line[line.index("error: ") :] for line in lines if " error: " in line), lines[0])
+
+
+def _warn_of_failure(error: Exception, is_on_cpu: bool) -> None:
+    if is_on_cpu and is_from_backend(error) and not compiles_on_cpu():
+        return
+    warnings.warn(
+        f"Running eagerly, since torch.compile failed: {reason_of(error)}. Pass compiled=True "
+        "for the full error, or compiled=False to silence this.",
+        stacklevel=3,
+    )
+
+
+def _state_among(arguments: tuple[Any, ...]) -> Tensor:
+    return next(a for a in arguments if isinstance(a, Tensor))
 
 
 def _backend(graph: torch.fx.GraphModule, inputs: list[Any]) -> Callable[..., Any]:
@@ -160,13 +198,14 @@ def _call(compiled: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     except failures() as error:
         if "saved tensor hooks" not in str(error):
             raise
-    state = next(a for a in arguments if isinstance(a, Tensor))
+    state = _state_among(arguments)
     with hooks.saving_hooks_lifted(), Snapshot(Surroundings(state.device)).restored():
         compiled(*arguments)
     return compiled(*arguments)
 
 
 _variants: dict[Hashable, _Variant] = {}
+_hopeless_devices: set[str] = set()
 _repeats: ContextVar[float | None] = ContextVar("repeats", default=None)
 
 

@@ -279,3 +279,11 @@ extern "C" void filter_axes(void* in, void* out, void* onto, void* factor, const
     filter((double*)in, (double*)out, (double*)onto, (double*)factor, f->layout, f->values, f->axes,
            f->back, f->count, threads);
 }
+
+extern "C" int64_t has_threads() {
+#ifdef _OPENMP
+  return 1;
+#else
+  return 0;
+#endif
+}

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.autograd.graph import Node
 
 from evoxels_nn.backend.gradients import nodes_between
+from evoxels_nn.backend.hooks import fixed_in_graphs
 
 _NODES_OF_PRODUCTS = ("Mm", "mm", "Mv", "Dot", "Convolution", "Linear", "Compiled")
 _BACKENDS: Any = torch.backends
@@ -83,7 +84,7 @@ def _switches(with_cudnn: bool) -> tuple[Any, ...]:
     return _ALWAYS_USED + _CUDNN if with_cudnn else _ALWAYS_USED
 
 
-@torch.compiler.assume_constant_result  # torch compiles anew when the setting changes
+@fixed_in_graphs  # torch compiles anew when the setting changes
 def _rounds_products(with_cudnn: bool) -> bool:
     return any(switch.fp32_precision in ("tf32", "bf16") for switch in _switches(with_cudnn))
 

@@ -15,8 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend.compilation import Compiled
-from evoxels_nn.backend.toolchain import find_compiler
+from evoxels_nn.backend.compilation import Compiled, compiles_on_cpu
 from evoxels_nn.cli import images, values
 from evoxels_nn.cli.outputs import add_figure_option, add_output_options, claim, with_figures
 from evoxels_nn.cli.parser import Parser
@@ -42,7 +41,7 @@ def main(argv: Sequence[str]) -> int:
     out = Path(options.out)
     claim([*with_figures(out / "demo.png", options), out / "frames.h5"], options)
     u = _start(options)
-    compiled: Compiled = True if u.is_cuda or find_compiler() else "auto"
+    compiled: Compiled = True if u.is_cuda or compiles_on_cpu() else "auto"
     how = "compiled (the first run waits for the compiler)" if compiled is True else "eagerly"
     print(f"Evolving {' × '.join(map(str, u.shape[2:]))} voxels, {how}.")
     step = IMEX(CahnHilliard(diffusivity=TRUE_DIFFUSIVITY, bc="neumann"), 1.0, compiled)

@@ -167,7 +167,7 @@ def test_the_traced_half_spectrum_has_the_gradients_of_the_kernel(shape, bc, mon
 def test_without_a_compiler_auto_warns_once_and_true_raises(monkeypatch):
     monkeypatch.setenv("CXX", "no-such-compiler")
     monkeypatch.setattr(costs, "BREAK_EVEN", 0)
-    toolchain.warn_of_missing_compiler.cache_clear()
+    monkeypatch.setattr(toolchain, "complaints", [])
     pde, u = enn.CahnHilliard(), noise(1, 1, 6)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

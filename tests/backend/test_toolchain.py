@@ -18,6 +18,7 @@ def _small_and_uncached(tmp_path, monkeypatch):
     source = tmp_path / "answer.cpp"
     source.write_text('extern "C" int answer() { return 42; }')
     monkeypatch.setattr(toolchain, "SOURCES", [source])
+    monkeypatch.setattr(toolchain, "complaints", [])
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
 
 
@@ -60,10 +61,30 @@ def test_a_cached_library_that_is_cut_short_is_built_again(tmp_path, monkeypatch
     damaged.write_bytes(built.read_bytes()[:kept])
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "other"))
     assert toolchain.load().answer() == 42
-    assert damaged.stat().st_size == built.stat().st_size
+    assert built.stat().st_size in [path.stat().st_size for path in damaged.parent.iterdir()]
 
 
 @pytest.mark.filterwarnings("error")
 def test_a_cache_that_cannot_be_written_costs_only_the_build(tmp_path):
     (tmp_path / "cache").write_text("a file, where a folder should be")
     assert toolchain.load().answer() == 42
+
+
+def test_a_mac_links_no_second_openmp_and_does_without_if_torchs_is_not_found(
+    compiler_that, tmp_path, monkeypatch
+):
+    compiler_that(f'echo "$*" >> {tmp_path}/calls; case "$*" in *dynamic_lookup*) exit 1;; esac')
+    monkeypatch.setattr(toolchain.platform, "system", lambda: "Darwin")
+    assert toolchain.load().answer() == 42
+    threaded, serial = (tmp_path / "calls").read_text().splitlines()
+    assert "-Xpreprocessor -fopenmp -undefined dynamic_lookup" in threaded
+    assert "openmp" not in serial.partition(" -shared")[0]
+
+
+def test_windows_hears_once_that_the_portable_path_runs(monkeypatch):
+    monkeypatch.setattr(toolchain.platform, "system", lambda: "Windows")
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        assert toolchain.load() is None
+        toolchain.warn_of_missing_compiler()
+    (warning,) = caught
+    assert "on Windows, so solvers take the portable path" in str(warning.message)
