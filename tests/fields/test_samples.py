@@ -3,6 +3,7 @@
 import hashlib
 import io
 import socket
+import sys
 import threading
 from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, HTTPServer
@@ -134,6 +135,7 @@ def test_an_unknown_name_gets_the_nearest():
         enn.VoxelFields.load("sample:nmc-cathod")
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="A name cannot hold a colon")
 def test_a_users_file_with_the_prefix_is_still_read(server):
     enn.VoxelFields(IMAGE[:4]).save("sample:1.tif")
     assert enn.VoxelFields.load("sample:1.tif").shape == (4, 32)

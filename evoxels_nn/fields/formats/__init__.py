@@ -19,6 +19,7 @@ from evoxels_nn.fields.formats import (
     npy,
     nrrd,
     ome_zarr,
+    payload,
     picture,
     raw,
     slices,
@@ -87,7 +88,7 @@ def opened(path: Path, request: Request) -> Iterator[Stored]:
     if not (path.exists() or glob.has_magic(str(path))):
         raise FileNotFoundError(f"There is no file {path}. Check the name and the folder.")
     try:
-        with _reader(path, request)(path, request) as stored:
+        with payload.views_closed(), _reader(path, request)(path, request) as stored:
             yield stored
     except Refusal as refusal:
         raise ValueError(f"Cannot read {path}. {refusal}") from None

@@ -5,8 +5,11 @@ import math
 import mmap
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 
@@ -16,14 +19,33 @@ Bytes = bytes | mmap.mmap
 Shape = tuple[int, ...]
 _CHUNK = 2**20  # bytes
 _SLAB = 2**22  # values
+_views: ContextVar[WeakSet[mmap.mmap]] = ContextVar("views")
+
+
+@contextmanager
+def views_closed() -> Iterator[None]:
+    """Let go of the files that this block maps. Windows could not replace them otherwise."""
+    views: WeakSet[mmap.mmap] = WeakSet()
+    token = _views.set(views)
+    try:
+        yield
+    finally:
+        _views.reset(token)
+        for view in list(views):
+            with suppress(BufferError):  # the traceback of an error may still hold an array of it
+                view.close()
 
 
 def view_of(path: Path) -> Bytes:
-    """The file's bytes, read on demand. The file is let go with the last array that uses it."""
+    """The file's bytes, read on demand."""
     if not path.is_file():
         raise Refusal(f"Its data file {path} is missing. Put it back beside the header.")
+    if not path.stat().st_size:
+        return b""
     with path.open("rb") as file:
-        return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) if path.stat().st_size else b""
+        view = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    _views.get(WeakSet()).add(view)
+    return view
 
 
 def counts(words: Iterable[Any], what: str) -> Shape:
@@ -43,8 +65,11 @@ def plain(data: Bytes, offset: int, shape: Shape, dtype: np.dtype, axes: str | N
     count = math.prod(shape)
     if not 0 <= offset <= len(data) - count * dtype.itemsize:
         raise cut_short(f"{len(data)} bytes are too few for the shape {shape} of {dtype}")
-    values = np.frombuffer(data, dtype, count, offset).reshape(shape)
-    return LazyArray(shape, dtype, values.__getitem__, axes)
+
+    def read(index: Index) -> np.ndarray:
+        return np.frombuffer(data, dtype, count, offset).reshape(shape)[index]
+
+    return LazyArray(shape, dtype, read, axes)
 
 
 def streamed(

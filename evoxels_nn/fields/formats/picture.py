@@ -37,7 +37,8 @@ def open_picture(path: Path, request: Request) -> Iterator[Stored]:
         start = file.read(30)
     if start[:2] not in _DECODERS:
         raise cut_short("it begins like no PNG, BMP or JPEG")
-    with _DECODERS[start[:2]](path) as image:
+    # Given a path, Pillow would map the file, and keep it mapped.
+    with path.open("rb") as file, _DECODERS[start[:2]](file) as image:
         if image.format == "PNG" and image.n_frames > 1:
             raise Refusal("It is an animation. Export its frames as slices, or as a TIFF stack.")
         lazy = _lazy(image)

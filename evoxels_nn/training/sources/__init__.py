@@ -14,7 +14,7 @@ from evoxels_nn.inputs import is_split
 from evoxels_nn.training.sources import arrays, curves, datasets, generated, pdebench, series, well
 from evoxels_nn.training.sources.generated import FORMAT as FORMAT
 from evoxels_nn.training.sources.generated import VERSION as VERSION
-from evoxels_nn.training.sources.trajectory import OpenPerProcess, Request, Trajectory
+from evoxels_nn.training.sources.trajectory import FileReader, Request, Trajectory
 
 
 def read(source: Any, request: Request) -> list[Trajectory]:
@@ -52,9 +52,9 @@ def _from_path(path: Path, request: Request) -> list[Trajectory]:
         with h5py.File(path, "r") as file:
             for layout in (generated, well, pdebench):
                 if layout.holds(file) and (layout is generated or request.dataset is None):
-                    return layout.read(file, OpenPerProcess(path), request)
+                    return layout.read(file, FileReader(path), request)
             if has_several:
-                return arrays.read_hdf5(file, OpenPerProcess(path), request)
+                return arrays.read_hdf5(file, FileReader(path), request)
     if suffix == ".npy" and has_several:
         return arrays.read_npy(path, request)
     return [(curves if suffix in curves.SUFFIXES else series).read(path, request)]

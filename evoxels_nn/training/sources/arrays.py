@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.inputs import check_choice
-from evoxels_nn.training.sources.trajectory import OpenPerProcess, Request, Trajectory, as_values
+from evoxels_nn.training.sources.trajectory import FileReader, Request, Trajectory, as_values
 
 _ALL = slice(None)
 
@@ -74,7 +74,7 @@ def read_named(arrays: Mapping[str, Any], request: Request) -> list[Trajectory]:
     return _as_channels(parts, names)
 
 
-def read_hdf5(file: Any, handle: OpenPerProcess, request: Request) -> list[Trajectory]:
+def read_hdf5(file: Any, handle: FileReader, request: Request) -> list[Trajectory]:
     paths: list[str] = []
     file.visit(paths.append)
     present = [p for p in paths if len(getattr(file[p], "shape", None) or ()) > 1]

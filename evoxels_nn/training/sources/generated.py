@@ -17,13 +17,13 @@ import torch
 from evoxels_nn import equations
 from evoxels_nn.fields.formats.stored import check_version
 from evoxels_nn.training.grids import RecordedGrid
-from evoxels_nn.training.sources.trajectory import OpenPerProcess, Request, Trajectory
+from evoxels_nn.training.sources.trajectory import FileReader, Request, Trajectory
 from evoxels_nn.training.symmetries import Symmetries
 
 FORMAT, VERSION = "evoxels-nn/trajectories", 1
 
 
-def _planes(handle: OpenPerProcess, index: int, window: slice, planes: slice) -> torch.Tensor:
+def _planes(handle: FileReader, index: int, window: slice, planes: slice) -> torch.Tensor:
     return handle.read("frames", index, window, slice(None), planes)
 
 
@@ -31,7 +31,7 @@ def holds(file: Any) -> bool:
     return str(file.attrs.get("format")) == FORMAT
 
 
-def read(file: Any, handle: OpenPerProcess, request: Request) -> list[Trajectory]:
+def read(file: Any, handle: FileReader, request: Request) -> list[Trajectory]:
     check_version(file.attrs["version"], VERSION)
     if request.fields:
         raise ValueError("A generated file has no named fields. Leave fields= out.")

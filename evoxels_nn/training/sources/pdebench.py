@@ -14,7 +14,7 @@ from torch import Tensor
 
 from evoxels_nn.training.sources import arrays
 from evoxels_nn.training.sources.trajectory import (
-    OpenPerProcess,
+    FileReader,
     Request,
     Trajectory,
     grid_of,
@@ -42,7 +42,7 @@ def _has_flow(file: Any) -> bool:
     return all(name in file for name in (*_OF_FLOW, "force", "t"))
 
 
-def read(file: Any, handle: OpenPerProcess, request: Request) -> list[Trajectory]:
+def read(file: Any, handle: FileReader, request: Request) -> list[Trajectory]:
     if _has_groups(file):
         if request.fields:
             raise ValueError(f"{handle.path} does not name its channels. Leave fields= out.")
@@ -50,7 +50,7 @@ def read(file: Any, handle: OpenPerProcess, request: Request) -> list[Trajectory
     return (_from_arrays if _has_arrays(file) else _from_flow)(file, handle, request)
 
 
-def _from_arrays(file: Any, handle: OpenPerProcess, request: Request) -> list[Trajectory]:
+def _from_arrays(file: Any, handle: FileReader, request: Request) -> list[Trajectory]:
     if "t-coordinate" not in file:
         raise ValueError(f"{handle.path} has no t-coordinate: a steady flow is no trajectory.")
     names = request.chosen([name for name in _FIELDS if name in file])
@@ -66,7 +66,7 @@ def _from_arrays(file: Any, handle: OpenPerProcess, request: Request) -> list[Tr
     return found
 
 
-def _from_group(group: Any, handle: OpenPerProcess) -> Trajectory:
+def _from_group(group: Any, handle: FileReader) -> Trajectory:
     axes = "XYZ"[: group["data"].ndim - 2]
     layout = arrays.Layout(group["data"].shape, f"T{axes}C")
     (trajectory,) = layout.split(partial(handle.read, group["data"].name))
@@ -76,7 +76,7 @@ def _from_group(group: Any, handle: OpenPerProcess) -> Trajectory:
     return trajectory
 
 
-def _from_flow(file: Any, handle: OpenPerProcess, request: Request) -> list[Trajectory]:
+def _from_flow(file: Any, handle: FileReader, request: Request) -> list[Trajectory]:
     found = arrays.read_hdf5(file, handle, Request("NTXYC", fields=request.chosen(_OF_FLOW)))
     for number, trajectory in enumerate(found):
         trajectory.times, trajectory.has_vectors = stored_times(file["t"][number]), True
@@ -86,5 +86,5 @@ def _from_flow(file: Any, handle: OpenPerProcess, request: Request) -> list[Traj
     return found
 
 
-def _force(handle: OpenPerProcess, number: int, component: int) -> Tensor:
+def _force(handle: FileReader, number: int, component: int) -> Tensor:
     return handle.read("force", number)[None, ..., component]

@@ -1,6 +1,5 @@
 """What every reader of trajectories is asked, and what it returns."""
 
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -50,19 +49,25 @@ class Trajectory:
         return self.frame[1:]
 
 
-class OpenPerProcess:
-    """An HDF5 handle must not cross into a worker process, so each opens its own."""
+class FileReader:
+    """Opens an HDF5 file for each read, so it suits worker processes, and is never left open."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._file, self._process = path, None, 0
+        self.path = path.absolute()
+        self._first_stamp = self._stamp()
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.path,)
+    def _stamp(self) -> tuple[int, int]:
+        status = self.path.stat()
+        return status.st_size, status.st_mtime_ns
 
     def read(self, name: str, *index: int | slice) -> Tensor:
-        if self._file is None or self._process != os.getpid():
-            self._file, self._process = h5py.File(self.path, "r"), os.getpid()
-        return as_values(self._file[name][index])  # type: ignore[index]
+        if self._stamp() != self._first_stamp:
+            raise ValueError(
+                f"{self.path} has changed since the data were set up. Start the run again, or "
+                "write new data under another name."
+            )
+        with h5py.File(self.path, "r") as file:
+            return as_values(file[name][index])
 
 
 def as_values(array: Any) -> Tensor:

@@ -18,7 +18,7 @@ from torch import Tensor
 from evoxels_nn.training.grids import RecordedGrid
 from evoxels_nn.training.sources.arrays import side_by_side
 from evoxels_nn.training.sources.trajectory import (
-    OpenPerProcess,
+    FileReader,
     Request,
     Trajectory,
     grid_of,
@@ -29,7 +29,7 @@ _SPLITS = {"train": "train", "valid": "validation", "test": "test"}
 
 
 class _Field(NamedTuple):
-    handle: OpenPerProcess
+    handle: FileReader
     path: str
     has_samples: bool
     has_time: bool
@@ -68,7 +68,7 @@ def _files(folder: Path) -> list[Path]:
     return found
 
 
-def read(file: Any, handle: OpenPerProcess, request: Request) -> list[Trajectory]:
+def read(file: Any, handle: FileReader, request: Request) -> list[Trajectory]:
     axes = _words(file["dimensions"].attrs["spatial_dims"])
     fields = _fields(file, handle, axes)
     moving = [fields[n] for n in request.chosen([n for n, f in fields.items() if f.has_time])]
@@ -103,7 +103,7 @@ def read(file: Any, handle: OpenPerProcess, request: Request) -> list[Trajectory
     return found
 
 
-def _fields(file: Any, handle: OpenPerProcess, axes: list[str]) -> dict[str, _Field]:
+def _fields(file: Any, handle: FileReader, axes: list[str]) -> dict[str, _Field]:
     space, fields = tuple(file["dimensions"][axis].shape[-1] for axis in axes), {}
     for rank in range(3):
         group = f"t{rank}_fields"
