@@ -43,6 +43,12 @@ def refuse_split(value: object, owner: str) -> None:
         )
 
 
+def refuse_mps(kind: str, remedy: str) -> None:
+    """`kind` is the type of a device."""
+    if kind == "mps":
+        raise ValueError(f"Apple's MPS has no float64, which the solvers need, so {remedy}.")
+
+
 def as_state(u: Tensor, owner: str, channels: int | None) -> Tensor:
     """Return `u` as a contiguous float32 or float64 `(batch, channels, *space)`."""
     if not isinstance(u, Tensor):
@@ -51,6 +57,7 @@ def as_state(u: Tensor, owner: str, channels: int | None) -> Tensor:
             "Convert it with torch.as_tensor(u) or VoxelFields.tensor()."
         )
     refuse_split(u, owner)
+    refuse_mps(u.device.type, "keep the state on the CPU")
     if not 3 <= u.ndim <= 5 or channels not in (None, u.shape[1]):
         raise ValueError(
             f"{owner} expects (batch, {channels or 'channels'}, *space), got {tuple(u.shape)}. "

@@ -62,15 +62,19 @@ def note_compiled(key: tuple[Any, ...]) -> None:
         _note(key).touch()
 
 
+def inductors_cache() -> Path:
+    """Asking Inductor would mean importing it."""
+    if (given := os.environ.get("TORCHINDUCTOR_CACHE_DIR")) is not None:
+        return Path(given)
+    user = ""
+    with suppress(KeyError, OSError):
+        user = getpass.getuser()
+    return Path(tempfile.gettempdir(), f"torchinductor_{user}")
+
+
 def _note(key: tuple[Any, ...]) -> Path:
-    cache = os.environ.get("TORCHINDUCTOR_CACHE_DIR")
-    if cache is None:  # asking Inductor would mean importing it
-        user = ""
-        with suppress(KeyError, OSError):
-            user = getpass.getuser()
-        cache = os.path.join(tempfile.gettempdir(), f"torchinductor_{user}")
     name = hashlib.sha256(_spelled(key).encode()).hexdigest()[:24]
-    return Path(cache, f"evoxels_nn-{torch.__version__}", name)
+    return inductors_cache() / f"evoxels_nn-{torch.__version__}" / name
 
 
 def _spelled(part: Any) -> str:

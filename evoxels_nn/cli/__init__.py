@@ -26,6 +26,7 @@ COMMANDS = {
     "reconstruct": "build a volume from 2D sections",
     "configs": "list the example configs, or copy them",
     "samples": "list the public scans behind sample:NAME, or download them",
+    "doctor": "say what this machine will do, and test it",
 }
 _ON_LIGHTNING = ("fit", "test", "predict")
 _ON_SLABS = ("simulate", "measure")

@@ -1,6 +1,7 @@
 """Reads a command's options from its arguments and from a config."""
 
 import argparse
+import platform
 import re
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -11,6 +12,7 @@ import torch
 from evoxels_nn.cli import values
 from evoxels_nn.cli.config import check_keys, read_config
 from evoxels_nn.fields.samples import is_sample
+from evoxels_nn.inputs import refuse_mps
 
 
 class Listed(argparse.Action):
@@ -81,8 +83,11 @@ class Parser(argparse.ArgumentParser):
                 raise ValueError(f"{shown} is missing. Give it here or in --config; see --help.")
         if getattr(options, "spacing", None):
             options.spacing, options.unit = values.in_one_unit(options.spacing, options.unit)
-        check_device(options.device)
+        self.check_device(options.device)
         return options
+
+    def check_device(self, name: str) -> None:
+        check_device(name)
 
     def _untangled(self, argv: list[str]) -> list[str]:
         """Join options to their values, so that files may stand anywhere and values be negative."""
@@ -158,14 +163,27 @@ def _is_flag(word: str) -> bool:
 
 def check_device(name: str) -> None:
     kind, _, index = name.partition(":")
-    present = (
-        kind == "cuda" and (index or "0").isdigit() and int(index or 0) < torch.cuda.device_count()
-    )
-    if name != "cpu" and not present:
-        raise ValueError(
-            f"The device {name!r} is not available: there are {torch.cuda.device_count()} GPUs. "
-            "Use --device cpu."
-        )
+    refuse_mps(kind, "give --device cpu")
+    if name == "cpu":
+        return
+    count = torch.cuda.device_count()
+    if kind != "cuda" or not (index or "0").isdigit():
+        cause = "the choices are cpu, cuda and cuda:N"
+    elif int(index or 0) >= count:
+        cause = f"the last GPU is cuda:{count - 1}" if count else why_no_gpu()[0]
+    else:
+        return
+    raise ValueError(f"The device {name!r} is not available: {cause}. Use --device cpu.")
+
+
+def why_no_gpu() -> tuple[str, str]:
+    """The cause, and a remedy if there is one."""
+    if platform.system() == "Darwin":
+        return "a Mac has no CUDA, and its MPS has no float64", ""
+    if not torch.backends.cuda.is_built():
+        return "this torch was built without CUDA", "For an NVIDIA GPU, install a CUDA build."
+    remedy = "For an NVIDIA GPU, check `nvidia-smi`, the driver's version and CUDA_VISIBLE_DEVICES."
+    return f"torch's CUDA {torch.version.cuda} finds no GPU", remedy
 
 
 def one_or_all(entries: list[float] | None) -> Any:

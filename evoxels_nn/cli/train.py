@@ -16,7 +16,7 @@ from evoxels_nn.cli import images, values
 from evoxels_nn.cli.config import read_config, whole_if_possible
 from evoxels_nn.cli.parser import check_device
 from evoxels_nn.fields.tables import write_csv
-from evoxels_nn.inputs import per_axis
+from evoxels_nn.inputs import per_axis, refuse_mps
 from evoxels_nn.training import (
     CoefficientFit,
     PredictionWriter,
@@ -74,6 +74,9 @@ class _Command(LightningCLI):
             check_device(config.device)
             for key, value in accelerator_options(config.device).items():
                 config.trainer[key] = value
+        if config.trainer.accelerator == "auto":  # on a Mac, Lightning would take MPS
+            config.trainer.accelerator = "cuda" if torch.cuda.is_available() else "cpu"
+        refuse_mps(config.trainer.accelerator, "give --device cpu")
 
     def instantiate_classes(self) -> None:
         """The parser buries a constructor's own message under a dump of the whole config."""

@@ -151,6 +151,12 @@ class CoefficientFit(Shooting):
         return found
 
     def setup(self, stage: str) -> None:
+        super().setup(stage)
+        if stage == "fit" and self.optimizer_name != "adam" and self.scales_gradients():
+            raise ValueError(
+                f'precision="{self.trainer.precision}" scales gradients, which optimizer='
+                f'"{self.optimizer_name}" cannot work with. Use "32-true" or "bf16-mixed".'
+            )
         data = self.own_data()
         if stage == "fit" and self.continuity and (data is None or data.augment):
             raise ValueError("continuity needs a TrajectoryData without augment.")

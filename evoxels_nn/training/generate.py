@@ -16,7 +16,7 @@ from evoxels_nn.fields import VoxelFields
 from evoxels_nn.fields.atomic import atomic_path, check_writable
 from evoxels_nn.fields.formats.hdf5_output import new_hdf5
 from evoxels_nn.fields.samples import located
-from evoxels_nn.inputs import as_count, check_range, per_axis
+from evoxels_nn.inputs import as_count, check_range, per_axis, refuse_mps
 from evoxels_nn.steppers import Rollout
 from evoxels_nn.steppers.base import Stepper
 from evoxels_nn.training import draws
@@ -78,6 +78,7 @@ def generate(
     """
     shape, pde, predictors = tuple(shape), step.pde, predictors or {}
     check_range("noise", noise, "non-negative")
+    refuse_mps(torch.device(device).type, 'pass device="cpu"')
     if predictors and image is None:
         raise ValueError("predictors turn an image into coefficients. Give image= too.")
     randoms = [

@@ -66,6 +66,7 @@ class PropertyFit(Task):
         return self.surrogate(structure)
 
     def setup(self, stage: str) -> None:
+        super().setup(stage)
         data = self.trainer.datamodule  # type: ignore[attr-defined]
         if not isinstance(data, StructureData):
             raise TypeError("A PropertyFit takes an enn.training.StructureData. Pass one.")

@@ -77,6 +77,7 @@ class SurrogateFit(Forecast):
         return needs._replace(ndim=ndim, earlier=step.history - 1)
 
     def setup(self, stage: str) -> None:
+        super().setup(stage)
         self._has_seen_gaps, data, pde = False, self.own_data(), self.equation()
         if data is None:
             return

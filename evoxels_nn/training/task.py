@@ -19,10 +19,12 @@ from torch.optim import Optimizer
 from evoxels_nn.backend.compilation import planned
 from evoxels_nn.errors import AccuracyWarning, NonFiniteError
 from evoxels_nn.fields.formats.stored import check_version
+from evoxels_nn.inputs import refuse_mps
 from evoxels_nn.training import blueprints, settings
 from evoxels_nn.training.settings import plain_name
 
 CHECKPOINT_VERSION = 3  # version 1 has no settings, and 2 no blueprint
+_PRECISIONS = ("32-true", "64-true", "16-mixed", "bf16-mixed")
 
 
 class Task(LightningModule):
@@ -59,6 +61,16 @@ class Task(LightningModule):
             checkpoint_path, map_location, hparams_file, strict, weights_only, **kwargs
         )
 
+    def setup(self, stage: str) -> None:
+        if self._trainer is None:
+            return
+        refuse_mps(self.trainer.strategy.root_device.type, 'give the Trainer accelerator="cpu"')
+        if self.trainer.precision not in _PRECISIONS:
+            raise ValueError(
+                f'precision="{self.trainer.precision}" would round times, coefficients and frames '
+                'to a few digits. Use "32-true", or "bf16-mixed" to speed up networks alone.'
+            )
+
     def on_fit_start(self) -> None:
         # Lightning takes an empty list, its own sign for no validation data, for a mistake.
         warnings.filterwarnings("ignore", "Total length of `list` across ranks is zero")
@@ -73,8 +85,12 @@ class Task(LightningModule):
                 "Training has stopped, and the last checkpoint is from before this."
             )
 
+    def scales_gradients(self) -> bool:
+        plugin = None if self._trainer is None else self.trainer.precision_plugin
+        return getattr(plugin, "scaler", None) is not None
+
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
-        if getattr(self.trainer.precision_plugin, "scaler", None) is not None:
+        if self.scales_gradients():
             return  # in float16, the scaler provokes and skips such steps on purpose
         named = [(name, p.grad) for name, p in self.named_parameters() if p.grad is not None]
         if named and not torch.stack([g.isfinite().all() for _, g in named]).all():

@@ -14,6 +14,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from tqdm.auto import tqdm
 
 from evoxels_nn.fields.atomic import atomic_path
+from evoxels_nn.inputs import refuse_mps
 
 CHECKPOINT = "checkpoint.ckpt"
 
@@ -34,6 +35,7 @@ def quiet_lightning() -> Iterator[None]:
 
 def accelerator_options(device: str) -> dict[str, Any]:
     place = torch.device(device)
+    refuse_mps(place.type, 'pass device="cpu"')
     return {"accelerator": place.type, "devices": 1 if place.index is None else [place.index]}
 
 

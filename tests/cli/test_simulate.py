@@ -165,6 +165,7 @@ class TestWithoutPictures:
         np.testing.assert_allclose(frames("a"), frames("b"), atol=1e-5)
         assert "cannot resolve" in run(f"{BASE} --steps 1 --dt 0.01 --epsilon 0.8 --out c")
 
+    @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no SIGKILL")
     @pytest.mark.parametrize(("fatal_write", "kept"), [(7, 3), (8, 3), (1, 0)])
     def test_a_run_killed_in_mid_write_keeps_its_frames_and_resumes(self, run, fatal_write, kept):
         """Writes alternate between a frame and the count; one is cut short by SIGKILL."""

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import evoxels_nn as enn
+from evoxels_nn.backend import compilation, portable
 from evoxels_nn.cli import COMMANDS, demo, main
 from evoxels_nn.design import Design, Generator, Match, Process, Resemble, Voxels
 from evoxels_nn.properties import steady
@@ -19,6 +20,7 @@ from evoxels_nn.training import (
     TrajectoryData,
 )
 from evoxels_nn.training.trainer import plain_trainer
+from evoxels_nn.verify import machine
 from tests.gpu import pretend
 
 pytestmark = [
@@ -43,7 +45,7 @@ LINES = {
     "reconstruct": "slice.tif --shape 8 8 8 --steps 2 --phase 1 --tortuosity 2 --tolerance 10 "
     "--iterations 10 --out built",
 }
-COMPUTE_NOTHING = ("info", "configs", "samples")
+OTHERS = ("info", "configs", "samples", "doctor")  # the last compares with the CPU
 
 
 @pytest.fixture(autouse=True)
@@ -76,7 +78,7 @@ def places(monkeypatch):
 
 @pytest.mark.usefixtures("any_set_up")
 def test_every_command_steps_and_solves_on_the_gpu_alone(places):
-    assert {*LINES, *COMPUTE_NOTHING} == set(COMMANDS)
+    assert {*LINES, *OTHERS} == set(COMMANDS)
     for command, line in LINES.items():
         places.clear()
         assert main([command, *line.split(), "--device", "cuda"]) == 0, command
@@ -164,3 +166,36 @@ def test_networks_train_in_three_dimensions():
         plain_trainer(1, "cuda", False).fit(module, data)
         assert pretend.log["launch"] > 100
         assert not all(a.equal(b.cpu()) for a, b in zip(before, module.parameters(), strict=True))
+
+
+@pytest.mark.parametrize("fault", [0.0, 0.01, float("nan")])
+def test_the_doctor_tests_each_solver_and_finds_a_wrong_transform(fault, monkeypatch, capsys):
+    transform = portable.transform
+    monkeypatch.setattr(portable, "transform", lambda *given: transform(*given) * (1 + fault))
+    monkeypatch.setattr(compilation, "compiles_on_cpu", lambda: True)
+    monkeypatch.setattr(machine, "SOLVERS", {} if fault else machine.SOLVERS)
+    assert main(["doctor", "--device", "cuda"]) == bool(fault)
+    lines = [line for line in capsys.readouterr().out.splitlines() if ", cuda " in line]
+    assert len(lines) == (2 if fault else 7)
+    assert all(("FAILED" in line) == bool(fault) for line in lines)
+
+
+@pytest.mark.usefixtures("any_set_up")
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: enn.Rollout(enn.IMEX(enn.CahnHilliard(bc="neumann"), 0.1), 2, startup=2),
+        lambda: enn.RKC(enn.ReactionDiffusion(), 1.0),
+        enn.EffectiveTensor,
+        enn.Permeability,
+        lambda: enn.EffectiveStiffness(rtol=0.1),
+        lambda: enn.Impedance([1.0], rtol=0.1),
+        enn.LocalThickness,
+        enn.PercolatingFraction,
+    ],
+)
+def test_a_layer_follows_its_input_whatever_the_default_device(build):
+    scan = enn.synthetic.gaussian_field((8, 8), 0.7, 1.0)
+    on_gpu, on_cpu = (build().to(place)(scan.tensor(device=place)) for place in ("cuda", "cpu"))
+    assert (on_gpu.device.type, on_cpu.device.type) == ("cuda", "cpu")
+    torch.testing.assert_close(on_gpu.cpu(), on_cpu, rtol=1e-2, atol=1e-4)

@@ -25,7 +25,7 @@ PACKAGES = (
     ".grid",
 )
 COMMANDS = ("demo", "info", "measure", "simulate", "generate", "design", "reconstruct", "configs")
-COMMANDS += ("samples",)
+COMMANDS += ("samples", "doctor")
 
 
 def arguments(function):

@@ -11,6 +11,7 @@ from torch import nn
 import evoxels_nn as enn
 from evoxels_nn.cli import main
 from evoxels_nn.networks import FNO, HybridStep, NeuralStep, UNet
+from evoxels_nn.networks.pooling import block_means
 from evoxels_nn.training import SurrogateFit, TrajectoryData, generate
 
 CONFIGS = Path(__file__).parents[2] / "configs"
@@ -167,3 +168,11 @@ def test_a_history_and_normalisation_learn_oscillators_of_unlike_sizes(make_trai
     torch.testing.assert_close(end[:, 3], frames[:, 4, 1], rtol=0, atol=1e-5)
     with pytest.raises(ValueError, match="needs frames dt=1 apart"):
         make_trainer().fit(module, TrajectoryData(frames, times=range(0, 20, 2)))
+
+
+@pytest.mark.parametrize("space", [(4, 6, 8), (5, 7, 3), (1, 9, 2)])
+@pytest.mark.parametrize("length", [2, 4])
+def test_means_over_blocks_are_those_of_torchs_pooling(space, length):
+    x, block = torch.rand(2, 3, *space), [min(n, length) for n in space]
+    expected = torch.nn.functional.avg_pool3d(x, block, ceil_mode=True)
+    torch.testing.assert_close(block_means(x, length), expected)
