@@ -123,7 +123,8 @@ def _compiler() -> Finding:
 
 def _kernels() -> Finding:
     if native.library() is None:
-        return Finding("not built, so the CPU takes the portable path", *toolchain.complaints[:1])
+        remedy = next(iter(toolchain.complaints), "")
+        return Finding("not built, so the CPU takes the portable path", remedy)
     if native.call("has_threads"):
         return Finding("built, with OpenMP")
     return Finding("built without OpenMP, so they run on one thread", _compiler_remedy())

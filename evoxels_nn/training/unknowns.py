@@ -1,6 +1,6 @@
 """The few numbers of a fit that can be nudged one at a time, and the many that cannot."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ _FAINTEST_SHAPE = 1e-3  # of a law, relative to the one that its weights make mo
 class Unknown(NamedTuple):
     """A way to change the parameters. Those without a `name` are not reported."""
 
-    changes: list[tuple[Tensor, Tensor | float]]  # views of parameters, and what 100% adds
+    changes: Sequence[tuple[Tensor, Tensor | float]]  # views of parameters, and what 100% adds
     name: str = ""
     value: float = 0.0
     size: float = 1.0  # by how much 100% changes the value
