@@ -163,6 +163,5 @@ def _by_padded_fft(
         padded[..., chosen] = lines * (amplitudes / (1 + (2 * wave % period != 0)))
         targets.copy_(torch.fft.irfft(padded, period, norm="forward")[..., :n])
     else:  # a lazy conjugate is lost inside an operator that runs under a dispatch mode
-        targets.copy_(
-            (torch.fft.rfft(lines, period)[..., chosen] * amplitudes.conj_physical()).real
-        )
+        spectrum = torch.fft.rfft(lines, period)[..., chosen]
+        targets.copy_((spectrum * amplitudes.conj_physical()).real)

@@ -206,9 +206,8 @@ class Match(Objective):
     def error(self, value: Tensor, target: Tensor | None) -> Tensor:
         wanted = self.target[None] if target is None else target
         if isinstance(self.layer, _TENSORS) and wanted.ndim == 1:
-            wanted = wanted.view(-1, 1, 1) * torch.eye(
-                value.shape[-1], dtype=value.dtype, device=value.device
-            )
+            identity = torch.eye(value.shape[-1], dtype=value.dtype, device=value.device)
+            wanted = wanted.view(-1, 1, 1) * identity
         if wanted.ndim > 1 and wanted.shape[1:] != value.shape[1:]:
             raise ValueError(
                 f"{self.name}: the target must have the shape {tuple(value.shape[1:])}."

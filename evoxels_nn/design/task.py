@@ -282,13 +282,8 @@ class Design(Task):
                     met,
                 )
             )
-        return Result(
-            torch.tensor(names, device="cpu")[labels.cpu()],
-            rows,
-            self.history,
-            model.summary(),
-            phases,
-        )
+        named = torch.tensor(names, device="cpu")[labels.cpu()]
+        return Result(named, rows, self.history, model.summary(), phases)
 
 
 def _or_huge(value: Tensor) -> float:

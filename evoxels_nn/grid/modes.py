@@ -27,11 +27,8 @@ def modes_of(
     rotations: list[Tensor | None] = [None] * len(walls)
     for axis, pair in enumerate(walls):
         if pair and _has_robin(pair):
-            is_like_first = walls[0] is pair and (shape[0], spacing[0]) == (
-                shape[axis],
-                spacing[axis],
-            )
-            if axis and is_like_first:
+            has_first_size = shape[axis] == shape[0] and spacing[axis] == spacing[0]
+            if axis and has_first_size and pair is walls[0]:
                 k2, rotations[axis] = axis_k2[0], rotations[0]
             else:
                 k2, rotations[axis] = robin.modes(pair, shape[axis], spacing[axis], u, partition)

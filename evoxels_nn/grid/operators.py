@@ -54,9 +54,8 @@ class Grid(Box):
         walls: tuple[Walls, ...],
         partition: Partition = WHOLE,
     ) -> "Grid":
-        return new_grid(
-            spacing, walls, *modes_of(u, spacing, walls, partition), partition=partition
-        )
+        axis_k2, spectra = modes_of(u, spacing, walls, partition)
+        return new_grid(spacing, walls, axis_k2, spectra, partition=partition)
 
     def _another(self, walls: tuple[Walls, ...], axis_k2: list[Tensor], t: Tensor | None) -> "Grid":
         options = self.defers, self.conserving, self.confinement, t, self.partition

@@ -53,11 +53,8 @@ class Denoiser(nn.Module):
                 f"Denoiser expects (batch, channels, rows, columns) with sides that are multiples "
                 f"of {self.stride}, got {tuple(x.shape)}. Pad or crop it."
             )
-        angles = (
-            level.log()[:, None]
-            * torch.arange(1, _WAVES + 1, dtype=x.dtype, device=x.device)
-            * (math.pi / 16)
-        )
+        harmonics = torch.arange(1, _WAVES + 1, dtype=x.dtype, device=x.device)
+        angles = level.log()[:, None] * harmonics * (math.pi / 16)
         waves = torch.cat([angles.sin(), angles.cos()], 1)
         context = functional.silu(self.level(waves) + self.kind(kind))
         x, skips = self.entry(x.contiguous(memory_format=torch.channels_last)), []

@@ -91,9 +91,8 @@ class Forecast(Task):
                 frame = trajectory.read(slice(0, 1))[0].nan_to_num(0.0, 0.0, 0.0)
                 known = trajectory.parameters.items()
                 given = {n: v[None] for n, v in known if n in pde.coefficient_names} | varied
-                field = 0.5 + torch.rand(
-                    frame[None, :1].shape, generator=torch.Generator(), device="cpu"
-                )
+                shape = frame[None, :1].shape
+                field = 0.5 + torch.rand(shape, generator=torch.Generator(), device="cpu")
                 from_image = field, dict.fromkeys(predicted, torch.clone)
                 kept[box.to_json()] = box.kept_by(
                     pde, frame, [*trajectory.times], given, from_image

@@ -30,11 +30,8 @@ class NoiseInStarts:
         echoes, pull = [], linear.sizes.new_zeros(len(linear.unknowns))
         for batch, weight in zip(misfit.batches, misfit.counts, strict=True):
             frames = batch["frames"]
-            noise = (
-                size
-                * torch.randn(frames.shape, generator=random, device="cpu").to(frames)
-                * batch["mask"]
-            )
+            drawn = torch.randn(frames.shape, generator=random, device="cpu")
+            noise = size * drawn.to(frames) * batch["mask"]
             (up, a), (down, b), (_, c) = (self._pull(batch, k * noise) for k in (1, -1, 0))
             echoes.append((up - down) / 2)
             pull = pull + weight / 2 * ((a + b) / 2 - c)

@@ -14,9 +14,8 @@ _PROBE = 2e3  # the size of a finite difference, in roundings
 class Nuisance:
     def __init__(self, misfit: Misfit, parameters: list[Tensor]) -> None:
         self._misfit, self._parameters, self._base = misfit, parameters, misfit()
-        noise = torch.randn(
-            self._base.shape, generator=torch.Generator().manual_seed(0), device="cpu"
-        )
+        random = torch.Generator().manual_seed(0)
+        noise = torch.randn(self._base.shape, generator=random, device="cpu")
         self.count = int(self._backward(noise.to(self._base)).count_nonzero())
         self.has_settled, self._reach = True, 1e-3
 

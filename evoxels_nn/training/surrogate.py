@@ -178,9 +178,8 @@ class SurrogateFit(Forecast):
         start = self.start_of(batch)
         if self.noise:
             seed = self.global_step * self.trainer.world_size + self.global_rank
-            jitter = torch.randn(
-                start.shape, generator=torch.Generator().manual_seed(seed), device="cpu"
-            )
+            random = torch.Generator().manual_seed(seed)
+            jitter = torch.randn(start.shape, generator=random, device="cpu")
             jitter -= jitter.mean(tuple(range(2, start.ndim)), keepdim=True)  # keep the mass
             start = start + self.noise * jitter.to(start)
         with self.whole_run(batch["times"].shape[1] - 1):

@@ -26,9 +26,8 @@ class Symmetries(NamedTuple):
     @classmethod
     def of(cls, pde: Equation, shape: tuple[int, ...]) -> "Symmetries":
         """Those of the box that the right-hand side is found to have."""
-        return cls.of_box(pde, shape).kept_by(
-            pde, torch.zeros(pde.channels, *shape, device="cpu"), [0.0, 1.0]
-        )
+        frame = torch.zeros(pde.channels, *shape, device="cpu")
+        return cls.of_box(pde, shape).kept_by(pde, frame, [0.0, 1.0])
 
     @classmethod
     def of_box(cls, pde: Equation, shape: tuple[int, ...]) -> "Symmetries":
@@ -156,9 +155,8 @@ class _Trial:
         return rate.nan_to_num(0.0, 0.0, 0.0)
 
     def _uniform(self, like: Tensor) -> Tensor:
-        return torch.rand(like.shape, generator=self._random, dtype=self._dtype, device="cpu").to(
-            self._device
-        )
+        drawn = torch.rand(like.shape, generator=self._random, dtype=self._dtype, device="cpu")
+        return drawn.to(self._device)
 
     def _jittered(self, value: Any) -> Any:
         if isinstance(value, list | tuple):

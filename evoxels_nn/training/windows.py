@@ -131,9 +131,8 @@ class Chains(Windows):
 
     def __getitem__(self, key: int) -> Batch:
         item = super().__getitem__(key)
-        return item | {
-            "restarts": torch.arange(len(item["times"]), device="cpu") % (self.length - 1) == 0
-        }
+        numbers = torch.arange(len(item["times"]), device="cpu")
+        return item | {"restarts": numbers % (self.length - 1) == 0}
 
     def _stop(self, index: int) -> int:
         return self._stops[index]

@@ -33,9 +33,8 @@ class Manufactured:
             # A node wall lies half a cell further out, and must stay on the edge of the box.
             low, high = (0.5 * (wall.kind == "node") for wall in pair) if pair else (0, 0)
             spacing.append(length / (n + low + high))
-            axes.append(
-                (torch.arange(n, dtype=torch.float64, device="cpu") + 0.5 + low) * spacing[-1]
-            )
+            centres = torch.arange(n, dtype=torch.float64, device="cpu") + 0.5
+            axes.append((centres + low) * spacing[-1])
         self.pde.spacing = tuple(spacing)
         self.spacing = max(spacing)
         self.x = [grid[None, None] for grid in torch.meshgrid(*axes, indexing="ij")]

@@ -67,9 +67,8 @@ class Solids:
         ]
         if not any(material.young for material in self.materials):
             raise ValueError("--young leaves no solid. Give at least one label a modulus above 0.")
-        moduli = torch.tensor(
-            [material[2:] for material in self.materials], dtype=torch.float64, device="cpu"
-        )
+        pairs = [material[2:] for material in self.materials]
+        moduli = torch.tensor(pairs, dtype=torch.float64, device="cpu")
         materials.check_isotropic(*moduli.T)
         if young is None and not specimen.is_chosen and len(self._labels()) > 1:
             warnings.warn(

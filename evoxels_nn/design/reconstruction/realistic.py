@@ -73,11 +73,7 @@ class Realistic(Parametrisation):
         self.phases = len(self.labels)
         volume = model.sample(shape, seed, periodic) if start is None else start
         indices = model.sections.as_indices(as_volume(volume))
-        stays = (
-            torch.tensor(False, device="cpu")
-            if fixed is None
-            else torch.from_numpy(as_volume(fixed) != 0)
-        )
+        stays = torch.as_tensor(False if fixed is None else as_volume(fixed) != 0, device="cpu")
         if fixed is not None and (stays.shape != indices.shape or stays.all()):
             raise ValueError(
                 f"fixed must have the shape of start, {tuple(indices.shape)}, and leave some free."

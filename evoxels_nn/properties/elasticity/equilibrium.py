@@ -69,9 +69,8 @@ class Equilibrium:
         self.may_settle = like.numel() >= _MANY_LEVERS
         self._moduli = (moduli / self._scale).to(weights).contiguous()
         self._kappa = materials.hourglass(self._moduli)
-        self._applied = torch.eye(moduli.shape[-1], dtype=weights.dtype, device=weights.device)[
-            load
-        ]
+        strains = torch.eye(moduli.shape[-1], dtype=weights.dtype, device=weights.device)
+        self._applied = strains[load]
         is_native = compiled is not True and conduction.supports(weights)
         self._kernels = ElasticKernels(weights, spacing) if is_native else None
         compiler = Compiler(

@@ -119,11 +119,9 @@ class Loading:
                 wiggle = (mixed[:, count:] * features[:, count:]).sum((0, 1))
                 strain, mixed = features[:, :count], mixed[:, :count]
                 for phase, (matrix, weight) in enumerate(zip(matrices, own, strict=True)):
-                    energy = ((matrix @ strain) * mixed).sum((0, 1)) + materials.hourglass(
-                        matrix
-                    ) * wiggle
+                    energy = ((matrix @ strain) * mixed).sum((0, 1))
+                    energy = energy + materials.hourglass(matrix) * wiggle
                     by_weights[sample, phase, part] = energy.view(-1, *weights.shape[3:])
-                    by_moduli[sample, phase] += ((strain * weight) @ mixed.mT).sum(0) + slope * (
-                        wiggle @ weight
-                    )
+                    by_strain = ((strain * weight) @ mixed.mT).sum(0)
+                    by_moduli[sample, phase] += by_strain + slope * (wiggle @ weight)
         return by_weights, by_moduli

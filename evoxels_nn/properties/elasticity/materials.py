@@ -94,9 +94,8 @@ def hourglass(moduli: Tensor) -> Tensor:
 def hourglass_slope(like: Tensor) -> Tensor:
     """The derivative of κ with respect to a matrix."""
     size = like.shape[-1]
-    return hourglass(
-        torch.eye(size**2, dtype=like.dtype, device=like.device).view(size, size, size, size)
-    )
+    identity = torch.eye(size**2, dtype=like.dtype, device=like.device)
+    return hourglass(identity.view(size, size, size, size))
 
 
 def nearest_isotropic(moduli: Tensor, ndim: int) -> tuple[Tensor, Tensor]:

@@ -80,9 +80,8 @@ class FlowSolution:
         """
         space, parts = self._carrying.shape[2:], []
         for a, own in enumerate(self._w[:, :, -1, : space[0]].unbind(1)):
-            height = (
-                space[a] - 0.5 - torch.arange(space[a], dtype=own.dtype, device=own.device)
-            ) * self._spacing[a]
+            cells = torch.arange(space[a], dtype=own.dtype, device=own.device)
+            height = (space[a] - 0.5 - cells) * self._spacing[a]
             parts.append(own * min(self._spacing) + height.view(-1, *[1] * (len(space) - 1 - a)))
         return (torch.stack(parts, 1) * self._carrying).movedim(2, 2 + (self._axis or 0))
 
