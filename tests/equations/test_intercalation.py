@@ -74,7 +74,6 @@ def test_units_do_not_matter():
     torch.testing.assert_close(*found, atol=1e-4, rtol=0)
 
 
-@pytest.mark.usefixtures("data")
 def test_the_cathode_has_its_reference_voltage():
     figures = intercalation.discharge(fillings=[0.25], dt=2.5)
     assert figures["V at 0.25"] == pytest.approx(-1.031, abs=0.01)

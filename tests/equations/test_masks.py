@@ -88,7 +88,6 @@ def test_a_drop_settles_at_the_contact_angle(normal, smooth):
     assert found == pytest.approx([60, 135], abs=3)
 
 
-@pytest.mark.usefixtures("data")
 def test_nickel_stays_out_of_the_ceramic_and_lowers_its_energy():
     figures = wetting.anode(side=20, steps=20)
     assert figures["largest φ in the solid"] == 0
