@@ -129,6 +129,7 @@ def _with_counts(value: Any) -> Any:
 def run(argv: Sequence[str]) -> LightningCLI:
     warnings.filterwarnings("ignore", "LightningCLI's args parameter|.*does not have many workers")
     warnings.filterwarnings("ignore", ".*LeafSpec")
+    warnings.filterwarnings("ignore", "GPU available but not used")  # it is MPS, or was declined
     arguments = _inline_configs(argv)
     is_property = any(re.search(r"(^|[.=\"])PropertyFit($|\")", word) for word in arguments)
     return _Command(

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from evoxels_nn.backend.precision import exact_matmul
+from evoxels_nn.backend.precision import exact_matmul, keep_backward_exact, solver_mode
 from evoxels_nn.inputs import as_axis, as_count, as_state, check_range
 
 
@@ -58,7 +58,13 @@ class Blur(nn.Module):
         self.width, self.periodic = width, periodic
 
     def forward(self, u: Tensor) -> Tensor:
-        u, reach = as_state(u, "Blur", None), math.ceil(4 * self.width)
+        u = as_state(u, "Blur", None)
+        with solver_mode(u):
+            blurred = self._blurred(u)
+        return keep_backward_exact(blurred, [u])
+
+    def _blurred(self, u: Tensor) -> Tensor:
+        reach = math.ceil(4 * self.width)
         offsets = torch.arange(-reach, reach + 1, device=u.device)
         weights = (-((offsets.to(u) / self.width) ** 2) / 2).softmax(0)
         for dim, n in enumerate(u.shape[2:], 2):

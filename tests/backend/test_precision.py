@@ -92,7 +92,8 @@ def change_by_tf32(make):
 @pytest.mark.filterwarnings("ignore::evoxels_nn.AccuracyWarning")  # of samples this small
 @pytest.mark.parametrize("name", LAYERS)
 def test_tf32_changes_no_result_and_no_gradient(name):
-    assert change_by_tf32(LAYERS[name]) < 2e-6
+    is_in_float64 = name in ("neural law alone", "chords")  # whose products then round otherwise
+    assert change_by_tf32(LAYERS[name]) <= (2e-6 if is_in_float64 else 0)
 
 
 def test_tf32_still_reaches_a_network_beside_a_solver():

@@ -104,10 +104,11 @@ def _on_a_mac(tmp_path, monkeypatch):
 
 @pytest.mark.usefixtures("_on_a_mac")
 @pytest.mark.filterwarnings("ignore::evoxels_nn.AccuracyWarning")  # of one step
-def test_on_a_mac_fit_takes_the_cpu():
+def test_on_a_mac_fit_takes_the_cpu_and_does_not_recommend_mps(recwarn):
     short = ["--trainer.max_epochs=1", "--trainer.limit_train_batches=1"]
     command = train.run(["fit", *CONFIG.split(), *short])
     assert command.trainer.strategy.root_device.type == "cpu"
+    assert not [warning for warning in recwarn if "GPU" in str(warning.message)]
 
 
 @pytest.mark.usefixtures("_on_a_mac")
