@@ -4,7 +4,7 @@ from importlib import import_module as _import_module
 from types import ModuleType as _ModuleType
 
 from evoxels_nn import aliases as _aliases
-from evoxels_nn import laws, verify
+from evoxels_nn import datasets, laws, verify
 from evoxels_nn.backend.inductor import keep_vector_widths_apart as _keep_vector_widths_apart
 from evoxels_nn.equations import (
     AllenCahn,
@@ -24,7 +24,7 @@ from evoxels_nn.errors import (
     NonFiniteError,
     StepSizeWarning,
 )
-from evoxels_nn.fields import VoxelFields, datasets, synthetic
+from evoxels_nn.fields import VoxelFields, synthetic
 from evoxels_nn.grid import Dirichlet, Neumann, Robin
 from evoxels_nn.grid.split_call import split_mean
 from evoxels_nn.properties import (

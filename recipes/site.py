@@ -29,7 +29,7 @@ PAGES = {
     "Laws": "laws",
     "Fields and files": "fields",
     "Synthetic structures": "fields.synthetic",
-    "Real samples": "fields.datasets",
+    "Real samples": "datasets",
     "Plots": "fields.plots",
     "Convergence tests": "verify",
     "Networks": "networks",

@@ -15,6 +15,7 @@ import torch
 
 import evoxels_nn as enn
 from evoxels_nn.cli import main
+from evoxels_nn.datasets import load
 from evoxels_nn.design import Reconstruction, Resemble, Voxels
 from evoxels_nn.fields import samples
 from evoxels_nn.training import CoefficientFit, TrajectoryData
@@ -61,7 +62,7 @@ def files_in(folder):
 
 
 def test_a_sample_is_downloaded_once_from_its_pinned_commit(server):
-    for fields in (enn.datasets.load("sandstone"), enn.VoxelFields.load("sample:sandstone")):
+    for fields in (load("sandstone"), enn.VoxelFields.load("sample:sandstone")):
         np.testing.assert_array_equal(fields["image"], IMAGE)
     commit = "08b51b7c3be4dd9336d0b45c542fe8a18904a00e"
     path = "example_microstructures/sandstone_resized.npy"

@@ -16,7 +16,7 @@ PACKAGES = (
     ".laws",
     ".verify",
     ".fields.synthetic",
-    ".fields.datasets",
+    ".datasets",
     ".fields.plots",
     ".networks",
     ".training",
