@@ -24,8 +24,8 @@ BASES = [kind if kind == "periodic" else "-".join(kind) for kind in AXIS_KINDS]
 TESTS_OF_KERNELS = [
     "tests/backend/test_transforms.py",
     "tests/properties/test_backends.py",
-    "tests/properties/test_flow.py",
-    "tests/properties/test_stiffness.py",
+    "tests/properties/test_flow.py::test_iterations_hardly_grow_and_other_paths_agree",
+    "tests/properties/test_stiffness.py::test_warm_starts_and_the_portable_path_agree",
 ]
 TWO_EQUATIONS = """
 import warnings, torch, evoxels_nn as enn

@@ -29,6 +29,7 @@ SOLVERS = {
     "Tortuosity": partial(enn.Tortuosity, rtol=1e-6),
     "EffectiveTensor": partial(enn.EffectiveTensor, rtol=1e-6),
     "ElectrodeTortuosity": partial(enn.ElectrodeTortuosity, rtol=1e-6),
+    "Impedance": partial(enn.Impedance, [0.01, 1.0], rtol=1e-6),
     "EffectiveStiffness": partial(enn.EffectiveStiffness, rtol=1e-6),
 }
 
@@ -49,7 +50,7 @@ def assert_compiles_and_agrees(make, u, parameters=()):
         torch.manual_seed(0)
         start = u.clone().requires_grad_()
         result = make(compiled=compiled)(start)
-        loss = (result.square() * torch.rand_like(result)).sum()
+        loss = (result.square() * torch.rand_like(result)).sum().real
         outcomes.append([result, *torch.autograd.grad(loss, [start, *parameters])])
     assert counters["stats"]["unique_graphs"] > before
     for ours, eager in zip(*outcomes, strict=True):
