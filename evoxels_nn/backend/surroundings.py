@@ -1,15 +1,15 @@
 """What a user's code reads beside its arguments, so that it can run again as it did before.
 
 A law may read weights that `functional_call` has since swapped back, a variable that has moved on,
-or a random generator. These are found by following attributes, closures and globals.
+or a random generator. These are found by following attributes, closures and globals. Of
+an object that sets `self_contained = True`, only the attributes are followed.
 """
 
 import pickle
 import random
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import partial
 from types import BuiltinMethodType, CellType, CodeType, FunctionType, MethodType, SimpleNamespace
 from typing import Any
 
@@ -18,6 +18,7 @@ import torch
 from torch import Tensor, nn
 
 from evoxels_nn.backend import hooks
+from evoxels_nn.backend.origins import is_library
 
 _GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
 GLOBAL_GENERATORS = (np.random, random)  # whose states take far longer to copy than torch's
@@ -118,6 +119,8 @@ class Surroundings:
     def _explore_object(self, value: Any) -> list[Any]:
         own_classes = [kind for kind in type(value).__mro__ if not is_library(kind)]
         found = [member for kind in own_classes for member in vars(kind).values()]
+        if own_classes and getattr(value, "self_contained", False) is True:
+            found = [member for member in found if not isinstance(member, FunctionType)]
         if isinstance(value, nn.Module):
             attributes, parameters, buffers, children = hooks.tables_of(value)
             self.buffers += [_Slot(buffers, name) for name in buffers]
@@ -135,18 +138,6 @@ class Surroundings:
 def names_in(code: CodeType) -> set[str]:
     inner = [names_in(constant) for constant in code.co_consts if isinstance(constant, CodeType)]
     return set(code.co_names).union(*inner)
-
-
-def is_library(function_or_class: Any) -> bool:
-    """Whether it comes from Python, from us or from a package that we build on."""
-    return _is_library_module(getattr(function_or_class, "__module__", None) or "")
-
-
-@cache
-def _is_library_module(name: str) -> bool:
-    package = name.partition(".")[0]
-    known = ("evoxels_nn", "torch", "numpy", "lightning", "neuralop", "tltorch")
-    return package in known or package in sys.stdlib_module_names
 
 
 class RandomState:

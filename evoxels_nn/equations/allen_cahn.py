@@ -15,7 +15,7 @@ from evoxels_nn.inputs import Spacing
 _FLAT = 1e-6  # a change per voxel below which φ has no normal
 
 
-class AllenCahn(TwoPhaseField):
+class AllenCahn(TwoPhaseField, built_in=True):
     """∂φ/∂t = M[γ(κ∇²φ + (1−κ)∂²φ/∂n² − f′(φ)/2ε) + Δf|∇φ|], for φ of shape `(batch, 1, *space)`.
 
     An interface moves at M(κγ × its curvature − Δf) into the phase φ = 1.

@@ -7,8 +7,8 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from evoxels_nn.backend import hooks
 from evoxels_nn.backend.precision import keep_backward_exact, solver_mode
-from evoxels_nn.backend.surroundings import is_library
 from evoxels_nn.equations import components, keywords, rehearsal
 from evoxels_nn.equations.coefficients import (
     TAKES_TIME,
@@ -20,7 +20,7 @@ from evoxels_nn.equations.coefficients import (
 from evoxels_nn.equations.system import System
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.boundaries import Boundaries, BoundarySpec
-from evoxels_nn.grid.masks import as_psi, check_mask
+from evoxels_nn.grid.masks import as_psi
 from evoxels_nn.grid.partition import WHOLE, Partition
 from evoxels_nn.grid.split_call import on_slabs
 from evoxels_nn.inputs import (
@@ -95,7 +95,9 @@ class Equation(nn.Module):
     is_confined: ClassVar[bool | None] = None
     """Whether `mask` confines the grid. By default it does, unless the hooks read it themselves."""
 
-    _mask_confines = False
+    self_contained: ClassVar[bool] = False
+    """True if the hooks read no variable or generator outside the equation's attributes."""
+
     _takes_time: ClassVar[tuple[str, ...]] = TAKES_TIME
     _stiffness_varies: ClassVar[bool] = False  # with the state, even if no coefficient is a law
     _if_not_finite: ClassVar[str] = "Check it, or lower dt."
@@ -103,9 +105,10 @@ class Equation(nn.Module):
     _in_symbol: ClassVar[tuple[str, ...]] = ()  # never negative; the symbol takes their peak
     _is_built_in: ClassVar[bool] = True
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, built_in: bool = False, **options: Any) -> None:
+        """The hooks of the library's own equations need no trials. A subclass's do again."""
         super().__init_subclass__(**options)
-        cls._is_built_in = is_library(cls)
+        cls._is_built_in = built_in
 
     def __init__(
         self,
@@ -127,11 +130,7 @@ class Equation(nn.Module):
                 raise TypeError(f"Unknown keyword {name!r}. Did you mean {meant[0]!r}?")
             store(self, name, value)
             self._check(name, getattr(self, name))
-        if "mask" in coefficients and keywords.mask_confines(type(self)):
-            self._mask_confines = True
-            check_mask(self.mask)
-        if not self._is_built_in:
-            keywords.check_temperature(type(self), self._has_thermal_noise(), coefficients)
+        keywords.check_declared(self)
 
     def rhs(self, u: Tensor, t: Tensor, grid: Grid, c: Coefficients, /) -> Tensor:
         """∂u/∂t, shaped like `u`. `t` broadcasts against `u`."""
@@ -217,6 +216,24 @@ class Equation(nn.Module):
         rehearsal.check_is_local(self, u, overrides, partition)
         return system
 
+    def bind_for_steps(
+        self, partition: Partition, u: Tensor, t: float | Tensor, overrides: dict[str, Any]
+    ) -> System:
+        """`bind_on`, with the rates of `self(u, t)` where a user has changed what that does."""
+        is_hooked = hooks.has_forward_hooks(self)
+        if not is_hooked and type(self).forward is Equation.forward and "forward" not in vars(self):
+            return self.bind_on(partition, u, overrides)
+        if partition.is_split:
+            raise TypeError(
+                f"{type(self).__name__} has forward hooks or a forward of its own, so it cannot be "
+                "stepped on a split volume. Put the change into rhs."
+            )
+        if is_hooked:  # a hook may renew a coefficient, as that of torch's pruning does
+            self(u, t, **overrides)
+        system = self.bind(u, overrides)
+        system.call = overrides
+        return system
+
     def _bound(self, u: Tensor, overrides: Mapping[str, Any], partition: Partition) -> System:
         given = {name: getattr(self, name) for name in self.coefficient_names}
         for name, value in overrides.items():
@@ -229,18 +246,39 @@ class Equation(nn.Module):
         for name, value in given.items():
             if not isinstance(value, Tensor) or name in self.laws:  # reading a tensor would sync
                 self._check(name, value)
-        grid = Grid.like(u, per_axis(self.spacing, u.ndim - 2), self.bc.walls(u), partition)
-        grid.defers = partition.lends_planes
-        grid.conserving = self.conserves_mass
-        if self._mask_confines and given["mask"] is not None:
+        grid = self._grid_for(u, partition)
+        is_confined = given.get("mask") is not None and self._is_confined_on(u)
+        if is_confined:
             grid = grid.within(as_psi(given["mask"], u))
+        if "temperature" in given and not self._has_thermal_noise():
+            self._check_temperature_on(u)
         system = self._system(u, grid, given)
+        if is_confined and self.is_confined is None:
+            system.traits = system.traits.with_unread_mask()
         unsigned = [name for name in system.traits.unsigned if name in given]
         system.unchecked = [name for name in unsigned if isinstance(given[name], Tensor)]
         temperature = given.get("temperature")
         is_cold = temperature is None or (is_number(temperature) and temperature == 0)
         system.is_thermal = self._has_thermal_noise() and not is_cold
         return system
+
+    def _grid_for(self, u: Tensor, partition: Partition) -> Grid:
+        grid = Grid.like(u, per_axis(self.spacing, u.ndim - 2), self.bc.walls(u), partition)
+        grid.defers = partition.lends_planes
+        grid.conserving = self.conserves_mass
+        return grid
+
+    def _is_confined_on(self, u: Tensor) -> bool:
+        return self._try_mask(u) if self.is_confined is None else self.is_confined
+
+    @hooks.fixed_in_graphs
+    def _try_mask(self, u: Tensor) -> bool:
+        return keywords.mask_confines(self, u)
+
+    @hooks.fixed_in_graphs
+    def _check_temperature_on(self, u: Tensor) -> bool:
+        keywords.check_temperature(self, u)
+        return True
 
     def _system(self, u: Tensor, grid: Grid, given: dict[str, Any]) -> System:
         return System(self, grid, self.prepare(u, grid, given))

@@ -15,7 +15,7 @@ from evoxels_nn.inputs import Spacing, check_range
 _FINEST_IN_FLOAT32 = 1e-10
 
 
-class CahnHilliard(TwoPhaseField):
+class CahnHilliard(TwoPhaseField, built_in=True):
     """∂φ/∂t = ∇·(D m(φ) ∇μ) + s, with μ = γ(f′(φ) − 2ε∇²φ), for φ of shape `(batch, 1, *space)`.
 
     Args:

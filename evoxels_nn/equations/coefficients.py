@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from evoxels_nn.backend import hooks
-from evoxels_nn.equations import components
+from evoxels_nn.equations import components, keywords
 from evoxels_nn.grid import Faces, Grid
 from evoxels_nn.grid.partition import WHOLE
 from evoxels_nn.inputs import broadcastable, is_number
@@ -61,6 +61,10 @@ class Traits(NamedTuple):
     timed: tuple[str, ...] = TAKES_TIME  # laws that are called with the time
     vectors: tuple[str, ...] = ()
     matrices: tuple[str, ...] = ()
+    is_mask_unread: bool = False  # in a trial, so that it confines the grid
+
+    def with_unread_mask(self) -> "Traits":
+        return Traits(self.unsigned, self.timed, self.vectors, self.matrices, True)
 
 
 def unless(given: dict[str, Any], **neutral: float) -> dict[str, Any]:
@@ -145,6 +149,8 @@ class Coefficients:
             raise AttributeError(
                 f"No coefficient {name!r}. Pass it by keyword to Equation.__init__."
             )
+        if name == "mask" and self._traits.is_mask_unread:
+            keywords.warn_of_late_read()
         return self._values[name]
 
     def _evaluate(self, name: str, u: Tensor) -> Tensor:

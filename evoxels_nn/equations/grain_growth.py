@@ -28,7 +28,7 @@ _LONGEST_STEP = 4.0  # Mγ·dt/h²; a slot changes hands once per step
 _CROWDED, _CROWDED_SHARE = 0.03, 0.005  # a fraction in the weakest slot, and of the voxels
 
 
-class GrainGrowth(ManyPhases):
+class GrainGrowth(ManyPhases, built_in=True):
     """The equation of `MultiPhaseField`, where each voxel lists only the grains around it.
 
     The state is `(batch, 2·slots, *space)`: the fractions, and then the ids of their grains. Make
@@ -172,7 +172,7 @@ class _Lists(System):
         self._refresh, self._rate_of = (compiler.choose(f, 5) for f in (_refreshed, _rate))
         return dataclasses.replace(compiler, mode=False)
 
-    def rhs(self, u: Tensor, t: Tensor) -> Tensor:
+    def _rate_of_hooks(self, u: Tensor, t: Tensor) -> Tensor:
         if not (hooks.is_untracked(u, *self.tensors()) and is_worth_cutting(self.grid, u)):
             return self._rate_on(self.grid, self.values, u)
         rate = torch.empty_like(u)

@@ -12,7 +12,7 @@ from evoxels_nn.grid.boundaries import BoundarySpec
 from evoxels_nn.inputs import Spacing
 
 
-class GrayScott(Equation):
+class GrayScott(Equation, built_in=True):
     """∂a/∂t = ∇·(D_a∇a) − ab² + f(1 − a) and ∂b/∂t = ∇·(D_b∇b) + ab² − kb.
 
     The state is `(batch, 2, *space)`, with a first. Much of the literature removes b at the rate

@@ -21,7 +21,7 @@ _ROUNDING = 1e-4
 _EMPTY = 1e-6  # a law is evaluated no nearer to 0 and 1
 
 
-class Intercalation(Equation):
+class Intercalation(Equation, built_in=True):
     """∂c/∂t = ∇·(D c(1−c) ∇μ), with μ = f′(c) − κ∇²c, for the filling c of a solid.
 
     The state is `(batch, 1, *space)`, and energies count in kT. On the solid's surface the inflow

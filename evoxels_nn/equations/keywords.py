@@ -1,57 +1,170 @@
-"""`mask` and `temperature` have a meaning of their own, unless a user's hooks give them another."""
+"""`mask` and `temperature` have a meaning of their own, unless a user's hooks give them another.
+
+A class may declare that. Otherwise a trial of its hooks shows what they read.
+"""
 
 import inspect
 import warnings
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from types import CodeType
+from typing import TYPE_CHECKING, Any
 
-from evoxels_nn.backend.surroundings import is_library, names_in
+import torch
+from torch import Tensor, nn
+
+from evoxels_nn.backend import hooks
+from evoxels_nn.backend.memo import remembered
+from evoxels_nn.backend.origins import is_library
+from evoxels_nn.backend.surroundings import Snapshot, Surroundings, names_in
 from evoxels_nn.errors import AssumptionWarning
+from evoxels_nn.grid.masks import check_mask
+from evoxels_nn.grid.partition import WHOLE
+
+if TYPE_CHECKING:
+    from evoxels_nn.equations.base import Equation
 
 _HOOKS = ("rhs", "symbol", "reaction_rate", "prepare")
+_KEYWORDS = ("mask", "temperature")
+_CHOOSE = "To choose, set is_confined = True or False in the class."
 
 
-def mask_confines(kind: Any) -> bool:
-    if kind.is_confined is not None:
-        return bool(kind.is_confined)
-    if not _is_read(kind, "mask"):
-        return True
-    warnings.warn(
-        f"{kind.__name__} reads its mask itself, so that is an ordinary coefficient and does not "
-        "confine the grid. To choose, set is_confined = True or False in the class.",
-        AssumptionWarning,
-        stacklevel=4,
-    )
-    return False
-
-
-def check_temperature(kind: Any, has_hook: bool, given: dict[str, Any]) -> None:
-    if "temperature" not in given and not is_library(kind.thermal_noise):
+def check_declared(pde: "Equation") -> None:
+    """What can be told of a new equation without running it."""
+    kind = type(pde)
+    if "mask" in pde.coefficient_names and pde.is_confined:
+        check_mask(pde.mask)
+    owner: Any = next(base for base in kind.__mro__ if "thermal_noise" in vars(base))
+    if "temperature" not in pde.coefficient_names and not vars(owner).get("_is_built_in"):
         raise TypeError(
             f"{kind.__name__} defines thermal_noise, which needs a coefficient called temperature. "
             "Pass one to Equation.__init__."
         )
-    if "temperature" in given and not (has_hook or _is_read(kind, "temperature")):
-        warnings.warn(
-            f"{kind.__name__} has a temperature that nothing seems to use. For noise, define "
-            "thermal_noise(self, u, grid, c).",
-            AssumptionWarning,
-            stacklevel=4,
+
+
+def mask_confines(pde: "Equation", u: Tensor) -> bool:
+    return remembered(pde, "mask confines", partial(_mask_confines, pde, u))
+
+
+def check_temperature(pde: "Equation", u: Tensor) -> None:
+    remembered(pde, "temperature", partial(_check_temperature, pde, u))
+
+
+def _mask_confines(pde: "Equation", u: Tensor) -> bool:
+    name = type(pde).__name__
+    if _is_read(pde, u, "mask"):
+        _warn(
+            f"{name} reads its mask itself, so that is an ordinary coefficient and does not "
+            f"confine the grid. {_CHOOSE}"
+        )
+        return False
+    if any("mask" in code.co_consts for code in _code_of_hooks(type(pde))):
+        _warn(
+            f'{name} has the text "mask" in its hooks, but did not read its mask in a trial. So '
+            f"that confines the grid. {_CHOOSE}"
+        )
+    check_mask(pde.mask)
+    return True
+
+
+def _check_temperature(pde: "Equation", u: Tensor) -> None:
+    if not _is_read(pde, u, "temperature"):
+        _warn(
+            f"{type(pde).__name__} has a temperature that nothing seems to use. For noise, define "
+            "thermal_noise(self, u, grid, c)."
         )
 
 
-def _is_read(kind: type, name: str) -> bool:
-    """Whether the name occurs in the hooks, or in the methods and functions that they name."""
+@hooks.fixed_in_graphs
+def warn_of_late_read() -> bool:
+    _warn(
+        "The equation now reads its mask, which it did not in a first trial. So the mask confines "
+        f"the grid as well. {_CHOOSE}"
+    )
+    return True
+
+
+def _warn(text: str) -> None:
+    warnings.warn(text, AssumptionWarning, stacklevel=3)
+
+
+def _is_read(pde: "Equation", u: Tensor, name: str) -> bool:
+    """The names in the code cover branches that the trial does not take."""
+    is_named = any(name in names_in(code) for code in _code_of_hooks(type(pde)))
+    return is_named or name in _read_in_trial(pde, u)
+
+
+class _Watched(dict[str, Any]):
+    """Notes the keys whose values are asked for."""
+
+    def __init__(self, entries: dict[str, Any], reads: set[str]) -> None:
+        super().__init__(entries)
+        self._reads = reads
+
+    def __getitem__(self, key: str) -> Any:
+        self._reads.add(key)
+        return super().__getitem__(key)
+
+
+class _WatchedArguments(_Watched):
+    def get(self, key: str, default: Any = None) -> Any:
+        self._reads.add(key)
+        return super().get(key, default)
+
+    def pop(self, key: str, *default: Any) -> Any:
+        self._reads.add(key)
+        return super().pop(key, *default)
+
+
+def _read_in_trial(pde: "Equation", state: Tensor) -> set[str]:
+    """The trial takes the equation's own coefficients, so that no call's arguments decide."""
+    reads: set[str] = set()
+    given = {name: getattr(pde, name) for name in pde.coefficient_names}
+    grid, t = pde._grid_for(state, WHOLE), state.new_zeros(())
+    if "mask" in given:
+        given["mask"] = torch.ones_like(state[:1, :1])
+        grid = grid.within(given["mask"])
+    snapshot = Snapshot(Surroundings(state.device, pde))
+    # The call itself raises an error that is real.
+    with torch.no_grad(), snapshot.restored(), _watching(pde, reads), suppress(Exception):
+        system = pde._system(state, grid, _WatchedArguments(given, reads))
+        system.values = _Watched(system.values, reads)
+        trials: list[Callable[..., Tensor]] = [system.rhs, system.spectral_radius]
+        for trial in trials:
+            trial(system.evolving(state), t)
+    return reads
+
+
+@contextmanager
+def _watching(pde: "Equation", reads: set[str]) -> Iterator[None]:
+    """Note reads of `self.mask` and `self.temperature`. A property comes before an attribute."""
+
+    def read(name: str, owner: nn.Module) -> Any:
+        reads.add(name)
+        return vars(owner)[name] if name in vars(owner) else nn.Module.__getattr__(owner, name)
+
+    names = [name for name in _KEYWORDS if name in pde.coefficient_names]
+    for name in names:
+        setattr(type(pde), name, property(partial(read, name)))
+    try:
+        yield
+    finally:
+        for name in names:
+            delattr(type(pde), name)
+
+
+def _code_of_hooks(kind: type) -> Iterator[CodeType]:
+    """That of a user's hooks, and of the methods and functions that they name."""
     pending, seen = [getattr(kind, hook) for hook in _HOOKS], set()
     while pending:
         function = inspect.unwrap(getattr(found := pending.pop(), "fget", found))
         function = getattr(function, "__func__", function)
         if inspect.isfunction(function) and not is_library(function) and function not in seen:
             seen.add(function)
-            names = names_in(function.__code__)
-            if name in names or name in function.__code__.co_consts:
-                return True
+            yield function.__code__
             around = inspect.getclosurevars(function)
+            names = names_in(function.__code__)
             named = [vars(base).get(n) for base in kind.__mro__ for n in names]
             named += [*around.globals.values(), *around.nonlocals.values()]
             pending += [x for x in named if inspect.isroutine(x) or isinstance(x, property)]
-    return False

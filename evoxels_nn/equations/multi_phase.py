@@ -22,7 +22,7 @@ _FEW = 8  # phases, beyond which a matrix product beats a sum of columns
 _TINY = 1e-20
 
 
-class ManyPhases(PhaseField):
+class ManyPhases(PhaseField, built_in=True):
     """The equation for one channel per phase, however the phases are stored."""
 
     signs: ClassVar = {"epsilon": "positive", "gamma": "non-negative", "mobility": "non-negative"}
@@ -58,7 +58,7 @@ class ManyPhases(PhaseField):
         return 9 / c.epsilon * wells - c.epsilon / 2 * grid.sum_to_cells(crossed)
 
 
-class MultiPhaseField(ManyPhases):
+class MultiPhaseField(ManyPhases, built_in=True):
     """∂φα/∂t = −Σβ Mαβ/(εÑ)·(δF/δφα − δF/δφβ), summed over the Ñ locally present phases.
 
     The state is `(batch, phases, *space)` and sums to 1 over phases. With two it equals

@@ -27,7 +27,7 @@ THERMAL_MARGIN = 0.5  # by which noise may take φ beyond [0, 1]
 _NEUTRAL = {"mask": None, "contact_angle": 90.0, "temperature": 0.0}
 
 
-class PhaseField(Equation):
+class PhaseField(Equation, built_in=True):
     """An equation that lowers an interfacial energy."""
 
     def energy(self, u: Tensor, t: float | Tensor = 0.0, **coefficients: Coefficient) -> Tensor:
@@ -61,7 +61,7 @@ class PhaseField(Equation):
         return ever.beyond(Extremes(start.low.clamp(max=0), start.high.clamp(min=1))) > margin
 
 
-class TwoPhaseField(PhaseField):
+class TwoPhaseField(PhaseField, built_in=True):
     """F = γ ∫ (ε|∇φ|² + f(φ)) dV, by default with f = (9/ε) φ²(1−φ)².
 
     A mask weights that integral, and its surface adds −γ cos θ·(3φ² − 2φ³) per area.

@@ -16,7 +16,7 @@ from evoxels_nn.laws.base import differentiate
 _MOST_COUPLED = 8  # species; the Jacobian takes their square in volumes
 
 
-class ReactionDiffusion(Equation):
+class ReactionDiffusion(Equation, built_in=True):
     """∂u/∂t = ∇·(D ∇μ(u)) + s(u, t), for u of shape `(batch, channels, *space)`.
 
     Args:

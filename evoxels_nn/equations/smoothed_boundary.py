@@ -20,7 +20,7 @@ from evoxels_nn.grid.split_call import on_each_slab
 from evoxels_nn.inputs import Spacing, is_split
 
 
-class SmoothedBoundary(Equation):
+class SmoothedBoundary(Equation, built_in=True):
     """∂z/∂t = ∇·(ψD∇c) + |∇ψ| j + ψs, for the state z = ψc of shape `(batch, 1, *space)`.
 
     Laws and boundary conditions refer to the concentration c. Step it with `RKC`: a spectral

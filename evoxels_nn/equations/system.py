@@ -39,12 +39,14 @@ class System:
         self.is_thermal = False
         self.unchecked: list[str] = []  # unsigned coefficients that were given as tensors
         self.noise: RandomState | None = None  # from which every stage of a step draws
+        self.call: dict[str, Any] | None = None  # its keywords, if rates must come from `pde(...)`
 
     @property
     def runs_users_code(self) -> bool:
         laws = [value for value in self.values.values() if callable(value)]
         laws += self.grid.wall_laws()
-        return not (self.pde._is_built_in and all(is_pointwise(law) for law in laws))
+        is_ours = self.pde._is_built_in and self.call is None
+        return not (is_ours and all(is_pointwise(law) for law in laws))
 
     def coefficients(self, u: Tensor, t: Tensor) -> Coefficients:
         return Coefficients(self.values, u, t, self.grid.at(t, u), self.traits)
@@ -82,14 +84,23 @@ class System:
         return self.pde.rhs(u, t, grid, Coefficients(self.values, u, t, grid, self.traits))
 
     def _rate_on_fitting_grid(self, u: Tensor, t: Tensor) -> Tensor:
-        if not torch.compiler.is_compiling() and self.noise is not None:
-            self.noise.rewind()
+        self._rewind_noise()
         grid = self.grid.at(t, u)
         if not (self.pde._is_built_in or grid.is_sealed):
             grid = grid.asking(DerivedFields(partial(self._rate, t), u, grid))
         return self._rate(t, u, grid)
 
+    def _rewind_noise(self) -> None:
+        if not torch.compiler.is_compiling() and self.noise is not None:
+            self.noise.rewind()
+
     def rhs(self, u: Tensor, t: Tensor) -> Tensor:
+        if self.call is None:
+            return self._rate_of_hooks(u, t)
+        self._rewind_noise()
+        return self.evolving(self.pde(self.end_step(u), t, **self.call))
+
+    def _rate_of_hooks(self, u: Tensor, t: Tensor) -> Tensor:
         try:
             rate = self._rate_on_fitting_grid(u, t)
         except ChangedInPlaceError:

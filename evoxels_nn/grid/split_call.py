@@ -18,7 +18,8 @@ from evoxels_nn.backend.distributed import meshes
 from evoxels_nn.backend.distributed.exchange import Shared, Summed
 from evoxels_nn.backend.distributed.link import link_of
 from evoxels_nn.backend.gradients import leaves_beyond
-from evoxels_nn.backend.surroundings import Surroundings, is_library
+from evoxels_nn.backend.origins import is_library
+from evoxels_nn.backend.surroundings import Surroundings
 from evoxels_nn.grid.partition import WHOLE, Partition
 from evoxels_nn.grid.slabs import Slabs
 from evoxels_nn.inputs import is_number, is_split

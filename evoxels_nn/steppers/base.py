@@ -145,7 +145,7 @@ class BoundStepper:
         dt = overrides.pop("dt", stepper.dt)
         if not isinstance(dt, Tensor):
             check_range("dt", dt, "positive")
-        self.system = stepper.pde.bind_on(partition, u, overrides)
+        self.system = stepper.pde.bind_for_steps(partition, u, t, overrides)
         self.partition = partition
         self.dt = broadcastable("dt", dt, u, fields=False)
         self.sources = stepper, overrides  # from which all that a step reads can be reached
@@ -162,8 +162,9 @@ class BoundStepper:
             self.dt = self.inspector.check_stages_agree(u, t)
         # With gradients, eager code takes about six times as long, and compiling twice.
         passes = steps * stepper.pde._eager_cost * (3 if self.learning else 1)
-        # Compiled stages would each draw their own noise.
-        mode = False if self._audit.has_noisy_stages else stepper.compiled
+        # Compiled stages would each draw their own noise, and compiled code misses new hooks.
+        is_eager = self._audit.has_noisy_stages or hooks.has_forward_hooks(stepper.pde)
+        mode = False if is_eager else stepper.compiled
         agree = partition.agree if partition.is_split else None
         compiler = self.system.for_scheme(Compiler(mode, u, self.kind, passes, agree))
         scheme = stepper._scheme
@@ -233,7 +234,8 @@ def _kind(system: System) -> tuple[Any, ...]:
         for value in (*system.values.values(), *system.grid.wall_laws())
     )
     grid = system.grid
-    return type(system.pde), grid.bases, grid.spacing, forms, *grid.partition.key()
+    equation = type(system.pde), system.call is None
+    return *equation, grid.bases, grid.spacing, forms, *grid.partition.key()
 
 
 def rate_of(system: System, u: Tensor, t: Tensor) -> Tensor:

@@ -200,7 +200,7 @@ class Rollout(nn.Module):
 
 
 def _overshot(bound: Bound, monitor: Monitor, u: Tensor) -> Tensor | None:
-    if (system := bound.system) is None:
+    if (system := bound.system) is None or system.call is not None:  # its range is unknown
         return None
     c = system.coefficients(system.evolving(u), monitor.dt.high)
     return system.pde.overshoots(monitor.start, monitor.first, monitor.ever, system.grid, c)

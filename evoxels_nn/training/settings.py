@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from evoxels_nn.backend.surroundings import is_library
+from evoxels_nn.backend.origins import is_library
 from evoxels_nn.equations import Equation
 from evoxels_nn.errors import AccuracyWarning
 from evoxels_nn.grid.boundaries import LAW

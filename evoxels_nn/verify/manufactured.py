@@ -9,6 +9,7 @@ from torch import Tensor
 
 from evoxels_nn.equations.base import Equation
 from evoxels_nn.equations.system import System
+from evoxels_nn.grid.partition import WHOLE
 from evoxels_nn.verify.calculus import partial_derivative
 
 Solution = Callable[[list[Tensor], Tensor], Tensor]
@@ -40,6 +41,9 @@ class Manufactured:
         self.x = [grid[None, None] for grid in torch.meshgrid(*axes, indexing="ij")]
         self.overrides = coefficients(self.x) if coefficients else {}
 
+    def bind(self, u: Tensor) -> System:
+        return self.pde.bind_for_steps(WHOLE, u, 0.0, dict(self.overrides))
+
     def _evaluate(self, x: list[Tensor], t: Tensor) -> Tensor:
         u = self.solution(x, t)
         if u.shape != self.zero.shape:
@@ -61,7 +65,7 @@ class Manufactured:
         return (operator(u, x, t) if operator else partial_derivative(u, t)).detach()
 
 
-class Shifted(Equation):
+class Shifted(Equation, built_in=True):
     """∂v/∂t = rhs(v + offset(t), t) + forcing(t), with the rhs and symbol of another equation."""
 
     def __init__(
@@ -74,12 +78,13 @@ class Shifted(Equation):
         self.problem, self.offset, self.forcing = problem, offset, forcing
 
     def bind(self, u: Tensor, overrides: Mapping[str, Any]) -> System:
-        return _ShiftedSystem(self, self.problem.pde.bind(u, self.problem.overrides))
+        return _ShiftedSystem(self, self.problem.bind(u))
 
 
 class _ShiftedSystem(System):
     def __init__(self, shifted: Shifted, inner: System) -> None:
         super().__init__(inner.pde, inner.grid, inner.values)
+        self.call = inner.call
         self.offset, self.forcing = shifted.offset, shifted.forcing
 
     def rhs(self, u: Tensor, t: Tensor) -> Tensor:

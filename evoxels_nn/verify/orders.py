@@ -109,7 +109,7 @@ def time_order(
     """
     _check((1, 2), duration)
     problem = Manufactured(pde, solution, lengths, cells, coefficients)
-    system, start = problem.pde.bind(problem.zero, problem.overrides), problem.exact(0.0)
+    system, start = problem.bind(problem.zero), problem.exact(0.0)
 
     def source(t: Tensor) -> Tensor:
         return problem.exact_rate(t) - system.rhs(problem.exact(t), t)
