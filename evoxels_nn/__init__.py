@@ -27,6 +27,7 @@ from evoxels_nn.errors import (
 from evoxels_nn.fields import VoxelFields, synthetic
 from evoxels_nn.grid import Dirichlet, Neumann, Robin
 from evoxels_nn.grid.split_call import split_mean
+from evoxels_nn.laws.schedule import Schedule
 from evoxels_nn.properties import (
     CharacteristicLength,
     ChordLengths,
@@ -92,6 +93,7 @@ __all__ = [
     "Robin",
     "Rollout",
     "RungeKutta",
+    "Schedule",
     "SmoothedBoundary",
     "StepSizeWarning",
     "StructureFactor",

@@ -190,10 +190,13 @@ def describe(value: object) -> str:
     return getattr(value, "__name__", None) or repr(value)
 
 
-def broadcastable(name: str, value: Any, u: Tensor, *, fields: bool = True) -> Tensor:
+def broadcastable(
+    name: str, value: Any, u: Tensor, *, fields: bool = True, dtype: torch.dtype | None = None
+) -> Tensor:
     """Turn a constant, a value per sample or a field into a tensor that broadcasts with `u`."""
+    dtype = u.dtype if dtype is None else dtype
     if is_number(value):
-        return torch.full((), float(value), dtype=u.dtype, device=u.device)
+        return torch.full((), float(value), dtype=dtype, device=u.device)
     if not isinstance(value, Tensor) or value.is_complex():
         raise TypeError(
             f"{name} must be a real number or tensor, got {type(value).__name__}. "
@@ -204,7 +207,7 @@ def broadcastable(name: str, value: Any, u: Tensor, *, fields: bool = True) -> T
             f"{name} is a DTensor of shape {tuple(value.shape)}, which is not split like the "
             "state. Give both the same axes, the same mesh and Shard(2)."
         )
-    value = value.to(device=u.device, dtype=u.dtype)
+    value = value.to(device=u.device, dtype=dtype)
     if value.ndim == 0:
         return value
     if value.shape == u.shape[:1]:

@@ -21,6 +21,7 @@ from evoxels_nn.backend.inductor import (
     inductor,
     is_from_backend,
 )
+from evoxels_nn.backend.seeds import allow_batched_seeds
 from evoxels_nn.backend.surroundings import Snapshot, Surroundings
 from evoxels_nn.backend.toolchain import find_compiler, warn_of_missing_compiler, warn_once
 from evoxels_nn.inputs import has_data
@@ -113,6 +114,7 @@ class _Variant:
             else:
                 result = _call(self.compiled, arguments)
         announce_first_order_only(result)
+        allow_batched_seeds(result)
         return result
 
     def _compile_and_run(self, *arguments: Any) -> Any:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.backend import hooks
-from evoxels_nn.inputs import has_data
+from evoxels_nn.inputs import has_data, is_number
 
 _BRIEF = 2**22  # voxels; on a GPU, waiting for the host weighs against an iteration on fewer
 
@@ -35,6 +35,16 @@ def can_read(u: Tensor) -> bool:
 def is_known_false(flags: Tensor) -> bool:
     """Whether no flag is set, if that can be seen at no cost. Then eager code may skip a branch."""
     return flags.is_cpu and has_data(flags) and hooks.is_untracked() and not flags.any()
+
+
+def largest_on_host(value: Any) -> float | None:
+    """The largest magnitude in a number or a tensor, if that can be seen at no cost."""
+    if is_number(value):
+        return abs(float(value))
+    if not (isinstance(value, Tensor) and value.is_cpu and can_read(value) and value.numel()):
+        return None
+    with hooks.outside_transforms():
+        return float(torch.func.debug_unwrap(value).detach().abs().max())
 
 
 def read(values: Tensor, remedy: str) -> list[float]:

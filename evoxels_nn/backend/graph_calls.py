@@ -17,6 +17,7 @@ from evoxels_nn.backend.buffers import weakly_held_pool
 from evoxels_nn.backend.gradients import announce_first_order_only
 from evoxels_nn.backend.inductor import Boxed, unwrapped
 from evoxels_nn.backend.precision import solver_mode
+from evoxels_nn.backend.seeds import allow_batched_seeds
 
 Watch = Callable[[int, Tensor], None]  # sees the number of each step, and the state after it
 
@@ -63,6 +64,7 @@ class Call:
             return u
         for index, t in zip(steps, times.unbind() if self.time else steps, strict=True):
             (u,) = forward(self.inputs(u, t)) if forward else self.graph.run(*self.inputs(u, t))
+            allow_batched_seeds(u)
             watch(index, u)
         return u
 
@@ -140,6 +142,7 @@ def _gradients_by_autograd(call: Call, u: Tensor, times: Tensor, gradient: Tenso
     with torch.enable_grad(), solver_mode(u):
         for t in times.unbind():
             (u,) = own.graph.run(*own.inputs(u, t))
+            allow_batched_seeds(u)
     gradients = torch.autograd.grad(u, learned, gradient, allow_unused=True)
     found = dict(zip(map(id, learned), gradients, strict=True))
     return [found.get(id(x)) for x in leaves]

@@ -202,6 +202,20 @@ class KeepsComplexWeights(nn.Module):
         return super()._apply(convert, *arguments, **keywords)
 
 
+class KeepsFloat64(nn.Module):
+    """The buffers named in `_kept_in_float64` follow `.to()` to a device, but not to a dtype."""
+
+    _kept_in_float64: tuple[str, ...] = ()
+
+    def _apply(self, fn: Any, *arguments: Any, **keywords: Any) -> Any:
+        kept = {name: getattr(self, name) for name in self._kept_in_float64 if hasattr(self, name)}
+        super()._apply(fn, *arguments, **keywords)
+        for name, exact in kept.items():
+            if (converted := getattr(self, name)).dtype != exact.dtype:
+                setattr(self, name, exact.to(converted.device))
+        return self
+
+
 def uncompiled(module: Any) -> Any:
     """The module that `torch.compile` has wrapped, or else the argument."""
     return getattr(module, "_orig_mod", module) if isinstance(module, nn.Module) else module

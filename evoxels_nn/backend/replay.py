@@ -10,11 +10,11 @@ from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.buffers import pool_backward_of
+from evoxels_nn.backend.clock import Clock
 from evoxels_nn.backend.graph_calls import Call, Graph, Watch
 from evoxels_nn.backend.surroundings import RandomState, Surroundings
 
@@ -56,45 +56,39 @@ class Replayer:
         """Call this when something other than a step may have changed what steps read."""
         self._latest = None
 
-    def take(
-        self, step: Step, u: Tensor, start: Tensor, dt: Tensor, steps: range, watch: Watch
-    ) -> Tensor:
+    def take(self, step: Step, u: Tensor, clock: Clock, steps: range, watch: Watch) -> Tensor:
         """`one_by_one`, for a `step` that computes nothing beside the graph that it may call."""
         call = self._latest
         if hooks.may_be_repeated():
             call = self._at_start.setdefault(steps.start, call)
         if call is None and len(steps) >= _OVERHEARD:
-            u, call = _overhear(step, u, start, dt, steps[:_OVERHEARD], watch)
+            u, call = _overhear(step, u, clock, steps[:_OVERHEARD], watch)
             steps, self._latest = steps[_OVERHEARD:], call if call and call.is_pure else None
         if call is None or not steps:
-            return one_by_one(step, u, start, dt, steps, watch)
-        indices = torch.arange(steps.start, steps.stop, device=u.device).to(u.dtype)
-        times = start + indices.view(-1, *[1] * max(start.ndim, dt.ndim)) * dt
-        return call.repeat(u, times, steps, watch)
+            return one_by_one(step, u, clock, steps, watch)
+        return call.repeat(u, clock.each(steps), steps, watch)
 
 
-def one_by_one(
-    step: Step, u: Tensor, start: Tensor, dt: Tensor, steps: range, watch: Watch
-) -> Tensor:
-    """`u = step(u, start + index·dt)` for each index in `steps`."""
+def one_by_one(step: Step, u: Tensor, clock: Clock, steps: range, watch: Watch) -> Tensor:
+    """`u = step(u, t)` at the time of each of these steps."""
     for index in steps:
-        u = step(u, start + index * dt)
+        u = step(u, clock.after(index))
         watch(index, u)
     return u
 
 
 def _overhear(
-    step: Step, u: Tensor, start: Tensor, dt: Tensor, steps: range, watch: Watch
+    step: Step, u: Tensor, clock: Clock, steps: range, watch: Watch
 ) -> tuple[Tensor, Call | None]:
     """The later state, and the call if it can be repeated."""
     heard: list[_Heard] = []
     random, token = RandomState(Surroundings(u.device).generators), _heard.set(heard)
     try:
-        u = step(u, start + steps[0] * dt)
+        u = step(u, clock.after(steps[0]))
         watch(steps[0], u)
         held = [x for call in heard for x in call.inputs if isinstance(x, Tensor)]
         versions = list(map(hooks.version, held))
-        result = step(u, t := start + steps[1] * dt)
+        result = step(u, t := clock.after(steps[1]))
         watch(steps[1], result)
     finally:
         _heard.reset(token)

@@ -15,6 +15,7 @@ from evoxels_nn.equations.coefficients import (
     Coefficient,
     Coefficients,
     Resolved,
+    check_law,
     resolve,
 )
 from evoxels_nn.equations.system import System
@@ -28,7 +29,6 @@ from evoxels_nn.inputs import (
     as_count,
     as_spacing,
     as_state,
-    broadcastable,
     check_range,
     describe,
     is_number,
@@ -36,6 +36,7 @@ from evoxels_nn.inputs import (
     per_axis,
     store,
 )
+from evoxels_nn.laws.schedule import Schedule, is_table
 
 _RESERVED = ("u", "t", "dt", "at", "faces", "peak", "derivative")
 
@@ -99,6 +100,7 @@ class Equation(nn.Module):
     """True if the hooks read no variable or generator outside the equation's attributes."""
 
     _takes_time: ClassVar[tuple[str, ...]] = TAKES_TIME
+    _supply: ClassVar[str] = "source"  # the coefficient that is a rate of the state itself
     _stiffness_varies: ClassVar[bool] = False  # with the state, even if no coefficient is a law
     _if_not_finite: ClassVar[str] = "Check it, or lower dt."
     _eager_cost: ClassVar[float] = 1.0  # per value, against Cahn–Hilliard; guides compiled="auto"
@@ -130,6 +132,8 @@ class Equation(nn.Module):
                 raise TypeError(f"Unknown keyword {name!r}. Did you mean {meant[0]!r}?")
             store(self, name, value)
             self._check(name, getattr(self, name))
+            if is_table(value) and not self._has_components(name):
+                check_range(name, getattr(self, name).values, self.signs.get(name))
         keywords.check_declared(self)
 
     def rhs(self, u: Tensor, t: Tensor, grid: Grid, c: Coefficients, /) -> Tensor:
@@ -160,6 +164,10 @@ class Equation(nn.Module):
 
     def _thermal_doubts(self, grid: Grid, c: Coefficients) -> list[tuple[Tensor, str]]:
         return []
+
+    def _needs_float64(self, dt: Any, steps: int, overrides: Mapping[str, Any]) -> bool:
+        """Whether a rollout of a float32 state must add up its steps in float64."""
+        return False
 
     def _check_run(self, u: Tensor, grid: Grid, c: Coefficients, duration: Tensor) -> None:
         """Refuse a run that cannot end well. It may read from the device."""
@@ -197,7 +205,7 @@ class Equation(nn.Module):
     ) -> Tensor:
         with solver_mode(u := self.as_state(u)):
             system = self.bind_on(partition, u, given)
-            rate = system.rate_of_state(u, broadcastable("t", t, u, fields=False))
+            rate = system.rate_of_state(u, system.time(t, u))
         return keep_backward_exact(rate, [u, *system.tensors()])
 
     def as_state(self, u: Tensor) -> Tensor:
@@ -220,19 +228,24 @@ class Equation(nn.Module):
         self, partition: Partition, u: Tensor, t: float | Tensor, overrides: dict[str, Any]
     ) -> System:
         """`bind_on`, with the rates of `self(u, t)` where a user has changed what that does."""
-        is_hooked = hooks.has_forward_hooks(self)
-        if not is_hooked and type(self).forward is Equation.forward and "forward" not in vars(self):
+        if not self._changes_forward():
             return self.bind_on(partition, u, overrides)
         if partition.is_split:
             raise TypeError(
                 f"{type(self).__name__} has forward hooks or a forward of its own, so it cannot be "
                 "stepped on a split volume. Put the change into rhs."
             )
-        if is_hooked:  # a hook may renew a coefficient, as that of torch's pruning does
+        if hooks.has_forward_hooks(
+            self
+        ):  # a hook may renew a coefficient, as that of torch's pruning does
             self(u, t, **overrides)
         system = self.bind(u, overrides)
         system.call = overrides
         return system
+
+    def _changes_forward(self) -> bool:
+        is_replaced = type(self).forward is not Equation.forward or "forward" in self.__dict__
+        return is_replaced or hooks.has_forward_hooks(self)
 
     def _bound(self, u: Tensor, overrides: Mapping[str, Any], partition: Partition) -> System:
         given = {name: getattr(self, name) for name in self.coefficient_names}
@@ -283,12 +296,23 @@ class Equation(nn.Module):
     def _system(self, u: Tensor, grid: Grid, given: dict[str, Any]) -> System:
         return System(self, grid, self.prepare(u, grid, given))
 
-    def _check(self, name: str, value: object) -> None:
-        if name in self.laws and not (value is None or callable(value)):
+    def _has_components(self, name: str) -> bool:
+        return name in self.vector_coefficients or name in self.matrix_coefficients
+
+    def _check(self, name: str, value: Any) -> None:
+        is_law = callable(value) and not isinstance(value, Schedule)
+        if name in self.laws and not (value is None or is_law):
             raise TypeError(f"{name} must be a function of the state, such as an enn.laws law.")
+        if is_law:
+            check_law(name, value)
+        if is_table(value) and self._has_components(name) and value.values.ndim == 2:
+            raise ValueError(
+                f"{name} has components, and the second axis of a table's values is the batch. "
+                "Give them as (times, 1, components)."
+            )
         if isinstance(value, (str, bool, dict)) or (value is None and name in self.signs):
             raise TypeError(f"{name} is {value!r}. Give a number, a tensor or a law.")
-        has_components = name in self.vector_coefficients or name in self.matrix_coefficients
+        has_components = self._has_components(name)
         if has_components and _holds_tensors(value):
             raise TypeError(
                 f"{name} is a list with tensors in it, which would be neither saved nor learned. "

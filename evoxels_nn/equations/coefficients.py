@@ -1,9 +1,8 @@
 """The one mechanism behind every coefficient."""
 
+import warnings
 from collections.abc import Callable
-from functools import partial, reduce
-from inspect import CO_VARARGS
-from types import BuiltinFunctionType, FunctionType, MethodType
+from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
@@ -11,10 +10,13 @@ from torch import Tensor, nn
 
 from evoxels_nn.backend import hooks
 from evoxels_nn.equations import components, keywords
+from evoxels_nn.errors import AccuracyWarning
 from evoxels_nn.grid import Faces, Grid
 from evoxels_nn.grid.partition import WHOLE
 from evoxels_nn.inputs import broadcastable, is_number
+from evoxels_nn.laws import signatures
 from evoxels_nn.laws.base import Law, differentiate, is_pointwise
+from evoxels_nn.laws.schedule import Schedule
 
 Coefficient = float | list[float] | Tensor | nn.Module | Callable[..., Any] | None
 Resolved = Tensor | Callable[..., Any]
@@ -33,25 +35,38 @@ def resolve(name: str, value: Any, u: Tensor) -> Resolved:
             )
         entries = torch.stack([broadcastable(name, entry, u) for entry in value])
         return entries.view([1, -1] + [1] * (u.ndim - 2))
+    if is_number(value) and 0 < abs(value) < torch.finfo(u.dtype).tiny:
+        raise ValueError(
+            f"{name} is {value:g}, which {u.dtype} cannot hold. Count in smaller units, or pass "
+            "the state in float64."
+        )
     return broadcastable(name, value, u)
 
 
-def takes_time(law: Any) -> bool:
-    """Whether a callable has room for a second argument."""
-    given = 0
-    while isinstance(law, partial):
-        law, given = law.func, given + len(law.args)
-    if isinstance(law, nn.Module):
-        law = hooks.uncompiled(law).forward
-    elif isinstance(law, BuiltinFunctionType):  # such as torch.sin
+def takes_time(law: Any, by_default: bool) -> bool:
+    """A source is called with the time `by_default`, and any other law if it asks for that."""
+    if not callable(law) or isinstance(law, Schedule) or is_pointwise(law):
         return False
-    elif not isinstance(law, (FunctionType, MethodType)):
-        law, given = type(law).__call__, given + 1
-    if isinstance(law, MethodType):
-        law, given = law.__func__, given + 1
-    if not isinstance(law, FunctionType):  # it does not tell
-        return True
-    return law.__code__.co_argcount - given > 1 or law.__code__.co_flags & CO_VARARGS != 0
+    return signatures.has_room_for_time(law) if by_default else signatures.asks_for_time(law)
+
+
+def check_law(name: str, law: Any) -> None:
+    if isinstance(law, Schedule) or is_pointwise(law):
+        return
+    names = signatures.open_arguments(law)
+    if len(names) == 1 and names[0] in signatures.NAMES_OF_TIME:
+        _warn_of_state_as_time(name, names[0])
+
+
+@hooks.fixed_in_graphs
+def _warn_of_state_as_time(name: str, argument: str) -> bool:
+    warnings.warn(
+        f"The only argument of the {name} law is called {argument}, but it gets the state. For a "
+        f"function of time, pass enn.Schedule(lambda {argument}: ...). Otherwise call it u.",
+        AccuracyWarning,
+        stacklevel=4,
+    )
+    return True
 
 
 class Traits(NamedTuple):
@@ -99,7 +114,7 @@ class Coefficients:
     |---|---|
     | `c.rate` | the value in every cell; a law is evaluated at the state, and `None` is 0 |
     | `c.faces.rate` | the value on faces: see `Grid.harmonic`; laws at the face's state |
-    | `c.peak.rate` | the largest value in each sample and channel, for symbols |
+    | `c.peak.rate` | the peak in each sample and channel, for symbols; a smooth one in a step |
     | `c.derivative.rate` | the derivative of a law, or of its sum if it sees neighbours |
     | `"rate" in c` | whether it is other than `None` |
 
@@ -114,13 +129,15 @@ class Coefficients:
         grid: Grid,
         traits: Traits = Traits(),  # noqa: B008
         peaks_read: list[str] | None = None,
+        smooths: bool = False,
     ) -> None:
         self._values, self._u, self._t, self._grid = values, u, t, grid
-        self._traits, self._peaks_read = traits, peaks_read
+        self._traits, self._peaks_read, self._smooths = traits, peaks_read, smooths
 
     def at(self, u: Tensor) -> "Coefficients":
         """The same coefficients, with laws evaluated at `u` in place of the state."""
-        return Coefficients(self._values, u, self._t, self._grid, self._traits, self._peaks_read)
+        options = self._traits, self._peaks_read, self._smooths
+        return Coefficients(self._values, u, self._t, self._grid, *options)
 
     def __contains__(self, name: str) -> bool:
         return self._values.get(name) is not None
@@ -142,16 +159,25 @@ class Coefficients:
         return _View(self._derivative)
 
     def _is_law(self, name: str) -> bool:
-        return callable(self._given(name))
+        """Whether it is a function of the state."""
+        return callable(self._values.get(name)) and not isinstance(self._values[name], Schedule)
+
+    def _is_pointwise(self, name: str) -> bool:
+        return is_pointwise(self._values.get(name))
+
+    def _is_constant(self, name: str) -> bool:
+        return isinstance(self._values.get(name), Tensor)
 
     def _given(self, name: str) -> Resolved | None:
+        """A schedule counts as the constant that it gives now."""
         if name.startswith("_") or name not in self._values:
             raise AttributeError(
                 f"No coefficient {name!r}. Pass it by keyword to Equation.__init__."
             )
         if name == "mask" and self._traits.is_mask_unread:
             keywords.warn_of_late_read()
-        return self._values[name]
+        given = self._values[name]
+        return self._shaped(name, given(self._t), self._u) if isinstance(given, Schedule) else given
 
     def _evaluate(self, name: str, u: Tensor) -> Tensor:
         given = self._given(name)
@@ -160,6 +186,9 @@ class Coefficients:
         value: Any = 0.0
         if given is not None:
             value = given(u, self._t) if name in self._traits.timed else given(u)
+        return self._shaped(name, value, u)
+
+    def _shaped(self, name: str, value: Any, u: Tensor) -> Tensor:
         if name in self._traits.vectors:
             return components.as_vector(name, value, u)
         if name in self._traits.matrices:
@@ -207,10 +236,30 @@ class Coefficients:
             seen = [value, *(faces.high if isinstance(faces, Faces) else ())]
             norms = [components.matrix_norm(each, self._u.shape[1]) for each in seen]
             value = reduce(torch.maximum, norms)
-        elif callable(self._given(name)):
+        elif self._is_law(name):
             # On a sharp image a mobility can vanish in every cell and yet peak on the faces.
             value = reduce(torch.maximum, self._seen_from_cells(name).high, value)
-        return self._grid.peak(value if is_uniform(value) else self._grid.inside(value))
+        if is_uniform(value):
+            return self._grid.peak(value)
+        return self._peak_over_space(name, self._grid.inside(value))
+
+    def _peak_over_space(self, name: str, value: Tensor) -> Tensor:
+        """That of a field is smooth in a spectral step, or one voxel would get all the gradient."""
+        grid = self._grid
+        if not self._smooths or is_pointwise(self._values[name]):
+            return grid.peak(value)
+        smooth = grid.partition.smooth_peak(value)
+        if not self._is_law(name):
+            return smooth
+        return torch.where(self._holds_field(name), smooth, grid.peak(value))
+
+    def _holds_field(self, name: str) -> Tensor:
+        """Whether a law varies in space even where the state does not."""
+        grid, u = self._grid, self._u.detach()
+        value = self._evaluate(name, grid.mean(u) + torch.zeros_like(u)).detach()
+        high, low = grid.peak(value), -grid.peak(-value)
+        varies = high - low > 1e-5 * high.abs()
+        return varies.any(1, keepdim=True) if varies.ndim else varies
 
     def _derivative(self, name: str) -> Tensor:
         given = self._given(name)
@@ -218,7 +267,8 @@ class Coefficients:
             return torch.zeros_like(self._u)
         is_inherited = isinstance(given, Law) and type(given).derivative is Law.derivative
         if hasattr(given, "derivative") and not is_inherited:
-            return given.derivative(self._u)
+            is_timed = name in self._traits.timed and signatures.asks_for_time(given.derivative)
+            return given.derivative(self._u, self._t) if is_timed else given.derivative(self._u)
         return differentiate(
             lambda u: self._evaluate(name, u) + torch.zeros_like(u[:, :1]), self._u
         )

@@ -20,6 +20,8 @@ from evoxels_nn.grid.partition import WHOLE, Partition
 from evoxels_nn.grid.slots import LARGEST_ID, SlotGrid, by_rows, matched, nearest_ids, refreshed
 from evoxels_nn.grid.split_call import on_each_slab, on_slabs
 from evoxels_nn.inputs import Spacing, as_count, as_state, is_split
+from evoxels_nn.laws.schedule import Schedule
+from evoxels_nn.laws.signatures import NAMES_OF_TIME, open_arguments
 
 _SLOTS = {1: 4, 2: 6, 3: 8}  # by the number of axes
 _MOST_SLOTS = 64
@@ -38,7 +40,7 @@ class GrainGrowth(ManyPhases, built_in=True):
         epsilon: ε, the interface width, in the unit of `spacing`.
         gamma: γ, the energy of a boundary. It is one coefficient for all, a symmetric table
             `(ids, ids)` or `(batch, ids, ids)`, or a differentiable function `gamma(a, b)` of two
-            integer tensors of ids, with a < b.
+            integer tensors of ids, with a < b. One whose second argument is called `t` is a law.
         mobility: M, in the same forms.
         slots: the grains per voxel, by default 6 in 2D and 8 in 3D.
         spacing: the voxel size.
@@ -151,7 +153,7 @@ class _Lists(System):
 
     def __init__(self, pde: GrainGrowth, grid: Grid, u: Tensor, given: dict[str, Any]) -> None:
         pairs = {name: as_tensor(given[name]) for name in _PAIRED}
-        self._pairs = {n: v for n, v in pairs.items() if callable(v) or _is_table(v)}
+        self._pairs = {n: v for n, v in pairs.items() if _is_of_pairs(v)}
         plain = {n: resolve(n, v, u[:, :1]) for n, v in given.items() if n not in self._pairs}
         super().__init__(pde, grid, {**plain})
         self._refresh: Callable[..., tuple[Tensor, Tensor]] = _refreshed
@@ -174,17 +176,17 @@ class _Lists(System):
 
     def _rate_of_hooks(self, u: Tensor, t: Tensor) -> Tensor:
         if not (hooks.is_untracked(u, *self.tensors()) and is_worth_cutting(self.grid, u)):
-            return self._rate_on(self.grid, self.values, u)
+            return self._rate_on(self.grid, self.values, u, t)
         rate = torch.empty_like(u)
         for chunk in chunks(self.grid, u):
             values = {name: chunk.of(value) for name, value in self.values.items()}
-            chunk.put(self._rate_on(chunk.grid, values, chunk.of(u)), rate)
+            chunk.put(self._rate_on(chunk.grid, values, chunk.of(u), t), rate)
         return rate
 
-    def _rate_on(self, grid: Grid, values: dict[str, Any], u: Tensor) -> Tensor:
+    def _rate_on(self, grid: Grid, values: dict[str, Any], u: Tensor, t: Tensor) -> Tensor:
         if self._rate_of is not _rate:
             u, values = by_rows(u), values | {"ids": by_rows(values["ids"])}
-        return self._rate_of(System(self.pde, grid, values), u)
+        return self._rate_of(System(self.pde, grid, values), u, t)
 
     def evolving(self, state: Tensor) -> Tensor:
         return state.chunk(2, 1)[0]
@@ -214,9 +216,10 @@ class _Lists(System):
         rate = self.rhs(self.evolving(state), t)
         return torch.cat([rate, torch.zeros_like(rate)], 1)
 
-    def doubts_of_step(self, dt: Tensor) -> list[tuple[Tensor, str]]:
+    def doubts_of_step(self, u: Tensor, t: Tensor, dt: Tensor) -> list[tuple[Tensor, str]]:
         values: Any = self.values
-        reach = dt * values["gamma"] * values["mobility"] / min(self.grid.spacing) ** 2
+        c = self.coefficients(u, t)
+        reach = dt * c.gamma * c.mobility / min(self.grid.spacing) ** 2
         text = "Boundaries outrun the lists of grains in one step. Lower dt (now {dt:g})."
         doubts = [(reach.amax() > _LONGEST_STEP, text)]
         for name in self._pairs:
@@ -242,8 +245,16 @@ def _refreshed(grid: Grid, state: Tensor) -> tuple[Tensor, Tensor]:
     return refreshed(grid, *_parts(state))
 
 
-def _rate(system: System, phi: Tensor) -> Tensor:
-    return system.rhs(phi, phi.new_zeros(()))
+def _rate(system: System, phi: Tensor, t: Tensor) -> Tensor:
+    return system.rhs(phi, t)
+
+
+def _is_of_pairs(value: Any) -> bool:
+    """A function takes two ids, unless it asks for the time by name."""
+    if not callable(value):
+        return _is_table(value)
+    is_timed = any(name in NAMES_OF_TIME for name in open_arguments(value)[1:2])
+    return not (is_timed or isinstance(value, Schedule))
 
 
 def _is_table(value: Any) -> bool:

@@ -21,7 +21,7 @@ from evoxels_nn.errors import AccuracyWarning, AssumptionWarning
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.partition import WHOLE, Partition
 from evoxels_nn.grid.split_call import on_slabs
-from evoxels_nn.inputs import broadcastable, check_range, is_number, is_split
+from evoxels_nn.inputs import check_range, is_number, is_split
 
 THERMAL_MARGIN = 0.5  # by which noise may take φ beyond [0, 1]
 _NEUTRAL = {"mask": None, "contact_angle": 90.0, "temperature": 0.0}
@@ -41,9 +41,9 @@ class PhaseField(Equation, built_in=True):
     ) -> Tensor:
         with solver_mode(u := self.as_state(u)):
             system = self.bind_on(partition, u, given)
-            phi, t = system.evolving(u), broadcastable("t", t, u, fields=False)
+            phi, t = system.evolving(u), system.time(t, u)
             grid, c = system.grid.at(t, phi), system.coefficients(phi, t)
-            if callable(system.values.get("epsilon")) or callable(system.values.get("gamma")):
+            if c._is_law("epsilon") or c._is_law("gamma"):
                 warnings.warn(
                     "The equation takes a law for epsilon or gamma as a field, without its "
                     "derivative, so this energy need not fall. Pass a field instead, or put the "

@@ -91,6 +91,8 @@ class SmoothedBoundary(Equation, built_in=True):
 
     def symbol(self, z: Tensor, grid: Grid, c: Coefficients) -> Tensor:
         # Harmonic means keep ∇·(ψ∇(z/ψ)) no stiffer than the plain Laplacian can get.
+        if not c._is_law("diffusivity"):
+            return -c.peak.diffusivity * grid.k2
         return -grid.peak(c.at(_concentration(z, c.mask)).diffusivity) * grid.k2
 
     def reaction_rate(self, z: Tensor, grid: Grid, c: Coefficients) -> Tensor:

@@ -1,11 +1,13 @@
 """An equation bound to one call's input."""
 
+import math
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
 
+from evoxels_nn.backend.clock import just_before
 from evoxels_nn.backend.compilation import Compiler
 from evoxels_nn.backend.surroundings import RandomState
 from evoxels_nn.equations.coefficients import (
@@ -17,10 +19,14 @@ from evoxels_nn.equations.coefficients import (
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.deferred import ChangedInPlaceError
 from evoxels_nn.grid.derived import DerivedFields
+from evoxels_nn.inputs import broadcastable
 from evoxels_nn.laws.base import is_pointwise
+from evoxels_nn.laws.schedule import Schedule, is_table
 
 if TYPE_CHECKING:
     from evoxels_nn.equations.base import Equation
+
+_LEAST_IN_FLOAT32 = 1e-16
 
 
 class System:
@@ -31,22 +37,48 @@ class System:
     def __init__(self, pde: "Equation", grid: Grid, values: dict[str, Resolved | None]) -> None:
         self.pde, self.grid, self.values = pde, grid, values
         vectors, matrices = tuple(pde.vector_coefficients), tuple(pde.matrix_coefficients)
-        laws = [name for name in (*pde._takes_time, *vectors) if callable(values.get(name))]
+        sources = (*pde._takes_time, *vectors)
         unsigned = [*pde.signs, *[name for name in pde._in_symbol if name not in pde.signs]]
         unsigned = [name for name in unsigned if name not in (*vectors, *matrices)]
-        timed = tuple(name for name in laws if takes_time(values[name]))
+        timed = tuple(name for name, law in values.items() if takes_time(law, name in sources))
         self.traits = Traits(tuple(unsigned), timed, vectors, matrices)
         self.is_thermal = False
         self.unchecked: list[str] = []  # unsigned coefficients that were given as tensors
         self.noise: RandomState | None = None  # from which every stage of a step draws
         self.call: dict[str, Any] | None = None  # its keywords, if rates must come from `pde(...)`
 
+    def laws(self) -> list[Any]:
+        return [value for value in self.values.values() if callable(value)] + self.grid.wall_laws()
+
+    def tables(self) -> list[Schedule]:
+        return [law for law in self.laws() if is_table(law)]
+
     @property
     def runs_users_code(self) -> bool:
-        laws = [value for value in self.values.values() if callable(value)]
-        laws += self.grid.wall_laws()
         is_ours = self.pde._is_built_in and self.call is None
-        return not (is_ours and all(is_pointwise(law) for law in laws))
+        return not (is_ours and all(is_pointwise(law) or is_table(law) for law in self.laws()))
+
+    @property
+    def may_read_time(self) -> bool:
+        return self.runs_users_code or len(self.tables()) > 0
+
+    @property
+    def stiffens_with_time(self) -> bool:
+        scheduled = [name for name, value in self.values.items() if isinstance(value, Schedule)]
+        return any(name not in self.pde._takes_time for name in (*scheduled, *self.traits.timed))
+
+    def time(self, t: float | Tensor, u: Tensor) -> Tensor:
+        """`t` for a single evaluation. A table reads it as exactly as it was given."""
+        dtype = u.dtype
+        if self.tables() and not self.runs_users_code:
+            dtype = t.dtype if isinstance(t, Tensor) and t.is_floating_point() else torch.float64
+        return broadcastable("t", t, u, fields=False, dtype=dtype)
+
+    def later(self, t: Tensor, delay: Tensor) -> Tensor:
+        """The time of a stage. A step that ends at a jump in a table does not see beyond that."""
+        if any(table.interpolation == "previous" for table in self.tables()):
+            return just_before(t, delay)
+        return t + delay.to(t.dtype)
 
     def coefficients(self, u: Tensor, t: Tensor) -> Coefficients:
         return Coefficients(self.values, u, t, self.grid.at(t, u), self.traits)
@@ -69,16 +101,21 @@ class System:
     def rate_of_state(self, state: Tensor, t: Tensor) -> Tensor:
         return self.rhs(state, t)
 
-    def doubts_of_step(self, dt: Tensor) -> list[tuple[Tensor, str]]:
+    def doubts_of_step(self, u: Tensor, t: Tensor, dt: Tensor) -> list[tuple[Tensor, str]]:
         return []
 
     def doubts_of_state(self, state: Tensor) -> list[tuple[Tensor, str]]:
         return []
 
     def thermal_noise(self, u: Tensor, t: Tensor) -> Tensor:
-        grid = self.grid.at(t, u)
-        c = Coefficients(self.values, u, t, grid, self.traits)
-        return grid.inside(self.pde.thermal_noise(u, grid, c))
+        grid, values = self.grid.at(t, u), self.values
+        c = Coefficients(values, u, t, grid, self.traits)
+        if math.prod(grid.spacing) * min(grid.spacing) ** 2 < _LEAST_IN_FLOAT32:
+            # The variance is about volume·h²/dt. A factor in float64 carries the whole product.
+            temperature = c.temperature.double()[(None,) * (u.ndim - c.temperature.ndim)]
+            c = Coefficients(values | {"temperature": temperature}, u, t, grid, self.traits)
+            grid.defers = False
+        return grid.inside(self.pde.thermal_noise(u, grid, c)).to(u.dtype)
 
     def _rate(self, t: Tensor, u: Tensor, grid: Grid) -> Tensor:
         return self.pde.rhs(u, t, grid, Coefficients(self.values, u, t, grid, self.traits))
@@ -111,10 +148,15 @@ class System:
                 f"{type(self.pde).__name__}.rhs returned the shape {tuple(rate.shape)} for a state "
                 f"of shape {tuple(u.shape)}. They must be equal."
             )
-        return self.grid.inside(rate)
+        return self.grid.inside(rate if t.dtype == u.dtype else rate.to(u.dtype))
 
     def symbol(self, u: Tensor, t: Tensor) -> Tensor:
         return self.symbol_on(self.grid, u, self.coefficients(u, t))
+
+    def smooth_symbol(self, u: Tensor, t: Tensor) -> Tensor:
+        """The symbol that a spectral step filters with. No limit of stability may rest on it."""
+        c = Coefficients(self.values, u, t, self.grid.at(t, u), self.traits, smooths=True)
+        return self.symbol_on(self.grid, u, c)
 
     def symbol_on(self, grid: Grid, u: Tensor, c: Coefficients) -> Tensor:
         symbol, name = self.pde.symbol(u, grid, c), f"{type(self.pde).__name__}.symbol"

@@ -77,6 +77,21 @@ class Partition:
         """The largest value over space, per sample and channel."""
         return field.amax(tuple(range(2, field.ndim)), keepdim=True) if field.ndim > 2 else field
 
+    def smooth_peak(self, field: Tensor) -> Tensor:
+        """Σd³³/Σd³², which is near the peak, and whose gradient all high values share.
+
+        It stays above half the peak for up to 4096³ values.
+        """
+        if all(n == 1 for n in field.shape[2:]):
+            return field
+        top, space = self.peak(field.detach()), tuple(range(2, field.ndim))
+        # Lower values weigh nothing anyway, and their powers would be slow subnormal numbers.
+        share = (field / torch.where(top > 0, top, 1.0)).clamp(min=0.25)
+        weight = share.square().square().square().square().square()
+        sums = torch.stack([(weight * share).sum(space, True), weight.sum(space, True)])
+        sums = self.sum(sums) if field.shape[2] > 1 else sums
+        return torch.where(top > 0, top * (sums[0] / sums[1]), self.peak(field))
+
     def whole(self, held: Sequence[int]) -> tuple[int, ...]:
         """The shape of the volume, from that of the part held here."""
         return tuple(held)

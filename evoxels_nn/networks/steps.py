@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from evoxels_nn.inputs import as_count, as_state, broadcastable, check_range
 from evoxels_nn.networks.scaling import Scaling
-from evoxels_nn.steppers import Rollout
+from evoxels_nn.steppers.binding import innermost
 
 
 class NeuralStep(nn.Module):
@@ -135,11 +135,14 @@ class HybridStep(NeuralStep):
         history: int = 1,
         normalise: bool = False,
     ) -> None:
-        step: Any = solver.step if isinstance(solver, Rollout) else solver
-        jump = float(step.dt) * (solver.steps if isinstance(solver, Rollout) else 1)
+        step, strides = innermost(solver)
+        jump = float(step.dt) * strides  # type: ignore[arg-type]
         options = conditions, conserve_mass, bounds, scale, history, normalise
         super().__init__(network, jump, *options)
         self.solver = solver
+
+    def _repeated(self) -> tuple[nn.Module, int]:
+        return self.solver, 1
 
     def _first_guess(
         self, u: Tensor, t: float | Tensor, coefficients: dict[str, Any]

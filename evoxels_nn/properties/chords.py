@@ -102,7 +102,6 @@ def _runs(rest: Tensor, phase: Tensor) -> Tensor:
         weight, place = weight[goes_on], place[goes_on] + 1
         if not len(place):
             break
-        found[:, length] = found.new_zeros(batch).index_add(
-            0, place // (lines * n), weight * rest[place]
-        )
+        ended = (weight * rest[place]).double()  # index_add sums one by one
+        found[:, length] = ended.new_zeros(batch).index_add(0, place // (lines * n), ended)
     return found

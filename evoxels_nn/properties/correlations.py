@@ -37,8 +37,11 @@ def _shell_means(values: Tensor, steps: Sequence[float]) -> Tensor:
     width = max((step for _, step in axes), default=1.0)
     count = int(min((n // 2 * step for n, step in axes), default=0) / width + 1e-9) + 1
     shell = (_distance(values, steps) / width).round().long().flatten().clamp(max=count)
-    sums = values.new_zeros(len(values), count + 1).index_add(1, shell, values.flatten(1))
-    return safe_divide(sums, torch.bincount(shell, minlength=count + 1).to(sums))[:, :count]
+    # index_add sums one by one, and float32 would drift over a shell's million values.
+    terms = values.flatten(1).double()
+    sums = terms.new_zeros(len(terms), count + 1).index_add(1, shell, terms)
+    means = safe_divide(sums, torch.bincount(shell, minlength=count + 1).to(sums))
+    return means[:, :count].to(values.dtype)
 
 
 class TwoPointCorrelation(nn.Module):

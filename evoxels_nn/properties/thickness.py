@@ -22,11 +22,12 @@ class LocalThickness(OfSample):
 
     The phase is where the input `(batch, 1, *space)` exceeds ½. The output has that shape too, is
     0 outside the phase, and has no gradient. A radius runs from a voxel's centre to that of the
-    nearest one outside, so slabs of 5 and of 6 voxels both give 6. The walls of the box and the rim
-    of the `mask` limit no ball, and a phase that fills the sample has the thickness inf.
+    nearest one outside. No ball is wider than the phase is along any axis through its centre, so a
+    plate of n voxels gives n. The walls of the box and the rim of the `mask` limit no ball, and a
+    phase that fills the sample has the thickness inf.
 
     >>> enn.LocalThickness(spacing=0.5)(torch.tensor([[[0.0, 1, 0, 1, 1, 1, 1, 0]]]))
-    tensor([[[0., 1., 0., 2., 2., 2., 2., 0.]]])
+    tensor([[[0.0000, 0.5000, 0.0000, 2.0000, 2.0000, 2.0000, 2.0000, 0.0000]]])
     """
 
     def __init__(self, spacing: Spacing = 1.0, mask: Tensor | None = None) -> None:
@@ -59,6 +60,8 @@ def _covering(phase: np.ndarray, rest: np.ndarray, spacing: np.ndarray) -> np.nd
     if not (rest.any() and phase.any()):
         return np.where(phase, np.inf, 0)
     squares = _squared_distance(rest, spacing) * phase
+    for axis, h in enumerate(spacing):
+        np.minimum(squares, np.square(_chords(rest, axis) * np.float32(h / 2)), out=squares)
     centres = _needed_centres(squares, spacing)
     values = squares.ravel()[centres]
     order = np.argsort(values, kind="stable")  # larger balls paint over smaller ones
@@ -90,6 +93,17 @@ def _squared_distance(rest: np.ndarray, spacing: np.ndarray) -> np.ndarray:
         index -= np.indices(rest.shape, sparse=True)[axis]
         squares += np.square(index, dtype=np.float32) * np.float32(h**2)
     return squares
+
+
+def _chords(rest: np.ndarray, axis: int) -> np.ndarray:
+    """The voxels between the nearest two of `rest` along an axis; inf if a wall comes first."""
+    places = np.indices(rest.shape, np.float32, sparse=True)[axis]
+    below = np.where(rest, places, np.float32(-np.inf))
+    above = np.flip(np.where(rest, places, np.float32(np.inf)), axis)
+    np.maximum.accumulate(below, axis, out=below)
+    np.minimum.accumulate(above, axis, out=above)
+    below += 1
+    return np.subtract(np.flip(above, axis), below, out=below)
 
 
 def _needed_centres(squares: np.ndarray, spacing: np.ndarray) -> np.ndarray:

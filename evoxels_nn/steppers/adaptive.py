@@ -2,18 +2,24 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from evoxels_nn.backend import hooks
+from evoxels_nn.backend.clock import rounding_of
 from evoxels_nn.backend.compilation import Compiled, Compiler
+from evoxels_nn.backend.devices import read
 from evoxels_nn.equations.base import Equation
 from evoxels_nn.equations.system import System
 from evoxels_nn.errors import ConvergenceError
 from evoxels_nn.inputs import as_count, check_choice, check_range
 from evoxels_nn.steppers.base import Advance, Stepper, rate_of
 from evoxels_nn.steppers.inspector import Character
+from evoxels_nn.steppers.timing import reads_time
+
+_FEWEST_STEPS = 100  # through a function of time; stages then lie at most 0.6% of dt apart
 
 
 class Adaptive(Stepper):
@@ -24,10 +30,15 @@ class Adaptive(Stepper):
     Backpropagation stores every stage, and each inner step synchronises with the host. A solve
     that fails, or takes more than `max_steps`, raises `ConvergenceError`.
 
+    It stops at each time of a `Schedule`'s table. A function of time does not tell where it acts,
+    so then no inner step is longer than `longest_step`, by default dt/100.
+
     >>> decay = enn.ReactionDiffusion(source=lambda u, t: -u)
     >>> round(enn.Adaptive(decay, dt=1.0)(torch.ones(1, 1, 4)).mean().item(), 3)
     0.368
     """
+
+    longest_step: float | None = None  # also for steppers that an earlier release has pickled
 
     def __init__(
         self,
@@ -38,6 +49,7 @@ class Adaptive(Stepper):
         atol: float = 1e-6,
         max_steps: int = 100_000,
         compiled: Compiled = "auto",
+        longest_step: float | None = None,
     ) -> None:
         super().__init__(pde, dt, compiled)
         check_choice("method", method, ("tsit5", "dopri5"))
@@ -45,6 +57,8 @@ class Adaptive(Stepper):
         check_range("atol", atol, "positive")
         self.method, self.rtol, self.atol = method, rtol, atol
         self.max_steps = as_count("max_steps", max_steps)
+        check_range("longest_step", longest_step, "positive")
+        self.longest_step = longest_step
 
     def _character(self) -> Character:
         return Character(controls_error=True)
@@ -58,23 +72,47 @@ class Adaptive(Stepper):
     def _advance(
         self, rate: Callable[..., Tensor], system: System, u: Tensor, t: Tensor, dt: Tensor
     ) -> Tensor:
+        longest: Tensor | float | None = self.longest_step
+        if longest is None and system.runs_users_code and reads_time(partial(system.rhs, u), t):
+            longest = dt / _FEWEST_STEPS
+        for begin, end in pairwise(_stops(system, t, dt)):
+            u = self._solve(rate, system, u, t + begin.to(t.dtype), end - begin, longest)
+        return u
+
+    def _solve(
+        self,
+        rate: Callable[..., Tensor],
+        system: System,
+        u: Tensor,
+        t: Tensor,
+        duration: Tensor,
+        longest: Tensor | float | None,
+    ) -> Tensor:
         import torchode
+
+        dt, last = duration.to(u.dtype), system.later(t, duration).maximum(t)
 
         def scaled(progress: Tensor, flat: Tensor) -> Tensor:
             # Time runs from 0 to 1, so that dt is an ordinary factor with a gradient.
-            now = t + dt * progress.view([-1] + [1] * (u.ndim - 1))
-            return (dt * rate(system, flat.view(u.shape), now)).flatten(1)
+            now = (t + duration * progress.view([-1] + [1] * (u.ndim - 1))).to(t.dtype)
+            return (dt * rate(system, flat.view(u.shape), now.minimum(last))).flatten(1)
 
+        most = 1.0
+        if longest is not None:
+            most = 1 / max(1.0, *read((duration / longest).detach(), "Use another stepper"))
         term = torchode.ODETerm(scaled)
         method = (torchode.Tsit5 if self.method == "tsit5" else torchode.Dopri5)(term)
         # A mean over voxels would let the error of a small feature grow with the volume around it.
         norm = torchode.step_size_controllers.max_norm
-        control = torchode.PIDController(self.atol, self.rtol, 0.2, 0.5, 0.0, term=term, norm=norm)
+        control = torchode.PIDController(
+            self.atol, self.rtol, 0.2, 0.5, 0.0, term=term, norm=norm, dt_max=most
+        )
         solver = torchode.AutoDiffAdjoint(
             method, control, max_steps=self.max_steps, backprop_through_step_size_control=False
         ).to(u.device)
         with torch.no_grad():  # a first step that is stable cannot overflow
             first = 1 / (dt.flatten() * system.spectral_radius(u, t)).clamp(min=10)
+            first = first.double().clamp(max=most)
         if hooks.in_func_transform() and hooks.is_mapped(scaled(first, u.flatten(1))):
             raise RuntimeError(
                 "Adaptive chooses its steps from the values, which vmap cannot follow. Put the "
@@ -91,3 +129,20 @@ class Adaptive(Stepper):
                     "for a stiff equation use IMEX or RKC, or raise max_steps."
                 )
         return solution.ys[:, -1].reshape(u.shape)
+
+
+def _stops(system: System, t: Tensor, dt: Tensor) -> list[Tensor]:
+    """0, the delays until the times of the tables, and dt. A sample with fewer waits at its end."""
+    dt = dt.double()
+    if not (tables := system.tables()):
+        return [torch.zeros_like(dt), dt]
+    times = torch.cat([table.times.to(t.device) for table in tables]).unique()
+    t, dt = torch.broadcast_tensors(t, dt)
+    start, margin = t.detach().double(), rounding_of(t + dt.to(t.dtype))
+    first = torch.searchsorted(times, start + rounding_of(t), right=True)
+    counts = torch.searchsorted(times, start + dt.detach() - margin) - first
+    stops = [torch.zeros_like(dt)]
+    for index in range(int(max(read(counts, "Use another stepper")))):
+        time = times[(first + index).clamp(max=len(times) - 1)]
+        stops.append(torch.where(index < counts, time - t.double(), dt))
+    return [*stops, dt]

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from evoxels_nn.backend import hooks, replay
 from evoxels_nn.backend.buffers import BufferPool
+from evoxels_nn.backend.clock import Clock
 from evoxels_nn.backend.compilation import Compiled, Compiler, as_compiled, shape_but_batch
 from evoxels_nn.backend.devices import can_read
 from evoxels_nn.backend.gradients import new_seed
@@ -34,8 +35,9 @@ from evoxels_nn.inputs import (
     is_split,
     store,
 )
-from evoxels_nn.steppers import thermal
+from evoxels_nn.steppers import thermal, timing
 from evoxels_nn.steppers.audit import Audit, is_noisy
+from evoxels_nn.steppers.doubts import Doubt
 from evoxels_nn.steppers.inspector import Character, Inspector
 
 _OPTIONS = ("order", "stages", "method", "rtol", "atol", "compiled")
@@ -81,12 +83,13 @@ class Stepper(nn.Module):
     ) -> Tensor:
         u = self.pde.as_state(u)
         bound = self.bind_on(partition, u, t, coefficients, 1)
-        t = broadcastable("t", t, u, fields=False)
+        t = bound.clock.first()
         result = bound.advance(u, t, bound.dt)
         if can_read(u) and u.numel():
             # Only a first step is checked, since reading from a GPU at every step would stall it.
             inspector = bound.inspector
-            remembered(self, (bound.kind, u.shape), partial(inspector.check_step, u, t, result))
+            key = bound.kind, u.shape, bound.is_time_coarse
+            remembered(self, key, partial(inspector.check_step, u, t, result))
             if u.is_cpu and any(map(varies_in_space, coefficients.values())):
                 inspector.check_fields(u, t)
         return result
@@ -154,9 +157,12 @@ class BoundStepper:
         self.learning = torch.is_grad_enabled() and any(x.requires_grad for x in (u, *self._inputs))
         self._pool, self.replayer = BufferPool(), replay.Replayer()
         self._replays = character.is_one_call and not partition.is_split
-        t, state, u = broadcastable("t", t, u, fields=False), u, self.system.evolving(u)
+        self.clock = Clock(u, t, dt, 1)
+        state, u = u, self.system.evolving(u)
+        self._widen_clock(u, steps, character)
+        t = self.clock.first()
         self._audit = Audit(self.system, u, t, self.kind, character.has_stages)
-        self.inspector = Inspector(self._audit, self.dt, character)
+        self.inspector = Inspector(self._audit, self.dt, self.clock, character)
         self.inspector.check_run(state, t, min(steps, 1))
         if torch.compiler.is_compiling() and any(callable(law) for law in overrides.values()):
             self.dt = self.inspector.check_stages_agree(u, t)
@@ -173,6 +179,22 @@ class BoundStepper:
         with self._audit.trial() if character.has_stages else nullcontext():
             self._update = scheme(self.system, u, t, self.dt, compiler)
 
+    def _widen_clock(self, u: Tensor, steps: int, character: Character) -> None:
+        system, clock = self.system, self.clock
+        self.is_time_coarse = False
+        allowed = timing.LATE**2 if character.controls_error else timing.LATE  # for inner steps
+        if not (system.may_read_time and timing.is_late(clock, steps, allowed)):
+            return
+        is_taken = not system.runs_users_code
+        if system.runs_users_code and system.call is None and can_read(u):
+            trial = partial(timing.takes_float64, partial(system.rhs, u), clock, *self.sources)
+            is_taken = remembered(system.pde, ("takes float64", self.kind), trial)
+        clock.dtype = torch.float64 if is_taken else clock.dtype
+        self.is_time_coarse = timing.is_late(clock, steps, timing.COARSE)
+
+    def doubts(self, u: Tensor, steps: int) -> list[Doubt]:
+        return self.inspector.at_start(u, self.clock.first(), steps)
+
     def evolving(self, u: Tensor) -> Tensor:
         return self.system.evolving(u)
 
@@ -186,14 +208,13 @@ class BoundStepper:
             self.system.noise = None
         return keep_backward_exact(result, [u, t, dt, *self._inputs])
 
-    def advance_through(self, u: Tensor, start: Tensor, steps: range, watch: Watch) -> Tensor:
-        """Take these steps of a run that began at `start`."""
+    def advance_through(self, u: Tensor, steps: range, watch: Watch) -> Tensor:
         step = partial(self.advance, dt=self.dt)
         if not (self._replays and steps and can_read(u) and u.numel() <= replay.MOST_VALUES):
-            return replay.one_by_one(step, u, start, self.dt, steps, watch)
+            return replay.one_by_one(step, u, self.clock, steps, watch)
         with solver_mode(u), self._pool.in_use():
-            result = self.replayer.take(step, u, start, self.dt, steps, watch)
-        return keep_backward_exact(result, [u, start, *self._inputs])
+            result = self.replayer.take(step, u, self.clock, steps, watch)
+        return keep_backward_exact(result, [u, self.clock.start, self.clock.tick, *self._inputs])
 
     def _step(self, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
         return self.system.end_step(self._update(self.system.begin_step(u), t, dt))

@@ -1,17 +1,27 @@
 """Gives a rollout one way to call any step: a stepper of ours, or another module."""
 
 import inspect
+import warnings
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from evoxels_nn.backend import hooks
+from evoxels_nn.backend.clock import Clock
+from evoxels_nn.backend.devices import can_read
 from evoxels_nn.backend.graph_calls import Watch
+from evoxels_nn.backend.memo import remembered
+from evoxels_nn.backend.origins import is_library
 from evoxels_nn.backend.replay import one_by_one
+from evoxels_nn.errors import AccuracyWarning
 from evoxels_nn.grid.partition import WHOLE
 from evoxels_nn.inputs import broadcastable
+from evoxels_nn.laws.schedule import Schedule
+from evoxels_nn.steppers import timing
 from evoxels_nn.steppers.base import BoundStepper, Stepper
+from evoxels_nn.steppers.doubts import Doubt, coarse_time
 
 
 class BoundModule:
@@ -21,10 +31,29 @@ class BoundModule:
     partition = WHOLE
     learning = True  # for all we know
 
-    def __init__(self, step: nn.Module, u: Tensor, keywords: dict[str, Any], timed: bool) -> None:
+    def __init__(
+        self, step: nn.Module, u: Tensor, t: Any, keywords: dict[str, Any], steps: int, timed: bool
+    ) -> None:
         self._step, self._keywords, self._timed = step, keywords, timed
         self.sources = step, keywords
-        self.dt = broadcastable("dt", keywords.get("dt", getattr(step, "dt", 1.0)), u, fields=False)
+        inner, strides = innermost(step)
+        dt = keywords.get("dt", getattr(inner, "dt", 1.0))
+        self.dt = broadcastable("dt", dt, u, fields=False)
+        self.clock = Clock(u, t, dt, strides)
+        if timed and self._takes_float64(u, steps):
+            self.clock.dtype = torch.float64
+
+    def _takes_float64(self, u: Tensor, steps: int) -> bool:
+        if _keeps_time(self._step):
+            return True
+        if not (timing.is_late(self.clock, steps) and can_read(u)):
+            return False
+        evaluate = partial(self._step, u, **self._keywords)
+        trial = partial(timing.takes_float64, evaluate, self.clock, *self.sources)
+        return remembered(self._step, "takes float64", trial)
+
+    def doubts(self, u: Tensor, steps: int) -> list[Doubt]:
+        return coarse_time(self.clock, steps) if self._timed else []
 
     def evolving(self, u: Tensor) -> Tensor:
         return u
@@ -33,8 +62,8 @@ class BoundModule:
         keywords = self._keywords if dt is self.dt else {**self._keywords, "dt": dt}
         return self._step(u, t, **keywords) if self._timed else self._step(u, **keywords)
 
-    def advance_through(self, u: Tensor, start: Tensor, steps: range, watch: Watch) -> Tensor:
-        return one_by_one(partial(self.advance, dt=self.dt), u, start, self.dt, steps, watch)
+    def advance_through(self, u: Tensor, steps: range, watch: Watch) -> Tensor:
+        return one_by_one(partial(self.advance, dt=self.dt), u, self.clock, steps, watch)
 
 
 Bound = BoundStepper | BoundModule
@@ -50,3 +79,40 @@ def takes_dt(step: nn.Module) -> bool:
     arguments = inspect.signature(step.forward).parameters
     takes_any = any(argument.kind is argument.VAR_KEYWORD for argument in arguments.values())
     return hasattr(step, "dt") and (takes_any or "dt" in arguments)
+
+
+def innermost(step: nn.Module) -> tuple[nn.Module, int]:
+    """The module whose `dt` counts, and how many of its steps make one of `step`.
+
+    A layer that repeats or wraps another says so with `_repeated`.
+    """
+    strides = 1
+    while hasattr(step, "_repeated"):
+        step, count = step._repeated()  # type: ignore[operator]
+        strides *= count
+    return step, strides
+
+
+def _keeps_time(step: nn.Module) -> bool:
+    """Whether the time only passes through our own code, to a stepper that has its own clock."""
+    step = hooks.uncompiled(step)
+    if not hasattr(step, "_repeated"):
+        return type(step).forward is Stepper.forward
+    return _has_our_forward(step) and _keeps_time(step._repeated()[0])  # type: ignore[operator]
+
+
+@hooks.fixed_in_graphs
+def _has_our_forward(step: nn.Module) -> bool:
+    return is_library(type(step).forward)
+
+
+def check_time_passes(step: nn.Module, is_timed: bool) -> None:
+    """Of a user's module around a stepper, a rollout cannot know how far it goes."""
+    is_scheduled = any(isinstance(module, Schedule) for module in step.modules())
+    if is_scheduled and not (is_timed and hasattr(innermost(step)[0], "dt")):
+        warnings.warn(
+            f"{type(step).__name__} holds a Schedule, but does not say how time passes. Give it a "
+            "dt attribute, the time of one call, and a forward(u, t) that hands t on.",
+            AccuracyWarning,
+            stacklevel=3,
+        )

@@ -1,15 +1,18 @@
 """Signs that a stepper does not suit its problem. They are computed on the device."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from evoxels_nn.backend.clock import Clock
 from evoxels_nn.equations.coefficients import is_uniform
 from evoxels_nn.equations.components import matrix_norm
 from evoxels_nn.equations.system import System
 from evoxels_nn.grid.arithmetic import total
 from evoxels_nn.laws.base import is_pointwise
+from evoxels_nn.laws.schedule import is_table
+from evoxels_nn.steppers import timing
 from evoxels_nn.steppers.stability import stiffness
 
 _LEAST_CONTRAST = 5  # below it, a field costs no more accuracy than a somewhat larger step
@@ -17,6 +20,7 @@ _SLOW_SHARE = 0.02  # of the voxels
 _UNFILTERED = 0.1  # dt·|symbol|, below which a spectral step is as good as an explicit one
 _LARGEST_PSI = 1.25
 _RESIDUE = 0.035  # of the state's range
+_LEAST_GAIN = 30  # per step, in units of the state's rounding; less may be over 1% off
 
 
 class Doubt(NamedTuple):
@@ -47,6 +51,38 @@ def mask_out_of_range(system: System) -> list[Doubt]:
         "A mask runs from 0 to 1, and this one exceeds that. Pass (labels == phase), or a sigmoid."
     )
     return [Doubt(system.grid.confinement.psi.amax() > _LARGEST_PSI, text)]
+
+
+def coarse_time(clock: Clock, steps: int) -> list[Doubt]:
+    known = clock.known_error(steps)
+    if clock.dtype != torch.float32 or (known is not None and known <= timing.COARSE):
+        return []
+    return [Doubt(clock.error(steps) > timing.COARSE, timing.TOO_LATE)]
+
+
+def missed_tables(system: System, clock: Clock, steps: int) -> list[Doubt]:
+    text = (
+        "A Schedule has a pulse or a peak that falls between two steps. Lower dt (now {dt:g}), or "
+        "use Adaptive, which stops at each of its times."
+    )
+    tables = system.tables()
+    return [Doubt(table._is_missed_by(clock.start, clock.tick, steps), text) for table in tables]
+
+
+def lost_to_rounding(system: System, u: Tensor, dt: Tensor) -> list[Doubt]:
+    """A steady supply is rounded alike at every step, so that its errors add up."""
+    name = system.pde._supply
+    supply: Any = system.values.get(name)
+    supply = supply.values.to(u).abs().amax() if is_table(supply) else supply
+    if u.dtype != torch.float32 or not isinstance(supply, Tensor):
+        return []
+    gain = dt * system.grid.peak(supply.abs())
+    least = _LEAST_GAIN * torch.finfo(u.dtype).eps * system.grid.peak(u.abs())
+    text = (
+        f"The {name} adds so little in one step that float32 rounds much of it away. Pass the "
+        "state in float64, or raise dt (now {dt:g})."
+    )
+    return [Doubt(((gain > 0) & (gain < least)).any(), text)]
 
 
 def fast_flow(system: System, u: Tensor, t: Tensor, dt: Tensor) -> list[Doubt]:

@@ -70,7 +70,7 @@ def phi_functions(z: Tensor, count: int) -> list[Tensor]:
 def _etdrk(system: System, order: int, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
     # Only changes of u are transformed: they obey homogeneous boundary conditions, and u need not.
     spectra = system.grid.spectra
-    symbol, rate = spectra.fit(system.symbol(u, t)), system.rhs(u, t)
+    symbol, rate = spectra.fit(system.smooth_symbol(u, t)), system.rhs(u, t)
     phi = phi_functions(dt * symbol, min(order, 3))
     if order == 1:
         return filtered(system, rate, dt * phi[0], dt, onto=u)
@@ -78,7 +78,7 @@ def _etdrk(system: System, order: int, u: Tensor, t: Tensor, dt: Tensor) -> Tens
 
     def stage(change: Tensor, fraction: float) -> tuple[Tensor, Tensor]:
         """The rate after `change`, and how far its spectrum departs from the linear prediction."""
-        later = system.rhs(u + spectra.inverse(change), t + fraction * dt)
+        later = system.rhs(u + spectra.inverse(change), system.later(t, fraction * dt))
         return later, spectra.forward(later) - initial - symbol * change
 
     change = dt * phi[0] * initial

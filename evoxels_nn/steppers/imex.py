@@ -40,5 +40,5 @@ class IMEX(Stepper):
 
 def _imex(system: System, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
     spectra, rate = system.grid.spectra, system.rhs(u, t)
-    factor = dt / (1 - dt * spectra.fit(system.symbol(u, t)))
+    factor = dt / (1 - dt * spectra.fit(system.smooth_symbol(u, t)))
     return filtered(system, rate, factor, dt, onto=u)

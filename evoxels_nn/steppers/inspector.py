@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from evoxels_nn.backend.clock import Clock
 from evoxels_nn.backend.devices import can_read
 from evoxels_nn.backend.precision import solver_mode
 from evoxels_nn.equations import Equation
@@ -29,8 +30,9 @@ class Character(NamedTuple):
 
 
 class Inspector:
-    def __init__(self, audit: Audit, dt: Tensor, character: Character) -> None:
+    def __init__(self, audit: Audit, dt: Tensor, clock: Clock, character: Character) -> None:
         self._audit, self._system, self._dt, self._character = audit, audit.system, dt, character
+        self._clock = clock
 
     def check_run(self, state: Tensor, t: Tensor, steps: int) -> None:
         system, u = self._system, self._system.evolving(state)
@@ -44,12 +46,15 @@ class Inspector:
         arguments = system, u.detach(), t, self._dt, self._character.reach
         with self._unseen(u):
             found = doubts.negative_coefficients(system) + doubts.mask_out_of_range(system)
-            found += [Doubt(*doubt) for doubt in system.doubts_of_step(self._dt)]
+            found += [Doubt(*doubt) for doubt in system.doubts_of_step(u, t, self._dt)]
+            found += doubts.coarse_time(self._clock, steps) if system.may_read_time else []
+            found += doubts.lost_to_rounding(system, u, self._dt)
             if system.is_thermal:
                 of_heat = system.pde._thermal_doubts(system.grid, system.coefficients(u, t))
                 found += [Doubt(*doubt) for doubt in of_heat]
             if not self._character.controls_error:
                 found += doubts.fast_flow(system, u, t, self._dt)
+                found += doubts.missed_tables(system, self._clock, steps)
             if self._character.is_spectral:
                 found += self._of_fields(u, t, steps)
                 # With one stage, a fast reaction shows as swings, and a source runs once a step.

@@ -163,7 +163,7 @@ def _stage(
     change: Tensor,
 ) -> Tensor:
     of_change, of_before, of_rate, of_first, fraction = row.split(1, 1)
-    rate = system.rhs(u + change, t + fraction * dt)
+    rate = system.rhs(u + change, system.later(t, fraction * dt))
     is_free = hooks.is_untracked(rate, change, before, first_rate, dt)
     add = Tensor.addcmul_ if is_free else torch.addcmul  # in place, to hold fewer volumes
     change = add(of_change * change, of_before, before)

@@ -9,12 +9,18 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from evoxels_nn.backend import hooks
-from evoxels_nn.equations.coefficients import takes_time
 from evoxels_nn.grid.partition import WHOLE, Partition
 from evoxels_nn.grid.split_call import on_slabs, yield_on_slabs
-from evoxels_nn.inputs import as_count, as_state, broadcastable, is_split
+from evoxels_nn.inputs import as_count, as_state, is_split
+from evoxels_nn.laws.signatures import has_room_for_time
 from evoxels_nn.steppers.base import BoundStepper, Stepper
-from evoxels_nn.steppers.binding import Bound, BoundModule, is_plain_stepper, takes_dt
+from evoxels_nn.steppers.binding import (
+    Bound,
+    BoundModule,
+    check_time_passes,
+    is_plain_stepper,
+    takes_dt,
+)
 from evoxels_nn.steppers.checkpointing import Checkpoints
 from evoxels_nn.steppers.doubts import Doubt
 from evoxels_nn.steppers.monitor import Lookout, Monitor, Sighting
@@ -27,7 +33,7 @@ class Rollout(nn.Module):
 
     Args:
         step: a stepper, or any module called as `step(u, t, **coefficients)`. Time advances by its
-            `dt` attribute, or by 1 if it has none.
+            `dt` attribute, or by 1 if it has none. Another rollout counts for all its steps.
         steps: how many steps to take.
         every: return the states after `every`, 2·`every`, … steps, as
             `(batch, time, channels, *space)`.
@@ -75,7 +81,8 @@ class Rollout(nn.Module):
         if not isinstance(checkpoint, bool) and checkpoint != "auto":
             raise ValueError(f'checkpoint must be True, False or "auto", got {checkpoint!r}.')
         self.checkpoint, self.check, self.progress = checkpoint, check, progress
-        self._passes_time = takes_time(step)
+        self._passes_time = has_room_for_time(step)
+        check_time_passes(step, self._passes_time)
         if self.startup and not takes_dt(step):
             raise ValueError(
                 f"startup shortens the first step, but {type(step).__name__} has a fixed one. "
@@ -122,21 +129,25 @@ class Rollout(nn.Module):
     ) -> Iterator[Tensor]:
         pde = getattr(self.step, "pde", None)
         u = pde.as_state(u) if pde is not None else as_state(u, "Rollout", None)
+        dtype = u.dtype
+        if dtype == torch.float32 and self._needs_float64(coefficients):
+            u = u.double()
         bound = self._bind(u, t, coefficients, partition)
-        start = broadcastable("t", t, u, fields=False)
         monitor = None
         if self._checks(u):
-            doubts = bound.inspector.at_start(u, start, self.steps) if bound.inspector else []
+            doubts = bound.doubts(u, self.steps)
             monitor = Monitor(bound.evolving(u), bound.dt, self.startup, doubts, partition)
         checkpoints = Checkpoints(self.checkpoint, self.steps, u, bound)
         interval = self.every or self.steps
-        bar = tqdm(total=self.steps, unit="step") if self.progress and not partition.place else None
+        bar = None
+        if self.progress and not partition.place:
+            bar = tqdm(total=self.steps, unit="step")
         try:
             done = 0
             while done < self.steps:
                 stop = min(checkpoints.plan(u, done), (done // interval + 1) * interval)
                 at_frame = stop % interval == 0
-                segment = partial(self._segment, bound, start, stop - 1 if at_frame else None)
+                segment = partial(self._segment, bound, stop - 1 if at_frame else None)
                 u, sightings = checkpoints.run(segment, u, range(done, stop))
                 if bar is not None:
                     bar.update(stop - done)
@@ -144,38 +155,38 @@ class Rollout(nn.Module):
                 if monitor is not None:
                     monitor.observe(sightings)
                     if done == interval:  # what a sharp start leaves is largest in the first frame
-                        monitor.doubts += self._doubts_of(
-                            u, start + done * bound.dt, bound, monitor
-                        )
+                        monitor.doubts += self._doubts_of(u, done, bound, monitor)
                     if at_frame and (check_each or done == self.steps):
                         u = monitor.report(u, done, _overshot(bound, monitor, u))
                 if at_frame:
-                    yield u
+                    yield u if bound.dt.dtype == dtype else u.to(dtype)
                 if at_frame and check_each and isinstance(bound, BoundStepper):
                     bound.replayer.forget()  # the caller's own code has run meanwhile
         finally:
             if bar is not None:
                 bar.close()
 
-    def _doubts_of(self, u: Tensor, t: Tensor, bound: Bound, monitor: Monitor) -> list[Doubt]:
+    def _doubts_of(self, u: Tensor, done: int, bound: Bound, monitor: Monitor) -> list[Doubt]:
         # After a graded start, fine detail is mostly what a source keeps up.
         span = monitor.ever.span() * (4 if self.startup else 1)
-        return bound.inspector.of_result(u, t, span) if bound.inspector else []
+        return (
+            bound.inspector.of_result(u, bound.clock.after(done), span) if bound.inspector else []
+        )
 
     def _segment(
-        self, bound: Bound, start: Tensor, frame: int | None, steps: range, u: Tensor
+        self, bound: Bound, frame: int | None, steps: range, u: Tensor
     ) -> tuple[Tensor, list[Sighting]]:
         """The state after these steps, and what was seen on the way."""
         lookout = Lookout(bound, self.steps, frame, self._checks(u))
         if steps[0] == 0 and self.startup:
-            u, steps = self._graded_step(bound, u, start), steps[1:]
+            u, steps = self._graded_step(bound, u), steps[1:]
             lookout.watch(0, u)
-        return bound.advance_through(u, start, steps, lookout.watch), lookout.sightings
+        return bound.advance_through(u, steps, lookout.watch), lookout.sightings
 
-    def _graded_step(self, bound: Bound, u: Tensor, start: Tensor) -> Tensor:
+    def _graded_step(self, bound: Bound, u: Tensor) -> Tensor:
         elapsed = 0.0
         for power in (self.startup, *range(self.startup, 0, -1)):
-            u = bound.advance(u, start + elapsed * bound.dt, 0.5**power * bound.dt)
+            u = bound.advance(u, bound.clock.after(elapsed), 0.5**power * bound.dt)
             elapsed += 0.5**power
         return u
 
@@ -189,7 +200,16 @@ class Rollout(nn.Module):
                 f"Rollout cannot run {type(self.step).__name__} on a split volume. It takes a "
                 "stepper of the library, with no forward hooks and no forward of its own."
             )
-        return BoundModule(self.step, u, coefficients, self._passes_time)
+        return BoundModule(self.step, u, t, coefficients, self.steps, self._passes_time)
+
+    def _needs_float64(self, coefficients: dict[str, Any]) -> bool:
+        step: Any = self.step
+        if not is_plain_stepper(step) or step.pde._changes_forward():
+            return False
+        return step.pde._needs_float64(coefficients.get("dt", step.dt), self.steps, coefficients)
+
+    def _repeated(self) -> tuple[nn.Module, int]:
+        return self.step, self.steps
 
     def _checks(self, u: Tensor) -> bool:
         return self.check and u.numel() > 0
@@ -202,5 +222,5 @@ class Rollout(nn.Module):
 def _overshot(bound: Bound, monitor: Monitor, u: Tensor) -> Tensor | None:
     if (system := bound.system) is None or system.call is not None:  # its range is unknown
         return None
-    c = system.coefficients(system.evolving(u), monitor.dt.high)
+    c = system.coefficients(system.evolving(u), bound.clock.first())
     return system.pde.overshoots(monitor.start, monitor.first, monitor.ever, system.grid, c)

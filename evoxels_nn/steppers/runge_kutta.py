@@ -48,8 +48,8 @@ def _runge_kutta(system: System, order: int, u: Tensor, t: Tensor, dt: Tensor) -
     if order == 1:
         return u + dt * k1
     if order == 2:
-        return u + dt / 2 * (k1 + system.rhs(u + dt * k1, t + dt))
-    k2 = system.rhs(u + dt / 2 * k1, t + dt / 2)
-    k3 = system.rhs(u + dt / 2 * k2, t + dt / 2)
-    k4 = system.rhs(u + dt * k3, t + dt)
+        return u + dt / 2 * (k1 + system.rhs(u + dt * k1, system.later(t, dt)))
+    k2 = system.rhs(u + dt / 2 * k1, system.later(t, dt / 2))
+    k3 = system.rhs(u + dt / 2 * k2, system.later(t, dt / 2))
+    k4 = system.rhs(u + dt * k3, system.later(t, dt))
     return u + dt / 6 * (k1 + 2 * (k2 + k3) + k4)

@@ -14,6 +14,8 @@ def stiffness(system: System, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
     """The step and the fastest decay rate of each sample, `(batch, 2)`."""
     with torch.no_grad():
         radius = system.spectral_radius(u, t)
+        for share in (0.5, 1.0) if system.stiffens_with_time else ():
+            radius = radius.maximum(system.spectral_radius(u, system.later(t, share * dt)))
         return torch.stack([dt.flatten().expand_as(radius), radius], 1).detach()
 
 

@@ -40,7 +40,7 @@ def _advance(
     """The noise is drawn outside compiled code, so that a seed means the same with and without."""
     count = _inner_steps(system, is_spectral, u, t, dt)
     for index in range(count):
-        now = t + index / count * dt
+        now = t + index / count * dt.to(t.dtype)
         u = step(system, is_spectral, u, now, dt / count, system.thermal_noise(u, now))
     return u
 

@@ -92,3 +92,6 @@ class _ShiftedSystem(System):
 
     def symbol(self, u: Tensor, t: Tensor) -> Tensor:
         return super().symbol(u + self.offset(t), t)
+
+    def smooth_symbol(self, u: Tensor, t: Tensor) -> Tensor:
+        return super().smooth_symbol(u + self.offset(t), t)

@@ -94,7 +94,7 @@ def test_rate_constants_of_two_particles_are_learned():
         ("no surface", {"mask": torch.ones(1, 1, 8)}, 0.5),
         ("no surface", {"rate_constant": 0.0}, 0.5),
         ("is a filling", {}, 2.0),
-        (r"current\(c, t\)", {"current": lambda t: 0.001 * t}, 0.5),
+        (r"current\(c, t\)", {"current": lambda c: 0.001 * c}, 0.5),
     ],
 )
 def test_a_run_that_cannot_end_well_is_refused(message, options, start):

@@ -12,6 +12,8 @@ from evoxels_nn.properties.elasticity import materials
 from evoxels_nn.properties.elasticity.job import Loading
 from evoxels_nn.properties.steady import Solved
 
+_ROUNDING = 10  # of C, in units of the precision of the displacements
+
 
 class ElasticSolution:
     """The stiffness and the engineering constants have gradients. The rest has none.
@@ -33,10 +35,17 @@ class ElasticSolution:
         self._ndim = weights.ndim - 2
 
     def _compliance(self) -> Tensor:
-        """In float64, with zero rows for loads that nothing bears."""
+        """In float64, with zero rows for stresses that nothing bears.
+
+        Slanted sheets resist a strain along each axis, and yet give way to a stress along it. Then
+        C is singular but for the solver's error, and that entry of its inverse is noise.
+        """
         diagonal = self._exact.diagonal(0, 1, 2).detach()
         bears = (diagonal > 0).to(diagonal)
         inverse = torch.linalg.inv(self._exact + torch.diag_embed(1 - bears + 1e-14 * diagonal))
+        softness = (inverse.detach().diagonal(0, 1, 2) * diagonal).abs()
+        noise = self.error.to(diagonal).clamp(min=_ROUNDING * torch.finfo(self._w.dtype).eps)
+        bears = bears * (softness * noise[:, None] < 1)
         return inverse * bears[:, None] * bears[:, :, None]
 
     def _reciprocal(self, x: Tensor) -> Tensor:

@@ -4,6 +4,8 @@ A wall lies on the face of a solid voxel. Between two ends, axis 0 has one more 
 end planes are mirrors of the flow, so their faces count half.
 """
 
+from itertools import combinations, product
+
 import torch
 from torch import Tensor
 
@@ -47,6 +49,27 @@ class Faces:
             return self._line(a, {min(-step, 0): 0} if a == 0 else {}) / self.spacing[a] ** 2
         last = self.space[b] - 1
         return self.share(a) * self._line(b, {last if step > 0 else 0: 0}) / self.spacing[b] ** 2
+
+    def edges_across(self, a: int) -> Tensor:
+        """The coupling of each face to those beside it that a solid's edge cuts in half."""
+        low, high = self._beside(a)
+        is_half_solid = (low - high).abs()
+        result = torch.zeros_like(low)
+        for b in self.axes:
+            for step in (-1, 1) if b != a else ():
+                result += self.link(a, b, step) * is_half_solid.roll(-step, b)
+        return result
+
+    def edges_along(self, a: int) -> Tensor:
+        """Likewise, for the edges of a solid that run beside a face along axis a."""
+        fluid = torch.minimum(*self._beside(a))
+        result, solid = torch.zeros_like(fluid), 1 - torch.maximum(*self._beside(a))
+        for b, c in combinations([b for b in self.axes if b != a], 2):
+            for i, j in product((-1, 1), repeat=2):
+                link = (self.link(a, b, i) * self.link(a, c, j)).sqrt()
+                is_exposed = fluid.roll(-i, b) * fluid.roll(-j, c)
+                result += link * is_exposed * solid.roll((-i, -j), (b, c))
+        return result
 
     def diagonal(self, a: int) -> Tensor:
         """All that depends on φ: the drag of grey voxels, and the walls of solid ones."""

@@ -1,0 +1,60 @@
+"""What a run hands to a user's code as the time, and whether that code looks at it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from evoxels_nn.backend.clock import Clock
+from evoxels_nn.backend.surroundings import Snapshot, Surroundings
+
+LATE = 1e-3  # of a step; once float32 would round the time by more, it is handed on in float64
+COARSE = 0.02  # of a step; a time that has to be rounded by more is worth a warning
+TOO_LATE = (
+    "The time is so large against dt that float32 rounds it by a good part of a step. Pass t and "
+    "dt as numbers, and let laws take a t in float64, for instance with t.to(u.dtype) where it "
+    "enters a network. Or count the time from a later origin, or pass the state in float64."
+)
+
+
+def is_late(clock: Clock, steps: int, allowed: float = LATE) -> bool:
+    return clock.dtype == torch.float32 and (clock.known_error(steps) or 0.0) > allowed
+
+
+def takes_float64(evaluate: Callable[[Tensor], Any], clock: Clock, *sources: Any) -> bool:
+    """A float32 network that is fed the time does not."""
+    with torch.no_grad(), Snapshot(Surroundings(clock.start.device, *sources)).restored():
+        try:
+            evaluate(clock.start)
+        except (RuntimeError, TypeError):  # the run itself raises an error that is real
+            return False
+    return True
+
+
+def reads_time(evaluate: Callable[[Tensor], Any], t: Tensor) -> bool:
+    with torch.no_grad(), _Watching(t := t.clone()) as watch:
+        evaluate(t)
+    return watch.is_read
+
+
+class _Watching(TorchFunctionMode):
+    """Notes whether any operation takes the value of a certain tensor."""
+
+    def __init__(self, watched: Tensor) -> None:
+        super().__init__()
+        self._watched, self.is_read = watched, False
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        result = function(*args, **(kwargs or {}))
+        if not isinstance(result, (torch.dtype, torch.device, torch.Size)):
+            self.is_read = self.is_read or self._is_among([args, list((kwargs or {}).values())])
+        return result
+
+    def _is_among(self, value: Any) -> bool:
+        if isinstance(value, (list, tuple)):
+            return any(self._is_among(entry) for entry in value)
+        return value is self._watched
