@@ -76,7 +76,9 @@ def cases(seed, count, families):
 
 def compare(seed=1, count=150, families=(blobs, blocks, sieve, grains, channel)):
     """The estimate and the truth, `(cases, 2)`."""
-    return np.array([(solved(x).excess.item(), true_excess(x)) for x in cases(seed, count, families)])
+    return np.array(
+        [(solved(x).excess.item(), true_excess(x)) for x in cases(seed, count, families)]
+    )
 
 
 if __name__ == "__main__":

@@ -79,6 +79,17 @@ def _with_bpx(pybamm, export):
         return pybamm.ParameterValues.create_from_bpx(path)
 
 
+def with_wetted_share(parameters, electrode, export):
+    """Slow the kinetics by the share of the particles' surface that binder covers."""
+    name, factor = (
+        f"{electrode} exchange-current density [A.m-2]",
+        export.get("reaction rate factor", 1.0),
+    )
+    bare = parameters[name]
+    parameters.update({name: lambda *arguments: factor * bare(*arguments)})
+    return parameters
+
+
 def _as_simulated(pybamm, parameters, electrode):
     """The transport efficiency that the model uses, and the capacity in A·h."""
     solution = pybamm.Simulation(pybamm.lithium_ion.DFN(), parameter_values=parameters).solve(
@@ -113,6 +124,7 @@ def check(path):
     direct = pybamm.ParameterValues("Chen2020")
     direct.update(export["PyBaMM"])
     for route, parameters in (("PyBaMM", direct), ("BPX", _with_bpx(pybamm, export))):
+        parameters = with_wetted_share(parameters, electrode, export)
         found = _as_simulated(pybamm, parameters, electrode)
         expected = scan["Transport efficiency"], _capacity(parameters, electrode, active_fraction)
         for name, a, b in zip(("transport efficiency", "capacity"), found, expected, strict=True):

@@ -10,7 +10,7 @@ from importlib import import_module
 
 from evoxels_nn import __version__
 from evoxels_nn.backend.distributed.link import Hangup
-from evoxels_nn.cli import memory, ranks, terminal
+from evoxels_nn.cli import memory, outputs, ranks, terminal
 from evoxels_nn.errors import AssumptionWarning, ConvergenceError, NonFiniteError
 
 COMMANDS = {
@@ -53,7 +53,7 @@ def _run(argv: list[str]) -> int:
         warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
         warnings.simplefilter("always", AssumptionWarning, append=True)  # for each of several files
         try:
-            with memory.explained():
+            with memory.explained(), outputs.holding_claims():
                 if command in _ON_LIGHTNING:
                     return import_module("evoxels_nn.cli.train").main(argv)
                 return import_module(f"evoxels_nn.cli.{command}").main(argv[1:])

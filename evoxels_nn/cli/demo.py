@@ -19,6 +19,7 @@ from evoxels_nn.backend.compilation import Compiled, compiles_on_cpu
 from evoxels_nn.cli import images, values
 from evoxels_nn.cli.outputs import add_figure_option, add_output_options, claim, with_figures
 from evoxels_nn.cli.parser import Parser
+from evoxels_nn.cli.terminal import shows_progress
 from evoxels_nn.equations import CahnHilliard
 from evoxels_nn.fields import VoxelFields, plots, synthetic
 from evoxels_nn.fields.split import HeldFields
@@ -46,7 +47,7 @@ def main(argv: Sequence[str]) -> int:
     print(f"Evolving {' × '.join(map(str, u.shape[2:]))} voxels, {how}.")
     step = IMEX(CahnHilliard(diffusivity=TRUE_DIFFUSIVITY, bc="neumann"), 1.0, compiled)
     with torch.no_grad():
-        frames = Rollout(step, STEPS, every=EVERY, startup=6, progress=True)(u).cpu()
+        frames = Rollout(step, STEPS, every=EVERY, startup=6, progress=shows_progress())(u).cpu()
     random = torch.Generator().manual_seed(0)
     frames += NOISE * torch.randn(frames.shape, generator=random, device="cpu")
     times = list(map(float, range(EVERY, STEPS + 1, EVERY)))

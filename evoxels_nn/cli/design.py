@@ -26,6 +26,7 @@ from evoxels_nn.cli.outputs import (
     figures_of,
 )
 from evoxels_nn.cli.parser import Listed, Parser, one_or_all
+from evoxels_nn.cli.terminal import shows_progress
 from evoxels_nn.inputs import as_spacing
 
 
@@ -56,7 +57,7 @@ def main(argv: Sequence[str]) -> int:
 
     design, out = _design(options), Path(options.out)
     begin_run(figures_of([out / name for name in FILES], options), [out / CHECKPOINT], options)
-    result = design.run(out, options.resume, options.device, progress=True)
+    result = design.run(out, options.resume, options.device, progress=shows_progress())
     result.save(out, options.spacing, options.unit, options.figures or ())
     if not result.variables:
         (out / "variables.csv").unlink(missing_ok=True)

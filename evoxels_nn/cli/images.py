@@ -41,12 +41,34 @@ def add_spacing_options(add: Callable[..., Any], meaning: str) -> None:
 def add_phase_options(parser: Parser) -> None:
     add = parser.add_argument
     add("--phase", action=Listed, read=values.labels, metavar="LABEL", help="one label or several")
-    add("--threshold", type=float, metavar="X", help="for a grey image: the phase is X and above")
+    add(
+        "--threshold",
+        type=float,
+        metavar="X",
+        help="for a grey image: label 1 from X up, 0 below",
+    )
 
 
 def has_phase(options: argparse.Namespace) -> bool:
     """Whether one phase was chosen, by its labels or by a threshold."""
     return options.phase is not None or options.threshold is not None
+
+
+def is_dark(options: argparse.Namespace) -> bool:
+    """Whether the phase is what lies below a threshold."""
+    if options.threshold is None or options.phase is None:
+        return False
+    if options.phase not in ([0], [1]):
+        raise ValueError(
+            "--threshold makes two labels: 0 for the values below it, and 1 for the others. "
+            "Choose one of these."
+        )
+    return options.phase == [0]
+
+
+def side_of_threshold(options: argparse.Namespace) -> str:
+    level = f"{options.threshold:g}"
+    return f"values below {level}" if is_dark(options) else f"values of {level} and above"
 
 
 def load_image(path: str, options: argparse.Namespace, mesh: Any = None) -> HeldFields:
@@ -84,11 +106,14 @@ def single_image(
             f"The image has {count} channels. Choose one with --channel, or if they are slices of "
             "a volume, pass --axes ZYX."
         )
+    labels = options.phase if options.threshold is None else None
     with warnings.catch_warnings(record=True) as held:  # a refusal would say the same again
         warnings.simplefilter("always", AssumptionWarning)
-        u = fields.tensor(phase=options.phase, threshold=options.threshold, device=options.device)
+        u = fields.tensor(phase=labels, threshold=options.threshold, device=options.device)
+    if is_dark(options):  # a NaN is on neither side
+        u = torch.from_numpy(array < options.threshold).to(u)
     if (
-        options.phase
+        labels
         and (share := fields.partition.mean(u.mean()).item()) < _LEAST_BACKGROUND
         and selection.is_greyscale(array, fields.partition)
     ):
@@ -110,13 +135,14 @@ def describe_grid(
 
 def describe(fields: VoxelFields, options: argparse.Namespace | None = None) -> dict[str, str]:
     lines = describe_grid(fields.shape, fields.spacing, fields.unit, fields.axes)
-    if options is not None and options.phase is not None:
+    if options is not None and options.threshold is not None:
+        lines["phase"] = side_of_threshold(options)
+    elif options is not None and options.phase is not None:
         colours = fields.colours or {}
         named = [f"{n} ({colours[n]})" if n in colours else str(n) for n in options.phase]
         lines["phase"] = f"label{'s' * (len(named) > 1)} {', '.join(named)}"
     elif options is not None:
-        is_cut = options.threshold is not None
-        lines["phase"] = f"values of {options.threshold:g} and above" if is_cut else "all values"
+        lines["phase"] = "all values"
     return lines
 
 

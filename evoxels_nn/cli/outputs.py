@@ -4,19 +4,23 @@ import argparse
 import glob
 import os
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
-from evoxels_nn.cli import values
+from evoxels_nn.cli import ranks, values
 from evoxels_nn.cli.config import read_config, write_config
 from evoxels_nn.cli.parser import Listed, Parser
 from evoxels_nn.fields import formats
 from evoxels_nn.fields.atomic import check_writable
 from evoxels_nn.fields.formats.stored import Request
+from evoxels_nn.fields.locks import locked
 from evoxels_nn.fields.samples import is_sample
 
 _PASSING = ("config", "resume", "overwrite", "out", "device", "figures")
 _OUTPUTS = ("csv", "report", "export")
+_locks: ContextVar[ExitStack] = ContextVar("locks")
 
 
 def add_output_options(parser: Parser, resumable: bool = False, kind: str = "DIR") -> None:
@@ -44,11 +48,50 @@ def figures_of(paths: Iterable[Path], options: argparse.Namespace) -> list[Path]
     return [form for path in paths for form in with_figures(path, options)]
 
 
+@contextmanager
+def holding_claims() -> Iterator[None]:
+    """What a command claims is its own until this block ends."""
+    with ExitStack() as locks:
+        locks.callback(_locks.reset, _locks.set(locks))
+        yield
+
+
+def hold(place: Path, is_folder: bool = True) -> None:
+    if (locks := _locks.get(None)) is not None and ranks.is_first():
+        locks.enter_context(locked(place, is_folder))
+
+
+def _hold_all(paths: list[Path], options: argparse.Namespace) -> None:
+    named = [getattr(options, name, None) for name in ("out", "report")]
+    folders = [Path(name) for name in named if name and Path(name) not in paths]
+    for folder in folders:
+        hold(folder)
+    for path in paths:
+        if not any(path.is_relative_to(folder) for folder in folders):
+            hold(path, is_folder=False)
+
+
 def claim(paths: Iterable[Path], options: argparse.Namespace) -> list[Path]:
-    """Make sure that these files can and may be written, and return those that exist."""
+    """Make sure that this run alone can and may write these files. Returns those that exist."""
     paths = list(paths)
     if len({path.resolve() for path in paths}) < len(paths):
         raise ValueError("One file would get two results. Give each its own name.")
+    _refuse_inputs(paths, options)
+    for path in paths:
+        check_writable(path)
+    _hold_all(paths, options)
+    present = [path for path in paths if os.path.exists(path)]
+    resumes = getattr(options, "resume", None)
+    if present and not (options.overwrite or resumes):
+        choices = "" if resumes is None else "--resume to continue, "
+        raise FileExistsError(
+            f"{present[0]} already exists. Pass {choices}--overwrite to replace it, or "
+            "another path."
+        )
+    return present
+
+
+def _refuse_inputs(paths: list[Path], options: argparse.Namespace) -> None:
     present = [path for path in paths if os.path.exists(path)]
     resumes = getattr(options, "resume", None)
     inputs = list(_inputs(options)) if present else []
@@ -60,15 +103,6 @@ def claim(paths: Iterable[Path], options: argparse.Namespace) -> list[Path]:
             raise ValueError(
                 f"Writing {path} would replace the input {source}. Choose another place."
             )
-    for path in paths:
-        check_writable(path)
-    if present and not (options.overwrite or resumes):
-        choices = "" if resumes is None else "--resume to continue, "
-        raise FileExistsError(
-            f"{present[0]} already exists. Pass {choices}--overwrite to replace it, or "
-            "another path."
-        )
-    return present
 
 
 def _lies_in(path: Path, source: Path) -> bool:

@@ -133,7 +133,8 @@ def set_up(fields: HeldFields, options: argparse.Namespace) -> tuple[Stepper, Te
 def _mask(fields: HeldFields, options: argparse.Namespace) -> Tensor:
     if options.equation not in ("cahn-hilliard", "allen-cahn"):
         raise ValueError(f"--mask is for cahn-hilliard and allen-cahn, not {options.equation}.")
-    if not options.phase or not set(options.mask or ()) - set(options.phase):
+    has_labels = options.phase and options.threshold is None
+    if not has_labels or not set(options.mask or ()) - set(options.phase):
         raise ValueError(
             "Give --phase, and in --mask the other labels into which it may move. The remaining "
             "labels are the solid, on which --contact-angle holds."

@@ -23,6 +23,7 @@ from evoxels_nn.cli import images, memory, targets, values
 from evoxels_nn.cli.config import build
 from evoxels_nn.cli.outputs import add_figure_option, add_output_options, begin_run, with_figures
 from evoxels_nn.cli.parser import Listed, Parser
+from evoxels_nn.cli.terminal import shows_progress
 from evoxels_nn.fields import VoxelFields, selection
 from evoxels_nn.fields.tables import as_text, write_csv
 from evoxels_nn.inputs import as_count, per_axis
@@ -97,8 +98,12 @@ def main(argv: Sequence[str]) -> int:
     grid = images.describe_grid(kept.shape, sections.spacing, sections.unit, "zyx")
     images.show(grid | {"labels": ", ".join(map(str, sections.labels))})
     if not options.model:
-        model.run(out, options.resume, options.device, progress=True).save(out / "model.pt")
-    volume = model.sample(shape, options.seed, options.periodic, known, options.gap, progress=True)
+        model.run(out, options.resume, options.device, progress=shows_progress()).save(
+            out / "model.pt"
+        )
+    volume = model.sample(
+        shape, options.seed, options.periodic, known, options.gap, progress=shows_progress()
+    )
     result = None
     for name in ("targets.csv", "history.csv"):
         (out / name).unlink(missing_ok=True)
@@ -107,7 +112,9 @@ def main(argv: Sequence[str]) -> int:
             model, start=volume, fixed=kept >= 0, periodic=options.periodic, seed=options.seed
         )
         design = Design(start, objectives, iterations=options.iterations)
-        result = design.run(out / _STEERING, options.resume, options.device, progress=True)
+        result = design.run(
+            out / _STEERING, options.resume, options.device, progress=shows_progress()
+        )
         volume["image"] = result.labels[0, 0].numpy().astype(sections.dtype)
         result.save_tables(out)
     volume.save(out / "reconstruction.tif")

@@ -41,6 +41,7 @@ from evoxels_nn.cli.outputs import (
 )
 from evoxels_nn.cli.parser import Listed, Parser
 from evoxels_nn.cli.pictures import RunPictures, grains_file
+from evoxels_nn.cli.terminal import shows_progress
 from evoxels_nn.fields import plots
 from evoxels_nn.fields.samples import is_sample
 from evoxels_nn.fields.split import HeldFields, slab_of
@@ -180,7 +181,7 @@ def _advance(
 ) -> None:
     u = torch.from_numpy(stream.frame(stream.finished - 1))[None].to(options.device)
     done, shown = int(marks[stream.finished - 1]), time.perf_counter()
-    with tqdm(total=options.steps, initial=done, unit="step") as bar:
+    with tqdm(total=options.steps, initial=done, unit="step", disable=not shows_progress()) as bar:
         for mark in marks[stream.finished :].tolist():
             layer = Rollout(step, mark - done, startup=0 if done else options.startup)
             if options.temperature:  # anew for each frame, so that a resumed run repeats it

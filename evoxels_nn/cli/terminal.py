@@ -1,4 +1,4 @@
-"""Spells out the signs that a terminal's encoding lacks."""
+"""What the output can show: progress bars, and signs, which are spelt out if it lacks them."""
 
 import codecs
 import io
@@ -10,6 +10,11 @@ from contextlib import contextmanager
 _HANDLER = "evoxels_nn.spell"
 _SIGNS = {"×": "x", "–": "-", "—": "-", "−": "-", "·": "*", "µ": "u", "μ": "u", "Å": "angstrom"}
 _SIGNS |= {"²": "^2", "³": "^3", "∂": "d", "∇": "grad ", "≤": "<=", "≥": ">=", "±": "+-", "→": "->"}
+
+
+def shows_progress() -> bool:
+    """Bars are for a terminal. In a log or a pipe they would be clutter."""
+    return sys.stderr is not None and sys.stderr.isatty()
 
 
 def _spell(sign: str) -> str:

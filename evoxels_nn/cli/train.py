@@ -2,17 +2,18 @@
 
 import json
 import re
+import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from lightning import Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, SaveConfigCallback
 from lightning.pytorch.plugins.environments import ClusterEnvironment
 
-from evoxels_nn.cli import images, values
+from evoxels_nn.cli import images, outputs, terminal, values
 from evoxels_nn.cli.config import read_config, whole_if_possible
 from evoxels_nn.cli.parser import check_device
 from evoxels_nn.fields.tables import write_csv
@@ -48,6 +49,7 @@ class _SaveConfig(SaveConfigCallback):
 
     def save_config(self, trainer: Trainer, module: Any, stage: str) -> None:
         path = results_folder(trainer) / self.config_filename
+        outputs.hold(path.parent)
         path.parent.mkdir(parents=True, exist_ok=True)
         self.parser.save(self.config, path, skip_none=False, overwrite=True, multifile=False)
 
@@ -94,7 +96,15 @@ class _Command(LightningCLI):
         has_environment = any(isinstance(plugin, ClusterEnvironment) for plugin in plugins)
         if _has_one_device(given) and not has_environment:
             options["plugins"] = [*filter(None, plugins), on_its_own()]
+        callbacks = given.callbacks if isinstance(given.callbacks, list) else [given.callbacks]
+        has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
+        if given.enable_progress_bar is None and not has_bar:
+            options["enable_progress_bar"] = _shows_bar() and not given.barebones
         return super().instantiate_trainer(**options)
+
+
+def _shows_bar() -> bool:
+    return terminal.shows_progress() and sys.stdout.isatty()  # where Lightning draws it
 
 
 def _has_one_device(trainer: Any) -> bool:

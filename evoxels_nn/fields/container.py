@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator, Mapping, MutableMapping, Sequence
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,7 @@ class VoxelFields(MutableMapping[str, np.ndarray]):
     axes: str | None = None
     colours: dict[int, str] | None = None
     _partition = WHOLE
+    _is_vector: Mapping[str, bool] = MappingProxyType({})  # as far as a file has told
 
     def __init__(
         self,
@@ -136,6 +138,7 @@ class VoxelFields(MutableMapping[str, np.ndarray]):
         grid = found.spacing, found.origin, found.unit, found.shape, found.times, found.axes
         fields = cls(found.arrays, *grid)
         fields.colours = found.colours
+        fields._is_vector = stored.is_vector if channel is None else {}
         return fields
 
     @staticmethod
@@ -178,8 +181,13 @@ class VoxelFields(MutableMapping[str, np.ndarray]):
 
         split.save(Path(path).expanduser(), u, spacing=spacing, origin=origin, unit=unit)
 
-    def save(self, path: str | Path) -> None:
-        """Write atomically, by suffix: .h5, .npz, .vti, .vtk, .pvd; one field as .tif or .zarr."""
+    def save(self, path: str | Path, vectors: str | Sequence[str] | None = None) -> None:
+        """Write atomically, by suffix: .h5, .npz, .vti, .vtk, .pvd; one field as .tif or .zarr.
+
+        `vectors` names the fields whose channel i points along axis i, such as a flux. VTK gets
+        them as x, y, z. If it is left out, each field with a channel per axis is taken for one,
+        with an `AssumptionWarning`. Other formats keep all channels as they are.
+        """
         times = self.times
         lengths = {len(a) for a in self._arrays.values() if a.ndim == len(self.shape) + 2}
         if len(lengths | ({len(times)} if times is not None and lengths else set())) > 1:
@@ -190,7 +198,29 @@ class VoxelFields(MutableMapping[str, np.ndarray]):
         if not self._arrays:
             raise ValueError("There is no field to save. Assign one first: fields['c'] = u.")
         grid = self.shape, self.spacing, self.origin, self.unit, times, self.axes
-        formats.write(Path(path), Contents(self._arrays, *grid))
+        found = self._vectors(vectors, Path(path))
+        formats.write(Path(path), Contents(self._arrays, *grid, vectors=found))
+
+    def _vectors(self, given: str | Sequence[str] | None, path: Path) -> tuple[str, ...]:
+        ndim = len(self.shape)
+        fitting = [name for name, a in self.items() if a.shape[-ndim - 1 : -ndim] == (ndim,)]
+        if given is not None:
+            names = (given,) if isinstance(given, str) else tuple(given)
+            if unfit := [name for name in names if name not in fitting]:
+                raise ValueError(
+                    f"vectors names {unfit[0]!r}, which is no field with {ndim} channels. "
+                    f"Choose from {fitting}."
+                )
+            return names
+        assumed = [name for name in fitting if name not in self._is_vector and ndim > 1]
+        if assumed and path.suffix.lower() in formats.FOR_VTK:
+            warnings.warn(
+                f"{path}: {assumed} have a channel per axis, so they are written as vectors, with "
+                f"x first. Confirm it with vectors={assumed}, or keep their order with vectors=[].",
+                AssumptionWarning,
+                stacklevel=3,
+            )
+        return tuple(name for name in fitting if name in assumed or self._is_vector.get(name))
 
     def tensor(
         self,
@@ -259,6 +289,7 @@ class VoxelFields(MutableMapping[str, np.ndarray]):
                 "Crop it to match, or put it in a VoxelFields of its own."
             )
         self._arrays[name] = array
+        self._is_vector = {other: told for other, told in self._is_vector.items() if other != name}
 
     def __contains__(self, name: object) -> bool:
         return name in self._arrays

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,27 @@ from typing import Any
 from evoxels_nn.fields.atomic import write_text
 
 Rows = Sequence[Mapping[str, Any]]
+
+
+def to_digits_of(error: float, *values: float) -> list[str]:
+    """Each value, rounded to the place of the error's second digit.
+
+    >>> to_digits_of(432.1, 221.96, 432.1), to_digits_of(3.1e-15, 2.5123e-13)
+    (['220', '430'], ['2.512e-13'])
+    """
+    if not 0 < error < math.inf:
+        return [f"{value:.4g}" for value in values]
+    size = max((abs(value) for value in values if math.isfinite(value)), default=0.0) or error
+    first = math.floor(math.log10(size))
+    last = min(max(math.floor(math.log10(float(f"{error:.2g}"))) - 1, first - 6), first)
+    if -5 < first < 6:
+        return [f"{round(value, -last) + 0.0:.{max(-last, 0)}f}" for value in values]
+    return [
+        f"{value / 10.0**first:.{first - last}f}e{first:+03d}"
+        if math.isfinite(value)
+        else str(value)
+        for value in values
+    ]
 
 
 def _columns(rows: Rows) -> list[str]:

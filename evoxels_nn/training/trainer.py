@@ -3,7 +3,7 @@
 import logging
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from tqdm.auto import tqdm
 
 from evoxels_nn.fields.atomic import atomic_path
+from evoxels_nn.fields.locks import locked
 from evoxels_nn.inputs import refuse_mps
 
 CHECKPOINT = "checkpoint.ckpt"
@@ -87,9 +88,11 @@ def run_resumable(
     design: Any, epochs: int, folder: str | Path | None, resume: bool, device: str, progress: bool
 ) -> None:
     path = None if folder is None else Path(folder).expanduser() / CHECKPOINT
-    start = path if path is not None and path.exists() else None
-    if start is not None and not resume:
-        raise FileExistsError(f"{start} is from an earlier run. Resume it, or use another folder.")
-    with quiet_lightning():
+    with nullcontext() if path is None else locked(path.parent), quiet_lightning():
+        start = path if path is not None and path.exists() else None
+        if start is not None and not resume:
+            raise FileExistsError(
+                f"{start} is from an earlier run. Resume it, or use another folder."
+            )
         trainer = plain_trainer(epochs, device, progress, *([_EveryEpoch(path)] if path else []))
         trainer.fit(design, ckpt_path=start, weights_only=True)

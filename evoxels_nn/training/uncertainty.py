@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from evoxels_nn.fields.tables import as_text
+from evoxels_nn.fields.tables import as_text, to_digits_of
 from evoxels_nn.inputs import check_choice
 from evoxels_nn.laws import Law
 from evoxels_nn.training.linearisation import NUDGE, Linearisation, Misfit, effects_of
@@ -158,12 +158,11 @@ class Uncertainty:
         rows, tables = [], []
         for name, value in self.values.items():
             error, (low, high) = self.errors[name], self.intervals[name]
-            digits = 2 + math.ceil(math.log10(abs(value) / error)) if 0 < error < abs(value) else 2
-            form = f"#.{min(max(digits, 4), 7)}g"
-            row = {"unknown": name, "value": f"{value:{form}}", "standard error": "undetermined"}
+            shown, *ends = to_digits_of(error, value, low, high)
+            row = {"unknown": name, "value": shown, "standard error": "undetermined"}
             if error < math.inf:
                 row["standard error"] = f"{error:.2g}"
-                row["95% interval"] = f"{low:{form}} to {high:{form}}"
+                row["95% interval"] = " to ".join(ends)
                 row |= {f"shift by {why}": f"{x:+.1e}" for why, x in self.shifts[name].items()}
             rows.append(row)
         tables += [as_text(rows)] if rows else ["Only laws were learned: see band()."]

@@ -97,4 +97,6 @@ def test_misuse_is_named():
     with pytest.raises(TypeError, match="called temperature"):
         Particles()
     with pytest.warns(enn.AssumptionWarning, match="thermal_noise"):
-        type("Cold", (enn.Equation,), {"rhs": lambda _, u, *__: -u})(temperature=1.0)(noise(1, 1, 4))
+        type("Cold", (enn.Equation,), {"rhs": lambda _, u, *__: -u})(temperature=1.0)(
+            noise(1, 1, 4)
+        )

@@ -2,15 +2,20 @@
 
 import json
 import math
+import warnings
 from typing import Any
+
+import torch
 
 from evoxels_nn import properties
 from evoxels_nn.cli.measurement.specimen import Specimen
 from evoxels_nn.cli.measurement.survey import Survey
+from evoxels_nn.errors import AssumptionWarning
 from evoxels_nn.fields.atomic import write_text
 from evoxels_nn.fields.units import metres
 
-VERSION = 1
+VERSION = 2
+_NEARLY_BARE = 0.99  # of the particles' surface
 
 
 def check(specimen: Specimen) -> None:
@@ -29,6 +34,11 @@ def check(specimen: Specimen) -> None:
             f"--export must know which of {specimen.name(*sorted(solids))} store charge. "
             "Pass --active LABEL."
         )
+    if any(specimen.conductivity.get(label) for label in specimen.pores.labels):
+        raise ValueError(
+            f"--export takes --conductivity for the electronic one, but the pores "
+            f"({specimen.pores.name}) conduct ions. Give it for the solids alone, in S/m."
+        )
 
 
 def write(path: str, survey: Survey) -> None:
@@ -42,12 +52,23 @@ def _parameters(survey: Survey) -> dict[str, Any]:
         properties.VolumeFraction(specimen.mask)(x).item() for x in phases.split(1, 1)
     )
     in_metres = [h * (metres(specimen.fields.unit) or 1) for h in specimen.spacing]
-    area = properties.InterfacialArea(in_metres, mask=specimen.mask)(phases)[0, 0, 1].item()
+    contacts = properties.InterfacialArea(in_metres, mask=specimen.mask)
+    wetted = contacts(phases)[0, 0, 1].item()
+    particles, sample = phases[:, 1:], 1 if specimen.mask is None else specimen.mask
+    area = contacts(torch.cat([sample - particles, particles], 1))[0, 0, 1].item()
     efficiency = survey.effective_diffusivity(specimen.pores, axis)
-    if not (area and efficiency):
-        lack = f"do not cross axis {axis}" if area else "touch no active material"
+    if not (wetted and efficiency):
+        lack = f"do not cross axis {axis}" if wetted else "touch no active material"
         raise ValueError(f"There is nothing to export: the pores {lack}. Check --pores and --axis.")
     radius = 3 * active / area  # PyBaMM rebuilds the active fraction, and so the capacity, as aR/3
+    if (share := min(wetted / area, 1.0)) < _NEARLY_BARE:
+        warnings.warn(
+            f"The pores touch only {share:.0%} of the particles' surface, and cell models take all "
+            "of it to react. Multiply your exchange-current density or reaction rate constant by "
+            'the exported "reaction rate factor".',
+            AssumptionWarning,
+            stacklevel=2,
+        )
     pybamm = {
         f"{side} electrode porosity": porosity,
         f"{side} electrode active material volume fraction": active,
@@ -62,7 +83,12 @@ def _parameters(survey: Survey) -> dict[str, Any]:
         "Particle radius [m]": radius,
     }
     if specimen.conductivity:
-        bpx["Conductivity [S.m-1]"] = survey.result["effective_conductivity"][axis]
+        if not (conductivity := survey.result["effective_conductivity"][axis]):
+            raise ValueError(
+                f"There is no conductivity to export: the conducting solids do not cross axis "
+                f"{axis}. Check --conductivity, or leave it out."
+            )
+        bpx["Conductivity [S.m-1]"] = conductivity
         pybamm[f"{side} electrode conductivity [S.m-1]"] = bpx["Conductivity [S.m-1]"]
         pybamm[f"{side} electrode Bruggeman coefficient (electrode)"] = 0.0  # it is effective
     return {
@@ -70,6 +96,7 @@ def _parameters(survey: Survey) -> dict[str, Any]:
         "version": VERSION,
         "file": survey.result["file"],
         "axis": axis,
+        "reaction rate factor": share,
         "PyBaMM": pybamm,
         "BPX": {f"{side} electrode": bpx},
     }

@@ -46,7 +46,7 @@ class Solids:
                 "Stiffness needs a 2D or 3D sample that fills its box. Take a box from within it "
                 "with --crop, in place of --mask or --outside."
             )
-        self._is_rest = bool(ABOUT_PORES & set(getattr(options, "with")))
+        self._is_rest = bool(options.pores or ABOUT_PORES & set(getattr(options, "with")))
         young = self._table(options.young, "--young")
         poisson = self._table(options.poisson, "--poisson")
         if isinstance(young, dict) or isinstance(poisson, dict):

@@ -4,11 +4,13 @@ import argparse
 import glob
 import os
 import re
+import warnings
 from collections.abc import Sequence
 
 from evoxels_nn.cli import images, values
 from evoxels_nn.cli.outputs import add_figure_option
 from evoxels_nn.cli.parser import Listed, Parser
+from evoxels_nn.errors import AssumptionWarning
 
 DEARER = ("electrode-tortuosity", "impedance", "sizes", "scatter", "stiffness", "permeability")
 ABOUT_PORES = {"electrode-tortuosity", "impedance", "permeability"}
@@ -89,6 +91,8 @@ def read(argv: Sequence[str], description: str | None) -> argparse.Namespace:
     images.add_image_options(parser)
     options = parser.read(argv, ["images"])
     _check(options)
+    if options.threshold is not None:
+        _choose_side(options)
     return options
 
 
@@ -132,6 +136,21 @@ def check_splittable(options: argparse.Namespace) -> None:
         )
 
 
+def _choose_side(options: argparse.Namespace) -> None:
+    options.phase = options.phase or options.pores
+    images.is_dark(options)
+    needs_pores = (
+        ABOUT_PORES & set(getattr(options, "with") or ()) or options.export or options.report
+    )
+    if needs_pores and options.phase is None:
+        warnings.warn(
+            f"The pores are taken to be the {images.side_of_threshold(options)}. In most scans "
+            "they are dark: then pass --pores 0. Pass --pores 1 if they are bright.",
+            AssumptionWarning,
+            stacklevel=2,
+        )
+
+
 def _check(options: argparse.Namespace) -> None:
     is_cut, asked = options.threshold is not None, getattr(options, "with") or ()
     is_periodic = options.sides == "periodic"
@@ -139,7 +158,7 @@ def _check(options: argparse.Namespace) -> None:
         raise ValueError("--figures saves the pictures of a report. Add --report DIR.")
     if options.export and len(options.images) > 1:
         raise ValueError("--export describes one electrode. Give one image.")
-    if options.pores and (options.phase or is_cut):
+    if options.pores and options.phase:
         raise ValueError("The chosen phase is taken for the pores. Leave out --pores.")
     if is_cut and (options.names or options.conductivity or options.active):
         raise ValueError(

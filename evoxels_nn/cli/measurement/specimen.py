@@ -47,7 +47,7 @@ class Specimen:
         self.names = self.per_label(options.names, "--names", {}) if options.names else {}
         self.phases = self._phases()
         self.conductivity = self._conductivity() if options.conductivity else {}
-        for flag in ("pores", "active"):
+        for flag in ("pores", "active") if options.threshold is None else ():
             for label in getattr(options, flag) or ():
                 self._label(label, f"--{flag}", self.names)
 
@@ -73,7 +73,7 @@ class Specimen:
 
     def _phases(self) -> list[Phase]:
         if self.options.threshold is not None:
-            return [Phase((), f"values of {self.options.threshold:g} and above")]
+            return [Phase((), images.side_of_threshold(self.options))]
         groups = [self.options.phase] if self.is_chosen else [[label] for label in self.labels]
         return [Phase(tuple(group), self.name(*group)) for group in groups]
 

@@ -15,6 +15,7 @@ from evoxels_nn import properties
 from evoxels_nn.cli.measurement import mechanics
 from evoxels_nn.cli.measurement.mechanics import Shown
 from evoxels_nn.cli.measurement.specimen import Phase, Specimen
+from evoxels_nn.cli.terminal import shows_progress
 from evoxels_nn.errors import AccuracyWarning
 from evoxels_nn.fields.split import slab_of
 from evoxels_nn.fields.units import metres
@@ -65,7 +66,11 @@ class Survey:
         tasks, is_long = list(self._tasks()), self.specimen.image.size >= _LONG_RUN
         layout = "{desc}: {n_fmt}/{total_fmt} |{bar:20}| {elapsed}"
         with tqdm(
-            total=len(tasks), delay=0 if is_long else 3, leave=False, bar_format=layout
+            total=len(tasks),
+            delay=0 if is_long else 3,
+            leave=False,
+            bar_format=layout,
+            disable=not shows_progress(),
         ) as bar:
             for description, task in tasks:
                 bar.set_description_str(description, refresh=is_long)

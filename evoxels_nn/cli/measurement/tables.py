@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from evoxels_nn.cli import images
 from evoxels_nn.cli.measurement.mechanics import Solids
 from evoxels_nn.cli.measurement.survey import LARGE_ENOUGH, Result, Survey, widest_interval
+from evoxels_nn.fields.tables import to_digits_of
 from evoxels_nn.properties.elasticity.materials import PAIRS
 
 
@@ -20,10 +21,16 @@ def _number(value: float) -> str:
     return "n/a" if math.isnan(value) else f"{value:.5g}"
 
 
+def _solved(value: float, survey: Survey) -> str:
+    """With the digits that --rtol leaves, and no more than other numbers have."""
+    digits = min(round(-math.log10(survey.options.rtol)) + 1, 5)
+    return "n/a" if math.isnan(value) else f"{float(f'{value:.{max(digits, 2)}g}'):.5g}"
+
+
 def _with_interval(value: float, half: float | None) -> str:
     if half is None or not math.isfinite(value):
         return _number(value)
-    return f"{value:.5g} ± {'?' if math.isnan(half) else f'{half:#.2g}'.rstrip('.')}"
+    return f"{value:.3g} ± ?" if math.isnan(half) else " ± ".join(to_digits_of(half, value, half))
 
 
 def _axis(survey: Survey, axis: int) -> str:
@@ -90,8 +97,12 @@ def _transport(survey: Survey) -> Table:
                 ({} if survey.specimen.is_chosen else {"phase": phase.name})
                 | {"axis": _axis(survey, axis)}
                 | {"percolating": _number(row["percolating_fraction"][axis])}
-                | {"D_eff": _number(row["effective_diffusivity"][axis])}
-                | {"tortuosity": _with_interval(tau, half)}
+                | {"D_eff": _solved(row["effective_diffusivity"][axis], survey)}
+                | {
+                    "tortuosity": _solved(tau, survey)
+                    if half is None
+                    else _with_interval(tau, half)
+                }
             )
     note = (
         "The share of a phase that joins both ends of an axis; its effective diffusivity relative "
@@ -149,7 +160,9 @@ def _sizes(survey: Survey) -> Table:
 def _conductivity(survey: Survey) -> Table:
     specimen, each = survey.specimen, enumerate(survey.result["effective_conductivity"])
     given = ", ".join(f"{x:g} in {specimen.name(n)}" for n, x in specimen.conductivity.items())
-    rows = [{"axis": _axis(survey, a), "effective conductivity": _number(x)} for a, x in each]
+    rows = [
+        {"axis": _axis(survey, a), "effective conductivity": _solved(x, survey)} for a, x in each
+    ]
     return Table("Conductivity", rows, f"In the unit of the given values: {given}.")
 
 
@@ -159,7 +172,7 @@ def _electrode(survey: Survey) -> Table:
         "pores": specimen.pores.name,
         "active": specimen.active.name if specimen.active else "all solid",
         "separator": f"start of axis {_axis(survey, specimen.axis)}",
-        "electrode tortuosity": _number(survey.result["electrode_tortuosity"]),
+        "electrode tortuosity": _solved(survey.result["electrode_tortuosity"], survey),
     }
     return Table("Electrode", [row], "τₑ is what a symmetric cell measures. Dead ends count.")
 
@@ -167,7 +180,16 @@ def _electrode(survey: Survey) -> Table:
 def _impedance(survey: Survey) -> Table:
     columns = [survey.result["impedance"][key] for key in ("frequencies", "real", "imaginary")]
     titles = "ω/ω₀", "Re z", "Im z"
-    rows = [dict(zip(titles, map(_number, row), strict=True)) for row in zip(*columns, strict=True)]
+    rows = [
+        dict(
+            zip(
+                titles,
+                (_number(ratio), _solved(real, survey), _solved(imaginary, survey)),
+                strict=True,
+            )
+        )
+        for ratio, real, imaginary in zip(*columns, strict=True)
+    ]
     return Table("Impedance", rows, "z = ZεA/L, of pores with blocking walls.")
 
 
@@ -175,15 +197,22 @@ def _permeability(survey: Survey) -> Table:
     result, rows = survey.result, []
     for axis, value in enumerate(result["permeability"]):
         excess = result["permeability_excess"][axis]
+        (text,) = to_digits_of(value * max(excess, survey.options.rtol), value)
         rows.append(
             {
                 "pores": survey.specimen.pores.name,
                 "axis": _axis(survey, axis),
-                f"permeability ({result['permeability_unit']})": _number(value),
-                "too high by up to": f"{excess:.0%}" if 0 < value < math.inf else "n/a",
+                f"permeability ({result['permeability_unit']})": "n/a"
+                if math.isnan(value)
+                else text,
+                "too high by about": f"{excess:.0%}" if 0 < value < math.inf else "n/a",
             }
         )
-    return Table("Permeability", rows, "Pores of few voxels across come out too permeable.")
+    return Table(
+        "Permeability",
+        rows,
+        "Narrow pores come out too permeable. The last column is an estimate, not a bound.",
+    )
 
 
 def _stiffness(survey: Survey, solids: Solids) -> Iterator[Table]:
@@ -199,18 +228,18 @@ def _stiffness(survey: Survey, solids: Solids) -> Iterator[Table]:
         )
     yield Table("Solids", given, "As given. The rest is void.")
     rows = [
-        {"axis": _axis(survey, a), f"Young's modulus{unit}": _number(young)}
+        {"axis": _axis(survey, a), f"Young's modulus{unit}": _solved(young, survey)}
         | {
-            f"ν towards {b}": "" if a == b or not young else _number(result["poisson_ratio"][a][b])
-            for b in range(ndim)
+            f"ν towards {b}": "" if a == b or not young else _solved(ratio, survey)
+            for b, ratio in enumerate(result["poisson_ratio"][a])
         }
         for a, young in enumerate(result["young_modulus"])
     ]
     plane = " In 2D they are those of plane strain." * (ndim == 2)
     yield Table("Stiffness", rows, f"The sample's constants for a stretch along each axis.{plane}")
     shears = zip(PAIRS[ndim][ndim:], result["shear_modulus"], strict=True)
-    row = {f"shear {a}{b}{unit}": _number(modulus) for (a, b), modulus in shears}
-    row[f"bulk{unit}"] = _number(result["bulk_modulus"])
+    row = {f"shear {a}{b}{unit}": _solved(modulus, survey) for (a, b), modulus in shears}
+    row[f"bulk{unit}"] = _solved(result["bulk_modulus"], survey)
     yield Table("Shear and bulk moduli", [row], "--json and --csv give the whole matrix.")
 
 

@@ -34,7 +34,8 @@ Reader = Callable[[Path, Request], AbstractContextManager[Stored]]
 _READERS: dict[str, Reader] = {
     **dict.fromkeys((".tif", ".tiff", ".btf", ".tf8", ".ome"), tiff.open_tiff),
     **dict.fromkeys(picture.SUFFIXES, picture.open_picture),
-    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".dream3d"), hdf5.open_hdf5),
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nxs", ".nx"), hdf5.open_hdf5),
+    **dict.fromkeys((".dream3d", ".h5oina", ".oh5"), hdf5.open_hdf5),
     **dict.fromkeys((".raw", ".bin", ".vol"), raw.open_raw),
     **dict.fromkeys((".am", ".amiramesh"), amira.open_amira),
     **dict.fromkeys((".nrrd", ".nhdr"), nrrd.open_nrrd),
@@ -49,6 +50,7 @@ _READERS: dict[str, Reader] = {
     ".npz": npy.open_npz,
     ".mat": matlab.open_mat,
 }
+FOR_VTK = (".vti", ".vtk", ".pvd")
 _WRITERS: dict[str, Callable[[Path, Contents], None]] = {
     **dict.fromkeys((".h5", ".hdf5"), hdf5.write),
     **dict.fromkeys((".tif", ".tiff"), imagej.write),

@@ -15,7 +15,7 @@ from urllib.parse import unquote
 import h5py
 
 from evoxels_nn.fields.atomic import atomic_path
-from evoxels_nn.fields.formats import dream3d, nexus
+from evoxels_nn.fields.formats import dream3d, ebsd, itk, nexus
 from evoxels_nn.fields.formats.attributes import is_telling, take_attributes, take_coordinates
 from evoxels_nn.fields.formats.hdf5_output import new_hdf5
 from evoxels_nn.fields.formats.hdf5_tree import Tree, as_lazy, make_readable
@@ -77,12 +77,20 @@ def _choose(file: Any, tree: Tree, wanted: str | None) -> str:
     if wanted is not None:
         tree.check_links(wanted)
         return choose(names, wanted)
+    if itk.VOXELS in names:
+        return itk.VOXELS
+    if phases := ebsd.default(tree.datasets):
+        return phases
     if not (signals := nexus.signals(file, names)):
         tree.check_links(None)
     return choose(tree.distinct(signals or names), None)
 
 
 def _foreign(file: Any, tree: Tree, name: str) -> Stored:
+    if ebsd.is_of_map(name):
+        return ebsd.describe(file, name)
+    if name == itk.VOXELS:
+        return itk.describe(file[name])
     data, (*folders, leaf) = tree.datasets[name], name.split("/")
     groups = [file["/".join(folders[:depth]) or "/"] for depth in range(len(folders) + 1)]
     lazy, times = as_lazy(data), tree.datasets.get("times")

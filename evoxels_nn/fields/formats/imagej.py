@@ -15,6 +15,7 @@ from evoxels_nn.fields.units import clean_unit, metres
 
 VERSION = 1
 _NOTES = "evoxels_nn"  # an entry in the ImageJ header for what ImageJ has no place for
+_HIGHEST_POLYNOMIAL, _UNCALIBRATED = 3, 20  # ImageJ's numbers for the functions of a calibration
 
 
 def names_channels(header: dict[str, Any]) -> bool:
@@ -28,13 +29,39 @@ def calibrate(stored: Stored, header: dict[str, Any], page: Any) -> None:
     if "spacing" in header:
         sizes["Z"] = abs(float(header["spacing"]))
     if not (metres(unit) == 0.0254 and describes_a_print(sizes, unit)):
+        if unit and "Z" not in sizes and header.get("slices", 1) > 1 and sizes.get("X", 1) != 1:
+            sizes["Z"] = 1.0
+            stored.scale_doubts.append(
+                f"It gives no distance between pages, which to ImageJ means 1 {unit}, so that is "
+                "taken. ImageJ also shows 1 where nobody has set it."
+            )
         stored.spacing, stored.unit = sizes, unit
         stored.units = {
             axis: clean_unit(header.get(f"{axis.lower()}unit")) or unit for axis in "ZYX"
         }
     stored.interval = float(header.get("finterval", 0)) or None
+    if header.get("cf", _UNCALIBRATED) != _UNCALIBRATED and page.dtype.str[1:] in ("u1", "u2"):
+        _calibrate_values(stored, header)
     if _NOTES in header:
         _restore(stored, json.loads(unquote(header[_NOTES])), unit)
+
+
+def _calibrate_values(stored: Stored, header: dict[str, Any]) -> None:
+    """ImageJ shows c0 + c1·x + …, and stores signed integers in that way too."""
+    lazy, kind = stored.arrays["image"], header["cf"]
+    if not 0 <= kind <= _HIGHEST_POLYNOMIAL:
+        stored.doubts.append(
+            "Its values are taken as stored, and ImageJ shows them through a calibration that is "
+            "no polynomial. To apply that, convert the image to 32 bits in ImageJ."
+        )
+        return
+    terms = [float(header.get(f"c{power}", 0)) for power in range(int(kind) + 2)]
+    if terms == [-(2**15), 1] and lazy.dtype.itemsize == 2:
+        stored.arrays["image"] = lazy.mapped(lambda x: (x ^ np.uint16(2**15)).view("i2"), "i2")
+    elif terms != [0, 1]:
+        shown = np.polynomial.Polynomial(terms)
+        table = shown(np.arange(256**lazy.dtype.itemsize)).astype(np.float32)
+        stored.arrays["image"] = lazy.mapped(table.__getitem__, np.float32)
 
 
 def _restore(stored: Stored, notes: dict[str, Any], unit: str | None) -> None:

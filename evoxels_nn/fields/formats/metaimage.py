@@ -80,11 +80,12 @@ def _take_geometry(stored: Stored, header: _Header, ndim: int) -> str:
     """Returns the axes, the fastest first."""
     sizes = header.numbers("ElementSpacing", "ElementSize")[:ndim]
     matrix = header.numbers("TransformMatrix", "Rotation", "Orientation")
-    stored.origin = by_letter(header.numbers("Offset", "Position", "Origin"))
+    origin = header.numbers("Offset", "Position", "Origin")
+    stored.origin = by_letter(origin)
     stored.origin_is_centre, stored.unit = True, clean_unit(header.text("DistanceUnits").strip("?"))
     stored.spacing, stored.interval = by_letter(sizes), sizes[3] if len(sizes) > 3 else None
     if len(sizes) < ndim or len(matrix) != ndim**2:
         return "XYZT"[:ndim]
     with np.errstate(all="ignore"):
         steps = np.reshape(matrix, (ndim, ndim)) * np.array(sizes)[:, None]
-    return take_steps(stored, steps[:3, :3]) + "T" * (ndim - 3)
+    return take_steps(stored, steps[:3, :3], origin) + "T" * (ndim - 3)

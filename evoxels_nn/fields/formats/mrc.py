@@ -33,7 +33,10 @@ def open_mrc(path: Path, request: Request) -> Iterator[Stored]:
     cell = zip("XYZ", header.cella.item(), (header.mx, header.my, header.mz), strict=True)
     spacing = {axis: float(f"{length / int(n):.7g}") for axis, length, n in cell if n > 0}
     origin = dict(zip("XYZ", map(float, header.origin.item()), strict=True))
-    stored = Stored({"image": lazy}, spacing, origin, "Å", padding="Z")
+    if not any(origin.values()):  # then the numbers of the first voxel place it
+        starts = zip(axes[-3:], (header.nzstart, header.nystart, header.nxstart), strict=True)
+        origin = {axis: int(start) * spacing.get(axis, 1.0) for axis, start in starts}
+    stored = Stored({"image": lazy}, spacing, origin, "Å", padding="Z", origin_is_centre=True)
     if any(angle and abs(angle - 90) > 0.1 for angle in header.cellb.item()):
         stored.doubts.append(SHEARED)
     yield stored

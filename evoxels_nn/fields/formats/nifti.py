@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -30,11 +29,8 @@ def open_nifti(path: Path, request: Request) -> Iterator[Stored]:
     lazy = payload.of_file(source, proxy.offset, shape, dtype, axes)
     stored.arrays["image"] = lazy
     if (proxy.slope, proxy.inter) != (1, 0):
-        stored.arrays["image"] = replace(
-            lazy,
-            dtype=np.dtype(float),
-            read=lambda index: lazy.read(index) * np.float64(proxy.slope) + proxy.inter,
-        )
+        slope = np.float64(proxy.slope)
+        stored.arrays["image"] = lazy.mapped(lambda values: values * slope + proxy.inter, float)
     yield stored
 
 
@@ -48,8 +44,8 @@ def _take_geometry(stored: Stored, image: Any) -> str:
     stored.unit = _UNITS.get(int(header["xyzt_units"]) % 8)
     if not (header["sform_code"] or header["qform_code"]):
         return "XYZ"
-    from_sizes, names = list(stored.spacing.values()), take_steps(stored, image.affine[:3, :3].T)
-    stored.origin, stored.origin_is_centre = by_letter(image.affine[:3, 3]), True
+    from_sizes, stored.origin_is_centre = list(stored.spacing.values()), True
+    names = take_steps(stored, image.affine[:3, :3].T, image.affine[:3, 3])
     from_affine = [stored.spacing[name] for name in names[: len(from_sizes)]]
     if not np.allclose(from_sizes, from_affine, rtol=1e-3, atol=0):
         chosen = from_sizes if set(from_affine) == {1.0} else from_affine  # 1 is a placeholder

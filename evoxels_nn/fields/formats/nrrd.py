@@ -54,8 +54,19 @@ def open_nrrd(path: Path, request: Request) -> Iterator[Stored]:
             raise Refusal("Its slices are separate files. Save it as one .nrrd.")
         source, offset = path.parent / name, 0
         stored.files = [source]
-    stored.arrays["image"] = _values(payload.view_of(source), offset, header, axes)
+    lazy = stored.arrays["image"] = _values(payload.view_of(source), offset, header, axes)
+    if (
+        lazy.shape[-1] in (3, 4)
+        and len(lazy.shape) > 2
+        and not (_has_kind(header) or stored.spacing)
+    ):
+        lazy.axes = None  # it may be colour
     yield stored
+
+
+def _has_kind(header: dict[str, Any]) -> bool:
+    """Whether it says what its fastest axis is."""
+    return header.get("kinds", ["none"])[0] not in ("none", "???") or "space directions" in header
 
 
 def _values(data: payload.Bytes, offset: int, header: dict[str, Any], axes: str) -> LazyArray:
@@ -84,7 +95,12 @@ def _take_geometry(stored: Stored, header: dict[str, Any]) -> str:
     kinds = [_KINDS.get(kind, "C") for kind in header.get("kinds", ["none"] * rank)]
     if len(kinds) != rank:
         raise cut_short(f"it lists {len(kinds)} kinds for {rank} axes")
-    names = "XYZ"
+    names, is_sized = "XYZ", np.isfinite(header.get("spacings", [np.nan]))
+    alone_has_no_size = is_sized.any() and is_sized[1:].all() and not is_sized[0]
+    if rank > 2 and alone_has_no_size and not _has_kind(header):
+        kinds[0] = "S" if header["sizes"][0] in (3, 4) else "C"
+    origin = header.get("space origin", ())
+    stored.origin, stored.origin_is_centre = by_letter(origin), len(origin) > 0
     if directions is not None:
         steps = [None if row is None or np.isnan(row).any() else row for row in directions]
         kinds = [k.replace("?", "C") if s is None else k for k, s in zip(kinds, steps, strict=True)]
@@ -92,7 +108,7 @@ def _take_geometry(stored: Stored, header: dict[str, Any]) -> str:
             k.replace("?", "T") if kinds[:i].count("?") > 2 else k for i, k in enumerate(kinds)
         ]
         in_space = [step for step, kind in zip(steps, kinds, strict=True) if kind == "?"]
-        names = take_steps(stored, np.array(in_space, float)[:, :3])
+        names = take_steps(stored, np.array(in_space, float)[:, :3], origin)
     letters = iter(names)
     axes = "".join(next(letters, "?") if kind == "?" else kind for kind in kinds)
     sizes = {a: h for a, h in zip(axes, header.get("spacings", ()), strict=False) if np.isfinite(h)}
@@ -100,6 +116,4 @@ def _take_geometry(stored: Stored, header: dict[str, Any]) -> str:
     units = [*zip(axes, header.get("units", ()), strict=False)]
     units += zip("XYZ", header.get("space units", ()), strict=False)
     stored.units, stored.interval = {a: clean_unit(unit) for a, unit in units}, sizes.get("T")
-    if "space origin" in header:
-        stored.origin, stored.origin_is_centre = by_letter(header["space origin"]), True
     return axes

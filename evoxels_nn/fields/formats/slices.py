@@ -4,17 +4,19 @@ import math
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tifffile
 
-from evoxels_nn.fields.formats import picture, tiff
+from evoxels_nn.fields.formats import picture, tiff, tiff_pages
 from evoxels_nn.fields.formats.numbering import check_numbering, find_slices, matches
 from evoxels_nn.fields.formats.palettes import from_samples
 from evoxels_nn.fields.formats.stored import Index, Indexed, LazyArray, Refusal, Request, Stored
 
-_OPENERS = dict.fromkeys(picture.SUFFIXES, picture.open_picture)
+_OPENERS: dict[str, Any] = dict.fromkeys(picture.SUFFIXES, picture.open_picture)
 _OPENERS |= dict.fromkeys((".tif", ".tiff"), tiff.open_tiff)
 
 
@@ -42,9 +44,12 @@ def _lists_the_others(file: Path, parts: list[Path]) -> bool:
 
 
 @contextmanager
-def _open(file: Path) -> Iterator[Stored]:
+def _open(file: Path, as_it_looks: bool = False) -> Iterator[Stored]:
+    opener = _OPENERS[file.suffix.lower()]
+    if opener is tiff.open_tiff:
+        opener = partial(tiff.open_tiff, as_it_looks=as_it_looks)
     try:
-        with _OPENERS[file.suffix.lower()](file, Request()) as stored:
+        with opener(file, Request()) as stored:
             yield stored
     except Refusal as refusal:
         raise Refusal(f"Slice {file.name}: {refusal}") from None
@@ -52,6 +57,11 @@ def _open(file: Path) -> Iterator[Stored]:
         raise
     except Exception as error:
         raise Refusal(f"{file.name} is truncated or damaged ({error}). Copy it again.") from error
+
+
+def _is_white_zero(file: Path) -> bool:
+    with _open(file) as stored:
+        return stored.is_white_zero
 
 
 def _plane(stored: Stored) -> LazyArray:
@@ -87,6 +97,11 @@ class _Stack:
         self._lazy = LazyArray(shape, self._type, self._read, "ZYX", at_once)
         self.stored = Stored({"image": self._lazy}, dict(self._scale[0]), unit=first.unit)
         self.stored.units, self.stored.doubts, self.stored.files = first.units, first.doubts, files
+        # If all agree, their values count, as those of a single file do.
+        self._as_they_look = not (first.is_white_zero and all(map(_is_white_zero, files)))
+        if first.is_white_zero and self._as_they_look:
+            others = [doubt for doubt in first.doubts if doubt != tiff.WHITE_ZERO]
+            self.stored.doubts = [*others, tiff_pages.MIXED]
         if "Z" not in self._scale[0] and "Z" in _by_letter(first.origin) and len(files) > 1:
             with _open(files[-1]) as last:
                 ends = [_by_letter(stored.origin).get("Z", math.nan) for stored in (first, last)]
@@ -106,7 +121,7 @@ class _Stack:
         return Indexed(volume, palettes, is_stored)
 
     def _read_slice(self, file: Path, part: Index) -> Indexed:
-        with _open(file) as stored:
+        with _open(file, self._as_they_look) as stored:
             plane = _plane(stored)
             if is_alike := (_size(plane), _type(plane)) == (self._size, self._type):
                 is_planar = plane.axes == "SYX"
@@ -117,6 +132,8 @@ class _Stack:
                 f"{self._type}, {file.name} is {_size(plane)} {plane.dtype}. "
                 "Export them again, or move the odd one out."
             )
+        if stored.is_white_zero and self._as_they_look:
+            self.stored.doubts.append(tiff_pages.MIXED)
         if (_by_letter(stored.spacing), stored.unit) != self._scale:
             self.stored.doubts.append(
                 "Its slices differ in pixel size, and the first one's is taken."

@@ -46,6 +46,7 @@ class Contents(NamedTuple):
     times: np.ndarray | None
     axes: str | None = None  # such as "zyx", where that is known
     colours: dict[int, str] | None = None  # of the labels of a picture
+    vectors: tuple[str, ...] = ()  # the fields whose channels point along the space axes
 
     def as_series(self, name: str) -> np.ndarray:
         """A view of any field as `(time, channels, *space)`."""
@@ -90,6 +91,10 @@ class LazyArray:
     def size_of(self, index: Index) -> tuple[int, ...]:
         return tuple(len(range(n)[part]) for n, part in zip(self.shape, index, strict=True))
 
+    def mapped(self, function: Callable[[np.ndarray], np.ndarray], dtype: Any) -> "LazyArray":
+        """With `function` applied to each value."""
+        return replace(self, dtype=np.dtype(dtype), read=lambda index: function(self.read(index)))
+
     def reshaped(self, shape: Sequence[int], axes: str | None) -> "LazyArray":
         """The same values, with axes of length 1 added or dropped."""
         result = replace(self, shape=tuple(shape), axes=axes)
@@ -118,6 +123,8 @@ class Stored:
     units: dict[str, str | None] = field(default_factory=dict)  # of axes that have their own
     origin_is_centre: bool = False  # of the first voxel, and not its low corner
     padding: str = "TC"  # the axes that the format writes even for a length of 1
+    is_vector: dict[str, bool] = field(default_factory=dict)  # by array, where the file tells
+    is_white_zero: bool = False  # in a picture
     is_ours: bool = False  # then nothing is in doubt
     doubts: list[str] = field(default_factory=list)  # sentences for the warning
     scale_doubts: list[str] = field(default_factory=list)  # likewise, unless a spacing is given

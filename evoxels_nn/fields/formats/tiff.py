@@ -12,10 +12,15 @@ from evoxels_nn.fields.formats.attributes import take_attributes
 from evoxels_nn.fields.formats.stored import LazyArray, Refusal, Request, Stored, choose, cut_short
 
 _COLOUR = (2, 5, 6)  # photometric interpretations: RGB, CMYK and YCbCr
+WHITE_ZERO = (
+    "It is stored with white as zero. The values are taken as stored, so the high ones are those "
+    "that a viewer shows dark. Choose the phase accordingly."
+)
 
 
 @contextmanager
-def open_tiff(path: Path, request: Request) -> Iterator[Stored]:
+def open_tiff(path: Path, request: Request, as_it_looks: bool = False) -> Iterator[Stored]:
+    """`as_it_looks` turns over a picture that is stored with white as zero."""
     with tiff_log.listening() as complaints:
         description, files = ome_description(path)
         planes = files[-1] if path.suffix == ".ome" else path
@@ -23,6 +28,9 @@ def open_tiff(path: Path, request: Request) -> Iterator[Stored]:
         with tifffile.TiffFile(planes, **options) as file:
             stored = _describe(file, description, request.dataset)
             stored.files = files
+            if as_it_looks and stored.is_white_zero:
+                ((name, lazy),) = stored.arrays.items()
+                stored.arrays[name] = tiff_pages.with_black_zero(lazy, file.pages.first)
             complaints.raise_any()
             yield stored
         complaints.raise_any()
@@ -53,13 +61,22 @@ def _describe(file: Any, description: ome.Description | None, wanted: str | None
             raise cut_short("its pages do not match its OME description")
         description = None
     stored, number = Stored(), 0
-    if wanted is None and description is None and (chunks := _chunks(file, series)):
+    is_whole = wanted is None and description is None
+    if is_mixed := is_whole and _has_mixed_polarity(file, series):
+        pages = [tiff_pages.with_black_zero(_alone(page), page) for page in _full_pages(file)]
+        stored.arrays["image"] = _joined(pages, stored)
+        stored.doubts.append(tiff_pages.MIXED)
+    elif is_whole and (chunks := _chunks(file, series)):
         stored.arrays["image"] = _joined(chunks, stored)
     else:
         number = int(choose(map(str, range(len(series))), wanted))
         axes = _axes(file, series[number], description, number)
         stored.arrays["image"] = tiff_pages.of_series(file, series[number], axes)
     page = series[number].keyframe
+    stored.is_white_zero = tiff_pages.is_white_zero(page) and not is_mixed
+    if stored.is_white_zero and not (file.is_imagej or page.software.startswith("tifffile")):
+        stored.doubts.append(WHITE_ZERO)  # to those two, the values count and not the look
+    tiff_tags.cut_data_bar(stored, file)
     if description is not None:
         description.calibrate(stored, number)
     elif file.is_imagej:
@@ -94,13 +111,26 @@ def _axes(file: Any, series: Any, description: ome.Description | None, number: i
     return "".join(axis if axis in "TCZYXS" else "?" for axis in axes)
 
 
+def _full_pages(file: Any) -> list[Any]:
+    return [page for page in (p.aspage() for p in file.pages) if not page.is_reduced]
+
+
+def _alone(page: Any) -> LazyArray:
+    return tiff_pages.of_pages([page], (1, *page.shape), page, "?" + page.axes)
+
+
+def _has_mixed_polarity(file: Any, series: list[Any]) -> bool:
+    if len(series) == 1 and series[0].kind in ("shaped", "imagej"):  # one call has written it
+        return False
+    return len(set(map(tiff_pages.is_white_zero, _full_pages(file)))) > 1
+
+
 def _chunks(file: Any, series: list[Any]) -> list[LazyArray]:
     """The stacks that were written one after the other, if there are several."""
     first = series[0]
-    if first.kind == "imagej" and len(file.pages) > len(first) and len(first.shape) <= 3:
-        pages = [page for page in (p.aspage() for p in file.pages) if not page.is_reduced]
-        if len(pages) > len(first):  # its header counts only the first chunk
-            return [tiff_pages.of_pages([p], (1, *p.shape), p, "?" + p.axes) for p in pages]
+    is_longer = first.kind == "imagej" and len(file.pages) > len(first) and len(first.shape) <= 3
+    if is_longer and len(pages := _full_pages(file)) > len(first):
+        return list(map(_alone, pages))  # its header counts only the first chunk
     if len(series) == 1:
         return []
     chunks = []

@@ -10,7 +10,8 @@ import numpy as np
 from evoxels_nn.fields.formats import payload
 from evoxels_nn.fields.formats.stored import Index, Indexed, LazyArray, cut_short
 
-_PALETTE = 3
+_WHITE_IS_ZERO, _PALETTE = 0, 3
+MIXED = "Only some of its slices are stored with white as zero. All are taken with black as zero."
 
 
 def of_series(file: Any, series: Any, axes: str | None) -> LazyArray:
@@ -46,6 +47,18 @@ def of_pages(pages: Sequence[Any], shape: tuple[int, ...], key: Any, axes: str |
 
     lazy = LazyArray(shape, key.dtype, read, axes, indivisible=key.size)
     return lazy
+
+
+def is_white_zero(page: Any) -> bool:
+    return page.photometric == _WHITE_IS_ZERO and page.dtype is not None and page.dtype.kind in "bu"
+
+
+def with_black_zero(lazy: LazyArray, page: Any) -> LazyArray:
+    """The page as it looks."""
+    if not is_white_zero(page):
+        return lazy
+    black = lazy.dtype.type(2**page.bitspersample - 1)
+    return lazy.mapped(lambda values: values ^ black, lazy.dtype)
 
 
 def _decode(page: Any, number: int) -> np.ndarray:

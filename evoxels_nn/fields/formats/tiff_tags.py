@@ -1,11 +1,13 @@
 """The calibration in a TIFF's own tags, and in those of microscopes and of Amira."""
 
 import re
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from evoxels_nn.fields.formats.amira import take_bounding_box
 from evoxels_nn.fields.formats.picture import FINEST_PRINT
-from evoxels_nn.fields.formats.stored import Stored, with_names
+from evoxels_nn.fields.formats.stored import Index, LazyArray, Stored, with_names
 from evoxels_nn.fields.units import clean_unit, metres
 
 _UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
@@ -40,3 +42,26 @@ def calibrate(stored: Stored, file: Any, page: Any) -> None:
         stored.spacing, stored.unit = {a: float(f"{25.4 * h:.6g}") for a, h in sizes.items()}, "mm"
     elif not describes_a_print(sizes, unit) and (unit or len(set(sizes.values())) > 1):
         stored.spacing, stored.unit = sizes, unit
+
+
+def cut_data_bar(stored: Stored, file: Any) -> None:
+    """FEI's microscopes add a bar of text below the rows that they have scanned."""
+    ((name, lazy),) = stored.arrays.items()
+    header, axes = file.fei_metadata or {}, lazy.axes or ""
+    scanned = [header.get("Image", {}).get(f"Resolution{axis}") for axis in "YX"]
+    if "YX" not in axes or not all(isinstance(n, int) and n > 0 for n in scanned):
+        return
+    place = axes.index("YX")
+    rows, columns = lazy.shape[place : place + 2]
+    if columns != scanned[1]:
+        stored.doubts.append(
+            f"It was scanned {scanned[1]} pixels wide and is now {columns}, so a bar of text may "
+            "be left in it, and its pixel size may be out of date. Check both."
+        )
+    elif rows > scanned[0]:
+        shape = (*lazy.shape[:place], scanned[0], *lazy.shape[place + 1 :])
+        stored.arrays[name] = replace(lazy, shape=shape, read=partial(_within, lazy, shape))
+
+
+def _within(lazy: LazyArray, shape: tuple[int, ...], index: Index) -> Any:
+    return lazy.read(tuple(slice(*part.indices(n)) for part, n in zip(index, shape, strict=True)))

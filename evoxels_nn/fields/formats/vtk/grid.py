@@ -1,7 +1,7 @@
 """What both kinds of VTK file share: arrays on the cells or on the points of one grid."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from evoxels_nn.fields.formats.payload import counts
@@ -13,23 +13,34 @@ from evoxels_nn.fields.formats.stored import (
     cut_short,
     narrowed,
 )
+from evoxels_nn.fields.formats.vtk import vectors
 from evoxels_nn.fields.units import clean_unit
 
-VERSION = 1
+VERSION = 2
 _HELPERS = ("vtkGhostType", "vtkValidPointMask")
 
 
-def notes(unit: str | None) -> str:
-    """What VTK has no place for."""
-    return json.dumps({"version": VERSION, "unit": unit})
+def notes(unit: str | None, vectors: Sequence[int]) -> str:
+    """What VTK has no place for. `vectors` are places among the arrays."""
+    return json.dumps({"version": VERSION, "unit": unit, "vectors": vectors})
 
 
-def take_notes(stored: Stored, text: str | None) -> None:
-    found = json.loads(text) if text else {"version": VERSION}
+def take_notes(
+    stored: Stored, text: str | None, names: Sequence[str], called: Collection[str], aligned: bool
+) -> None:
+    """Of all its arrays, `names`, the file has `called` some vectors."""
+    if not text:
+        return vectors.take_foreign(stored, called, aligned)
+    found = json.loads(text)
     if not (isinstance(found, dict) and isinstance(found.get("version"), int)):
         raise cut_short("its notes are unreadable")
     check_version(found["version"], VERSION)
     stored.unit = clean_unit(found.get("unit"))
+    if found["version"] == 1:  # which wrote the channels as they were
+        return None
+    if not isinstance(places := found.get("vectors"), list):
+        raise cut_short("its notes are unreadable")
+    return vectors.take_ours(stored, [name for i, name in enumerate(names) if i in places])
 
 
 def shape_of(points: Sequence[int], on_cells: bool, components: Any) -> tuple[int, ...]:

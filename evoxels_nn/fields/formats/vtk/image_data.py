@@ -18,7 +18,6 @@ from evoxels_nn.fields.formats.stored import (
     Refusal,
     Request,
     Stored,
-    by_letter,
     cut_short,
 )
 from evoxels_nn.fields.formats.vtk import grid
@@ -66,9 +65,8 @@ def _image(path: Path, wanted: str | None) -> Stored:
     (first, points), blocks = _extent(image, "WholeExtent"), Blocks(root, data, appended_at)
     sizes = np.array(_numbers(image, "Spacing", "1 1 1"))
     steps = np.reshape(_numbers(image, "Direction", "1 0 0 0 1 0 0 0 1"), (3, 3)).T * sizes[:, None]
-    letters = take_steps(stored, steps)
-    stored.origin = by_letter(np.array(first, float) @ steps + _numbers(image, "Origin", "0 0 0"))
-    grid.take_notes(stored, root.get(NOTES))
+    origin = np.array(first, float) @ steps + _numbers(image, "Origin", "0 0 0")
+    letters = take_steps(stored, steps, origin)
     pieces: dict[tuple[str, bool], list[tuple[list[int], LazyArray]]] = {}
     for piece in image.findall("Piece"):
         start, own = _extent(piece, "Extent")
@@ -87,6 +85,9 @@ def _image(path: Path, wanted: str | None) -> Stored:
         for (name, on_cells), parts in pieces.items()
     }
     grid.take_arrays(stored, found, points, wanted, letters)
+    called = [data.get("Vectors", "") for data in image.findall("Piece/*")]
+    is_aligned = np.array_equal(np.sign(steps), np.eye(3))
+    grid.take_notes(stored, root.get(NOTES), list(found), called, is_aligned)
     return stored
 
 

@@ -11,12 +11,12 @@ import numpy as np
 
 from evoxels_nn.fields.formats import payload
 from evoxels_nn.fields.formats.attributes import Coordinate, take_coordinates
+from evoxels_nn.fields.formats.directions import take_steps
 from evoxels_nn.fields.formats.stored import (
     LazyArray,
     Refusal,
     Request,
     Stored,
-    by_letter,
     cut_short,
 )
 from evoxels_nn.fields.formats.vtk import grid
@@ -41,14 +41,22 @@ def open_legacy(path: Path, request: Request) -> Iterator[Stored]:
     parser = _Parser(data, start.end(), start[2].upper() == b"ASCII")
     parser.parse()
     title, stored = as_text(start[1]).strip(), parser.stored
-    grid.take_notes(stored, title.removeprefix(TITLE) if title.startswith(f"{TITLE} {{") else None)
-    grid.take_arrays(stored, parser.found, parser.points, request.dataset)
+    notes = title.removeprefix(TITLE) if title.startswith(f"{TITLE} {{") else None
+    grid.take_arrays(stored, parser.found, parser.points, request.dataset, parser.place_grid())
+    grid.take_notes(stored, notes, list(parser.found), parser.vectors, parser.is_aligned)
     if parser.coordinates:
         lazy = next(iter(stored.arrays.values()))
         axes = [Coordinate(axis, parser.coordinates.get(axis)) for axis in lazy.axes or ""]
         take_coordinates(stored, lazy, axes)
         stored.origin_is_centre = False
     yield stored
+
+
+def _numbers(words: list[str], count: int) -> np.ndarray:
+    numbers = np.array([float(word) for word in words[:count] if word])
+    if len(numbers) < count or not (np.abs(numbers) < 1e15).all():
+        raise cut_short(f"its grid has the numbers {numbers.tolist()}")
+    return numbers
 
 
 class _Parser:
@@ -58,6 +66,18 @@ class _Parser:
         self.stored, self.points = Stored(), (1, 1, 1)
         self.found: dict[str, tuple[LazyArray, bool]] = {}
         self.coordinates: dict[str, np.ndarray] = {}
+        self.vectors: list[str] = []
+        self._sizes, self._origin, self._first = np.ones(3), np.zeros(3), np.zeros(3)
+        self._directions = np.eye(3)
+
+    @property
+    def is_aligned(self) -> bool:
+        return np.array_equal(np.sign(self._directions.T * self._sizes[:, None]), np.eye(3))
+
+    def place_grid(self) -> str:
+        """Note the spacing and the origin, and name the axes, the fastest first."""
+        steps = self._directions.T * self._sizes[:, None]
+        return take_steps(self.stored, steps, self._first @ steps + self._origin)
 
     def parse(self) -> None:
         while self._data[self._offset : self._offset + 4096].strip():
@@ -84,10 +104,16 @@ class _Parser:
             )
         elif keyword == "DIMENSIONS":
             self.points = payload.counts(words[:3], keyword)  # type: ignore[assignment]
+        elif keyword == "EXTENT":
+            low, high = _numbers(words, 6).reshape(3, 2).T
+            self._first = low
+            self.points = payload.counts((high - low + 1).astype(int), keyword)  # type: ignore[assignment]
         elif keyword in ("SPACING", "ASPECT_RATIO"):
-            self.stored.spacing = by_letter(abs(float(word)) for word in words[:3])
+            self._sizes = _numbers(words, 3)
         elif keyword == "ORIGIN":
-            self.stored.origin = by_letter(float(word) for word in words[:3])
+            self._origin = _numbers(words, 3)
+        elif keyword == "DIRECTION":
+            self._directions = _numbers(words, 9).reshape(3, 3)
         elif keyword in ("X_COORDINATES", "Y_COORDINATES", "Z_COORDINATES"):
             self.coordinates[keyword[0]] = self._values(words[:1], words[1]).read((slice(None),))
         elif keyword in ("CELL_DATA", "POINT_DATA"):
@@ -112,6 +138,7 @@ class _Parser:
             self._values([words[1], "4"], "float" if self._is_text else "unsigned_char")
         elif keyword in _WIDTHS:
             self._array(words[0], str(_WIDTHS[keyword]), words[1])
+            self.vectors += [unquote(words[0])] * (keyword in ("VECTORS", "NORMALS"))
         else:
             raise Refusal(f"Its section {keyword[:20]!r} is unknown or damaged. Save it as .vti.")
 
@@ -121,10 +148,24 @@ class _Parser:
             if name == "METADATA":
                 continue
             count -= 1
-            if self._on_cells is not None:
+            if kind.lower() in ("string", "utf8_string"):
+                self._skip_strings(int(length) * int(width))
+            elif self._on_cells is not None:
                 self._array(name, width, kind)
             elif int(length):  # of the whole file, such as its time
                 self._values([length, width], kind)
+
+    def _skip_strings(self, count: int) -> None:
+        """In text each has a line. In binary its first two bits tell how long its length is."""
+        for _ in range(count):
+            if self._offset >= len(self._data):
+                raise cut_short("it ends within its strings")
+            if self._is_text:
+                self._offset = self._data.find(b"\n", self._offset) + 1 or len(self._data)
+                continue
+            size = 8 >> (self._data[self._offset] >> 6)
+            length = int.from_bytes(self._data[self._offset : self._offset + size], "big")
+            self._offset += size + length % 2 ** (8 * size - 2)
 
     def _colours(self, name: str, width: str) -> None:
         """VTK writes all bytes as colours, and in text as fractions of 255."""
