@@ -2,15 +2,40 @@
 
 import copy
 import inspect
+import warnings
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
 from evoxels_nn.design.parametrisation import Parametrisation, Structure, Wish, segment
+from evoxels_nn.errors import AccuracyWarning
 from evoxels_nn.inputs import as_count, remembers_arguments
 
 _SHARPNESS = 6.0  # per standard deviation of the network's output
+
+
+def warn_if_untrained(
+    wanted: Sequence[float], ranges: Sequence[tuple[str, Sequence[float]]]
+) -> None:
+    """Each range comes with the name of what it is of."""
+    if len(wanted) != len(ranges):
+        raise ValueError(
+            f"The generator was trained on {[name for name, _ in ranges]}, and is given "
+            f"{len(wanted)} values. Give one for each."
+        )
+    outside = [
+        f"{name} = {value:g} lies outside {low:g} to {high:g}"
+        for value, (name, (low, high)) in zip(map(float, wanted), ranges, strict=True)
+        if not low - 1e-6 * abs(low) <= value <= high + 1e-6 * abs(high)
+    ]
+    if outside:
+        warnings.warn(
+            f"The generator has not learned this: {', and '.join(outside)}. Its structures may be "
+            "far from that. Measure them, or train it on a wider range.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
 
 
 def _structure(network: nn.Module, latent: Tensor, wish: Wish) -> Structure:

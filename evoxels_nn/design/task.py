@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader
 
 from evoxels_nn.backend.compilation import planned
 from evoxels_nn.design.feasibility import as_fraction_ranges
+from evoxels_nn.design.generators import warn_if_untrained
 from evoxels_nn.design.objectives import Match, Objective
 from evoxels_nn.design.parametrisation import Parametrisation, Wish, one_hot
 from evoxels_nn.design.result import Result, Row
@@ -230,6 +231,10 @@ class Design(Task):
         if not self.parametrisation.conditional:
             raise TypeError("Only a Generator can be sampled. Use result().labels.")
         as_fraction_ranges(fraction, 2, False)
+        ranged = [("fraction", self.ranges[0])] + [
+            (o.name, o.between) for o in self.objectives if o.between
+        ]
+        warn_if_untrained([fraction, *targets], ranged)
         with self.on_working_device():
             wanted = torch.tensor([fraction, *targets], device=self.device).expand(count, -1)
             wish = Wish(wanted[:, :1], wanted[:, 1:], 1.0, torch.Generator().manual_seed(seed))

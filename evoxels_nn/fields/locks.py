@@ -41,6 +41,9 @@ def locked(place: str | Path, is_folder: bool = True) -> Iterator[None]:
 def _acquire(lock: FileLock, place: Path) -> bool:
     try:
         lock.acquire()
+        while not os.path.exists(lock.lock_file) and lock.lock_counter == 1:
+            lock.release()  # its holder has removed it just as we opened it
+            lock.acquire()
     except Timeout:
         return False
     except OSError as error:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from evoxels_nn.backend import hooks
 from evoxels_nn.inputs import as_axis, as_count, check_choice, refuse_split, remembers_arguments
 
 _CELL = 4  # voxels
@@ -48,12 +49,17 @@ class PropertyNet(nn.Module):
         x = x.movedim(1, -1).contiguous().movedim(-1, 1)  # convolutions would reorder it each time
         for block in self.blocks:
             x = x + block(functional.silu(x))
-        features, head = functional.silu(x).movedim(1, -1), self.head
-        cells = functional.linear(features, head.weight.flatten(1), head.bias)[..., 0]
-        cells = _CONTRAST * cells.to(structure.dtype)
+        cells = _CONTRAST * self._cells(functional.silu(x)).to(structure.dtype)
         if self.axis is None:
             return _log_mean(cells.flatten(1))
         return -_log_mean(-_log_mean(cells.movedim(1 + self.axis, 1).flatten(2)))
+
+    def _cells(self, features: Tensor) -> Tensor:
+        """As a product of matrices this is faster, but would pass by hooks such as pruning's."""
+        head = self.head
+        if hooks.has_forward_hooks(head):
+            return head(features)[:, 0]
+        return functional.linear(features.movedim(1, -1), head.weight.flatten(1), head.bias)[..., 0]
 
 
 def _log_mean(logarithms: Tensor) -> Tensor:

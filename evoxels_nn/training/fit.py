@@ -118,7 +118,7 @@ class CoefficientFit(Shooting):
         self.automatic_optimization = optimizer != "lm"
         if experiment and (learns_start or getattr(experiment.given, "requires_grad", False)):
             experiment.learn_start(self._stiffness(experiment.start))
-        self._search = line_search.LineSearch()
+        self._search, self._least_loss = line_search.LineSearch(), torch.zeros(())
         self._samples: dict[int, Batch] = {}  # batches on which to judge the result
         self.register_buffer("first_loss", torch.zeros(()))
 
@@ -150,8 +150,7 @@ class CoefficientFit(Shooting):
             self.warn(" ".join(found.doubts))
         return found
 
-    def setup(self, stage: str) -> None:
-        super().setup(stage)
+    def _set_up(self, stage: str) -> None:
         if stage == "fit" and self.optimizer_name != "adam" and self.scales_gradients():
             raise ValueError(
                 f'precision="{self.trainer.precision}" scales gradients, which optimizer='
@@ -170,6 +169,11 @@ class CoefficientFit(Shooting):
                     f'"lm" suits up to {MOST} numbers, and this fit learns '
                     f'{", ".join(inventory.many) or len(inventory.few)}. Use optimizer="lbfgs".'
                 )
+
+    def on_fit_start(self) -> None:
+        super().on_fit_start()
+        if self.optimizer_name == "lm":  # it may have settled in a tuner's trial, which is undone
+            self.trainer.should_stop = False
 
     def _loss(self, batch: Batch) -> Tensor:
         return self.loss_of(self.residuals(batch), batch)
@@ -190,11 +194,11 @@ class CoefficientFit(Shooting):
         if is_first and not (self.experiment or batch["mask"][:, 0].all()):
             self.warn(gaps.NEEDS_THE_DATA_MODULE)
 
-    def training_step(self, batch: Batch, index: int) -> Tensor | None:
+    def training_step(self, batch: Batch, index: int) -> Tensor:
         if self.optimizer_name == "lm":
             if index == 0:
-                self._marquardt_step(batch)
-            return None
+                self._least_loss = self._marquardt_step(batch)
+            return self._least_loss
         searching, search = self.optimizer_name == "lbfgs", self._search
         calls = (batch["times"].shape[1] - 1) * (self._iterations() if searching else 1)
         with self.whole_run(calls):
@@ -209,7 +213,7 @@ class CoefficientFit(Shooting):
         loss = search.judged(loss, shared, self._logarithms(), trainable(self))
         return line_search.rescaled(loss, self.first_loss)
 
-    def _marquardt_step(self, first: Batch) -> None:
+    def _marquardt_step(self, first: Batch) -> Tensor:
         """One step takes all batches of the epoch, so that the result is the best for all."""
         trainer, count = self.trainer, self.trainer.num_training_batches
         loader: Any = islice(trainer.train_dataloader, None if math.isinf(count) else int(count))  # type: ignore[arg-type]
@@ -222,6 +226,7 @@ class CoefficientFit(Shooting):
             trainer.should_stop |= solver.run()
         self.log("train/loss", solver.loss.float(), prog_bar=True, batch_size=1)
         self.optimizers().step()  # type: ignore[union-attr]
+        return solver.loss.detach()
 
     def _logarithms(self) -> Tensor:
         raw = [value for name, value in self.unknowns.items() if name in self.positive]
@@ -240,6 +245,7 @@ class CoefficientFit(Shooting):
         return _LBFGS_ITERATIONS * (4 if self._shift_unit or "start" in self.learned() else 1)
 
     def on_train_end(self) -> None:
+        write_back(self)  # a callback may have put in other weights, such as their average
         batches, self._samples = list(self._samples.values()), {}
         if not batches:
             return

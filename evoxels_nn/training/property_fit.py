@@ -65,8 +65,7 @@ class PropertyFit(Task):
     def forward(self, structure: Tensor) -> Tensor:
         return self.surrogate(structure)
 
-    def setup(self, stage: str) -> None:
-        super().setup(stage)
+    def _set_up(self, stage: str) -> None:
         data = self.trainer.datamodule  # type: ignore[attr-defined]
         if not isinstance(data, StructureData):
             raise TypeError("A PropertyFit takes an enn.training.StructureData. Pass one.")

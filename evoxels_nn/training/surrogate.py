@@ -76,8 +76,7 @@ class SurrogateFit(Forecast):
             needs = Needs("this NeuralStep", known, whole_frames=True)
         return needs._replace(ndim=ndim, earlier=step.history - 1)
 
-    def setup(self, stage: str) -> None:
-        super().setup(stage)
+    def _set_up(self, stage: str) -> None:
         self._has_seen_gaps, data, pde = False, self.own_data(), self.equation()
         if data is None:
             return

@@ -20,7 +20,7 @@ from evoxels_nn.backend.compilation import planned
 from evoxels_nn.errors import AccuracyWarning, NonFiniteError
 from evoxels_nn.fields.formats.stored import check_version
 from evoxels_nn.inputs import refuse_mps
-from evoxels_nn.training import blueprints, settings
+from evoxels_nn.training import averaging, blueprints, settings
 from evoxels_nn.training.settings import plain_name
 
 CHECKPOINT_VERSION = 3  # version 1 has no settings, and 2 no blueprint
@@ -62,8 +62,16 @@ class Task(LightningModule):
         )
 
     def setup(self, stage: str) -> None:
-        if self._trainer is None:
-            return
+        if self._trainer is not None:
+            self._check_trainer()
+        self._set_up(stage)
+        if self._trainer is not None and stage == "fit":
+            averaging.copy_again(self)
+
+    def _set_up(self, stage: str) -> None:
+        """Take what is needed from the data."""
+
+    def _check_trainer(self) -> None:
         refuse_mps(self.trainer.strategy.root_device.type, 'give the Trainer accelerator="cpu"')
         if self.trainer.precision not in _PRECISIONS:
             raise ValueError(

@@ -12,7 +12,7 @@ from torch import Tensor
 from evoxels_nn import properties
 from evoxels_nn.design.parametrisation import one_hot
 from evoxels_nn.design.reconstruction.likeness import sections_of
-from evoxels_nn.design.reconstruction.sections import PLANES, Sections, as_volume
+from evoxels_nn.design.reconstruction.sections import PLANES, Sections
 from evoxels_nn.fields import VoxelFields
 from evoxels_nn.fields.units import length_name
 
@@ -21,7 +21,7 @@ _LISTED_LAGS, _MOST_LAGS = (2, 4, 8), 24
 
 class Comparison:
     def __init__(self, sections: Sections, volume: VoxelFields) -> None:
-        self._indices = sections.as_indices(as_volume(volume))
+        self._indices = sections.volume_of(volume)
         self._given, self._made = sections, sections_of(self._indices, sections)
         self._unit = length_name(sections.unit, sections.spacing)
         shortest = min(n for stack in sections.stacks + self._made.stacks for n in stack.shape[1:])

@@ -72,7 +72,7 @@ class Realistic(Parametrisation):
         self.labels, self.periodic, self.seed = model.sections.labels, periodic, seed
         self.phases = len(self.labels)
         volume = model.sample(shape, seed, periodic) if start is None else start
-        indices = model.sections.as_indices(as_volume(volume))
+        indices = model.sections.volume_of(volume)
         stays = torch.as_tensor(False if fixed is None else as_volume(fixed) != 0, device="cpu")
         if fixed is not None and (stays.shape != indices.shape or stays.all()):
             raise ValueError(

@@ -92,6 +92,23 @@ class Sections:
         indices = [i for i in range(count) if shares[i] < _MATRIX]
         return min(max(self.chord(i, axis) for i in indices for axis in range(3)), 100.0)
 
+    def volume_of(self, source: Source, gap: float | None = None) -> Tensor:
+        """The indices of a volume, which must have the sections' voxel size if both state one."""
+        fields = _as_fields(source)
+        array = as_volume(fields)
+        if _has_size(fields.spacing, fields.unit) and _has_size(self.spacing, self.unit):
+            is_convertible = metres(fields.unit) and metres(self.unit)
+            sizes = [
+                convert(h, fields.unit, self.unit) if is_convertible else h for h in fields.spacing
+            ]
+            if not np.allclose(sizes, self.spacing, rtol=0.01, atol=0):
+                raise ValueError(
+                    f"The volume's voxels are {fields.spacing} {fields.unit or 'units'}, and the "
+                    f"sections' {tuple(self.spacing)} {self.unit or 'units'}. Resample it to "
+                    "theirs, or correct the spacing that is wrong."
+                )
+        return self.as_indices(array, gap)
+
     def as_indices(self, array: np.ndarray, gap: float | None = None) -> Tensor:
         """−1 where it has the value `gap`."""
         is_gap = np.isnan(array) if gap != gap else array == gap
@@ -160,6 +177,10 @@ class Sections:
                 )
 
 
+def _has_size(spacing: Sequence[float], unit: str | None) -> bool:
+    return bool(unit) or set(spacing) != {1.0}
+
+
 def _object(text: str, is_fatal: bool) -> None:
     if is_fatal:
         raise ValueError(text)
@@ -224,7 +245,7 @@ def _spacing(images: list[VoxelFields]) -> tuple[list[float], str | None]:
     unit = next((image.unit for image in images if image.unit), None)
     claims: list[list[float]] = [[], [], []]
     for image, plane in zip(images * (3 // len(images)), PLANES, strict=True):
-        if image.unit or set(image.spacing[-2:]) != {1.0}:
+        if _has_size(image.spacing[-2:], image.unit):
             for axis, h in zip(plane, image.spacing[-2:], strict=True):
                 claims[axis].append(convert(h, image.unit, unit) if metres(image.unit) else h)
     for axis, own in enumerate(claims):

@@ -16,12 +16,13 @@ from evoxels_nn.backend.devices import on_host
 from evoxels_nn.design.parametrisation import as_shape, one_hot
 from evoxels_nn.design.reconstruction import crops, likeness, noise
 from evoxels_nn.design.reconstruction.sampler import TRUST, Sampler
-from evoxels_nn.design.reconstruction.sections import Sections, Source, as_volume
+from evoxels_nn.design.reconstruction.sections import Sections, Source
 from evoxels_nn.fields import VoxelFields
 from evoxels_nn.fields.atomic import atomic_path
 from evoxels_nn.fields.formats.stored import check_version
 from evoxels_nn.inputs import as_count, check_range, remembers_arguments, stream_seed
 from evoxels_nn.networks.denoiser import Denoiser
+from evoxels_nn.training import averaging
 from evoxels_nn.training.loaders import HostLoader
 from evoxels_nn.training.task import Task
 from evoxels_nn.training.trainer import run_resumable
@@ -115,6 +116,13 @@ class Reconstruction(Task):
         """
         run_resumable(self, math.ceil(self.steps / _ROUND), folder, resume, device, progress)
         return self.to(device)
+
+    def _set_up(self, stage: str) -> None:
+        if self._trainer is not None and (found := averaging.callbacks_of(self.trainer)):
+            raise ValueError(
+                "A Reconstruction corrects and calibrates its very weights, so their average would "
+                f"not have the sections' statistics. Leave out {type(found[0]).__name__}."
+            )
 
     def _schedule(self) -> tuple[int, int]:
         """The step at which the correction begins, and the last."""
@@ -279,7 +287,7 @@ class Reconstruction(Task):
         """The index of each known voxel's label, and −1 elsewhere."""
         if known is None and (shape is None or gap is not None):
             raise ValueError("Give a shape, or a known volume (needed for gap).")
-        given = None if known is None else self.sections.as_indices(as_volume(known), gap)
+        given = None if known is None else self.sections.volume_of(known, gap)
         lengths: Any = given.shape if shape is None and given is not None else shape
         if len(lengths) != 3:
             raise ValueError(f"shape must have 3 lengths, got {lengths!r}.")

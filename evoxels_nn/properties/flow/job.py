@@ -1,7 +1,7 @@
 """The solves behind the permeability layers.
 
 In what it returns, `w` is `(batch, loads, n + 1, *faces)`: the velocities and then the pressure.
-`scale` is the share by which narrow pores have raised the result.
+`scale` estimates the share by which narrow pores have raised the result.
 """
 
 from typing import Any
@@ -20,7 +20,8 @@ from evoxels_nn.properties.solver import RoundingError
 from evoxels_nn.properties.steady import Solved
 
 _SOLID = 1e-6  # such a voxel lets 1e-12 of an open one through
-_COARSENESS = 0.13  # in a duct, the grid adds this times Σ(Au)² to Σ u·Au
+# Shares of `Stokes.missed_dissipation`, fitted to the finer grids of recipes/narrow_pores.py.
+_CURVATURE, _ACROSS_EDGES, _ALONG_EDGES = 0.135, 0.5, 0.55
 
 
 class Flowing:
@@ -75,19 +76,16 @@ class Flowing:
                         other, residual
                     )
                     matrix[i, j] = matrix[j, i] = flow
-                viscous = problem.viscous_force(x)
-                notes.append([*outcome, minres.dot(viscous, viscous) / matrix[i, i]])
+                notes.append([*outcome, *np.divide(problem.missed_dissipation(x), matrix[i, i])])
         w.zero_()
         for i, x in states.items():
             w[i][problem.used] = x.to(w)
-        iterations, error, curvature = np.max(notes, 0)
-        share = _COARSENESS * curvature * self._square_spacing(w[:, :-1])
+        iterations, error = np.max(notes, 0)[:2]
+        weights = _CURVATURE * self._square_spacing(w[:, :-1]), _ACROSS_EDGES, _ALONG_EDGES
+        share = (np.array(notes)[:, 2:] @ weights).max()
         is_segmented = torch.equal(fluid, fluid.sign())
-        return matrix / fluid.numel(), [
-            iterations,
-            error,
-            is_segmented * share / max(1 - share, 0.25),
-        ]
+        excess = is_segmented * share / max(1 - share, 0.25)
+        return matrix / fluid.numel(), [iterations, error, excess]
 
     def _square_spacing(self, u: Tensor) -> float:
         """The mean of h² over the axes, each weighted by how fast the flow changes along it."""

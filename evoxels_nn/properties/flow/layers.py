@@ -34,7 +34,7 @@ class FlowSolution:
         effective: K `(batch,)`, or the tensor `(batch, n, n)`.
         iterations: how many each sample took, `(batch,)`.
         error: the estimated bound on the solver's relative error, `(batch,)`.
-        excess: for a segmented sample, the share by which narrow pores may have raised K.
+        excess: for a segmented sample, an estimate of the share by which the grid has raised K.
     """
 
     def __init__(self, solved: steady.Solved, spacing: tuple[float, ...], axis: int | None) -> None:
@@ -47,7 +47,7 @@ class FlowSolution:
         self.iterations, self.error, self.excess = solved.iterations, solved.error, solved.scale
         if (worst := max(read(self.excess, ""), default=0)) > _TOLERATED:
             warnings.warn(
-                f"{NARROW}, so the permeability may be too high by up to {round(worst, 1):.0%}. "
+                f"{NARROW}, so the permeability is too high by about {round(worst, 1):.0%}. "
                 "The pores that carry the flow need about six voxels across. Scan more finely, or "
                 "resample the grey image before segmenting it.",
                 AccuracyWarning,

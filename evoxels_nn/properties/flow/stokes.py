@@ -64,8 +64,20 @@ class Stokes:
         result[self._starts[axis] : self._starts[axis + 1]] = weights[own]
         return result
 
-    def viscous_force(self, x: Tensor) -> Tensor:
-        return self._velocity.matrix(x[: self.velocities])
+    def missed_dissipation(self, x: Tensor) -> list[float]:
+        """Sums of which a finer grid would add shares to Σ u·Au.
+
+        They are Σ(Au)² for the flow's curvature, and Σu² where it passes a solid's edge, across it
+        and along it. There the stress is singular.
+        """
+        viscous, faces = self._velocity.matrix(x[: self.velocities]), self._faces
+        sums = [float(viscous.double().square().sum()), 0.0, 0.0]
+        for a in faces.axes:
+            squares = x[self._starts[a] : self._starts[a + 1]].cpu().double().square()
+            used = self.used[a].cpu()
+            sums[1] += float(squares @ faces.edges_across(a)[used].double())
+            sums[2] += float(squares @ faces.edges_along(a)[used].double())
+        return sums
 
     def apply(self, x: Tensor) -> Tensor:
         u, p = x.tensor_split([self.velocities])
