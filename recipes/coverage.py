@@ -28,12 +28,12 @@ def covered(samples, whole):
     return np.stack([((abs(values - truth) <= halves) & known).sum(0), known.sum(0)], 1).tolist()
 
 
-def random_fields(count=200, side=48, length=2.0, largest=200):
+def random_fields(count=200, side=48, length=2.0, largest=200, seed=1):
     def draw(n):
         smooth = ndimage.gaussian_filter(random.standard_normal((n,) * 3), length, mode="wrap")
         return torch.tensor(smooth > 0).float()[None, None]
 
-    random = np.random.default_rng(1)
+    random = np.random.default_rng(seed)
     return covered([draw(side + 8)[..., :side, :side, :side] for _ in range(count)], draw(largest))
 
 

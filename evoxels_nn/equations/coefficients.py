@@ -35,7 +35,7 @@ def resolve(name: str, value: Any, u: Tensor) -> Resolved:
             )
         entries = torch.stack([broadcastable(name, entry, u) for entry in value])
         return entries.view([1, -1] + [1] * (u.ndim - 2))
-    if is_number(value) and 0 < abs(value) < torch.finfo(u.dtype).tiny:
+    if is_number(value) and u.dtype != torch.float64 and 0 < abs(value) < torch.finfo(u.dtype).tiny:
         raise ValueError(
             f"{name} is {value:g}, which {u.dtype} cannot hold. Count in smaller units, or pass "
             "the state in float64."

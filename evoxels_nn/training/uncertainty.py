@@ -224,8 +224,8 @@ def _like(law: torch.nn.Module) -> Tensor:
 
 @torch.no_grad()
 def _has_curve(law: Law) -> bool:
-    """A law that sees neighbours has none."""
-    with suppress(RuntimeError, IndexError, ValueError):
+    """A law that sees neighbours, or needs the time, has none."""
+    with suppress(RuntimeError, IndexError, ValueError, TypeError):
         return law(_like(law).new_full([7], 0.5)).shape == (7,)
     return False
 

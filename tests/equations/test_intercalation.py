@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import evoxels_nn as enn
 from recipes import intercalation
+from tests.helpers import radius_from_centre
 
 pytestmark = pytest.mark.usefixtures("eager")
 SLAB = torch.tensor([0.0, 0, 0, 1, 1, 0, 0, 0]).double().view(1, 1, 8)  # both cells are alike
@@ -101,3 +102,28 @@ def test_a_run_that_cannot_end_well_is_refused(message, options, start):
     pde = enn.Intercalation(**{"mask": SLAB, "current": 0.001} | options)
     with pytest.raises(ValueError, match=message):
         enn.Rollout(enn.RKC(pde, 1.0), 10)(start * SLAB)
+
+
+def with_open_circuit_curve(zero, **options):
+    """The voltage of a ball at 1C, where U(c) = 4.4 − 0.9c volts is counted from `zero`."""
+    kt, ball = 0.025693, (radius_from_centre(20, 3) <= 8).double()
+    settings = {"gradient_penalty": 0.0, "rate_constant": 1.1e-9, "diffusivity": 4e-15}
+    pde = enn.Intercalation(
+        ball,
+        0.6 / 3600,
+        free_energy=lambda c: (0.45 * c * c - (4.4 - zero) * c) / kt,
+        spacing=5e-6 / 8,
+        **settings | options,
+    )
+    return zero + kt * pde.voltage(0.35 * ball).item()
+
+
+def test_the_zero_of_an_open_circuit_curve_changes_nothing():
+    inflow, exchange = 0.6 / 3600 * 5e-6 / 3, 1.1e-9 * (0.35 * 0.65) ** 0.5
+    butler_volmer = 4.4 - 0.9 * 0.35 - 2 * 0.025693 * math.asinh(inflow / (2 * exchange))
+    for zero in (0.0, 3.42, 4.2):
+        found = with_open_circuit_curve(zero, kinetics="concentration")
+        assert found == pytest.approx(butler_volmer, abs=1e-3)
+        with pytest.warns(enn.AssumptionWarning, match='kinetics="concentration"'):
+            unstated = with_open_circuit_curve(zero)
+        assert unstated == pytest.approx(with_open_circuit_curve(3.95, kinetics="activity"))

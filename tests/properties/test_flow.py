@@ -11,6 +11,7 @@ from scipy import ndimage, sparse
 from scipy.sparse.linalg import spsolve
 
 import evoxels_nn as enn
+from recipes import narrow_pores
 from tests.helpers import examples, radius_from_centre
 
 COARSE = pytest.mark.filterwarnings("ignore:Pores are too narrow")
@@ -186,3 +187,18 @@ def test_bad_input_is_named():
             enn.Permeability()(torch.full((1, 1, 3, 3), value))
     with pytest.raises(enn.ConvergenceError, match="max_iterations"):
         enn.Permeability(max_iterations=2)(torch.rand(1, 1, 9, 9))
+
+
+def test_the_excess_of_a_slit_in_a_plate_warns():
+    pores = torch.ones(1, 1, 24, 24)
+    pores[..., 12, :10] = pores[..., 12, 14:] = 0
+    with pytest.warns(enn.AccuracyWarning, match="too high by about"):
+        flow = enn.Permeability().solve(pores)
+    error = flow.effective.item() / 1.243 - 1  # from Taylor–Hood elements, refined at the corners
+    assert error <= flow.excess.item() < 1.5 * error
+
+
+def test_the_excess_follows_finer_grids():
+    estimate, truth = narrow_pores.compare(seed=2, count=2, families=[narrow_pores.sieve]).T
+    assert len(truth) == 2
+    assert ((estimate > 0.9 * truth) & (estimate < 1.7 * truth)).all()

@@ -33,7 +33,10 @@ def test_euler_numbers_equal_scikit_images(seed):
 def test_the_listed_values_of_real_scans(device):
     nmc = enn.datasets.load("nmc_cathode", crop=[(0, 64)] * 3)
     sofc = enn.datasets.load("sofc_anode")
-    for scan, eulers, thickness in ((nmc, [-1385, -909], 4.69975), (sofc, [-2261, -4251], 2.60677)):
+    for scan, eulers, thickness in (
+        (nmc, [-1385, -909], 4.66354),
+        (sofc, [-2261, -4251], 2.365498),
+    ):
         pores = scan.tensor(phase=0, device=device)
         assert [enn.EulerNumber(c)(pores).item() for c in (1, 3)] == eulers
         assert enn.LocalThickness()(pores)[pores > 0].mean().item() == pytest.approx(
@@ -47,10 +50,28 @@ def test_thickness_is_that_of_the_largest_ball_over_each_voxel(seed):
     image, phase, random = drawn(seed, 19)
     spacing = random.choice([1, 1, 0.7, 2.5], image.ndim)
     radii, expected = ndimage.distance_transform_edt(image, spacing), np.zeros(image.shape)
+    for centre, axis in product(map(tuple, np.argwhere(image)), range(image.ndim)):
+        rest = np.flatnonzero(~image[(*centre[:axis], slice(None), *centre[axis + 1 :])])
+        below, above = rest[rest < centre[axis]], rest[rest > centre[axis]]
+        if len(below) and len(above):
+            radii[centre] = min(radii[centre], (above[0] - below[-1] - 1) * spacing[axis] / 2)
     x = np.moveaxis(np.indices(image.shape), 0, -1) * spacing
     for centre in map(tuple, np.argwhere(image)[np.argsort(radii[image])]):
         expected[((x - x[centre]) ** 2).sum(-1) < radii[centre] ** 2 - 1e-9] = 2 * radii[centre]
     np.testing.assert_allclose(enn.LocalThickness(spacing.tolist())(phase)[0, 0], expected, 1e-6)
+
+
+@pytest.mark.parametrize("voxels", range(1, 8))
+def test_a_plate_is_as_thick_as_it_is(voxels):
+    solid = torch.zeros(1, 1, 5, 12, 6)
+    solid[:, :, :, 2 : 2 + voxels] = 1
+    torch.testing.assert_close(enn.LocalThickness((3.0, 10.0, 1.0))(solid), 10 * voxels * solid)
+
+
+def test_radial_means_do_not_drift_in_float32():
+    u = (torch.rand(1, 1, 128, 128, 128) < 0.3).float()
+    layer = enn.TwoPointCorrelation(radial=True)
+    torch.testing.assert_close(layer(u), layer(u.double()).float(), rtol=2e-6, atol=0)
 
 
 @given(SEEDS)

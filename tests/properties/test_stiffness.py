@@ -307,3 +307,13 @@ def test_the_operator_compiles():
 def test_impossible_moduli_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         enn.EffectiveStiffness(**options)(torch.rand(1, 2, 2, 2, 2) / 2)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_slanted_sheets_bear_no_load_and_have_no_poissons_ratio(dtype):
+    i, j = np.indices((32, 32))
+    sheets = torch.tensor((i - j) % 32 < 8).to(dtype)[None, None]
+    found = enn.EffectiveStiffness(sides="periodic").solve(sheets)
+    assert found.effective[0, 0, 0] > 0.01
+    assert not found.young.any()
+    assert not found.poisson.any()

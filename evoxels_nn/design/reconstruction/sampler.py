@@ -5,6 +5,7 @@ the fractions. Labels drawn from them give the evidence of the next level.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -36,8 +37,18 @@ class Nudge(NamedTuple):
 class Sampler(nn.Module):
     """Volumes hold indices of labels, as `(*shape)`. In `kept`, −1 marks the voxels to sample."""
 
-    def __init__(self, sections: Sections, network: Denoiser, trust: float = TRUST) -> None:
+    _leanings: Sequence[float] = (0.0, 0.0, 0.0)  # also for samplers that a release has pickled
+
+    def __init__(
+        self,
+        sections: Sections,
+        network: Denoiser,
+        trust: float = TRUST,
+        leanings: Sequence[float] = (0.0, 0.0, 0.0),
+    ) -> None:
+        """`leanings` are added to the trust in the sections normal to each axis."""
         super().__init__()
+        self._leanings = leanings
         self.network, self._is_isotropic = network, sections.is_isotropic
         self._fractions, self._trust = sections.fractions(), trust
         self._levels = np.geomspace(noise.lowest(sections), noise.HIGHEST, _STEPS).tolist()
@@ -115,7 +126,7 @@ class Sampler(nn.Module):
             certain = one_hot(labels, len(fractions)).to(own)
             features = noise.features(own, certain, level, fractions.view(-1, 1, 1))
             said = self.network(features, *setting)[..., :height, :width]
-            parts[2].add_(said.roll(starts, (2, 3)), alpha=self._trust)
+            parts[2].add_(said.roll(starts, (2, 3)), alpha=self._trust + self._leanings[axis])
 
 
 def margins(logits: Tensor) -> Tensor:

@@ -27,7 +27,7 @@ from evoxels_nn.training.loaders import HostLoader
 from evoxels_nn.training.task import Task
 from evoxels_nn.training.trainer import run_resumable
 
-FORMAT, VERSION = "evoxels-nn reconstruction model", 1
+FORMAT, VERSION = "evoxels-nn reconstruction model", 2  # version 1 has no leanings
 _ROUND = 25  # steps between checkpoints, and between the samples that correct the model
 _CORRECTING = 0.2  # the share of all steps
 _CORRECTION_RATE = 0.05  # of the learning rate
@@ -35,6 +35,8 @@ _CROP, _REHEARSAL = 64, 48  # the sides of a crop, and of those samples
 _LARGEST_GRADIENT = 0.5
 _SETBACK = 0.1  # in mismatch, at which the correction returns to its best weights
 _CHORDS_PER_TRUST, _MOST_CALIBRATION = 0.8, 0.12  # a slope of their logarithm, and a limit
+_CHORDS_PER_LEANING, _MOST_LEANING = -0.6, 0.35  # likewise, for the chords along that axis
+_SCATTER = 0.07  # of a sample's anisotropy, within which it is left as it is
 
 
 class _Noisy(NamedTuple):
@@ -70,6 +72,7 @@ class Reconstruction(Task):
 
     trained: Tensor
     trust: Tensor
+    leanings: Tensor
     least_mismatch: Tensor
     setbacks: Tensor
     _own_settings = ("seed", "batch_size")
@@ -99,6 +102,8 @@ class Reconstruction(Task):
         self.register_buffer("setbacks", torch.tensor(0))
         self.register_buffer("trained", torch.tensor(False))
         self.register_buffer("trust", torch.tensor(TRUST))
+        self.register_buffer("leanings", torch.zeros(3))
+        self.register_load_state_dict_pre_hook(_add_leanings)
         self._fractions = self.sections.fractions().float().view(-1, 1, 1)
         self._lowest, self._rehearsed = noise.lowest(self.sections), self.sections
 
@@ -198,9 +203,19 @@ class Reconstruction(Task):
     def _calibrate(self) -> None:
         """More trust in the sections gives a coarser volume. Choose it to match their chords."""
         for trial in range(1, 4):  # ever smaller steps average out the samples' scatter
-            made = self._sampled(_CROP, stream_seed(self.seed, -trial)).typical_chord()
-            self.trust += math.log(self.sections.typical_chord() / made) / _CHORDS_PER_TRUST / trial
+            made = self._sampled(_CROP, stream_seed(self.seed, -trial))
+            shortfall = math.log(self.sections.typical_chord() / made.typical_chord())
+            self.trust += shortfall / _CHORDS_PER_TRUST / trial
             self.trust.clamp_(TRUST - _MOST_CALIBRATION, TRUST + _MOST_CALIBRATION)
+            self._lean(made, 1 / trial)
+
+    def _lean(self, made: Sections, step: float) -> None:
+        """More trust in one kind of section lengthens the chords within it, and not across it."""
+        shortfalls = likeness.anisotropy(self.sections) - likeness.anisotropy(made)
+        is_off = self.leanings.any() or shortfalls.abs().max() > _SCATTER
+        if is_off and not self.sections.is_isotropic:
+            self.leanings += step * shortfalls.to(self.leanings) / _CHORDS_PER_LEANING
+            self.leanings *= _MOST_LEANING / self.leanings.abs().max().clamp(min=_MOST_LEANING)
 
     def on_train_batch_end(self, outputs: Any, batch: Any, index: int) -> None:
         switch, total = self._schedule()
@@ -256,7 +271,7 @@ class Reconstruction(Task):
     def sampler(self) -> Sampler:
         if not self.trained:
             raise RuntimeError("The model is not trained yet. Call run() first.")
-        return Sampler(self.sections, self.network, float(self.trust))
+        return Sampler(self.sections, self.network, float(self.trust), self.leanings.tolist())
 
     def sample(
         self,
@@ -308,6 +323,7 @@ class Reconstruction(Task):
         self.sampler()  # refuses an untrained model
         state = {name: value.cpu() for name, value in self.network.state_dict().items()}
         stored = {"format": FORMAT, "version": VERSION, "trust": float(self.trust), "state": state}
+        stored["leanings"] = self.leanings.tolist()
         with atomic_path(path) as scratch, scratch.open("wb") as file:
             torch.save(stored | {"sections": dataclasses.asdict(self.sections)}, file)
 
@@ -330,4 +346,10 @@ class Reconstruction(Task):
         model.network.load_state_dict(stored["state"])
         model.trained.fill_(True)
         model.trust.fill_(stored.get("trust", TRUST))
+        model.leanings.copy_(torch.tensor(stored.get("leanings", 0.0)))
         return model
+
+
+def _add_leanings(model: Reconstruction, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    """Earlier checkpoints have none."""
+    state.setdefault(f"{prefix}leanings", torch.zeros_like(model.leanings))
