@@ -98,7 +98,7 @@ BOUNDS = {"Wiener": wiener, "Voigt": voigt, "smooth peak": smooth_peak, "matrix 
 BOUNDS |= {f"stability of {name}": stability(name) for name in EQUATIONS}
 
 
-def held(name, count=100, seed=2026):
+def held(name, count=100, seed=31):
     random = np.random.default_rng(seed)
     with warnings.catch_warnings(action="ignore"):
         return sum(bool(BOUNDS[name](random)) for _ in range(count))

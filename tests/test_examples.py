@@ -15,6 +15,7 @@ import evoxels_nn as enn
 from evoxels_nn.cli import main
 from recipes import (
     design,
+    field_through_imex,
     learn_coefficients,
     learn_property,
     own_equations,
@@ -255,3 +256,8 @@ def test_reconstruction_recipes_keep_the_fractions(monkeypatch):
         monkeypatch.setattr(reconstruction, name, value)
     assert abs(reconstruction.against_scan("cathode", "runs")["fraction 0"]) < 0.05
     assert reconstruction.steering("runs") < 0.3
+
+
+def test_a_network_learns_a_field_through_imex():
+    before, after = (field_through_imex.learn(enn.IMEX, 0, n, side=16) for n in (0, 30))
+    assert after < 0.4 * before

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping
+from functools import reduce
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -167,7 +168,8 @@ class Intercalation(Equation, built_in=True):
         if self.kinetics == "concentration":  # where the way in depends on μ too
             entering = drive * (1 + (1 - u) * stiffness / 2)
         kinetics = _sites(potential, grid, c) * (entering + leaving)
-        return kinetics + c.diffusivity * u * (1 - u) * steep * k2
+        rough = _mobility_beyond_symbol(u, potential, grid) * grid.peak(stiffness)
+        return kinetics + (c.diffusivity * u * (1 - u) * steep + c.peak.diffusivity * rough) * k2
 
     def overshoots(
         self, start: Extremes, first: Extremes, ever: Extremes, grid: Grid, c: Coefficients
@@ -234,6 +236,14 @@ def _bulk_excess(u: Tensor, c: Coefficients) -> Tensor:
 def _halfway_excess(u: Tensor, c: Coefficients) -> Tensor:
     shape = [1] * u.ndim if c._is_pointwise("free_energy") else u.shape
     return c.at(u.new_full(shape, 0.5)).derivative.free_energy
+
+
+def _mobility_beyond_symbol(u: Tensor, potential: _Potential, grid: Grid) -> Tensor:
+    """A face's mobility is at most ¼ where μ is smooth, and grows exponentially with its jump."""
+    half, closed = (potential.excess / 2).exp(), grid.no_flux
+    full, empty = u * half, (1 - u) / half
+    means = 2 * closed.to_faces(full) * closed.to_faces(empty) - closed.to_faces(full * empty)
+    return (grid.peak(grid.inside(reduce(torch.maximum, means.high))) - 0.25).relu()
 
 
 def _sites(potential: _Potential, grid: Grid, c: Coefficients) -> Tensor:

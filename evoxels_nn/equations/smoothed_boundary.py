@@ -97,7 +97,10 @@ class SmoothedBoundary(Equation, built_in=True):
 
     def reaction_rate(self, z: Tensor, grid: Grid, c: Coefficients) -> Tensor:
         c = c.at(_concentration(z, c.mask))
-        return (-_concentration(c.area * c.derivative.flux, c.mask) - c.derivative.source).relu()
+        decay = (-_concentration(c.area * c.derivative.flux, c.mask) - c.derivative.source).relu()
+        # A smooth ψ can reach the stencil's bound, of which a short axis has no mode.
+        stencil = sum(4 / h**2 for h, n in zip(grid.spacing, grid.shape, strict=True) if n > 1)
+        return decay + c.diffusivity * (stencil - grid.finest_mode().k2).relu()
 
 
 def _concentration(z: Tensor, psi: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ import csv
 import json
 import math
 import re
+import sys
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -171,19 +172,22 @@ def test_the_export_rebuilds_the_scan(run, bars):
         {
             "Porosity": 0.25,
             "Transport efficiency": 0.25,
-            "Surface area per unit volume [m-1]": 1e6 / 16,
-            "Particle radius [m]": 3 * 0.5 * 16e-6,
+            "Surface area per unit volume [m-1]": 1e6 / 8,
+            "Particle radius [m]": 3 * 0.5 * 8e-6,
             "Conductivity [S.m-1]": 4,
         }
     )
+    assert export["reaction rate factor"] == pytest.approx(0.5)
     run("measure scan.tif --export cell.json --overwrite")
     export, pores = json.loads(Path("cell.json").read_text()), measured(run, "scan.tif --phase 0")
     exponent = export["PyBaMM"]["Positive electrode Bruggeman coefficient (electrolyte)"]
     assert exponent == pytest.approx(1 - math.log(pores["tortuosity"][0], pores["fraction"]))
 
 
-def test_a_long_run_shows_progress(run, monkeypatch):
+def test_a_long_run_shows_progress_on_a_terminal(run, monkeypatch):
     monkeypatch.setattr(survey, "_LONG_RUN", 1)
+    assert "7/9" not in run("measure scan.tif")
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     assert "τ of label 1, axis 2: 7/9" in run("measure scan.tif")
 
 

@@ -62,13 +62,13 @@ def read_vtk(path):
 def test_vtk_reads_the_values_at_the_right_places(suffix, tmp_path):
     labels, flux = np.arange(24).reshape(2, 3, 4), np.random.default_rng(0).random((3, 2, 3, 4))
     fields = enn.VoxelFields({NAME: labels, "flux": flux}, (2.0, 0.5, 0.25), (10.0, 20.0, 30.0))
-    fields.save(tmp_path / f"v{suffix}")
+    fields.save(tmp_path / f"v{suffix}", vectors=["flux"])
     image = read_vtk(tmp_path / f"v{suffix}")
     assert (image.GetSpacing(), image.GetBounds()) == ((0.25, 0.5, 2), (30, 31, 20, 21.5, 10, 14))
     for z, y, x in np.ndindex(2, 3, 4):
         cell = image.ComputeCellId([x, y, z])
         assert image.GetCellData().GetArray(NAME).GetValue(cell) == labels[z, y, x]
-        assert image.GetCellData().GetArray("flux").GetTuple(cell) == tuple(flux[:, z, y, x])
+        assert image.GetCellData().GetArray("flux").GetTuple(cell) == tuple(flux[::-1, z, y, x])
 
 
 def test_a_rollout_becomes_a_paraview_series(tmp_path):

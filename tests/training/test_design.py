@@ -208,6 +208,9 @@ def test_a_generator_learns_its_targets_and_samples_any_size():
         assert samples.shape == (2, 1, 256, 256)
         assert area(samples).tolist() == pytest.approx([target] * 2, rel=0.1)
         assert (samples[0] != samples[1]).float().mean() > 0.3
+    for fraction, target, name in ((0.5, 0.3, "Area"), (0.5, 0.1, "Area"), (0.9, 0.2, "fraction")):
+        with pytest.warns(enn.AccuracyWarning, match=f"{name}.* lies outside"):
+            design.sample(fraction, [target])
 
 
 def test_the_latent_of_a_frozen_generator_is_optimised():

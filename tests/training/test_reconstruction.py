@@ -1,5 +1,6 @@
 """Volumes from sections. recipes/reconstruction.py holds them against real scans."""
 
+import copy
 import csv
 import shutil
 from pathlib import Path
@@ -13,6 +14,7 @@ from hypothesis import strategies as st
 import evoxels_nn as enn
 from evoxels_nn.cli import main
 from evoxels_nn.design import Design, Match, Realistic, Reconstruction
+from evoxels_nn.design.reconstruction import likeness
 from evoxels_nn.design.reconstruction.comparison import Comparison
 from evoxels_nn.design.reconstruction.sections import Sections
 
@@ -75,6 +77,13 @@ def test_a_trained_model_samples_steers_fills_and_survives_its_file(model, scan,
     assert np.array_equal(extended[:12], scan[:12])
     assert seam(extended, 11) < 0.36
 
+    for known in (enn.VoxelFields(scan[:12], 500, unit="nm"), enn.VoxelFields(scan[:12], 0.5)):
+        assert model.kept((32, 24, 24), known, None).shape == (32, 24, 24)
+    with pytest.raises(ValueError, match="Resample it"):
+        model.sample((32, 24, 24), known=enn.VoxelFields(scan[:12], 5, unit="um"))
+    with pytest.raises(ValueError, match="Resample it"):
+        Realistic(model, start=enn.VoxelFields(scan, 0.5, unit="nm"))
+
     model.save(tmp_path / "model.pt")
     again = Reconstruction.load(tmp_path / "model.pt").sample((24, 30, 20), seed=1)
     assert np.array_equal(again["image"], image)
@@ -87,6 +96,34 @@ def test_a_trained_model_samples_steers_fills_and_survives_its_file(model, scan,
     assert np.array_equal(result.labels[0, 0, :2], image[:2])
     assert chords(result.labels[0, 0].numpy()) == pytest.approx(chords(image), rel=0.15)
     assert result.phases == [f"label {PORE}", f"label {SOLID}"]
+
+
+def test_a_lost_anisotropy_is_restored(model):
+    model = copy.deepcopy(model)
+    model.leanings.copy_(torch.tensor([-0.15, 0.3, -0.15]))
+
+    def error():
+        made = model._sampled(24, seed=5)
+        return (likeness.anisotropy(made) - likeness.anisotropy(model.sections)).abs().max()
+
+    assert error() > 0.15
+    model._calibrate()
+    assert error() < 0.07
+
+
+def test_each_statistic_that_the_sections_fix_is_checked():
+    volume = torch.from_numpy(blobs((48, 60, 48), length=1.2).astype("i1"))
+    sections = Sections.read([volume.movedim(axis, 0)[::8].numpy() for axis in range(3)])
+    likeness.warn_if_unlike(volume, sections)
+    with pytest.warns(enn.AccuracyWarning, match=r"label 0 along axis 1 are off by -\d\d%"):
+        likeness.warn_if_unlike(volume[:, torch.arange(60) % 6 > 0], sections)
+    shells = torch.from_numpy(sum(blobs((48, 48, 48), f, 1.5).astype("i1") for f in (0.3, 0.6)))
+    sections = Sections.read(shells[::8].numpy())
+    apart = torch.from_numpy(blobs((48, 48, 48), 0.5, 1.5, seed=1).astype("i1"))
+    found = likeness._missed_contacts(
+        likeness.sections_of((shells > 0) * (1 + apart), sections), sections
+    )
+    assert "between 0 and 1" in next(found)
 
 
 @settings(max_examples=5)

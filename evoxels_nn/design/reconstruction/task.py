@@ -202,12 +202,14 @@ class Reconstruction(Task):
 
     def _calibrate(self) -> None:
         """More trust in the sections gives a coarser volume. Choose it to match their chords."""
-        for trial in range(1, 4):  # ever smaller steps average out the samples' scatter
+        for trial in range(1, 7):  # ever smaller steps average out the samples' scatter
             made = self._sampled(_CROP, stream_seed(self.seed, -trial))
             shortfall = math.log(self.sections.typical_chord() / made.typical_chord())
             self.trust += shortfall / _CHORDS_PER_TRUST / trial
             self.trust.clamp_(TRUST - _MOST_CALIBRATION, TRUST + _MOST_CALIBRATION)
-            self._lean(made, 1 / trial)
+            self._lean(made, min(2 / trial, 1))
+            if trial == 3 and not self.leanings.any():
+                break
 
     def _lean(self, made: Sections, step: float) -> None:
         """More trust in one kind of section lengthens the chords within it, and not across it."""
