@@ -97,7 +97,7 @@ def _squared_distance(rest: np.ndarray, spacing: np.ndarray) -> np.ndarray:
 
 def _chords(rest: np.ndarray, axis: int) -> np.ndarray:
     """The voxels between the nearest two of `rest` along an axis; inf if a wall comes first."""
-    places = np.indices(rest.shape, np.float32, sparse=True)[axis]
+    places: np.ndarray = np.indices(rest.shape, np.float32, sparse=True)[axis]
     below = np.where(rest, places, np.float32(-np.inf))
     above = np.flip(np.where(rest, places, np.float32(np.inf)), axis)
     np.maximum.accumulate(below, axis, out=below)
