@@ -235,9 +235,8 @@ class Equation(nn.Module):
                 f"{type(self).__name__} has forward hooks or a forward of its own, so it cannot be "
                 "stepped on a split volume. Put the change into rhs."
             )
-        if hooks.has_forward_hooks(
-            self
-        ):  # a hook may renew a coefficient, as that of torch's pruning does
+        # A hook may renew a coefficient, as that of torch's pruning does.
+        if hooks.has_forward_hooks(self):
             self(u, t, **overrides)
         system = self.bind(u, overrides)
         system.call = overrides

@@ -10,6 +10,7 @@ from torch import Tensor
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.clock import rounding_of
 from evoxels_nn.inputs import check_choice, check_range, describe, store
+from evoxels_nn.laws.signatures import asks_for_time
 
 Table = Sequence[Any] | np.ndarray | Tensor
 
@@ -49,6 +50,11 @@ class Schedule(hooks.KeepsFloat64):
             raise TypeError(
                 "Give a function of the time, as in Schedule(lambda t: 1 + t), or a table, as in "
                 "Schedule([0, 10], [1.0, 2.0])."
+            )
+        if callable(times) and asks_for_time(times):
+            raise TypeError(
+                "A Schedule's function takes the time alone. Pass one of (u, t) as it is, without "
+                "the Schedule."
             )
         self.interpolation = interpolation
         self.function = times if callable(times) else None

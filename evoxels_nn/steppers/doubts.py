@@ -11,7 +11,7 @@ from evoxels_nn.equations.components import matrix_norm
 from evoxels_nn.equations.system import System
 from evoxels_nn.grid.arithmetic import total
 from evoxels_nn.laws.base import is_pointwise
-from evoxels_nn.laws.schedule import is_table
+from evoxels_nn.laws.schedule import Schedule, is_table
 from evoxels_nn.steppers import timing
 from evoxels_nn.steppers.stability import stiffness
 
@@ -42,6 +42,20 @@ def negative_coefficients(system: System) -> list[Doubt]:
             )
             doubts.append(Doubt(value.amin() < -1e-6 * value.amax().abs(), text))
     return doubts
+
+
+def negative_schedules(system: System, clock: Clock, steps: int) -> list[Doubt]:
+    """A function is looked at where the run begins and ends, and a table everywhere."""
+    found = []
+    for name in system.pde.signs:
+        schedule = system.values.get(name)
+        if not isinstance(schedule, Schedule):
+            continue
+        ends = (schedule(clock.after(step)) for step in (0, max(steps - 1, 0)))
+        for values in [schedule.values] if is_table(schedule) else ends:
+            is_negative = torch.as_tensor(values, device=clock.start.device).amin() < 0
+            found.append(Doubt(is_negative, f"The Schedule of {name} falls below 0. Clamp it."))
+    return found
 
 
 def mask_out_of_range(system: System) -> list[Doubt]:

@@ -48,6 +48,7 @@ class Inspector:
             found = doubts.negative_coefficients(system) + doubts.mask_out_of_range(system)
             found += [Doubt(*doubt) for doubt in system.doubts_of_step(u, t, self._dt)]
             found += doubts.coarse_time(self._clock, steps) if system.may_read_time else []
+            found += doubts.negative_schedules(system, self._clock, steps)
             found += doubts.lost_to_rounding(system, u, self._dt)
             if system.is_thermal:
                 of_heat = system.pde._thermal_doubts(system.grid, system.coefficients(u, t))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from evoxels_nn.laws.base import is_pointwise
+from evoxels_nn.laws.schedule import is_table
 from evoxels_nn.networks import PerPhase
 
 MOST = 24  # each costs a prediction or two
@@ -111,7 +112,7 @@ class Inventory:
             self._claim(raw)
 
     def _add_weights(self, module: nn.Module, owner: str) -> None:
-        """A number with a name of its own, such as a law's `omega`, is reported."""
+        """A number with a name of its own, such as a law's `omega`, is reported, as a table is."""
         free = {id(p) for p in self.many.values()}
         weights = {name: p for name, p in module.named_parameters() if id(p) in free}
         if sum(p.numel() for p in weights.values()) > MOST:
@@ -120,6 +121,7 @@ class Inventory:
             for index in torch.ones(raw.shape, device="cpu").nonzero().tolist():
                 value = float(entry := raw.detach()[tuple(index)])
                 size, label = max(abs(value), _WEIGHT), "" if raw.ndim else f"{owner}.{name}"
+                label = f"{owner}.{name}{index}" if is_table(module) else label
                 self.few.append(Unknown([(entry, size)], label, value, size))
             self._claim(raw)
 

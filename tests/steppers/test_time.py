@@ -142,6 +142,14 @@ def test_the_values_of_a_table_are_learned_and_saved():
     assert layer.float().step.pde.source.times.dtype == torch.float64
 
 
+@pytest.mark.parametrize(
+    "falling", [enn.Schedule([0, 3], [1, -0.1]), enn.Schedule(lambda t: 1 - 0.37 * t)]
+)
+def test_a_schedule_that_turns_a_diffusivity_negative_warns(falling):
+    with pytest.warns(enn.AccuracyWarning, match="falls below 0"):
+        enn.Rollout(enn.IMEX(enn.ReactionDiffusion(), 1.0), 4)(ZERO, diffusivity=falling)
+
+
 def test_a_wall_follows_a_schedule():
     walls = [enn.Schedule([0, 4], [0.0, 2.0]), 1.0]
     timed, fixed = (enn.ReactionDiffusion(bc=enn.Dirichlet(value)) for value in walls)
@@ -166,6 +174,7 @@ def test_compiled_steps_follow_the_time(source):
     ("arguments", "message"),
     [
         (([0, 1],), "or a table"),
+        ((lambda u, t: t,), "the time alone"),
         (([1, 0], [1, 2]), "must rise"),
         (([0, 1], [1, 2, 3]), "one value per time"),
         (([0, 1], [1, math.nan]), "values"),

@@ -81,6 +81,7 @@ NEEDED |= {"value": 1.0, "transfer": 1.0, "frequencies": [1.0], "coefficients": 
 NEEDED |= {"law": enn.laws.Neural(2), "network": UNet(), "layer": enn.Permeability(), "kinds": 1}
 NEEDED |= {"step": enn.IMEX(enn.CahnHilliard(), 1.0), "values": [1.0], "ranges": [[0.0, 1.0]]}
 NEEDED |= {"solver": NEEDED["step"], "inputs": 1, "outputs": 1, "modes": [2]}
+NEEDED |= {"times": NEEDED["law"]}
 
 
 @pytest.mark.parametrize("package", ["", ".laws", ".networks"])
@@ -124,3 +125,11 @@ def test_a_checkpoint_builds_nothing_but_the_librarys_modules(name, saved):
     path.write_bytes(pickle.dumps({"state_dict": Path()}, 2))
     with pytest.raises(ValueError, match="unpickling"):
         CoefficientFit.load_from_checkpoint(path)
+
+
+def test_a_table_of_times_loads_with_its_model(saved):
+    table = enn.Schedule([0, 1e9 + 0.5], nn.Parameter(torch.tensor([1.0, 2.0])), "previous")
+    fit = CoefficientFit(enn.IMEX(enn.CahnHilliard(diffusivity=table), 1.0))
+    loaded = CoefficientFit.load_from_checkpoint(saved(fit)).step.pde.diffusivity
+    assert [loaded(t).item() for t in (1e9, 1e9 + 1)] == table.values.tolist()
+    assert loaded.values.requires_grad

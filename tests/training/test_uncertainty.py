@@ -147,3 +147,17 @@ def test_levenberg_marquardt_takes_fewer_passes(tmp_path):
     figures = recipes.passes(tmp_path, data)
     assert figures["lm in all"] < 2 * figures["lbfgs in all"]
     assert figures["lm diffusivity"] == pytest.approx(figures["lbfgs diffusivity"], abs=5e-3)
+
+
+def test_a_learned_table_of_times_has_an_error_for_each_value(make_trainer, eager):
+    def step(values):
+        return enn.IMEX(enn.ReactionDiffusion(enn.Schedule([0, 4], values)), 1.0)
+
+    frames = enn.Rollout(step([0.2, 0.05]), 4, every=1)(torch.rand(6, 1, 8, 8))
+    fit = CoefficientFit(step(torch.nn.Parameter(torch.full([2], 0.1))), optimizer="lm")
+    data = TrajectoryData(frames + 1e-3 * torch.randn_like(frames), times=[1, 2, 3, 4])
+    make_trainer(max_epochs=1).fit(fit, data)
+    found = fit.uncertainty()
+    for index, truth in enumerate([0.2, 0.05]):
+        name = f"diffusivity.values[{index}]"
+        assert abs(found.values[name] - truth) < 4 * found.errors[name] < 0.01
