@@ -231,10 +231,8 @@ class Design(Task):
         if not self.parametrisation.conditional:
             raise TypeError("Only a Generator can be sampled. Use result().labels.")
         as_fraction_ranges(fraction, 2, False)
-        ranged = [("fraction", self.ranges[0])] + [
-            (o.name, o.between) for o in self.objectives if o.between
-        ]
-        warn_if_untrained([fraction, *targets], ranged)
+        ranged = [(o.name, o.between) for o in self.objectives if o.between]
+        warn_if_untrained([fraction, *targets], [("fraction", self.ranges[0]), *ranged])
         with self.on_working_device():
             wanted = torch.tensor([fraction, *targets], device=self.device).expand(count, -1)
             wish = Wish(wanted[:, :1], wanted[:, 1:], 1.0, torch.Generator().manual_seed(seed))

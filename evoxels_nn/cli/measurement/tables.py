@@ -93,16 +93,13 @@ def _transport(survey: Survey) -> Table:
     for phase, row in survey.rows.items():
         halves = row.get("tortuosity_uncertainty", [None] * len(row["tortuosity"]))
         for axis, (tau, half) in enumerate(zip(row["tortuosity"], halves, strict=True)):
+            shown = _solved(tau, survey) if half is None else _with_interval(tau, half)
             rows.append(
                 ({} if survey.specimen.is_chosen else {"phase": phase.name})
                 | {"axis": _axis(survey, axis)}
                 | {"percolating": _number(row["percolating_fraction"][axis])}
                 | {"D_eff": _solved(row["effective_diffusivity"][axis], survey)}
-                | {
-                    "tortuosity": _solved(tau, survey)
-                    if half is None
-                    else _with_interval(tau, half)
-                }
+                | {"tortuosity": shown}
             )
     note = (
         "The share of a phase that joins both ends of an axis; its effective diffusivity relative "
@@ -179,15 +176,8 @@ def _electrode(survey: Survey) -> Table:
 
 def _impedance(survey: Survey) -> Table:
     columns = [survey.result["impedance"][key] for key in ("frequencies", "real", "imaginary")]
-    titles = "ω/ω₀", "Re z", "Im z"
     rows = [
-        dict(
-            zip(
-                titles,
-                (_number(ratio), _solved(real, survey), _solved(imaginary, survey)),
-                strict=True,
-            )
-        )
+        {"ω/ω₀": _number(ratio), "Re z": _solved(real, survey), "Im z": _solved(imaginary, survey)}
         for ratio, real, imaginary in zip(*columns, strict=True)
     ]
     return Table("Impedance", rows, "z = ZεA/L, of pores with blocking walls.")
@@ -202,9 +192,7 @@ def _permeability(survey: Survey) -> Table:
             {
                 "pores": survey.specimen.pores.name,
                 "axis": _axis(survey, axis),
-                f"permeability ({result['permeability_unit']})": "n/a"
-                if math.isnan(value)
-                else text,
+                f"permeability ({result['permeability_unit']})": text.replace("nan", "n/a"),
                 "too high by about": f"{excess:.0%}" if 0 < value < math.inf else "n/a",
             }
         )

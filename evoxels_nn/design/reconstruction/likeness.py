@@ -95,6 +95,5 @@ def _contacts(sections: Sections) -> tuple[Tensor, int]:
     pairs = [(n * x[..., 1:] + x[..., :-1]).flatten().bincount(minlength=n * n) for x in lines]
     counts = torch.stack(pairs).sum(0).view(n, n)
     counts = (counts + counts.T).triu(1)
-    return counts / counts.sum().clamp(min=1), int(counts.sum()) // (
-        3 if sections.is_isotropic else 1
-    )
+    repeats = 3 if sections.is_isotropic else 1  # of the same lines, for each axis
+    return counts / counts.sum().clamp(min=1), int(counts.sum()) // repeats

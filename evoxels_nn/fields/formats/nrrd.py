@@ -55,12 +55,9 @@ def open_nrrd(path: Path, request: Request) -> Iterator[Stored]:
         source, offset = path.parent / name, 0
         stored.files = [source]
     lazy = stored.arrays["image"] = _values(payload.view_of(source), offset, header, axes)
-    if (
-        lazy.shape[-1] in (3, 4)
-        and len(lazy.shape) > 2
-        and not (_has_kind(header) or stored.spacing)
-    ):
-        lazy.axes = None  # it may be colour
+    may_be_colour = lazy.shape[-1] in (3, 4) and len(lazy.shape) > 2
+    if may_be_colour and not (_has_kind(header) or stored.spacing):
+        lazy.axes = None
     yield stored
 
 
