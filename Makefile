@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Many tests start processes, and without bytecode each would parse all of torch anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo samples test test-slow test-devices test-versions other-compilers lint docs benchmark
 

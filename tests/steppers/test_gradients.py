@@ -1,3 +1,4 @@
+from functools import partial
 from itertools import product
 
 import pytest
@@ -9,15 +10,13 @@ from tests.helpers import EQUATIONS, LOCAL_EQUATIONS, make_equation, noise, stat
 
 pytestmark = pytest.mark.versions
 
+TIGHT = {"rtol": 1e-8, "atol": 1e-10, "compiled": False, "longest_step": 1.0}  # no law has a pulse
 STEPPERS = {
     "IMEX": lambda pde, dt: enn.IMEX(pde, dt, compiled=False),
     **{f"ETDRK{n}": lambda pde, dt, n=n: enn.ETDRK(pde, dt, n, False) for n in (1, 2, 4)},
     **{f"RK{n}": lambda pde, dt, n=n: enn.RungeKutta(pde, dt, n, False) for n in (1, 2, 4)},
     **{f"RKC{n}": lambda pde, dt, n=n: enn.RKC(pde, dt, n, compiled=False) for n in (1, 2)},
-    **{
-        method: lambda pde, dt, m=method: enn.Adaptive(pde, dt, m, 1e-8, 1e-10, compiled=False)
-        for method in ("tsit5", "dopri5")
-    },
+    **{method: partial(enn.Adaptive, method=method, **TIGHT) for method in ("tsit5", "dopri5")},
 }
 
 

@@ -57,7 +57,7 @@ STEPPERS = [
     *[lambda pde, dt, n=n: enn.ETDRK(pde, dt, n) for n in (1, 2, 4)],
     *[lambda pde, dt, n=n: enn.RungeKutta(pde, dt, n) for n in (1, 2, 4)],
     *[lambda pde, dt, n=n: enn.RKC(pde, dt, n) for n in (1, 2)],
-    lambda pde, dt: enn.Adaptive(pde, dt, rtol=1e-6, atol=1e-7),
+    lambda pde, dt: enn.Adaptive(pde, dt, rtol=1e-6, atol=1e-7, longest_step=10.0),
 ]
 WAYS = ["checkpoint", "functional_call", "grad", "vmap", "forward", "autocast", "portable"]
 
