@@ -7,6 +7,7 @@ A module becomes its class and its arguments. Those are its attributes of the sa
 import dataclasses
 import inspect
 from collections.abc import Collection
+from contextlib import suppress
 from importlib import import_module
 from numbers import Integral, Real
 from pathlib import Path
@@ -24,6 +25,8 @@ _OF_TORCH = (
     *("Sequential", "Identity", "Flatten", "Hardtanh", "ReLU", "SiLU", "Sigmoid", "Tanh"),
     *("MSELoss", "L1Loss", "SmoothL1Loss", "HuberLoss"),
 )
+_PACKAGES = ("", ".laws", ".networks", ".grid", ".training", ".design")
+_EXPORTERS = ("torch.nn", *(f"evoxels_nn{package}" for package in _PACKAGES))
 _DEPRECATED = ("size_average", "reduce", "min_value", "max_value")
 
 
@@ -128,8 +131,15 @@ def _describe(value: Any, numbers: dict[int, tuple[int, Any]]) -> Any:
     if not _is_known(kind) or isinstance(value, LightningModule):  # its weights are its own
         raise _Foreign(f"a {kind.__name__}")
     arguments = {name: _describe(x, numbers) for name, x in _arguments(value).items()}
-    place = kind.__module__ if kind.__module__.startswith("evoxels_nn.") else "torch.nn"
-    return {"number": number, "class": f"{place}.{kind.__name__}", "arguments": arguments}
+    return {"number": number, "class": _public_path(kind), "arguments": arguments}
+
+
+def _public_path(kind: type) -> str:
+    """Unlike the path of its module, this one holds in every later release."""
+    for package in _EXPORTERS:
+        if getattr(import_module(package), kind.__name__, None) is kind:
+            return f"{package}.{kind.__name__}"
+    raise _Foreign(f"a {kind.__name__}")
 
 
 def _build(value: Any, built: dict[int, Any]) -> Any:
@@ -150,8 +160,11 @@ def _build_object(value: dict[str, Any], built: dict[int, Any]) -> Any:
     if "parameter" in value:
         return nn.Parameter(value["parameter"], value["learned"])
     place, _, name = value["class"].rpartition(".")
-    is_ours = place.startswith("evoxels_nn.") and "__" not in place
-    kind = getattr(import_module(place), name, None) if is_ours or place == "torch.nn" else None
+    is_our_module = place.startswith("evoxels_nn.") and "__" not in place  # as version 3 names
+    kind = None
+    if place in _EXPORTERS or is_our_module:
+        with suppress(ModuleNotFoundError):
+            kind = getattr(import_module(place), name, None)
     if not (isinstance(kind, type) and _is_known(kind)):
         raise ValueError(
             f"The checkpoint names {value['class']}, which is no class of this release. Upgrade "

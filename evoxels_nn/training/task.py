@@ -23,7 +23,7 @@ from evoxels_nn.inputs import refuse_mps
 from evoxels_nn.training import averaging, blueprints, settings
 from evoxels_nn.training.settings import plain_name
 
-CHECKPOINT_VERSION = 3  # version 1 has no settings, and 2 no blueprint
+CHECKPOINT_VERSION = 4  # 1 has no settings, 2 no blueprint, and that of 3 names modules
 _PRECISIONS = ("32-true", "64-true", "16-mixed", "bf16-mixed")
 
 

@@ -3,6 +3,7 @@
 import inspect
 import io
 import pickle
+import re
 from importlib import import_module
 from pathlib import Path
 
@@ -114,7 +115,10 @@ def test_what_a_checkpoint_cannot_build_is_asked_for(saved):
         CoefficientFit.load_from_checkpoint(path)
 
 
-@pytest.mark.parametrize("name", ["pathlib.Path", "evoxels_nn.fields.atomic.Path", "torch.nn.LSTM"])
+@pytest.mark.parametrize(
+    "name",
+    ["pathlib.Path", "evoxels_nn.fields.atomic.Path", "torch.nn.LSTM", "evoxels_nn.later.Step"],
+)
 def test_a_checkpoint_builds_nothing_but_the_librarys_modules(name, saved):
     path = saved(phases())
     stored = torch.load(path, weights_only=True)
@@ -133,3 +137,15 @@ def test_a_table_of_times_loads_with_its_model(saved):
     loaded = CoefficientFit.load_from_checkpoint(saved(fit)).step.pde.diffusivity
     assert [loaded(t).item() for t in (1e9, 1e9 + 1)] == table.values.tolist()
     assert loaded.values.requires_grad
+
+
+def test_a_checkpoint_names_its_classes_as_they_are_exported(saved):
+    pde = enn.CahnHilliard(mobility=enn.laws.Neural(2), bc=enn.Dirichlet(0.5))
+    observe = [enn.training.Projection(0), nn.Flatten()]
+    fit = CoefficientFit(enn.IMEX(pde, 1.0), observe=observe, start=U)
+    stored = torch.load(saved(fit), weights_only=True)
+    paths = set(re.findall(r"'class': '(\w+\.[\w.]+)'", repr(stored)))
+    ours = ("IMEX", "CahnHilliard", "Dirichlet", "laws.Neural", "training.Projection")
+    of_torch = {"torch.nn.Sequential", "torch.nn.Flatten"}
+    assert paths == {f"evoxels_nn.{name}" for name in ours} | of_torch
+    assert stored["evoxels_nn_version"] == 4
