@@ -14,7 +14,7 @@ from unittest.mock import patch
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend import reuse, rolls
+from evoxels_nn.backend import rolls
 from evoxels_nn.backend.buffers import adopt
 from evoxels_nn.backend.distributed import ordering
 
@@ -111,7 +111,6 @@ def _compile_for_cpu(graph: torch.fx.GraphModule, *arguments: Any, **options: An
         _complete_cache_key(on_cpu=True),
         _lending_allocator(),
         rolls.vectorised_rolls(),
-        reuse.faces_in_registers() if options.get("is_backward") else nullcontext(),
     ):
         return compile_fx_inner(graph, *arguments, **options)
 
@@ -152,7 +151,7 @@ def _complete_cache_key(on_cpu: bool) -> AbstractContextManager[Any]:
     One is our adjustments. The other is the CPU's vector width: a loop written for one width and
     built for another skips values or writes past its buffer.
     """
-    files = __file__, rolls.__file__, reuse.__file__, ordering.__file__
+    files = __file__, rolls.__file__, ordering.__file__
     adjustments = b"".join(Path(file).read_bytes() for file in files)
     tag = hashlib.sha256(adjustments).hexdigest()
     if on_cpu:
