@@ -6,13 +6,14 @@ import weakref
 from functools import reduce
 
 import numpy as np
+import pytest
 import torch
 from hypothesis import settings
 from scipy import sparse
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import evoxels_nn as enn
-from evoxels_nn.backend.inductor import _saved_tensors_kept
+from evoxels_nn.backend import patches
 
 SIDES = ("neumann", "face", "node")
 AXIS_KINDS = ["periodic", *itertools.product(SIDES, SIDES)]
@@ -161,7 +162,12 @@ def examples(count):
     return settings(max_examples=int(os.environ.get("EXAMPLES", count)))
 
 
+def needs(patch):
+    """For a test of what a patch of torch itself gives."""
+    return pytest.mark.skipif(not patch.is_active, reason=f"needs the patch: {patch.name}")
+
+
 def tracing_only(graph, inputs):
     """A backend that splits a graph into its two passes, and builds no C++."""
-    with _saved_tensors_kept():
+    with patches.DONATED_BUFFERS.applied():
         return torch._dynamo.lookup_backend("aot_eager")(graph, inputs)

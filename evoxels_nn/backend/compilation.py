@@ -12,7 +12,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from evoxels_nn.backend import costs, hooks, replay, rolls
+from evoxels_nn.backend import costs, hooks, patches, replay
 from evoxels_nn.backend.gradients import announce_first_order_only
 from evoxels_nn.backend.inductor import (
     any_batch_size,
@@ -125,9 +125,9 @@ class _Variant:
         try:
             result = _call(compiled, arguments)
         except failures() as error:
-            if not (is_from_backend(error) and rolls.is_supported()):
+            if not (is_from_backend(error) and patches.ROLLED_LOADS.is_active):
                 raise
-            with rolls.trying_without():
+            with patches.ROLLED_LOADS.trying_without():
                 result = _call(compiled, arguments)
         self.compiled = compiled
         costs.note_compiled(self.key)

@@ -5,6 +5,7 @@ ordinary call, and ordinary calls serve if it differs.
 """
 
 import copy
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
@@ -12,13 +13,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend import hooks, native
+from evoxels_nn.backend import hooks, native, patches
 from evoxels_nn.backend.buffers import weakly_held_pool
 from evoxels_nn.backend.gradients import announce_first_order_only
-from evoxels_nn.backend.inductor import Boxed, unwrapped
 from evoxels_nn.backend.precision import solver_mode
 from evoxels_nn.backend.seeds import allow_batched_seeds
 
+Boxed = Callable[[list[Any]], Sequence[Any]]  # a graph that takes its inputs as a list
 Watch = Callable[[int, Tensor], None]  # sees the number of each step, and the state after it
 
 
@@ -153,7 +154,7 @@ def _checked_forward(call: Call, u: Tensor, t: Tensor, result: Tensor) -> Boxed 
     graph = call.graph
     with suppress(Exception):
         whole = graph.halves.compiled_fw if result.requires_grad else lambda x: graph.run(*x)
-        forward = unwrapped(whole, call.inputs(u, t))
+        forward = _unwrapped(whole, call.inputs(u, t))
         return forward if _agree(forward(call.inputs(u, t))[0], result) else None
     return None
 
@@ -170,9 +171,24 @@ def _checked_backward(call: Call, u: Tensor, times: Tensor) -> Boxed | None:
         _, *saved = call.graph.halves.compiled_fw(call.inputs(u, t))
         inputs = [*_sizes(saved), *_tensors(saved), gradient]
         # This is a second call, which also shows that the first has left its inputs as they were.
-        found = (backward := unwrapped(call.graph.halves.compiled_bw, inputs))(inputs)
+        found = (backward := _unwrapped(call.graph.halves.compiled_bw, inputs))(inputs)
         return backward if all(_agree(x, y) for x, y in zip(found, expected, strict=True)) else None
     return None
+
+
+def _unwrapped(run: Boxed, arguments: list[Any]) -> Boxed:
+    """The generated code inside `run`, if a trial shows that the layers around it do nothing."""
+    with patches.GRAPH_UNWRAPPING.applied() as calls:
+        results = run(list(arguments))
+    if not calls or len(calls) > 1:
+        return run
+    code, inputs, outputs = calls[0]
+    is_bare = _are_same(inputs, arguments) and _are_same(outputs, results)
+    return (is_bare and getattr(code, "current_callable", None)) or run
+
+
+def _are_same(these: Sequence[Any], those: Sequence[Any]) -> bool:
+    return len(these) == len(those) and all(map(operator.is_, these, those))
 
 
 def _agree(x: Tensor | None, y: Tensor | None) -> bool:

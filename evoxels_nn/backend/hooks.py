@@ -8,6 +8,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import wraps
+from importlib import import_module
 from typing import Any, TypeVar
 
 import torch
@@ -234,3 +235,11 @@ def is_view_of(tensor: Tensor, base: Tensor) -> bool:
 def version(tensor: Tensor) -> int:
     """A count that rises with every change in place. Autograd's own checks rest on it."""
     return 0 if tensor.is_inference() else tensor._version
+
+
+def find(module: str, name: str) -> Any:
+    """An attribute of a private module of torch, or None if this torch has none such."""
+    try:
+        return getattr(import_module(module), name, None)
+    except ImportError:
+        return None

@@ -3,22 +3,18 @@
 import hashlib
 import inspect
 import operator
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from importlib import import_module
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend import rolls
-from evoxels_nn.backend.buffers import adopt
+from evoxels_nn.backend import patches, rolls
 from evoxels_nn.backend.distributed import ordering
-
-Boxed = Callable[[list[Any]], Sequence[Any]]  # a graph that takes its inputs as a list
+from evoxels_nn.backend.hooks import find
 
 # By default Inductor stores any long expression. On the CPU a stencil is cheaper to finish in
 # registers; on a GPU that spills them, or reads more.
@@ -29,14 +25,6 @@ _UNMASKED = {
     *("amax", "amin", "mean", "sum", "index", "sym_size", "_unsafe_view"),
     *("full", "iota", "scalar_tensor", "convert_element_type", "copy", "copy_", "fma"),
 }
-
-
-def find(module: str, name: str) -> Any:
-    """An attribute of a private module of torch, or None if this torch has none such."""
-    try:
-        return getattr(import_module(module), name, None)
-    except ImportError:
-        return None
 
 
 def compile_whole(function: Callable[..., Any], backend: Any) -> Callable[..., Any]:
@@ -79,16 +67,15 @@ def any_batch_size(tensors: list[Tensor]) -> Iterator[None]:
 def inductor(graph: torch.fx.GraphModule, inputs: list[Any]) -> Any:
     """The backend that we give to `torch.compile`."""
     on_cpu = any(isinstance(x, Tensor) and x.is_cpu and x.ndim for x in inputs)
-    whole, each = (
-        find("torch._inductor.compile_fx", n) for n in ("compile_fx", "compile_fx_inner")
-    )
-    with _complete_cache_key(on_cpu), _saved_tensors_kept():
+    whole = find("torch._inductor.compile_fx", "compile_fx")
+    each = find("torch._inductor.compile_fx", "compile_fx_inner")
+    with _complete_cache_key(on_cpu), patches.DONATED_BUFFERS.applied():
         if not (whole and each and "inner_compile" in inspect.signature(whole).parameters):
             ordering.refuse_exchanges(graph)
             return torch._inductor.compile(graph, inputs, _scalar_row_ends())
         if not on_cpu:
             return whole(graph, inputs, inner_compile=_compile_for_gpu)
-        with _lending_allocator():  # code from the disk cache loads here
+        with patches.POOLED_ALLOCATOR.applied():  # code from the disk cache loads here
             return whole(graph, inputs, inner_compile=_compile_for_cpu, config_patches=_tuning())
 
 
@@ -109,8 +96,8 @@ def _compile_for_cpu(graph: torch.fx.GraphModule, *arguments: Any, **options: An
     with (
         config.patch(safety | _always_vectors(graph)),  # type: ignore[attr-defined]
         _complete_cache_key(on_cpu=True),
-        _lending_allocator(),
-        rolls.vectorised_rolls(),
+        patches.POOLED_ALLOCATOR.applied(),
+        patches.ROLLED_LOADS.applied(),
     ):
         return compile_fx_inner(graph, *arguments, **options)
 
@@ -124,7 +111,7 @@ def _always_vectors(graph: torch.fx.GraphModule) -> dict[str, Any]:
     """Inductor takes many rolled loads for a reason to go scalar, but ours are whole vectors."""
     kinds = {getattr(node.meta.get("val"), "dtype", None) for node in graph.graph.nodes}
     option = "cpp.enable_tiling_heuristics"
-    has_our_loads = rolls.is_supported() and torch.float64 not in kinds
+    has_our_loads = patches.ROLLED_LOADS.is_active and torch.float64 not in kinds
     return {option: False} if has_our_loads and option in torch._inductor.list_options() else {}
 
 
@@ -151,11 +138,11 @@ def _complete_cache_key(on_cpu: bool) -> AbstractContextManager[Any]:
     One is our adjustments. The other is the CPU's vector width: a loop written for one width and
     built for another skips values or writes past its buffer.
     """
-    files = __file__, rolls.__file__, ordering.__file__
+    files = __file__, patches.__file__, rolls.__file__, ordering.__file__
     adjustments = b"".join(Path(file).read_bytes() for file in files)
-    tag = hashlib.sha256(adjustments).hexdigest()
+    tag = hashlib.sha256(adjustments).hexdigest() + repr(patches.active_names())
     if on_cpu:
-        tag += f"{torch.backends.cpu.get_cpu_capability()} {rolls.is_supported()}"
+        tag += torch.backends.cpu.get_cpu_capability()
     config: Any = torch.compiler.config
     return config.patch(cache_key_tag=config.cache_key_tag.removesuffix(tag) + tag)
 
@@ -164,59 +151,3 @@ def keep_vector_widths_apart() -> None:
     """Add the width to the key for every `torch.compile`, since a user's may hold our layers."""
     config: Any = import_module("torch.compiler.config")
     config.cache_key_tag += torch.backends.cpu.get_cpu_capability()
-
-
-def _lending_allocator() -> AbstractContextManager[Any]:
-    """Inductor's generated modules look up their allocator once, on loading; lend them ours."""
-    home: Any = getattr(getattr(torch._C, "_dynamo", None), "guards", None)
-    original = getattr(home, "_empty_strided_cpu", None)
-    if original is None or isinstance(original, _PooledAllocator):
-        return nullcontext()
-    return patch.object(home, "_empty_strided_cpu", _PooledAllocator(original))
-
-
-class _PooledAllocator:
-    def __init__(self, allocate: Callable[..., Tensor]) -> None:
-        self._allocate = allocate
-
-    def __call__(self, *layout: Any) -> Tensor:
-        return adopt(self._allocate(*layout))
-
-
-_one_at_a_time = threading.Lock()
-
-
-def unwrapped(run: Boxed, arguments: list[Any]) -> Boxed:
-    """The generated code inside `run`, if a trial shows that the layers around it change nothing.
-
-    On a small grid they take as long as that code.
-    """
-    graph_type, calls = find("torch._inductor.output_code", "CompiledFxGraph"), []
-    if graph_type is None:
-        return run
-    original = graph_type.__call__
-
-    def noting(graph: Any, inputs: list[Any]) -> Any:
-        given, outputs = list(inputs), original(graph, inputs)
-        calls.append((graph, given, outputs))
-        return outputs
-
-    with _one_at_a_time, patch.object(graph_type, "__call__", noting):
-        results = run(list(arguments))
-    if len(calls) != 1 or not (_same(calls[0][1], arguments) and _same(calls[0][2], results)):
-        return run
-    return getattr(calls[0][0], "current_callable", None) or run
-
-
-def _same(these: Sequence[Any], those: Sequence[Any]) -> bool:
-    return len(these) == len(those) and all(map(operator.is_, these, those))
-
-
-def _saved_tensors_kept() -> AbstractContextManager[Any]:
-    """A backward pass that may overwrite what was saved for it refuses `retain_graph=True`.
-
-    PyTorch's own switch, `donated_buffer`, works only if it is off for the whole process.
-    """
-    module = "torch._functorch._aot_autograd.graph_compile"
-    finder = "collect_bw_donated_buffer_idxs"
-    return patch(f"{module}.{finder}", lambda *_: []) if find(module, finder) else nullcontext()

@@ -5,12 +5,13 @@ about as long as the rest of a stencil. Yet all but one vector of a row are cont
 is two contiguous pieces. Nothing changes but the loads, and the cells' numbers where they roll.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from typing import Any
 from unittest.mock import patch
 
 import torch
+
+from evoxels_nn.backend.hooks import find
 
 # Masked lanes are not read, so no load reaches outside the row.
 _LOAD = """[&] {{
@@ -32,34 +33,15 @@ _CELLS = """[&] {{
 }}()"""
 
 
-_switched_off = False
-
-
 def is_supported() -> bool:
-    return not _switched_off and torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
+    proxy = find("torch._inductor.codegen.cpp", "CppKernelProxy")
+    has_vectors = torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
+    return has_vectors and hasattr(proxy, "vec_kernel_cls")
 
 
-@contextmanager
-def trying_without() -> Iterator[None]:
-    """Stop using our loads, and for good if the block succeeds: then they were what failed."""
-    global _switched_off
-    _switched_off = True
-    try:
-        yield
-    except BaseException:
-        _switched_off = False
-        raise
-
-
-@contextmanager
-def vectorised_rolls() -> Iterator[None]:
+def vectorised_rolls() -> AbstractContextManager[Any]:
     """Wherever Inductor's generator is not as we expect, it keeps its own loads."""
-    proxy: Any = None
-    with suppress(ImportError):
-        from torch._inductor.codegen.cpp import CppKernelProxy as proxy  # type: ignore[no-redef]
-    if not (is_supported() and hasattr(proxy, "vec_kernel_cls")):
-        yield
-        return
+    proxy = find("torch._inductor.codegen.cpp", "CppKernelProxy")
 
     class Kernel(proxy.vec_kernel_cls):
         def load(self, name: str, index: Any) -> Any:
@@ -79,8 +61,7 @@ def vectorised_rolls() -> Iterator[None]:
             gather = super()._load_or_store_non_contiguous
             return gather(array, index, dtype, *arguments, **options) if cells is None else cells
 
-    with patch.object(proxy, "vec_kernel_cls", Kernel):
-        yield
+    return patch.object(proxy, "vec_kernel_cls", Kernel)
 
 
 def _is_remainder(part: Any) -> bool:

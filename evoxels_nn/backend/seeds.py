@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.backend import native
-from evoxels_nn.backend.inductor import find
+from evoxels_nn.backend.hooks import find
 
 _present = threading.local()
 _LIBRARY = torch.library.Library("evoxels_nn", "FRAGMENT")

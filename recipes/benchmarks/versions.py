@@ -10,6 +10,7 @@ from pathlib import Path
 
 import torch
 
+from evoxels_nn.backend import patches
 from recipes.benchmarks.clock import rounded, timed
 from recipes.benchmarks.contestants import Case, contestant, gradient_contestant, start
 
@@ -29,13 +30,15 @@ def _ask(workers, request):
 
 
 def compare(device, laps=15):
-    """One process per environment stays alive, and they take turns."""
+    return take_turns([[python, "-m", __name__] for python in PYTHONS], CASES, device, laps)
+
+
+def take_turns(commands, cases, device, laps):
+    """Each command runs this file as a worker, which stays alive. Ratios are to the first."""
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "cwd": ROOT}
     with ExitStack() as stack:
-        workers = [
-            stack.enter_context(subprocess.Popen([p, "-m", __name__], **pipes)) for p in PYTHONS
-        ]
-        for case, backward in CASES:
+        workers = [stack.enter_context(subprocess.Popen(line, **pipes)) for line in commands]
+        for case, backward in cases:
             request = [case, backward, device]
             names = [name for name, _ in _ask(workers, request)]  # all compile at once
             times = [[_ask([worker], request)[0][1] for worker in workers] for _ in range(laps)]
@@ -55,6 +58,7 @@ def _job(case, backward, device):
 
 
 if __name__ == "__main__":
+    patches.given_up.update(sys.argv[1:])
     for line in sys.stdin:
         fields, backward, device = json.loads(line)
         case = Case(*(tuple(field) if isinstance(field, list) else field for field in fields))

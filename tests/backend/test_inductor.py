@@ -10,10 +10,11 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.nn.functional import pad
 
 import evoxels_nn as enn
-from evoxels_nn.backend import inductor, rolls
+from evoxels_nn.backend import inductor, patches, rolls
 from evoxels_nn.backend.compilation import Compiler
 from evoxels_nn.backend.conduction import ConductionKernels
 from evoxels_nn.grid import Grid
+from tests.helpers import needs
 
 pytestmark = pytest.mark.versions
 
@@ -106,15 +107,15 @@ def test_native_kernels_read_nothing_outside_their_inputs(shape):
         )
 
 
-@pytest.mark.skipif(not rolls.is_supported(), reason="needs AVX2 or AVX-512")
+@needs(patches.ROLLED_LOADS)
 @pytest.mark.usefixtures("always_vectors")
 def test_loads_that_no_longer_build_are_given_up(monkeypatch):
     monkeypatch.setattr(rolls, "_LOAD", "no_such_function({array})")
-    monkeypatch.setattr(rolls, "_switched_off", False)
+    monkeypatch.setattr(patches, "given_up", set())
     u = torch.randn(1, 35)
     with torch._inductor.config.patch(fx_graph_cache=False):
         torch.testing.assert_close(Compiler(True, u).choose(rolled)(u), rolled(u))
-    assert not rolls.is_supported()
+    assert not patches.ROLLED_LOADS.is_active
 
 
 @ON_LINUX

@@ -9,8 +9,9 @@ from torch._inductor.utils import run_and_get_code
 from torch.utils._sympy.functions import FloorDiv, ModularIndexing
 
 import evoxels_nn as enn
-from evoxels_nn.backend import rolls
+from evoxels_nn.backend import patches, rolls
 from evoxels_nn.backend.compilation import Compiler
+from tests.helpers import needs
 
 pytestmark = pytest.mark.versions
 
@@ -47,7 +48,7 @@ def test_joined_rolls_point_at_the_same_cells(n, first, second, beyond):
     assert rolls._with_single_rolls(undone, SimpleNamespace(itervars=[x], ranges=[n])) == x
 
 
-@pytest.mark.skipif(not rolls.is_supported(), reason="needs AVX2 or AVX-512")
+@needs(patches.ROLLED_LOADS)
 def test_no_value_is_gathered_in_a_step_or_its_backward_pass():
     pde, u = enn.CahnHilliard(bc=("periodic", "neumann")), torch.rand(2, 1, 3, 37) * 0.2 + 0.4
     weight = torch.rand_like(u)
