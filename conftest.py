@@ -13,7 +13,7 @@ import torch
 from hypothesis import settings
 
 import evoxels_nn as enn
-from evoxels_nn.backend import compilation, costs
+from evoxels_nn.backend.compile import compilation, costs
 from evoxels_nn.fields import samples
 from tests.gpu import pretend
 from tests.helpers import tracing_only
@@ -72,7 +72,7 @@ def _no_downloads(monkeypatch):
 @pytest.fixture
 def portable_path(monkeypatch):
     """Runs on the CPU what CUDA runs."""
-    monkeypatch.setattr("evoxels_nn.backend.native.library", lambda: None)
+    monkeypatch.setattr("evoxels_nn.backend.kernels.native.library", lambda: None)
 
 
 @pytest.fixture

@@ -5,7 +5,9 @@ from types import ModuleType as _ModuleType
 
 from evoxels_nn import aliases as _aliases
 from evoxels_nn import datasets, laws, verify
-from evoxels_nn.backend.inductor import keep_vector_widths_apart as _keep_vector_widths_apart
+from evoxels_nn.backend.compile.inductor import (
+    keep_vector_widths_apart as _keep_vector_widths_apart,
+)
 from evoxels_nn.equations import (
     AllenCahn,
     CahnHilliard,

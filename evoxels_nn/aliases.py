@@ -5,30 +5,57 @@ from importlib import import_module
 from importlib.machinery import ModuleSpec
 from importlib.util import find_spec
 from types import ModuleType
+from typing import Any
 
-# A package's entry covers the modules inside it.
+# The modules that went from one package to another. "old:new" marks one that has a new name too.
+_MOVES = {
+    ("grid", "backend"): "allocation:buffers bases",
+    ("grid", "backend.kernels"): "factorise native",
+    ("grid", "backend.transforms"): "portable transform",
+    ("grid", "backend.compile"): "rolls",
+    ("steppers", "backend.compile"): "backend:inductor compilation",
+    (
+        "backend",
+        "backend.kernels",
+    ): "clusters conduction elasticity factorise native sparse toolchain",
+    ("backend", "backend.transforms"): "filtering portable spectra transform walls",
+    ("backend", "backend.compile"): "compilation costs graph_calls inductor replay rolls seeds",
+    ("backend.distributed", "backend.compile"): "ordering",
+    ("backend", "backend"): "surroundings:captured",
+}  # moves
+# A package's entry covers the modules inside it that have none of their own.
 MOVED = {
-    "evoxels_nn.grid.allocation": "evoxels_nn.backend.buffers",
-    "evoxels_nn.grid.bases": "evoxels_nn.backend.bases",
-    "evoxels_nn.grid.factorise": "evoxels_nn.backend.factorise",
     "evoxels_nn.grid.inputs": "evoxels_nn.inputs",
-    "evoxels_nn.grid.native": "evoxels_nn.backend.native",
-    "evoxels_nn.grid.portable": "evoxels_nn.backend.portable",
-    "evoxels_nn.grid.rolls": "evoxels_nn.backend.rolls",
-    "evoxels_nn.grid.transform": "evoxels_nn.backend.transform",
-    "evoxels_nn.steppers.backend": "evoxels_nn.backend.inductor",
-    "evoxels_nn.steppers.compilation": "evoxels_nn.backend.compilation",
     "evoxels_nn.training.design": "evoxels_nn.design",
+}  # packages
+MOVED |= {
+    f"evoxels_nn.{old}.{name.split(':')[0]}": f"evoxels_nn.{new}.{name.split(':')[-1]}"
+    for (old, new), names in _MOVES.items()
+    for name in names.split()
 }
+RENAMED: dict[str, str] = {
+    "Surroundings": "backend.captured.CapturedState",
+}  # names
+
+
+def former_name(name: str) -> Any:
+    """The `__getattr__` of a module from which a class has gone, or in which one has a new name."""
+    if name not in RENAMED:
+        raise AttributeError(f"This module of evoxels_nn has no attribute {name!r}")
+    module, _, present = RENAMED[name].rpartition(".")
+    return getattr(import_module(f"evoxels_nn.{module}"), present)
 
 
 class _Importer:
     """Answers an old name with the module itself, or with a package that has the same exports."""
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
-        for old, new in MOVED.items():
-            if f"{name}.".startswith(f"{old}.") and find_spec(now := new + name[len(old) :]):
-                return ModuleSpec(name, self, loader_state=now)  # type: ignore[arg-type]
+        if not name.startswith("evoxels_nn."):
+            return None
+        for old in sorted(MOVED, key=len, reverse=True):
+            present = MOVED[old] + name[len(old) :]
+            if f"{name}.".startswith(f"{old}.") and find_spec(present):
+                return ModuleSpec(name, self, loader_state=present)  # type: ignore[arg-type]
         return None
 
     def create_module(self, spec: ModuleSpec) -> None:
@@ -39,8 +66,9 @@ class _Importer:
         moved = import_module(placeholder.__spec__.loader_state)
         if hasattr(moved, "__path__"):
             public = {name: value for name, value in vars(moved).items() if name[0] != "_"}
-            vars(placeholder).update(public, __all__=moved.__all__, __path__=[])
+            vars(placeholder).update(public, __all__=getattr(moved, "__all__", []), __path__=[])
         else:
+            vars(moved).setdefault("__getattr__", former_name)
             sys.modules[placeholder.__name__] = moved
 
 

@@ -13,7 +13,7 @@ from scipy import sparse
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import evoxels_nn as enn
-from evoxels_nn.backend import patches
+from evoxels_nn.backend.compile import patches
 
 SIDES = ("neumann", "face", "node")
 AXIS_KINDS = ["periodic", *itertools.product(SIDES, SIDES)]

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import evoxels_nn as enn
-from evoxels_nn.backend import compilation
+from evoxels_nn.backend.compile import compilation
 from recipes.benchmarks import (
     electrodes,
     figures,

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+SKIP = "-"  # in place of a basis, leaves that axis as it is
 Array = TypeVar("Array", np.ndarray, Tensor)
 
 

@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend.compilation import Compiled, compiles_on_cpu
+from evoxels_nn.backend.compile.compilation import Compiled, compiles_on_cpu
 from evoxels_nn.cli import images, values
 from evoxels_nn.cli.outputs import add_figure_option, add_output_options, claim, with_figures
 from evoxels_nn.cli.parser import Parser

@@ -19,12 +19,7 @@ import torch
 
 from evoxels_nn.cli import images, targets, values
 from evoxels_nn.cli.config import build
-from evoxels_nn.cli.outputs import (
-    add_figure_option,
-    add_output_options,
-    begin_run,
-    figures_of,
-)
+from evoxels_nn.cli.outputs import add_figure_option, add_output_options, begin_run, figures_of
 from evoxels_nn.cli.parser import Listed, Parser, one_or_all
 from evoxels_nn.cli.terminal import shows_progress
 from evoxels_nn.inputs import as_spacing

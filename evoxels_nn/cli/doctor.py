@@ -20,8 +20,9 @@ from typing import NamedTuple
 import torch
 
 from evoxels_nn import __version__
-from evoxels_nn.backend import compilation, costs, native, toolchain
 from evoxels_nn.backend.cache import cache_folder, can_write
+from evoxels_nn.backend.compile import compilation, costs
+from evoxels_nn.backend.kernels import native, toolchain
 from evoxels_nn.cli.parser import Parser, check_device, why_no_gpu
 from evoxels_nn.fields import samples
 from evoxels_nn.verify import machine

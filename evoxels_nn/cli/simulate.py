@@ -27,7 +27,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from evoxels_nn.backend.compilation import planned
+from evoxels_nn.backend.compile.compilation import planned
 from evoxels_nn.cli import history, images, problem, ranks, values
 from evoxels_nn.cli.config import read_config, write_config
 from evoxels_nn.cli.outputs import (

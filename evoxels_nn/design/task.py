@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from evoxels_nn.backend.compilation import planned
+from evoxels_nn.backend.compile.compilation import planned
 from evoxels_nn.design.feasibility import as_fraction_ranges
 from evoxels_nn.design.generators import warn_if_untrained
 from evoxels_nn.design.objectives import Match, Objective

@@ -6,13 +6,7 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from evoxels_nn.design.parametrisation import (
-    Parametrisation,
-    Structure,
-    Wish,
-    as_shape,
-    segment,
-)
+from evoxels_nn.design.parametrisation import Parametrisation, Structure, Wish, as_shape, segment
 from evoxels_nn.fields import VoxelFields, synthetic
 from evoxels_nn.grid.operators import plain_grid
 from evoxels_nn.inputs import check_choice, check_range, remembers_arguments

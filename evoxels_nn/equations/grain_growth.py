@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.backend import hooks
-from evoxels_nn.backend.compilation import Compiler
+from evoxels_nn.backend.compile.compilation import Compiler
 from evoxels_nn.backend.devices import can_read
 from evoxels_nn.equations.coefficients import Coefficient, Coefficients, resolve
 from evoxels_nn.equations.multi_phase import ManyPhases, as_tensor, check_labels, check_symmetric

@@ -15,9 +15,9 @@ import torch
 from torch import Tensor, nn
 
 from evoxels_nn.backend import hooks
+from evoxels_nn.backend.captured import CapturedState, Snapshot, names_in
 from evoxels_nn.backend.memo import remembered
 from evoxels_nn.backend.origins import is_library
-from evoxels_nn.backend.surroundings import Snapshot, Surroundings, names_in
 from evoxels_nn.errors import AssumptionWarning
 from evoxels_nn.grid.masks import check_mask
 from evoxels_nn.grid.partition import WHOLE
@@ -125,7 +125,7 @@ def _read_in_trial(pde: "Equation", state: Tensor) -> set[str]:
     if "mask" in given:
         given["mask"] = torch.ones_like(state[:1, :1])
         grid = grid.within(given["mask"])
-    snapshot = Snapshot(Surroundings(state.device, pde))
+    snapshot = Snapshot(CapturedState(state.device, pde))
     # The call itself raises an error that is real.
     with torch.no_grad(), snapshot.restored(), _watching(pde, reads), suppress(Exception):
         system = pde._system(state, grid, _WatchedArguments(given, reads))

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from evoxels_nn.backend.captured import CapturedState, Snapshot
 from evoxels_nn.backend.memo import remembered
-from evoxels_nn.backend.surroundings import Snapshot, Surroundings
 from evoxels_nn.grid.slabs import Rehearsal
 from evoxels_nn.grid.split_call import is_field
 from evoxels_nn.laws.base import is_pointwise
@@ -30,7 +30,7 @@ def check_is_local(pde: "Equation", u: Tensor, overrides: Mapping[str, Any], sla
     if pde._is_built_in and not laws:
         return
     arguments = dict(overrides)
-    around = Surroundings(u.device, pde, arguments)
+    around = CapturedState(u.device, pde, arguments)
     names = tuple((id(law), getattr(law, "__code__", type(law))) for law in laws)
     key: Any = "is local", names, tuple(overrides), u.shape[1:], around.switches()
     if offence := remembered(pde, key, partial(find_offence, pde, u, arguments, slabs, around)):
@@ -41,7 +41,7 @@ def check_is_local(pde: "Equation", u: Tensor, overrides: Mapping[str, Any], sla
 
 
 def find_offence(
-    pde: "Equation", u: Tensor, overrides: dict[str, Any], slabs: Any, around: Surroundings
+    pde: "Equation", u: Tensor, overrides: dict[str, Any], slabs: Any, around: CapturedState
 ) -> str | None:
     from evoxels_nn.backend.distributed import locality  # its hook loads the compiler
 

@@ -6,12 +6,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.equations.base import Equation
-from evoxels_nn.equations.coefficients import (
-    Coefficient,
-    Coefficients,
-    Resolved,
-    unless,
-)
+from evoxels_nn.equations.coefficients import Coefficient, Coefficients, Resolved, unless
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.arithmetic import safe_divide
 from evoxels_nn.grid.boundaries import BoundarySpec

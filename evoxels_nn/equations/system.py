@@ -7,15 +7,10 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
+from evoxels_nn.backend.captured import RandomState
 from evoxels_nn.backend.clock import just_before
-from evoxels_nn.backend.compilation import Compiler
-from evoxels_nn.backend.surroundings import RandomState
-from evoxels_nn.equations.coefficients import (
-    Coefficients,
-    Resolved,
-    Traits,
-    takes_time,
-)
+from evoxels_nn.backend.compile.compilation import Compiler
+from evoxels_nn.equations.coefficients import Coefficients, Resolved, Traits, takes_time
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.deferred import ChangedInPlaceError
 from evoxels_nn.grid.derived import DerivedFields

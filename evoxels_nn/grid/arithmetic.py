@@ -1,4 +1,4 @@
-"""Pointwise functions whose gradients stay finite."""
+"""Pointwise functions whose gradients stay finite, and exact means over space."""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -24,3 +24,12 @@ def safe_sqrt(square: Tensor) -> Tensor:
 
 def harmonic_mean(a: Tensor, b: Tensor) -> Tensor:
     return 2 * a * safe_divide(b, a + b)  # in this order, since a * b underflows in SI units
+
+
+def space_mean(x: Tensor) -> Tensor:
+    """`(batch, channels)` in float64, without a float64 copy of the volume."""
+    return x.sum(-1, keepdim=True).double().flatten(2).mean(2) / x.shape[-1]
+
+
+def over_space(scalars: Tensor, like: Tensor) -> Tensor:
+    return scalars.to(like.dtype).view(*scalars.shape, *[1] * (like.ndim - 2))

@@ -6,14 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from evoxels_nn.inputs import (
-    broadcastable,
-    check_choice,
-    check_range,
-    describe,
-    is_number,
-    store,
-)
+from evoxels_nn.inputs import broadcastable, check_choice, check_range, describe, is_number, store
 
 Value = float | Tensor | Callable[[Tensor], Any]
 LAW = "a law"

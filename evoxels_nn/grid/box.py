@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend.spectra import Spectra
+from evoxels_nn.backend.transforms.spectra import Spectra
 from evoxels_nn.grid.arithmetic import total
 from evoxels_nn.grid.boundaries import CLOSED, Boundaries, Wall, Walls, walls_at
 from evoxels_nn.grid.masks import Mask

@@ -4,10 +4,9 @@ from typing import Any
 
 from torch import Tensor
 
-from evoxels_nn.backend.bases import eigenvalues
+from evoxels_nn.backend.bases import SKIP, eigenvalues
 from evoxels_nn.backend.devices import constant
-from evoxels_nn.backend.portable import SKIP
-from evoxels_nn.backend.spectra import Spectra
+from evoxels_nn.backend.transforms.spectra import Spectra
 from evoxels_nn.grid import robin
 from evoxels_nn.grid.boundaries import Walls
 from evoxels_nn.grid.faces import along

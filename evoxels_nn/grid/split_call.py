@@ -14,12 +14,12 @@ import torch
 from torch import Tensor, nn
 
 from evoxels_nn.backend import hooks
+from evoxels_nn.backend.captured import CapturedState
 from evoxels_nn.backend.distributed import meshes
 from evoxels_nn.backend.distributed.exchange import Shared, Summed
 from evoxels_nn.backend.distributed.link import link_of
 from evoxels_nn.backend.gradients import leaves_beyond
 from evoxels_nn.backend.origins import is_library
-from evoxels_nn.backend.surroundings import Surroundings
 from evoxels_nn.grid.partition import WHOLE, Partition
 from evoxels_nn.grid.slabs import Slabs
 from evoxels_nn.inputs import is_number, is_split
@@ -83,10 +83,10 @@ class SplitCall:
     def entered(self) -> Iterator[list[Any]]:
         """Yields the slab of `u`, and then the other arguments."""
         with self.partition.together():
-            surroundings = Surroundings(self._u.device, *self._roots)
+            captured = CapturedState(self._u.device, *self._roots)
             if self.partition.is_split and not self._is_checked:
-                self._check_ranks_agree(surroundings)
-            with surroundings.replacing(self._stand_in):
+                self._check_ranks_agree(captured)
+            with captured.replacing(self._stand_in):
                 yield self._arguments
 
     def result(self, value: Tensor) -> Tensor:
@@ -140,7 +140,7 @@ class SplitCall:
             )
         return tensor
 
-    def _check_ranks_agree(self, surroundings: Surroundings) -> None:
+    def _check_ranks_agree(self, captured: CapturedState) -> None:
         """Ranks that differ would wait for each other in vain, or solve different equations."""
         u, self._is_checked = self._u, True
         modules = [module for module in self._owner.modules() if is_library(type(module))]
@@ -149,7 +149,7 @@ class SplitCall:
         call = self._name, u.shape, u.dtype, u.requires_grad and torch.is_grad_enabled(), numbers
         planes, *across = self.layout.shape
         slabs = [(n, *across) for n in set(meshes.thicknesses(planes, self.partition.count))]
-        tensors = [x for x in surroundings.tensors() if not is_split(x)]
+        tensors = [x for x in captured.tensors() if not is_split(x)]
         tensors = [x for x in tensors if not any(is_field(x, slab) for slab in slabs)]
         marks = [_checksum(call), _checksum([(x.shape, _checksum(x)) for x in tensors])]
         each = self.partition.gathered(torch.tensor(marks, device="cpu"))

@@ -7,13 +7,13 @@ and the maximum is ⟨fu⟩. The shared solver minimises its reciprocal.
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend import conduction
 from evoxels_nn.backend.buffers import BufferPool, temporary
-from evoxels_nn.backend.compilation import Compiled, Compiler
+from evoxels_nn.backend.compile.compilation import Compiled, Compiler
+from evoxels_nn.backend.kernels import conduction
 from evoxels_nn.grid import Grid
-from evoxels_nn.grid.arithmetic import safe_divide
+from evoxels_nn.grid.arithmetic import over_space, safe_divide, space_mean
 from evoxels_nn.grid.boundaries import CLOSED, Wall
-from evoxels_nn.properties.conduction import Conduction, NativeConduction, over_space, space_mean
+from evoxels_nn.properties.conduction import Conduction, NativeConduction
 from evoxels_nn.properties.solver import TYPICAL_WORK, Outcome, RoundingError, iterate, minimise
 
 _SEPARATOR = Wall("face"), Wall("neumann")

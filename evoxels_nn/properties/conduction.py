@@ -13,19 +13,10 @@ from itertools import combinations_with_replacement
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend import native
-from evoxels_nn.backend.conduction import ConductionKernels
+from evoxels_nn.backend.kernels import native
+from evoxels_nn.backend.kernels.conduction import ConductionKernels
 from evoxels_nn.grid import Faces, Grid
-from evoxels_nn.grid.arithmetic import safe_divide, total
-
-
-def space_mean(x: Tensor) -> Tensor:
-    """`(batch, channels)` in float64, without a float64 copy of the volume."""
-    return x.sum(-1, keepdim=True).double().flatten(2).mean(2) / x.shape[-1]
-
-
-def over_space(scalars: Tensor, like: Tensor) -> Tensor:
-    return scalars.to(like.dtype).view(*scalars.shape, *[1] * (like.ndim - 2))
+from evoxels_nn.grid.arithmetic import over_space, safe_divide, space_mean, total
 
 
 class Conduction:

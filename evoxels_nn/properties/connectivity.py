@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend import clusters, hooks
+from evoxels_nn.backend import hooks
 from evoxels_nn.backend.batching import WithoutGradient
+from evoxels_nn.backend.kernels import clusters
 from evoxels_nn.grid.partition import WHOLE, Partition
 from evoxels_nn.inputs import as_state
 from evoxels_nn.properties.fractions import as_fractions

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from evoxels_nn.grid.arithmetic import over_space, space_mean
 from evoxels_nn.inputs import check_range
 from evoxels_nn.properties.charging import Charging, conduction_slope, electrode_grid
-from evoxels_nn.properties.conduction import over_space, space_mean
 from evoxels_nn.properties.connectivity import INLET, contacts
 from evoxels_nn.properties.spectrum import Projection
 from evoxels_nn.properties.steady import Solved

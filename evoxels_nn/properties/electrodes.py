@@ -9,12 +9,11 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.backend import hooks
-from evoxels_nn.backend.compilation import Compiled
+from evoxels_nn.backend.compile.compilation import Compiled
 from evoxels_nn.backend.precision import solver_mode
-from evoxels_nn.grid.arithmetic import safe_divide
+from evoxels_nn.grid.arithmetic import over_space, safe_divide, space_mean
 from evoxels_nn.inputs import Spacing, as_axis, as_count, as_state, per_axis
 from evoxels_nn.properties import steady
-from evoxels_nn.properties.conduction import over_space, space_mean
 from evoxels_nn.properties.electrode_jobs import Oscillation, SlowCharge
 from evoxels_nn.properties.fractions import as_fractions
 from evoxels_nn.properties.iterative import Iterative

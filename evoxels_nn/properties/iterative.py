@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from evoxels_nn.backend.compilation import Compiled, as_compiled
+from evoxels_nn.backend.compile.compilation import Compiled, as_compiled
 from evoxels_nn.inputs import Spacing, as_count, as_spacing, per_axis
 from evoxels_nn.properties import steady
 from evoxels_nn.properties.sample import OfSample

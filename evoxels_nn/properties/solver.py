@@ -13,8 +13,7 @@ from evoxels_nn.backend.buffers import temporary
 from evoxels_nn.backend.devices import iterations_per_look
 from evoxels_nn.errors import ConvergenceError
 from evoxels_nn.grid import Grid
-from evoxels_nn.grid.arithmetic import safe_divide
-from evoxels_nn.properties.conduction import over_space
+from evoxels_nn.grid.arithmetic import over_space, safe_divide
 
 TYPICAL_WORK = 10  # of one solve, in time steps for each of the functions that compile
 _SAFETY = 2.0

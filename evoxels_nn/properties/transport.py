@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend import conduction, hooks
+from evoxels_nn.backend import hooks
 from evoxels_nn.backend.buffers import BufferPool, temporary
-from evoxels_nn.backend.compilation import Compiled, Compiler
+from evoxels_nn.backend.compile.compilation import Compiled, Compiler
+from evoxels_nn.backend.kernels import conduction
 from evoxels_nn.backend.precision import solver_mode
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.boundaries import CLOSED, Wall, Walls

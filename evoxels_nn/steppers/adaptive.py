@@ -9,7 +9,7 @@ from torch import Tensor
 
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.clock import rounding_of
-from evoxels_nn.backend.compilation import Compiled, Compiler
+from evoxels_nn.backend.compile.compilation import Compiled, Compiler
 from evoxels_nn.backend.devices import read
 from evoxels_nn.equations.base import Equation
 from evoxels_nn.equations.system import System

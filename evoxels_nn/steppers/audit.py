@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from evoxels_nn.backend.captured import GLOBAL_GENERATORS, CapturedState, RandomState, Snapshot
 from evoxels_nn.backend.devices import can_read
 from evoxels_nn.backend.memo import remembered
-from evoxels_nn.backend.surroundings import GLOBAL_GENERATORS, RandomState, Snapshot, Surroundings
 from evoxels_nn.equations.base import Equation
 from evoxels_nn.equations.coefficients import Coefficients, is_uniform
 from evoxels_nn.equations.system import System
@@ -20,7 +20,7 @@ from evoxels_nn.errors import AccuracyWarning
 
 def is_noisy(pde: Equation, u: Tensor) -> bool:
     """Whether `pde` draws random numbers."""
-    snapshot = Snapshot(Surroundings(u.device, pde))
+    snapshot = Snapshot(CapturedState(u.device, pde))
     with torch.no_grad(), snapshot.restored():
         with suppress(Exception):  # the call itself raises it, if it is real
             pde(u, u.new_zeros(()))
@@ -35,12 +35,12 @@ class Audit:
     ) -> None:
         self.system, self.in_symbol = system, system.pde._in_symbol
         self.has_noisy_stages = False
-        self._surroundings: Surroundings | None = None
+        self._captured: CapturedState | None = None
         self._has_stages = has_stages
         if not (can_read(u) and system.runs_users_code):
             return
         pde, kind = system.pde, (kind, u.shape, u.device)
-        around = self._surroundings = Surroundings(u.device, pde, system.values)
+        around = self._captured = CapturedState(u.device, pde, system.values)
         if not pde._is_built_in:
             find = partial(_try_symbol, system, u, t, around)
             self.in_symbol = remembered(pde, ("symbol", kind), find)
@@ -50,31 +50,31 @@ class Audit:
 
     def trial(self) -> AbstractContextManager[None]:
         """A block that leaves no trace in the user's buffers and generators."""
-        if self._surroundings is None:
+        if self._captured is None:
             return nullcontext()
-        return Snapshot(self._surroundings, self._rare_generators()).restored()
+        return Snapshot(self._captured, self._rare_generators()).restored()
 
     def noise(self) -> RandomState | None:
         """Where the generators stand now, if several stages must draw alike."""
-        if self._surroundings is None or not self._has_stages:
+        if self._captured is None or not self._has_stages:
             return None
-        return RandomState([*self._surroundings.generators, *self._rare_generators()])
+        return RandomState([*self._captured.generators, *self._rare_generators()])
 
     def _rare_generators(self) -> tuple[Any, ...]:
         return GLOBAL_GENERATORS if self.has_noisy_stages else ()
 
 
 @torch.no_grad()
-def _try_rhs(system: System, u: Tensor, t: Tensor, surroundings: Surroundings) -> bool:
+def _try_rhs(system: System, u: Tensor, t: Tensor, captured: CapturedState) -> bool:
     """Whether it draws random numbers."""
-    snapshot = Snapshot(surroundings)
+    snapshot = Snapshot(captured)
     with snapshot.restored():
         system.rhs(u, t)
         return snapshot.random.has_moved()
 
 
 @torch.no_grad()
-def _try_symbol(system: System, u: Tensor, t: Tensor, around: Surroundings) -> tuple[str, ...]:
+def _try_symbol(system: System, u: Tensor, t: Tensor, around: CapturedState) -> tuple[str, ...]:
     """Check its layout, and name the coefficients whose peak it takes."""
     names = list(system.pde._in_symbol)
     c = Coefficients(system.values, u, t, system.grid, system.traits, names)

@@ -12,13 +12,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from evoxels_nn.backend import hooks, replay
+from evoxels_nn.backend import hooks
 from evoxels_nn.backend.buffers import BufferPool
 from evoxels_nn.backend.clock import Clock
-from evoxels_nn.backend.compilation import Compiled, Compiler, as_compiled, shape_but_batch
+from evoxels_nn.backend.compile import replay
+from evoxels_nn.backend.compile.compilation import Compiled, Compiler, as_compiled, shape_but_batch
+from evoxels_nn.backend.compile.graph_calls import Watch
 from evoxels_nn.backend.devices import can_read
 from evoxels_nn.backend.gradients import new_seed
-from evoxels_nn.backend.graph_calls import Watch
 from evoxels_nn.backend.memo import remembered
 from evoxels_nn.backend.precision import keep_backward_exact, solver_mode
 from evoxels_nn.equations.base import Equation
@@ -27,14 +28,7 @@ from evoxels_nn.equations.system import System
 from evoxels_nn.grid.faces import varies_in_space
 from evoxels_nn.grid.partition import WHOLE, Partition
 from evoxels_nn.grid.split_call import on_slabs
-from evoxels_nn.inputs import (
-    broadcastable,
-    check_range,
-    describe,
-    is_number,
-    is_split,
-    store,
-)
+from evoxels_nn.inputs import broadcastable, check_range, describe, is_number, is_split, store
 from evoxels_nn.steppers import thermal, timing
 from evoxels_nn.steppers.audit import Audit, is_noisy
 from evoxels_nn.steppers.doubts import Doubt

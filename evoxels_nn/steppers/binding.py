@@ -10,11 +10,11 @@ from torch import Tensor, nn
 
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.clock import Clock
+from evoxels_nn.backend.compile.graph_calls import Watch
+from evoxels_nn.backend.compile.replay import one_by_one
 from evoxels_nn.backend.devices import can_read
-from evoxels_nn.backend.graph_calls import Watch
 from evoxels_nn.backend.memo import remembered
 from evoxels_nn.backend.origins import is_library
-from evoxels_nn.backend.replay import one_by_one
 from evoxels_nn.errors import AccuracyWarning
 from evoxels_nn.grid.partition import WHOLE
 from evoxels_nn.inputs import broadcastable

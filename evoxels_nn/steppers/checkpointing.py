@@ -12,10 +12,11 @@ from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 from torch.utils.checkpoint import checkpoint, set_checkpoint_early_stop
 
-from evoxels_nn.backend import hooks, replay
+from evoxels_nn.backend import hooks
+from evoxels_nn.backend.captured import CapturedState, Snapshot
+from evoxels_nn.backend.compile import replay
 from evoxels_nn.backend.devices import can_read
 from evoxels_nn.backend.precision import solver_mode
-from evoxels_nn.backend.surroundings import Snapshot, Surroundings
 from evoxels_nn.grid.partition import WHOLE, Partition
 from evoxels_nn.steppers.binding import Bound
 
@@ -99,7 +100,7 @@ class _Repeatable:
 
     def __init__(self, segment: Callable[[Tensor], Any], bound: Bound, u: Tensor) -> None:
         self._segment, self._partition, self.saved_bytes = segment, bound.partition, 0
-        self._snapshot = Snapshot(Surroundings(u.device, *bound.sources))
+        self._snapshot = Snapshot(CapturedState(u.device, *bound.sources))
         inputs = [bound.dt, *(bound.system.tensors() if bound.system else ())]
         self._watched = [(tensor, hooks.version(tensor)) for tensor in inputs]
         self._outcome: Tensor | None = None

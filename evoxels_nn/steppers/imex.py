@@ -4,7 +4,7 @@ from functools import partial
 
 from torch import Tensor
 
-from evoxels_nn.backend.compilation import Compiler
+from evoxels_nn.backend.compile.compilation import Compiler
 from evoxels_nn.equations.system import System
 from evoxels_nn.steppers.base import Advance, Stepper
 from evoxels_nn.steppers.inspector import Character

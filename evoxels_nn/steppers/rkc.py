@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.backend import hooks
-from evoxels_nn.backend.compilation import Compiled, Compiler
+from evoxels_nn.backend.compile.compilation import Compiled, Compiler
 from evoxels_nn.equations.base import Equation
 from evoxels_nn.equations.system import System
 from evoxels_nn.errors import NonFiniteError

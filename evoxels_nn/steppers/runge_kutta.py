@@ -4,7 +4,7 @@ from functools import partial
 
 from torch import Tensor
 
-from evoxels_nn.backend.compilation import Compiled, Compiler
+from evoxels_nn.backend.compile.compilation import Compiled, Compiler
 from evoxels_nn.equations.base import Equation
 from evoxels_nn.equations.system import System
 from evoxels_nn.inputs import check_choice

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.backend import hooks
-from evoxels_nn.backend.compilation import Compiler
+from evoxels_nn.backend.compile.compilation import Compiler
 from evoxels_nn.backend.devices import read
 from evoxels_nn.equations.system import System
 from evoxels_nn.errors import NonFiniteError

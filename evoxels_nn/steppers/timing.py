@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from evoxels_nn.backend.captured import CapturedState, Snapshot
 from evoxels_nn.backend.clock import Clock
-from evoxels_nn.backend.surroundings import Snapshot, Surroundings
 
 LATE = 1e-3  # of a step; once float32 would round the time by more, it is handed on in float64
 COARSE = 0.02  # of a step; a time that has to be rounded by more is worth a warning
@@ -25,7 +25,7 @@ def is_late(clock: Clock, steps: int, allowed: float = LATE) -> bool:
 
 def takes_float64(evaluate: Callable[[Tensor], Any], clock: Clock, *sources: Any) -> bool:
     """A float32 network that is fed the time does not."""
-    with torch.no_grad(), Snapshot(Surroundings(clock.start.device, *sources)).restored():
+    with torch.no_grad(), Snapshot(CapturedState(clock.start.device, *sources)).restored():
         try:
             evaluate(clock.start)
         except (RuntimeError, TypeError):  # the run itself raises an error that is real

@@ -10,7 +10,7 @@ import torch
 from lightning.pytorch.callbacks import Callback
 from torch import Tensor, nn
 
-from evoxels_nn.backend.compilation import planned
+from evoxels_nn.backend.compile.compilation import planned
 from evoxels_nn.inputs import check_choice, check_range, remembers_arguments
 from evoxels_nn.steppers.base import Stepper
 from evoxels_nn.steppers.checkpointing import CHECKPOINT_ABOVE_BYTES

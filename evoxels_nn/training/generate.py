@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from evoxels_nn.backend.compilation import planned
+from evoxels_nn.backend.compile.compilation import planned
 from evoxels_nn.equations import Equation, MultiPhaseField
 from evoxels_nn.fields import VoxelFields
 from evoxels_nn.fields.atomic import atomic_path, check_writable

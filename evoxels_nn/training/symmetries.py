@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend.surroundings import Snapshot, Surroundings
+from evoxels_nn.backend.captured import CapturedState, Snapshot
 from evoxels_nn.equations import Equation
 from evoxels_nn.equations.coefficients import is_uniform
 from evoxels_nn.laws import Law
@@ -147,7 +147,7 @@ class _Trial:
     @torch.no_grad()
     def _rate(self, move: Callable[[Tensor], Tensor], u: Tensor, t: float) -> Tensor:
         given = dict(self._varied)
-        with Snapshot(Surroundings(u.device, self._pde)).restored():
+        with Snapshot(CapturedState(u.device, self._pde)).restored():
             if self._from_image is not None:
                 image, predictors = self._from_image
                 given |= {name: predict(move(image)) for name, predict in predictors.items()}

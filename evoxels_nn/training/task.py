@@ -16,7 +16,7 @@ from lightning.pytorch.callbacks import Callback
 from torch import Tensor
 from torch.optim import Optimizer
 
-from evoxels_nn.backend.compilation import planned
+from evoxels_nn.backend.compile.compilation import planned
 from evoxels_nn.errors import AccuracyWarning, NonFiniteError
 from evoxels_nn.fields.formats.stored import check_version
 from evoxels_nn.inputs import refuse_mps

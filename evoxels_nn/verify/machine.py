@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from evoxels_nn import properties
-from evoxels_nn.backend.compilation import Compiled
+from evoxels_nn.backend.compile.compilation import Compiled
 from evoxels_nn.equations import CahnHilliard
 from evoxels_nn.steppers import IMEX, Rollout
 

@@ -8,7 +8,7 @@ import tempfile
 import torch
 
 import evoxels_nn as enn
-from evoxels_nn.backend import native
+from evoxels_nn.backend.kernels import native
 from evoxels_nn.cli import main
 from recipes.benchmarks import memory
 from recipes.benchmarks.clock import rounded, timed

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 import evoxels_nn as enn
-from evoxels_nn.backend import native
+from evoxels_nn.backend.kernels import native
 from recipes.benchmarks.clock import rounded, timed
 from recipes.benchmarks.memory import in_fresh_process, peak_of
 

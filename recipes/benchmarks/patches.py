@@ -2,7 +2,7 @@
 
 import sys
 
-from evoxels_nn.backend import patches
+from evoxels_nn.backend.compile import patches
 from recipes.benchmarks.contestants import Case
 from recipes.benchmarks.versions import take_turns
 

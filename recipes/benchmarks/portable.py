@@ -9,8 +9,9 @@ from unittest.mock import patch
 import torch
 
 import evoxels_nn as enn
-from evoxels_nn.backend import native, walls
-from evoxels_nn.backend.spectra import Spectra
+from evoxels_nn.backend.kernels import native
+from evoxels_nn.backend.transforms import walls
+from evoxels_nn.backend.transforms.spectra import Spectra
 from evoxels_nn.cli import simulate
 from evoxels_nn.grid.operators import plain_grid
 from recipes.benchmarks.clock import race, rounded

@@ -8,8 +8,8 @@ from torch.nn import functional
 
 import evoxels_nn as enn
 from evoxels_nn.grid import Faces
-from evoxels_nn.grid.arithmetic import safe_divide, total
-from evoxels_nn.properties.conduction import Conduction, space_mean
+from evoxels_nn.grid.arithmetic import safe_divide, space_mean, total
+from evoxels_nn.properties.conduction import Conduction
 from recipes.benchmarks.clock import race, rounded
 from recipes.benchmarks.transport import load_mask
 

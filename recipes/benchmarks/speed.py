@@ -9,7 +9,7 @@ from unittest.mock import patch
 import torch
 
 import evoxels_nn as enn
-from evoxels_nn.backend import native
+from evoxels_nn.backend.kernels import native
 from recipes.benchmarks.clock import race, rounded, timed
 from recipes.benchmarks.contestants import (
     CHECKPOINTS,

@@ -10,7 +10,7 @@ from functools import partial
 import torch
 
 import evoxels_nn as enn
-from evoxels_nn.backend import native
+from evoxels_nn.backend.kernels import native
 from evoxels_nn.fields.samples import located
 from recipes.benchmarks.clock import rounded, timed
 from recipes.benchmarks.memory import empty_compile_cache, in_fresh_process, peak_of

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import torch
 
-from evoxels_nn.backend import patches
+from evoxels_nn.backend.compile import patches
 from recipes.benchmarks.clock import rounded, timed
 from recipes.benchmarks.contestants import Case, contestant, gradient_contestant, start
 

@@ -27,7 +27,8 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.fx.experimental.symbolic_shapes import ShapeEnv
 from triton.backends.compiler import GPUTarget
 
-from evoxels_nn.backend import compilation, inductor, native
+from evoxels_nn.backend.compile import compilation, inductor
+from evoxels_nn.backend.kernels import native
 from recipes.kernels.work import bytes_of
 
 CUDA = torch.device("cuda", 0)

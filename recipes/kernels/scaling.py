@@ -6,7 +6,7 @@ from unittest.mock import patch
 import torch
 
 import evoxels_nn as enn
-from evoxels_nn.backend.walls import GPU
+from evoxels_nn.backend.transforms.walls import GPU
 from evoxels_nn.grid.modes import SplitSpectra
 from evoxels_nn.grid.slabs import Slabs
 from recipes.kernels.work import Work

@@ -4,7 +4,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from evoxels_nn.backend import portable, walls
+from evoxels_nn.backend.transforms import portable, walls
 
 aten = torch.ops.aten
 _IDLE = (aten.empty, aten.empty_like, aten.new_empty, aten._unsafe_view)

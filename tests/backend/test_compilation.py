@@ -7,7 +7,8 @@ from torch import nn
 from torch._dynamo.utils import counters
 
 import evoxels_nn as enn
-from evoxels_nn.backend import costs, native, toolchain
+from evoxels_nn.backend.compile import costs
+from evoxels_nn.backend.kernels import native, toolchain
 from tests.helpers import EQUATIONS, LOCAL_EQUATIONS, make_equation, noise, state_for
 
 pytestmark = pytest.mark.versions

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 import torch
 
-from evoxels_nn.backend import native, toolchain
 from evoxels_nn.backend.bases import modes
+from evoxels_nn.backend.kernels import native, toolchain
 from tests.helpers import AXIS_KINDS
 
 pytestmark = [

@@ -10,9 +10,9 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.nn.functional import pad
 
 import evoxels_nn as enn
-from evoxels_nn.backend import inductor, patches, rolls
-from evoxels_nn.backend.compilation import Compiler
-from evoxels_nn.backend.conduction import ConductionKernels
+from evoxels_nn.backend.compile import inductor, patches, rolls
+from evoxels_nn.backend.compile.compilation import Compiler
+from evoxels_nn.backend.kernels.conduction import ConductionKernels
 from evoxels_nn.grid import Grid
 from tests.helpers import needs
 

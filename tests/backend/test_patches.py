@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from evoxels_nn.backend import inductor, patches
+from evoxels_nn.backend.compile import inductor, patches
 
 pytestmark = pytest.mark.versions
 

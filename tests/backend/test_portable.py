@@ -6,8 +6,10 @@ from torch import nn
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import evoxels_nn as enn
-from evoxels_nn.backend import devices, native, walls
-from evoxels_nn.backend.spectra import Spectra
+from evoxels_nn.backend import devices
+from evoxels_nn.backend.kernels import native
+from evoxels_nn.backend.transforms import walls
+from evoxels_nn.backend.transforms.spectra import Spectra
 from evoxels_nn.grid.operators import plain_grid
 from recipes.kernels import scaling
 from recipes.kernels.work import Work

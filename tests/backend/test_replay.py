@@ -6,7 +6,7 @@ from torch import nn
 
 import evoxels_nn as enn
 from evoxels_nn.backend import hooks
-from evoxels_nn.backend.graph_calls import Call
+from evoxels_nn.backend.compile.graph_calls import Call
 from evoxels_nn.steppers import checkpointing
 from tests.helpers import noise
 

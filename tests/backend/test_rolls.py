@@ -9,8 +9,8 @@ from torch._inductor.utils import run_and_get_code
 from torch.utils._sympy.functions import FloorDiv, ModularIndexing
 
 import evoxels_nn as enn
-from evoxels_nn.backend import patches, rolls
-from evoxels_nn.backend.compilation import Compiler
+from evoxels_nn.backend.compile import patches, rolls
+from evoxels_nn.backend.compile.compilation import Compiler
 from tests.helpers import needs
 
 pytestmark = pytest.mark.versions

@@ -5,7 +5,7 @@ import warnings
 
 import pytest
 
-from evoxels_nn.backend import native, toolchain
+from evoxels_nn.backend.kernels import native, toolchain
 
 COMPILER = toolchain.find_compiler()
 pytestmark = pytest.mark.skipif(

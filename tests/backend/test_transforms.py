@@ -8,9 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import evoxels_nn as enn
-from evoxels_nn.backend import devices, filtering, native, portable, toolchain, walls
+from evoxels_nn.backend import devices
 from evoxels_nn.backend.bases import eigenvalues, modes
-from evoxels_nn.backend.transform import transform
+from evoxels_nn.backend.kernels import native, toolchain
+from evoxels_nn.backend.transforms import filtering, portable, walls
+from evoxels_nn.backend.transforms.transform import transform
 from evoxels_nn.grid.faces import along
 from tests.helpers import AXIS_KINDS, boundary, dense_laplacian
 

@@ -7,7 +7,7 @@ import torch
 from torch._dynamo.utils import counters
 
 import evoxels_nn as enn
-from evoxels_nn.backend import costs
+from evoxels_nn.backend.compile import costs
 from evoxels_nn.cli import main
 from evoxels_nn.fields import samples
 from tests.helpers import EQUATIONS, LOCAL_EQUATIONS, make_equation, state_for

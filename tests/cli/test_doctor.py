@@ -1,7 +1,8 @@
 import pytest
 import torch
 
-from evoxels_nn.backend import compilation, native, toolchain
+from evoxels_nn.backend.compile import compilation
+from evoxels_nn.backend.kernels import native, toolchain
 from evoxels_nn.cli import main
 from evoxels_nn.fields import samples
 

@@ -173,7 +173,7 @@ def test_thermal_noise_conserves_mass_and_does_not_depend_on_the_ranks(two, thre
 
 
 def compiled(backend):
-    from evoxels_nn.backend import compilation
+    from evoxels_nn.backend.compile import compilation
 
     original = compilation.inductor
     compilation.inductor = original if backend == "inductor" else tracing_only
@@ -197,7 +197,7 @@ def test_compiled_steps_agree_in_float32(two, three):
 
 
 def without_kernels(*arguments):
-    from evoxels_nn.backend import native
+    from evoxels_nn.backend.kernels import native
 
     library, native.library = native.library, lambda: None
     try:

@@ -15,7 +15,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map
 
-from evoxels_nn.backend import compilation
+from evoxels_nn.backend.compile import compilation
 
 aten = torch.ops.aten
 CUDA = torch.device("cuda", 0)

@@ -7,7 +7,8 @@ import pytest
 import torch
 
 import evoxels_nn as enn
-from evoxels_nn.backend import compilation, portable
+from evoxels_nn.backend.compile import compilation
+from evoxels_nn.backend.transforms import portable
 from evoxels_nn.cli import COMMANDS, demo, main
 from evoxels_nn.design import Design, Generator, Match, Process, Resemble, Voxels
 from evoxels_nn.properties import steady

@@ -13,7 +13,7 @@ from scipy import ndimage
 from scipy.linalg import eigvalsh_tridiagonal
 
 import evoxels_nn as enn
-from evoxels_nn.backend import clusters, native
+from evoxels_nn.backend.kernels import clusters, native
 from evoxels_nn.properties import solver
 from tests.properties.test_transport import direct_solve, volume
 

@@ -161,7 +161,7 @@ def compare(seed):
     layer, u, ways = draw_case(seed)
     result, gradients = plain(layer, u)
     other, dtype = copy.deepcopy(layer), torch.float32 if "autocast" in ways else torch.float64
-    portable = patch("evoxels_nn.backend.native.library", lambda: None)
+    portable = patch("evoxels_nn.backend.kernels.native.library", lambda: None)
     with (
         portable if "portable" in ways else nullcontext(),
         torch.autocast("cpu", torch.bfloat16, enabled="autocast" in ways),

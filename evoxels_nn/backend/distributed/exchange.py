@@ -13,7 +13,7 @@ from torch import Tensor
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.buffers import adopt
 from evoxels_nn.backend.distributed.link import Link, link_of
-from evoxels_nn.backend.transform import LIBRARY
+from evoxels_nn.backend.transforms.transform import LIBRARY
 
 Sizes = Sequence[int]
 

@@ -8,13 +8,12 @@ layer of voxels on each axis, which is void.
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend import conduction
 from evoxels_nn.backend.buffers import BufferPool, temporary
-from evoxels_nn.backend.compilation import Compiled, Compiler
-from evoxels_nn.backend.elasticity import ElasticKernels
-from evoxels_nn.grid.arithmetic import safe_divide
+from evoxels_nn.backend.compile.compilation import Compiled, Compiler
+from evoxels_nn.backend.kernels import conduction
+from evoxels_nn.backend.kernels.elasticity import ElasticKernels
+from evoxels_nn.grid.arithmetic import safe_divide, space_mean
 from evoxels_nn.grid.operators import plain_grid
-from evoxels_nn.properties.conduction import space_mean
 from evoxels_nn.properties.elasticity import element, materials
 from evoxels_nn.properties.elasticity.green import Green
 from evoxels_nn.properties.solver import TYPICAL_WORK, Outcome, iterate, minimise

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend.elasticity import ElasticKernels
-from evoxels_nn.backend.spectra import Spectra
+from evoxels_nn.backend.kernels.elasticity import ElasticKernels
+from evoxels_nn.backend.transforms.spectra import Spectra
 from evoxels_nn.grid.arithmetic import safe_divide, total
 
 

@@ -6,16 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from evoxels_nn.backend import hooks
-from evoxels_nn.backend.compilation import Compiled
+from evoxels_nn.backend.compile.compilation import Compiled
 from evoxels_nn.backend.precision import solver_mode
-from evoxels_nn.inputs import (
-    Spacing,
-    as_axis,
-    as_count,
-    as_state,
-    check_choice,
-    per_axis,
-)
+from evoxels_nn.inputs import Spacing, as_axis, as_count, as_state, check_choice, per_axis
 from evoxels_nn.properties.elasticity import materials
 from evoxels_nn.properties.elasticity.job import Loading
 from evoxels_nn.properties.elasticity.solution import ElasticSolution

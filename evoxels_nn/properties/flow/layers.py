@@ -6,18 +6,11 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.backend import hooks
-from evoxels_nn.backend.compilation import Compiled
+from evoxels_nn.backend.compile.compilation import Compiled
 from evoxels_nn.backend.devices import read
 from evoxels_nn.backend.precision import solver_mode
 from evoxels_nn.errors import AccuracyWarning
-from evoxels_nn.inputs import (
-    Spacing,
-    as_axis,
-    as_count,
-    as_state,
-    check_choice,
-    per_axis,
-)
+from evoxels_nn.inputs import Spacing, as_axis, as_count, as_state, check_choice, per_axis
 from evoxels_nn.properties import steady
 from evoxels_nn.properties.flow.job import Flowing
 from evoxels_nn.properties.iterative import Iterative

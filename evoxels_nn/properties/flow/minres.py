@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.errors import ConvergenceError
-from evoxels_nn.properties.conduction import space_mean
+from evoxels_nn.grid.arithmetic import space_mean
 from evoxels_nn.properties.flow.stokes import Stokes
 from evoxels_nn.properties.solver import RoundingError
 

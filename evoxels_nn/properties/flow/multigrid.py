@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend.sparse import Sparse
+from evoxels_nn.backend.kernels.sparse import Sparse
 
 _COARSEST = 300  # unknowns
 

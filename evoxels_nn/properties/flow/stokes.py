@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend.sparse import Sparse
+from evoxels_nn.backend.kernels.sparse import Sparse
 from evoxels_nn.properties.flow.faces import Faces
 from evoxels_nn.properties.flow.multigrid import Cycle
 

@@ -12,14 +12,7 @@ import numpy as np
 
 from evoxels_nn.fields.formats import payload
 from evoxels_nn.fields.formats.directions import take_steps
-from evoxels_nn.fields.formats.stored import (
-    Index,
-    LazyArray,
-    Refusal,
-    Request,
-    Stored,
-    cut_short,
-)
+from evoxels_nn.fields.formats.stored import Index, LazyArray, Refusal, Request, Stored, cut_short
 from evoxels_nn.fields.formats.vtk import grid
 from evoxels_nn.fields.formats.vtk.blocks import Blocks
 

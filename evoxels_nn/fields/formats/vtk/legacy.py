@@ -12,13 +12,7 @@ import numpy as np
 from evoxels_nn.fields.formats import payload
 from evoxels_nn.fields.formats.attributes import Coordinate, take_coordinates
 from evoxels_nn.fields.formats.directions import take_steps
-from evoxels_nn.fields.formats.stored import (
-    LazyArray,
-    Refusal,
-    Request,
-    Stored,
-    cut_short,
-)
+from evoxels_nn.fields.formats.stored import LazyArray, Refusal, Request, Stored, cut_short
 from evoxels_nn.fields.formats.vtk import grid
 from evoxels_nn.fields.units import as_text
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from evoxels_nn.backend import native
+from evoxels_nn.backend.kernels import native
 
 
 def label(mask: np.ndarray) -> tuple[np.ndarray, int]:

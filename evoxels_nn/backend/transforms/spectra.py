@@ -5,8 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend import filtering, hooks, native, portable, walls
-from evoxels_nn.backend.transform import LIBRARY, transform
+from evoxels_nn.backend import hooks
+from evoxels_nn.backend.kernels import native
+from evoxels_nn.backend.transforms import filtering, portable, walls
+from evoxels_nn.backend.transforms.transform import LIBRARY, transform
 
 
 class Spectra:

@@ -8,8 +8,8 @@ from functools import cached_property, reduce
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend import native
 from evoxels_nn.backend.buffers import adopt
+from evoxels_nn.backend.kernels import native
 
 _GHOSTS = {"periodic": 0, "neumann-neumann": 1, "face-face": -1}
 _BLOCK, _MOST_BLOCKS = 2**14, 64  # the values in a thread's piece of work, and the pieces

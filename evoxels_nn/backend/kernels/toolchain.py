@@ -1,4 +1,4 @@
-"""Builds the C++ files beside this one into a library, once per machine, and loads it."""
+"""Builds the C++ files in `cpp/` into a library, once per machine, and loads it."""
 
 import ctypes
 import hashlib
@@ -19,8 +19,8 @@ FLAGS = ["-std=c++17", "-O2", "-ftree-vectorize", "-ffp-contract=fast", "-fno-st
 _VECTOR_FLAGS = {"AVX512": ["-mavx512f", "-mfma"], "AVX2": ["-mavx2", "-mfma"]}
 # On a Mac, a second OpenMP runtime beside torch's ends the process. So the kernels link none there.
 _OPENMP_FLAGS = {"Darwin": ["-Xpreprocessor", "-fopenmp", "-undefined", "dynamic_lookup"]}
-SOURCES = sorted(Path(__file__).parent.glob("*.cpp"))
-_HEADERS = sorted(Path(__file__).parent.glob("*.h"))
+SOURCES = sorted(Path(__file__).parent.glob("cpp/*.cpp"))
+_HEADERS = sorted(Path(__file__).parent.glob("cpp/*.h"))
 complaints: list[str] = []  # about the compiler, in this process
 
 

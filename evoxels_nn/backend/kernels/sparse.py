@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend import native
 from evoxels_nn.backend.buffers import temporary
+from evoxels_nn.backend.kernels import native
 
 
 class Sparse:

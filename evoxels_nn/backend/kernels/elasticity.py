@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend import native
 from evoxels_nn.backend.buffers import adopt
+from evoxels_nn.backend.kernels import native
 
 
 class _Body(ctypes.Structure):

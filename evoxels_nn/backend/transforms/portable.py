@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend import walls
-
-SKIP = "-"  # in place of a basis, leaves that axis as it is
+from evoxels_nn.backend.bases import SKIP
+from evoxels_nn.backend.transforms import walls
 
 
 def transform(u: Tensor, bases: list[str], inverse: bool, table: Tensor | None = None) -> Tensor:

@@ -51,7 +51,7 @@ class _Slot:
             self._holder[self._key] = value
 
 
-class Surroundings:
+class CapturedState:
     """The variables, buffers and random generators that can be reached from `roots`."""
 
     def __init__(self, device: torch.device, *roots: Any) -> None:
@@ -174,16 +174,14 @@ def _bytes(state: Any) -> bytes:
 
 
 class Snapshot:
-    """The surroundings as they are now, which `restored` brings back for the length of a block."""
+    """The captured as they are now, which `restored` brings back for the length of a block."""
 
-    def __init__(
-        self, surroundings: Surroundings, also: tuple[Any, ...] = GLOBAL_GENERATORS
-    ) -> None:
-        self._generators = [*surroundings.generators, *also]
+    def __init__(self, captured: CapturedState, also: tuple[Any, ...] = GLOBAL_GENERATORS) -> None:
+        self._generators = [*captured.generators, *also]
         self.random = RandomState(self._generators)
-        self._values = [(slot, slot.get()) for slot in surroundings.slots]
+        self._values = [(slot, slot.get()) for slot in captured.slots]
         # Batch and spectral normalisation change their buffers in place.
-        buffers = [(slot, slot.get()) for slot in surroundings.buffers]
+        buffers = [(slot, slot.get()) for slot in captured.buffers]
         self._copies = [(slot, buffer.clone()) for slot, buffer in buffers if _is_small(buffer)]
 
     def forget_what_changed(self) -> None:

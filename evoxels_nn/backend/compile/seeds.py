@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend import native
 from evoxels_nn.backend.hooks import find
+from evoxels_nn.backend.kernels import native
 
 _present = threading.local()
 _LIBRARY = torch.library.Library("evoxels_nn", "FRAGMENT")

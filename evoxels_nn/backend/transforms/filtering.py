@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend import hooks, native
-from evoxels_nn.backend.portable import SKIP
-from evoxels_nn.backend.transform import LIBRARY, transform
+from evoxels_nn.backend import hooks
+from evoxels_nn.backend.bases import SKIP
+from evoxels_nn.backend.kernels import native
+from evoxels_nn.backend.transforms.transform import LIBRARY, transform
 
 _WIDEST_PANEL = 32  # lines; the kernel mirrors whole panels only
 

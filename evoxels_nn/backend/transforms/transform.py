@@ -9,7 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend import hooks, native, portable
+from evoxels_nn.backend import hooks
+from evoxels_nn.backend.kernels import native
+from evoxels_nn.backend.transforms import portable
 
 
 def _compute(u: Tensor, bases: str, inverse: bool, table: Tensor | None) -> Tensor:

@@ -12,18 +12,19 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from evoxels_nn.backend import costs, hooks, patches, replay
-from evoxels_nn.backend.gradients import announce_first_order_only
-from evoxels_nn.backend.inductor import (
+from evoxels_nn.backend import hooks
+from evoxels_nn.backend.captured import CapturedState, Snapshot
+from evoxels_nn.backend.compile import costs, patches, replay
+from evoxels_nn.backend.compile.inductor import (
     any_batch_size,
     compile_whole,
     failures,
     inductor,
     is_from_backend,
 )
-from evoxels_nn.backend.seeds import allow_batched_seeds
-from evoxels_nn.backend.surroundings import Snapshot, Surroundings
-from evoxels_nn.backend.toolchain import find_compiler, warn_of_missing_compiler, warn_once
+from evoxels_nn.backend.compile.seeds import allow_batched_seeds
+from evoxels_nn.backend.gradients import announce_first_order_only
+from evoxels_nn.backend.kernels.toolchain import find_compiler, warn_of_missing_compiler, warn_once
 from evoxels_nn.inputs import has_data
 
 Compiled = bool | Literal["auto"]
@@ -190,7 +191,7 @@ def _state_among(arguments: tuple[Any, ...]) -> Tensor:
 
 
 def _backend(graph: torch.fx.GraphModule, inputs: list[Any]) -> Callable[..., Any]:
-    return replay.audible(inductor(graph, inputs))
+    return replay.recordable(inductor(graph, inputs))
 
 
 def _call(compiled: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
@@ -201,7 +202,7 @@ def _call(compiled: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         if "saved tensor hooks" not in str(error):
             raise
     state = _state_among(arguments)
-    with hooks.saving_hooks_lifted(), Snapshot(Surroundings(state.device)).restored():
+    with hooks.saving_hooks_lifted(), Snapshot(CapturedState(state.device)).restored():
         compiled(*arguments)
     return compiled(*arguments)
 

@@ -12,8 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend import patches, rolls
-from evoxels_nn.backend.distributed import ordering
+from evoxels_nn.backend.compile import ordering, patches, rolls
 from evoxels_nn.backend.hooks import find
 
 # By default Inductor stores any long expression. On the CPU a stencil is cheaper to finish in

@@ -16,8 +16,8 @@ from unittest import mock
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend import rolls
 from evoxels_nn.backend.buffers import adopt
+from evoxels_nn.backend.compile import rolls
 from evoxels_nn.backend.hooks import find
 from evoxels_nn.inputs import check_choice
 
@@ -118,7 +118,7 @@ DONATED_BUFFERS = Patch(
     "donated buffers",
     ("2.9", None),
     lambda: bool(find(*_DONATIONS)),
-    lambda: mock.patch(".".join(_DONATIONS), lambda *_: []),
+    lambda: mock.patch(".".join(_DONATIONS), return_value=[]),
 )
 PATCHES = (ROLLED_LOADS, POOLED_ALLOCATOR, GRAPH_UNWRAPPING, DONATED_BUFFERS)
 

@@ -13,11 +13,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend import hooks, native, patches
+from evoxels_nn.backend import hooks
 from evoxels_nn.backend.buffers import weakly_held_pool
+from evoxels_nn.backend.compile import patches
+from evoxels_nn.backend.compile.seeds import allow_batched_seeds
 from evoxels_nn.backend.gradients import announce_first_order_only
+from evoxels_nn.backend.kernels import native
 from evoxels_nn.backend.precision import solver_mode
-from evoxels_nn.backend.seeds import allow_batched_seeds
 
 Boxed = Callable[[list[Any]], Sequence[Any]]  # a graph that takes its inputs as a list
 Watch = Callable[[int, Tensor], None]  # sees the number of each step, and the state after it

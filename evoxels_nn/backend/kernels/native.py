@@ -13,10 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend import toolchain
+from evoxels_nn.backend.bases import SKIP
 from evoxels_nn.backend.buffers import adopt
-from evoxels_nn.backend.factorise import Kind, Sweep, cost, stages
-from evoxels_nn.backend.portable import SKIP
+from evoxels_nn.backend.kernels import toolchain
+from evoxels_nn.backend.kernels.factorise import Kind, Sweep, cost, stages
 
 LONGEST_AXIS = 2048
 MOST_PRODUCTS = 320  # per value; past this the FFT wins

@@ -2,7 +2,7 @@
 
 On a small grid, checking the compiler's guards and recording a step for autograd take several times
 as long as the step. Yet between two steps of a rollout only the state and the time change. So two
-steps are taken in the ordinary way, and overheard. If both were one call of the same graph, on
+steps are taken in the ordinary way, and recorded. If both were one call of the same graph, on
 otherwise the same inputs, the remaining steps call that graph directly, as one node for autograd.
 """
 
@@ -14,32 +14,32 @@ from torch import Tensor
 
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.buffers import pool_backward_of
+from evoxels_nn.backend.captured import CapturedState, RandomState
 from evoxels_nn.backend.clock import Clock
-from evoxels_nn.backend.graph_calls import Call, Graph, Watch
-from evoxels_nn.backend.surroundings import RandomState, Surroundings
+from evoxels_nn.backend.compile.graph_calls import Call, Graph, Watch
 
 Step = Callable[[Tensor, Tensor], Tensor]  # from a state and its time to the next state
 MOST_VALUES = 2**22  # in a state; a larger one would gain nothing, and hold more memory
-_OVERHEARD = 2  # steps
+_RECORDED = 2  # steps
 
 
-class _Heard(NamedTuple):
+class _Recording(NamedTuple):
     graph: Graph
     inputs: Sequence[Any]
     outputs: Sequence[Any]
 
 
-_heard: ContextVar[list[_Heard] | None] = ContextVar("heard", default=None)
+_recordings: ContextVar[list[_Recording] | None] = ContextVar("recordings", default=None)
 
 
-def audible(run: Callable[..., Any]) -> Callable[..., Any]:
-    """A backend returns its compiled graph through this, so that a `Replayer` can overhear it."""
+def recordable(run: Callable[..., Any]) -> Callable[..., Any]:
+    """A backend returns its compiled graph through this, so that a `Replayer` can record it."""
     graph = Graph(run)
 
     def call(*inputs: Any) -> Any:
         outputs = run(*inputs)
-        if (heard := _heard.get()) is not None:
-            heard.append(_Heard(graph, inputs, outputs))
+        if (recordings := _recordings.get()) is not None:
+            recordings.append(_Recording(graph, inputs, outputs))
         return outputs
 
     return call
@@ -61,9 +61,9 @@ class Replayer:
         call = self._latest
         if hooks.may_be_repeated():
             call = self._at_start.setdefault(steps.start, call)
-        if call is None and len(steps) >= _OVERHEARD:
-            u, call = _overhear(step, u, clock, steps[:_OVERHEARD], watch)
-            steps, self._latest = steps[_OVERHEARD:], call if call and call.is_pure else None
+        if call is None and len(steps) >= _RECORDED:
+            u, call = _record(step, u, clock, steps[:_RECORDED], watch)
+            steps, self._latest = steps[_RECORDED:], call if call and call.is_pure else None
         if call is None or not steps:
             return one_by_one(step, u, clock, steps, watch)
         return call.repeat(u, clock.each(steps), steps, watch)
@@ -77,24 +77,28 @@ def one_by_one(step: Step, u: Tensor, clock: Clock, steps: range, watch: Watch) 
     return u
 
 
-def _overhear(
+def _record(
     step: Step, u: Tensor, clock: Clock, steps: range, watch: Watch
 ) -> tuple[Tensor, Call | None]:
     """The later state, and the call if it can be repeated."""
-    heard: list[_Heard] = []
-    random, token = RandomState(Surroundings(u.device).generators), _heard.set(heard)
+    recordings: list[_Recording] = []
+    random, token = RandomState(CapturedState(u.device).generators), _recordings.set(recordings)
     try:
         u = step(u, clock.after(steps[0]))
         watch(steps[0], u)
-        held = [x for call in heard for x in call.inputs if isinstance(x, Tensor)]
+        held = [x for call in recordings for x in call.inputs if isinstance(x, Tensor)]
         versions = list(map(hooks.version, held))
         result = step(u, t := clock.after(steps[1]))
         watch(steps[1], result)
     finally:
-        _heard.reset(token)
-    if len(heard) != _OVERHEARD or len(heard[1].outputs) != 1 or heard[1].outputs[0] is not result:
+        _recordings.reset(token)
+    if (
+        len(recordings) != _RECORDED
+        or len(recordings[1].outputs) != 1
+        or recordings[1].outputs[0] is not result
+    ):
         return result, None
-    if not _repeats(call := Call(heard[1].graph, heard[1].inputs, u, t), heard[0]):
+    if not _repeats(call := Call(recordings[1].graph, recordings[1].inputs, u, t), recordings[0]):
         return result, None
     pool_backward_of(u)
     pool_backward_of(result)
@@ -104,7 +108,7 @@ def _overhear(
     return result, call
 
 
-def _repeats(call: Call, earlier: _Heard) -> bool:
+def _repeats(call: Call, earlier: _Recording) -> bool:
     if earlier.graph is not call.graph or len(call.state) != 1 or len(call.time) > 1:
         return False
     pairs = zip(call.fixed, earlier.inputs, strict=True)

@@ -1,0 +1,1 @@
+"""Real, orthogonal spectral transforms and filters, on any device."""
