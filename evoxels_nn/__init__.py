@@ -8,6 +8,7 @@ from evoxels_nn import datasets, laws, verify
 from evoxels_nn.backend.compile.inductor import (
     keep_vector_widths_apart as _keep_vector_widths_apart,
 )
+from evoxels_nn.distributed.split_call import split_mean
 from evoxels_nn.equations import (
     AllenCahn,
     CahnHilliard,
@@ -28,7 +29,6 @@ from evoxels_nn.errors import (
 )
 from evoxels_nn.fields import VoxelFields, synthetic
 from evoxels_nn.grid import Dirichlet, Neumann, Robin
-from evoxels_nn.grid.split_call import split_mean
 from evoxels_nn.laws.schedule import Schedule
 from evoxels_nn.properties import (
     CharacteristicLength,

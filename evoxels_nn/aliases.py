@@ -22,11 +22,15 @@ _MOVES = {
     ("backend", "backend.compile"): "compilation costs graph_calls inductor replay rolls seeds",
     ("backend.distributed", "backend.compile"): "ordering",
     ("backend", "backend"): "surroundings:captured",
+    ("backend.distributed", "backend"): "locality",
+    ("grid", "distributed"): "partition slabs split_call",
+    ("equations", "equations.trials"): "keywords rehearsal:locality_check",
 }  # moves
 # A package's entry covers the modules inside it that have none of their own.
 MOVED = {
     "evoxels_nn.grid.inputs": "evoxels_nn.inputs",
     "evoxels_nn.training.design": "evoxels_nn.design",
+    "evoxels_nn.backend.distributed": "evoxels_nn.distributed",
 }  # packages
 MOVED |= {
     f"evoxels_nn.{old}.{name.split(':')[0]}": f"evoxels_nn.{new}.{name.split(':')[-1]}"
@@ -35,6 +39,7 @@ MOVED |= {
 }
 RENAMED: dict[str, str] = {
     "Surroundings": "backend.captured.CapturedState",
+    "Rehearsal": "distributed.slabs.TrialSlab",
 }  # names
 
 

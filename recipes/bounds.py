@@ -13,8 +13,8 @@ from scipy import ndimage
 
 import evoxels_nn as enn
 from evoxels_nn.design.feasibility import limits
+from evoxels_nn.distributed.partition import WHOLE
 from evoxels_nn.equations.components import matrix_norm
-from evoxels_nn.grid.partition import WHOLE
 
 SLACK = 1e-6  # for rounding and the solvers' rtol
 

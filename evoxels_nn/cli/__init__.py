@@ -9,8 +9,8 @@ from contextlib import nullcontext
 from importlib import import_module
 
 from evoxels_nn import __version__
-from evoxels_nn.backend.distributed.link import Hangup
 from evoxels_nn.cli import memory, outputs, ranks, terminal
+from evoxels_nn.distributed.link import Hangup
 from evoxels_nn.errors import AssumptionWarning, ConvergenceError, NonFiniteError
 
 COMMANDS = {

@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from evoxels_nn import equations, steppers
-from evoxels_nn.grid.split_call import unwrapped
+from evoxels_nn.distributed.split_call import unwrapped
 from evoxels_nn.steppers.base import Stepper
 
 STEPPERS: dict[str, Any] = {

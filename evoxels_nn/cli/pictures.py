@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from evoxels_nn import equations
-from evoxels_nn.backend.distributed import meshes
 from evoxels_nn.cli import history
 from evoxels_nn.cli.outputs import with_figures
+from evoxels_nn.distributed import meshes
 from evoxels_nn.equations.phase_field import PhaseField
 from evoxels_nn.fields import VoxelFields, plots
 from evoxels_nn.fields.split import HeldFields, slab_of

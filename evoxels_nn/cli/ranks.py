@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from typing import Any
 
-from evoxels_nn.backend.distributed import meshes
-from evoxels_nn.backend.distributed.link import link_of
+from evoxels_nn.distributed import meshes
+from evoxels_nn.distributed.link import link_of
 
 
 def is_first() -> bool:

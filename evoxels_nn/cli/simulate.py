@@ -42,12 +42,12 @@ from evoxels_nn.cli.outputs import (
 from evoxels_nn.cli.parser import Listed, Parser
 from evoxels_nn.cli.pictures import RunPictures, grains_file
 from evoxels_nn.cli.terminal import shows_progress
+from evoxels_nn.distributed.split_call import unwrapped
 from evoxels_nn.fields import plots
 from evoxels_nn.fields.samples import is_sample
 from evoxels_nn.fields.split import HeldFields, slab_of
 from evoxels_nn.fields.stream import FrameStream
 from evoxels_nn.fields.tables import write_csv
-from evoxels_nn.grid.split_call import unwrapped
 from evoxels_nn.inputs import as_count, stream_seed
 from evoxels_nn.steppers import Rollout
 from evoxels_nn.steppers.base import Stepper

@@ -9,7 +9,9 @@ from torch import Tensor, nn
 
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.precision import keep_backward_exact, solver_mode
-from evoxels_nn.equations import components, keywords, rehearsal
+from evoxels_nn.distributed.partition import WHOLE, Partition
+from evoxels_nn.distributed.split_call import on_slabs
+from evoxels_nn.equations import components
 from evoxels_nn.equations.coefficients import (
     TAKES_TIME,
     Coefficient,
@@ -19,11 +21,10 @@ from evoxels_nn.equations.coefficients import (
     resolve,
 )
 from evoxels_nn.equations.system import System
+from evoxels_nn.equations.trials import keywords, locality_check
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.boundaries import Boundaries, BoundarySpec
 from evoxels_nn.grid.masks import as_psi
-from evoxels_nn.grid.partition import WHOLE, Partition
-from evoxels_nn.grid.split_call import on_slabs
 from evoxels_nn.inputs import (
     Spacing,
     as_count,
@@ -221,7 +222,7 @@ class Equation(nn.Module):
         if type(self).bind is not Equation.bind:
             raise TypeError(f"{type(self).__name__} overrides bind, and so cannot be split.")
         system = self._bound(u, overrides, partition)
-        rehearsal.check_is_local(self, u, overrides, partition)
+        locality_check.check_is_local(self, u, overrides, partition)
         return system
 
     def bind_for_steps(

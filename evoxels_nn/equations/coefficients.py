@@ -9,10 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from evoxels_nn.backend import hooks
-from evoxels_nn.equations import components, keywords
+from evoxels_nn.distributed.partition import WHOLE
+from evoxels_nn.equations import components
+from evoxels_nn.equations.trials import keywords
 from evoxels_nn.errors import AccuracyWarning
 from evoxels_nn.grid import Faces, Grid
-from evoxels_nn.grid.partition import WHOLE
 from evoxels_nn.inputs import broadcastable, is_number
 from evoxels_nn.laws import signatures
 from evoxels_nn.laws.base import Law, differentiate, is_pointwise

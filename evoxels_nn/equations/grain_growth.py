@@ -10,15 +10,15 @@ from torch import Tensor
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.compile.compilation import Compiler
 from evoxels_nn.backend.devices import can_read
+from evoxels_nn.distributed.partition import WHOLE, Partition
+from evoxels_nn.distributed.split_call import on_each_slab, on_slabs
 from evoxels_nn.equations.coefficients import Coefficient, Coefficients, resolve
 from evoxels_nn.equations.multi_phase import ManyPhases, as_tensor, check_labels, check_symmetric
 from evoxels_nn.equations.system import System
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.boundaries import BoundarySpec
 from evoxels_nn.grid.chunks import chunks, is_worth_cutting
-from evoxels_nn.grid.partition import WHOLE, Partition
 from evoxels_nn.grid.slots import LARGEST_ID, SlotGrid, by_rows, matched, nearest_ids, refreshed
-from evoxels_nn.grid.split_call import on_each_slab, on_slabs
 from evoxels_nn.inputs import Spacing, as_count, as_state, is_split
 from evoxels_nn.laws.schedule import Schedule
 from evoxels_nn.laws.signatures import NAMES_OF_TIME, open_arguments

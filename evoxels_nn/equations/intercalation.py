@@ -11,14 +11,14 @@ from torch import Tensor
 
 from evoxels_nn.backend.devices import can_read, largest_on_host
 from evoxels_nn.backend.precision import keep_backward_exact, solver_mode
+from evoxels_nn.distributed.partition import WHOLE, Partition
+from evoxels_nn.distributed.split_call import on_slabs
 from evoxels_nn.equations.base import Equation, Extremes
 from evoxels_nn.equations.coefficients import Coefficient, Coefficients, is_uniform
 from evoxels_nn.equations.phase_field import slope_of
 from evoxels_nn.errors import AssumptionWarning
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.boundaries import BoundarySpec
-from evoxels_nn.grid.partition import WHOLE, Partition
-from evoxels_nn.grid.split_call import on_slabs
 from evoxels_nn.inputs import Spacing, check_choice, is_split
 from evoxels_nn.laws.base import is_pointwise
 from evoxels_nn.laws.schedule import is_table

@@ -6,13 +6,13 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from evoxels_nn.distributed.split_call import on_each_slab
 from evoxels_nn.equations.base import Extremes
 from evoxels_nn.equations.coefficients import Coefficient, Coefficients, Resolved, is_uniform
 from evoxels_nn.equations.phase_field import PhaseField
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.arithmetic import safe_sqrt
 from evoxels_nn.grid.boundaries import BoundarySpec
-from evoxels_nn.grid.split_call import on_each_slab
 from evoxels_nn.inputs import Spacing, as_count, has_data, is_split
 
 # The share of the local activity below which a phase fades out. With much less, the faint tail of

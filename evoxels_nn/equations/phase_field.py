@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.backend.precision import keep_backward_exact, solver_mode
+from evoxels_nn.distributed.partition import WHOLE, Partition
+from evoxels_nn.distributed.split_call import on_slabs
 from evoxels_nn.equations.base import Equation, Extremes
 from evoxels_nn.equations.coefficients import (
     Coefficient,
@@ -19,8 +21,6 @@ from evoxels_nn.equations.coefficients import (
 )
 from evoxels_nn.errors import AccuracyWarning, AssumptionWarning
 from evoxels_nn.grid import Grid
-from evoxels_nn.grid.partition import WHOLE, Partition
-from evoxels_nn.grid.split_call import on_slabs
 from evoxels_nn.inputs import check_range, is_number, is_split
 
 THERMAL_MARGIN = 0.5  # by which noise may take φ beyond [0, 1]

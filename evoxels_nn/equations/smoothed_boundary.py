@@ -5,13 +5,13 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from evoxels_nn.distributed.split_call import on_each_slab
 from evoxels_nn.equations.base import Equation
 from evoxels_nn.equations.coefficients import Coefficient, Coefficients, Resolved, unless
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.arithmetic import safe_divide
 from evoxels_nn.grid.boundaries import BoundarySpec
 from evoxels_nn.grid.masks import as_psi, check_mask, wetted_area
-from evoxels_nn.grid.split_call import on_each_slab
 from evoxels_nn.inputs import Spacing, is_split
 
 

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend.distributed import meshes
+from evoxels_nn.distributed import meshes
+from evoxels_nn.distributed.partition import WHOLE
 from evoxels_nn.errors import AssumptionWarning
 from evoxels_nn.fields import formats, meaning, selection
 from evoxels_nn.fields.formats.stored import Contents, Crop, Request
 from evoxels_nn.fields.units import clean_unit
-from evoxels_nn.grid.partition import WHOLE
 from evoxels_nn.inputs import Spacing, as_spacing, is_split, per_axis
 
 MAX_BYTES = 8 * 2**30

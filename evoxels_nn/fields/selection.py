@@ -4,8 +4,8 @@ import warnings
 
 import numpy as np
 
+from evoxels_nn.distributed.partition import WHOLE, Partition
 from evoxels_nn.errors import AssumptionWarning
-from evoxels_nn.grid.partition import WHOLE, Partition
 
 MOST_LABELS = 32  # more distinct values are grey levels, or the numbers of grains
 _SAMPLE = 2**20  # voxels

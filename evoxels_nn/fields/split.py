@@ -12,8 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend.distributed import meshes
-from evoxels_nn.backend.distributed.link import link_of
+from evoxels_nn.distributed import meshes
+from evoxels_nn.distributed.link import link_of
+from evoxels_nn.distributed.partition import WHOLE, Partition
+from evoxels_nn.distributed.split_call import Layout
 from evoxels_nn.fields import formats, meaning
 from evoxels_nn.fields.atomic import atomic_path, explained
 from evoxels_nn.fields.container import VoxelFields
@@ -21,8 +23,6 @@ from evoxels_nn.fields.formats import hdf5
 from evoxels_nn.fields.formats.hdf5_output import new_hdf5
 from evoxels_nn.fields.formats.stored import Contents, Request
 from evoxels_nn.fields.meaning.colours import BY_PLACE
-from evoxels_nn.grid.partition import WHOLE, Partition
-from evoxels_nn.grid.split_call import Layout
 from evoxels_nn.inputs import check_choice, is_split
 
 _MOST_DECODED = 2**26  # bytes that a rank may decode beyond its slab

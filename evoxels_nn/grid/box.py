@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.backend.transforms.spectra import Spectra
+from evoxels_nn.distributed.partition import WHOLE, Partition
 from evoxels_nn.grid.arithmetic import total
 from evoxels_nn.grid.boundaries import CLOSED, Boundaries, Wall, Walls, walls_at
 from evoxels_nn.grid.masks import Mask
 from evoxels_nn.grid.modes import basis_of
-from evoxels_nn.grid.partition import WHOLE, Partition
 
 
 class Box:

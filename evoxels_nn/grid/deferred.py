@@ -15,9 +15,9 @@ from torch import Tensor
 
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.buffers import temporary
+from evoxels_nn.distributed.partition import Partition
 from evoxels_nn.grid.boundaries import Wall, Walls
 from evoxels_nn.grid.faces import Faces, varies_in_space
-from evoxels_nn.grid.partition import Partition
 
 Between = Callable[[Tensor, Tensor, Tensor], Any]  # (below, above, out), for the cells at a face
 _LONGEST = 24  # operations in a recipe; one that is used twice runs twice, which must not compound

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from evoxels_nn.backend.devices import is_known_false
-from evoxels_nn.grid.partition import WHOLE, Partition
+from evoxels_nn.distributed.partition import WHOLE, Partition
 
 # Per axis: None if it is periodic, or else whether each of its two walls is closed.
 Ends = tuple[tuple[bool, bool] | None, ...]

@@ -7,11 +7,11 @@ from torch import Tensor
 from evoxels_nn.backend.bases import SKIP, eigenvalues
 from evoxels_nn.backend.devices import constant
 from evoxels_nn.backend.transforms.spectra import Spectra
+from evoxels_nn.distributed.partition import Partition
+from evoxels_nn.distributed.slabs import Slabs
 from evoxels_nn.grid import robin
 from evoxels_nn.grid.boundaries import Walls
 from evoxels_nn.grid.faces import along
-from evoxels_nn.grid.partition import Partition
-from evoxels_nn.grid.slabs import Slabs
 
 
 def modes_of(

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.devices import is_known_false
+from evoxels_nn.distributed.partition import WHOLE, Partition
 from evoxels_nn.grid import advection, noise
 from evoxels_nn.grid.arithmetic import harmonic_mean, safe_divide, safe_sqrt, total
 from evoxels_nn.grid.boundaries import CLOSED, Wall, Walls
@@ -18,7 +19,6 @@ from evoxels_nn.grid.deferred import Between, DeferredFaces
 from evoxels_nn.grid.faces import Faces, along, at_end
 from evoxels_nn.grid.masks import is_set, mask_on
 from evoxels_nn.grid.modes import modes_of
-from evoxels_nn.grid.partition import WHOLE, Partition
 from evoxels_nn.inputs import per_axis
 
 

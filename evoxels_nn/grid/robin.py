@@ -13,8 +13,8 @@ from evoxels_nn.backend import hooks
 from evoxels_nn.backend.devices import constant
 from evoxels_nn.backend.precision import exact_matmul
 from evoxels_nn.backend.transforms.spectra import Spectra
+from evoxels_nn.distributed.partition import Partition
 from evoxels_nn.grid.boundaries import Wall
-from evoxels_nn.grid.partition import Partition
 from evoxels_nn.inputs import has_data
 
 _SECTIONS, _ROUNDS = 64, 7  # of the search for a root

@@ -11,7 +11,7 @@ from torch import Tensor
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.batching import WithoutGradient
 from evoxels_nn.backend.kernels import clusters
-from evoxels_nn.grid.partition import WHOLE, Partition
+from evoxels_nn.distributed.partition import WHOLE, Partition
 from evoxels_nn.inputs import as_state
 from evoxels_nn.properties.fractions import as_fractions
 from evoxels_nn.properties.sample import OfSample, within

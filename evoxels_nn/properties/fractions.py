@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.backend.devices import HostCheck, is_capturing
+from evoxels_nn.distributed.partition import WHOLE, Partition
 from evoxels_nn.errors import AccuracyWarning
-from evoxels_nn.grid.partition import WHOLE, Partition
 
 _OVERSHOOT = 0.25  # a phase field leaves [0, 1] by less
 

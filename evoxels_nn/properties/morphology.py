@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from evoxels_nn.distributed.partition import Partition
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.operators import plain_grid
-from evoxels_nn.grid.partition import Partition
 from evoxels_nn.inputs import Spacing, as_spacing, as_state, per_axis
 from evoxels_nn.properties import contacts, resolution, scatter
 from evoxels_nn.properties.fractions import as_fractions

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.backend.devices import HostCheck, is_capturing
+from evoxels_nn.distributed.partition import Partition
 from evoxels_nn.errors import AccuracyWarning
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.arithmetic import safe_divide, total
-from evoxels_nn.grid.partition import Partition
 from evoxels_nn.properties import contacts
 
 _TOLERATED = 1 / 3

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from evoxels_nn.backend.devices import can_read
-from evoxels_nn.grid.partition import WHOLE, Partition
-from evoxels_nn.grid.split_call import on_slabs
+from evoxels_nn.distributed.partition import WHOLE, Partition
+from evoxels_nn.distributed.split_call import on_slabs
 from evoxels_nn.inputs import is_split
 
 _TAPER = 0.1  # by which a cross-section may differ from the mean one

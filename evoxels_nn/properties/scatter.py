@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from evoxels_nn.grid.partition import WHOLE, Partition
+from evoxels_nn.distributed.partition import WHOLE, Partition
 
 STUDENT = {2: 12.71, 4: 3.182, 8: 2.365}  # 95%, by the number of independent parts
 # Parts share their flux and the box's walls, and so scatter less than separate samples would.

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from evoxels_nn.distributed.split_call import Layout, SplitCall
 from evoxels_nn.grid import Grid
-from evoxels_nn.grid.split_call import Layout, SplitCall
 from evoxels_nn.properties.conduction import Conduction
 from evoxels_nn.properties.connectivity import INLET
 from evoxels_nn.properties.steady import Solved

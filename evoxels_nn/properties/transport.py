@@ -14,10 +14,10 @@ from evoxels_nn.backend.buffers import BufferPool, temporary
 from evoxels_nn.backend.compile.compilation import Compiled, Compiler
 from evoxels_nn.backend.kernels import conduction
 from evoxels_nn.backend.precision import solver_mode
+from evoxels_nn.distributed.partition import WHOLE, Partition
+from evoxels_nn.distributed.split_call import SplitCall
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.boundaries import CLOSED, Wall, Walls
-from evoxels_nn.grid.partition import WHOLE, Partition
-from evoxels_nn.grid.split_call import SplitCall
 from evoxels_nn.inputs import (
     Spacing,
     as_axis,

@@ -22,12 +22,12 @@ from evoxels_nn.backend.devices import can_read
 from evoxels_nn.backend.gradients import new_seed
 from evoxels_nn.backend.memo import remembered
 from evoxels_nn.backend.precision import keep_backward_exact, solver_mode
+from evoxels_nn.distributed.partition import WHOLE, Partition
+from evoxels_nn.distributed.split_call import on_slabs
 from evoxels_nn.equations.base import Equation
 from evoxels_nn.equations.coefficients import Coefficient
 from evoxels_nn.equations.system import System
 from evoxels_nn.grid.faces import varies_in_space
-from evoxels_nn.grid.partition import WHOLE, Partition
-from evoxels_nn.grid.split_call import on_slabs
 from evoxels_nn.inputs import broadcastable, check_range, describe, is_number, is_split, store
 from evoxels_nn.steppers import thermal, timing
 from evoxels_nn.steppers.audit import Audit, is_noisy

@@ -15,8 +15,8 @@ from evoxels_nn.backend.compile.replay import one_by_one
 from evoxels_nn.backend.devices import can_read
 from evoxels_nn.backend.memo import remembered
 from evoxels_nn.backend.origins import is_library
+from evoxels_nn.distributed.partition import WHOLE
 from evoxels_nn.errors import AccuracyWarning
-from evoxels_nn.grid.partition import WHOLE
 from evoxels_nn.inputs import broadcastable
 from evoxels_nn.laws.schedule import Schedule
 from evoxels_nn.steppers import timing

@@ -17,7 +17,7 @@ from evoxels_nn.backend.captured import CapturedState, Snapshot
 from evoxels_nn.backend.compile import replay
 from evoxels_nn.backend.devices import can_read
 from evoxels_nn.backend.precision import solver_mode
-from evoxels_nn.grid.partition import WHOLE, Partition
+from evoxels_nn.distributed.partition import WHOLE, Partition
 from evoxels_nn.steppers.binding import Bound
 
 CHECKPOINT_ABOVE_BYTES = 32 * 2**20  # of all states together; a step saves several times its state

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.backend.devices import HostCheck
+from evoxels_nn.distributed.partition import WHOLE, Partition
 from evoxels_nn.equations.base import Extremes
 from evoxels_nn.errors import AccuracyWarning, NonFiniteError, StepSizeWarning
-from evoxels_nn.grid.partition import WHOLE, Partition
 from evoxels_nn.steppers.doubts import Doubt
 
 if TYPE_CHECKING:

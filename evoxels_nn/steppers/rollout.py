@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from evoxels_nn.backend import hooks
-from evoxels_nn.grid.partition import WHOLE, Partition
-from evoxels_nn.grid.split_call import on_slabs, yield_on_slabs
+from evoxels_nn.distributed.partition import WHOLE, Partition
+from evoxels_nn.distributed.split_call import on_slabs, yield_on_slabs
 from evoxels_nn.inputs import as_count, as_state, is_split
 from evoxels_nn.laws.signatures import has_room_for_time
 from evoxels_nn.steppers.base import BoundStepper, Stepper

@@ -13,10 +13,10 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from evoxels_nn.backend.devices import on_host
+from evoxels_nn.distributed.split_call import Layout
 from evoxels_nn.equations import Equation
 from evoxels_nn.fields import VoxelFields
 from evoxels_nn.grid.boundaries import Boundaries, BoundarySpec
-from evoxels_nn.grid.split_call import Layout
 from evoxels_nn.inputs import Spacing, as_count, as_spacing, per_axis
 from evoxels_nn.training import sources, splitting
 from evoxels_nn.training.grids import RecordedGrid

@@ -7,8 +7,8 @@ import torch
 from lightning.pytorch.callbacks import Callback
 from torch import Tensor, nn
 
+from evoxels_nn.distributed.split_call import Layout
 from evoxels_nn.equations import Equation
-from evoxels_nn.grid.split_call import Layout
 from evoxels_nn.training import gaps, splitting
 from evoxels_nn.training.callbacks import ImageGrid
 from evoxels_nn.training.data import TrajectoryData

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from evoxels_nn.distributed.split_call import Layout
 from evoxels_nn.fields.split import slab_of
-from evoxels_nn.grid.split_call import Layout
 from evoxels_nn.inputs import check_range, is_number
 from evoxels_nn.steppers import Rollout
 from evoxels_nn.steppers.base import Stepper

@@ -10,9 +10,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend.distributed import meshes
-from evoxels_nn.backend.distributed.exchange import Summed
-from evoxels_nn.grid.split_call import Layout
+from evoxels_nn.distributed import meshes
+from evoxels_nn.distributed.exchange import Summed
+from evoxels_nn.distributed.split_call import Layout
 from evoxels_nn.training.sources import Trajectory
 
 

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from evoxels_nn.distributed.partition import WHOLE
 from evoxels_nn.equations.base import Equation
 from evoxels_nn.equations.system import System
-from evoxels_nn.grid.partition import WHOLE
 from evoxels_nn.verify.calculus import partial_derivative
 
 Solution = Callable[[list[Tensor], Tensor], Tensor]

@@ -10,8 +10,8 @@ import torch
 from torch import distributed as dist
 
 import evoxels_nn as enn
-from evoxels_nn.backend.distributed import meshes
-from evoxels_nn.grid.split_call import Layout
+from evoxels_nn.distributed import meshes
+from evoxels_nn.distributed.split_call import Layout
 from recipes.benchmarks.clock import race
 from recipes.benchmarks.memory import peak_of
 from recipes.common import report

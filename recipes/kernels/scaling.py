@@ -7,8 +7,8 @@ import torch
 
 import evoxels_nn as enn
 from evoxels_nn.backend.transforms.walls import GPU
+from evoxels_nn.distributed.slabs import Slabs
 from evoxels_nn.grid.modes import SplitSpectra
-from evoxels_nn.grid.slabs import Slabs
 from recipes.kernels.work import Work
 
 JOBS = [(1024, 8), (2048, 8), (2048, 64), (4096, 64)]  # the side of a cube, and its GPUs

@@ -6,7 +6,7 @@ import torch
 from torch import distributed as dist
 
 import evoxels_nn as enn
-from evoxels_nn.backend.distributed import link
+from evoxels_nn.distributed import link
 from tests.distributed.ranks import assert_agrees, split
 from tests.gpu import pretend
 from tests.helpers import noise

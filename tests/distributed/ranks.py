@@ -18,7 +18,7 @@ from torch import multiprocessing
 
 import evoxels_nn as enn
 from evoxels_nn.backend.compile import costs
-from evoxels_nn.backend.distributed import meshes
+from evoxels_nn.distributed import meshes
 
 SECONDS = int(os.environ.get("RANK_SECONDS", 240))  # after which a test counts as hanging
 

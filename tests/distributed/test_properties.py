@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import evoxels_nn as enn
-from evoxels_nn.grid.split_call import Layout
+from evoxels_nn.distributed.split_call import Layout
 from evoxels_nn.properties import contacts, scatter
 from tests.distributed.ranks import assert_agrees, compare, split, whole
 

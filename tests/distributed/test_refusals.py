@@ -9,9 +9,9 @@ from torch import nn
 from torch.nn import functional
 
 import evoxels_nn as enn
-from evoxels_nn.backend.distributed import meshes
+from evoxels_nn.distributed import meshes
+from evoxels_nn.distributed.split_call import Layout
 from evoxels_nn.equations.coefficients import peak
-from evoxels_nn.grid.split_call import Layout
 from tests.distributed.ranks import assert_agrees, rank, split
 from tests.helpers import noise
 

@@ -8,7 +8,7 @@ from torch import distributed as dist
 from torch.testing._internal.distributed.fake_pg import FakeStore
 
 import evoxels_nn as enn
-from evoxels_nn.backend.distributed import link, meshes
+from evoxels_nn.distributed import link, meshes
 from evoxels_nn.training import CoefficientFit, TrajectoryData
 
 pytestmark = pytest.mark.pretend_gpu

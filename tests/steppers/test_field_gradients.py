@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import evoxels_nn as enn
-from evoxels_nn.grid.partition import WHOLE
+from evoxels_nn.distributed.partition import WHOLE
 from tests.helpers import noise
 
 pytestmark = pytest.mark.usefixtures("eager")

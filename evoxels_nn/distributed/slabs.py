@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend.distributed import meshes
-from evoxels_nn.backend.distributed.exchange import exchange
-from evoxels_nn.backend.distributed.link import link_of
-from evoxels_nn.grid.partition import Partition
+from evoxels_nn.distributed import meshes
+from evoxels_nn.distributed.exchange import exchange
+from evoxels_nn.distributed.link import link_of
+from evoxels_nn.distributed.partition import Partition
 
 
 class Slabs(Partition):
@@ -146,7 +146,7 @@ class Slabs(Partition):
         return flat.narrow(3, sum(self.lines[: self.place]), self.lines[self.place])
 
 
-class Rehearsal(Slabs):
+class TrialSlab(Slabs):
     """A slab that talks to nobody, on which to try a user's code. Its values mean nothing."""
 
     lends_planes = False

@@ -18,9 +18,9 @@ from evoxels_nn.backend import hooks
 from evoxels_nn.backend.captured import CapturedState, Snapshot, names_in
 from evoxels_nn.backend.memo import remembered
 from evoxels_nn.backend.origins import is_library
+from evoxels_nn.distributed.partition import WHOLE
 from evoxels_nn.errors import AssumptionWarning
 from evoxels_nn.grid.masks import check_mask
-from evoxels_nn.grid.partition import WHOLE
 
 if TYPE_CHECKING:
     from evoxels_nn.equations.base import Equation

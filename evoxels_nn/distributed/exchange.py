@@ -12,8 +12,8 @@ from torch import Tensor
 
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.buffers import adopt
-from evoxels_nn.backend.distributed.link import Link, link_of
 from evoxels_nn.backend.transforms.transform import LIBRARY
+from evoxels_nn.distributed.link import Link, link_of
 
 Sizes = Sequence[int]
 

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from evoxels_nn.backend.captured import CapturedState, Snapshot
 from evoxels_nn.backend.memo import remembered
-from evoxels_nn.grid.slabs import Rehearsal
-from evoxels_nn.grid.split_call import is_field
+from evoxels_nn.distributed.slabs import TrialSlab
+from evoxels_nn.distributed.split_call import is_field
 from evoxels_nn.laws.base import is_pointwise
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ def check_is_local(pde: "Equation", u: Tensor, overrides: Mapping[str, Any], sla
 def find_offence(
     pde: "Equation", u: Tensor, overrides: dict[str, Any], slabs: Any, around: CapturedState
 ) -> str | None:
-    from evoxels_nn.backend.distributed import locality  # its hook loads the compiler
+    from evoxels_nn.backend import locality  # its hook loads the compiler
 
     held = slabs.held(slabs.shape)
     thinned: dict[int, dict[int, Tensor]] = {}
@@ -55,7 +55,7 @@ def find_offence(
     def run(thickness: int) -> None:
         stand_ins = thinned[thickness]
         with around.replacing(lambda x: stand_ins.get(id(x), x)):
-            _run_hooks(pde, stand_ins[id(u)], overrides, Rehearsal(slabs, thickness))
+            _run_hooks(pde, stand_ins[id(u)], overrides, TrialSlab(slabs, thickness))
 
     try:
         with torch.no_grad(), Snapshot(around).restored():
@@ -68,7 +68,7 @@ def find_offence(
         raise
 
 
-def _run_hooks(pde: "Equation", state: Tensor, overrides: dict[str, Any], slab: Rehearsal) -> None:
+def _run_hooks(pde: "Equation", state: Tensor, overrides: dict[str, Any], slab: TrialSlab) -> None:
     system = pde._bound(state, overrides, slab)
     u, t = system.evolving(state), state.new_zeros(())
     system.rhs(u, t)

@@ -15,13 +15,13 @@ from torch import Tensor, nn
 
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.captured import CapturedState
-from evoxels_nn.backend.distributed import meshes
-from evoxels_nn.backend.distributed.exchange import Shared, Summed
-from evoxels_nn.backend.distributed.link import link_of
 from evoxels_nn.backend.gradients import leaves_beyond
 from evoxels_nn.backend.origins import is_library
-from evoxels_nn.grid.partition import WHOLE, Partition
-from evoxels_nn.grid.slabs import Slabs
+from evoxels_nn.distributed import meshes
+from evoxels_nn.distributed.exchange import Shared, Summed
+from evoxels_nn.distributed.link import link_of
+from evoxels_nn.distributed.partition import WHOLE, Partition
+from evoxels_nn.distributed.slabs import Slabs
 from evoxels_nn.inputs import is_number, is_split
 
 

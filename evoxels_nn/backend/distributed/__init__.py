@@ -1,1 +1,0 @@
-"""How the processes that share a volume talk to each other."""

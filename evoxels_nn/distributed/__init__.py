@@ -1,0 +1,1 @@
+"""A volume that is split over processes: who holds which part, and how they talk."""

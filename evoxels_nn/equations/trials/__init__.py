@@ -1,0 +1,1 @@
+"""Runs a user's hooks on trial, to learn what their class does not declare."""
