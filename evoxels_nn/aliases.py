@@ -25,6 +25,7 @@ _MOVES = {
     ("backend.distributed", "backend"): "locality",
     ("grid", "distributed"): "partition slabs split_call",
     ("equations", "equations.trials"): "keywords rehearsal:locality_check",
+    ("steppers", "steppers.checks"): "audit:probe doubts:diagnostics inspector monitor stability",
 }  # moves
 # A package's entry covers the modules inside it that have none of their own.
 MOVED = {
@@ -40,6 +41,11 @@ MOVED |= {
 RENAMED: dict[str, str] = {
     "Surroundings": "backend.captured.CapturedState",
     "Rehearsal": "distributed.slabs.TrialSlab",
+    "Doubt": "equations.system.Diagnostic",
+    "Character": "steppers.checks.base.SchemeTraits",
+    "Audit": "steppers.checks.probe.EquationProbe",
+    "Lookout": "steppers.checks.monitor.StateSampler",
+    "Sighting": "steppers.checks.monitor.StateSummary",
 }  # names
 
 

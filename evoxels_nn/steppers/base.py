@@ -30,9 +30,9 @@ from evoxels_nn.equations.system import System
 from evoxels_nn.grid.faces import varies_in_space
 from evoxels_nn.inputs import broadcastable, check_range, describe, is_number, is_split, store
 from evoxels_nn.steppers import thermal, timing
-from evoxels_nn.steppers.audit import Audit, is_noisy
-from evoxels_nn.steppers.doubts import Doubt
-from evoxels_nn.steppers.inspector import Character, Inspector
+from evoxels_nn.steppers.checks.diagnostics import Diagnostic
+from evoxels_nn.steppers.checks.inspector import Inspector, SchemeTraits
+from evoxels_nn.steppers.checks.probe import EquationProbe, is_noisy
 
 _OPTIONS = ("order", "stages", "method", "rtol", "atol", "compiled")
 Advance = Callable[[Tensor, Tensor, Tensor], Tensor]  # (u, t, dt) -> u
@@ -92,7 +92,7 @@ class Stepper(nn.Module):
 
     def must_leave_graphs(self, u: Tensor) -> bool:
         """A user's `torch.compile` would drop tangents, and draw new noise at every stage."""
-        return hooks.in_forward_mode() or (self._character().has_stages and self._is_noisy(u))
+        return hooks.in_forward_mode() or (self._traits().has_stages and self._is_noisy(u))
 
     @hooks.fixed_in_graphs
     def _is_noisy(self, u: Tensor) -> bool:
@@ -119,8 +119,8 @@ class Stepper(nn.Module):
         """The update for a call that starts at `u` and `t`, with steps of at most `dt`."""
         raise NotImplementedError
 
-    def _character(self) -> Character:
-        return Character()
+    def _traits(self) -> SchemeTraits:
+        return SchemeTraits()
 
     def extra_repr(self) -> str:
         options = [name for name in _OPTIONS if hasattr(self, name)]
@@ -146,7 +146,7 @@ class BoundStepper:
         self.partition = partition
         self.dt = broadcastable("dt", dt, u, fields=False)
         self.sources = stepper, overrides  # from which all that a step reads can be reached
-        self.kind, character = _kind(self.system), _character(stepper, self.system)
+        self.kind, character = _kind(self.system), _traits(stepper, self.system)
         self._inputs = [self.dt, *self.system.tensors()]
         self.learning = torch.is_grad_enabled() and any(x.requires_grad for x in (u, *self._inputs))
         self._pool, self.replayer = BufferPool(), replay.Replayer()
@@ -155,25 +155,25 @@ class BoundStepper:
         state, u = u, self.system.evolving(u)
         self._widen_clock(u, steps, character)
         t = self.clock.first()
-        self._audit = Audit(self.system, u, t, self.kind, character.has_stages)
-        self.inspector = Inspector(self._audit, self.dt, self.clock, character)
+        self._probe = EquationProbe(self.system, u, t, self.kind, character.has_stages)
+        self.inspector = Inspector(self._probe, self.dt, self.clock, character)
         self.inspector.check_run(state, t, min(steps, 1))
         if torch.compiler.is_compiling() and any(callable(law) for law in overrides.values()):
             self.dt = self.inspector.check_stages_agree(u, t)
         # With gradients, eager code takes about six times as long, and compiling twice.
         passes = steps * stepper.pde._eager_cost * (3 if self.learning else 1)
         # Compiled stages would each draw their own noise, and compiled code misses new hooks.
-        is_eager = self._audit.has_noisy_stages or hooks.has_forward_hooks(stepper.pde)
+        is_eager = self._probe.has_noisy_stages or hooks.has_forward_hooks(stepper.pde)
         mode = False if is_eager else stepper.compiled
         agree = partition.agree if partition.is_split else None
         compiler = self.system.for_scheme(Compiler(mode, u, self.kind, passes, agree))
         scheme = stepper._scheme
         if self.system.is_thermal:
             scheme = partial(thermal.scheme, character.is_spectral)
-        with self._audit.trial() if character.has_stages else nullcontext():
+        with self._probe.trial() if character.has_stages else nullcontext():
             self._update = scheme(self.system, u, t, self.dt, compiler)
 
-    def _widen_clock(self, u: Tensor, steps: int, character: Character) -> None:
+    def _widen_clock(self, u: Tensor, steps: int, character: SchemeTraits) -> None:
         system, clock = self.system, self.clock
         self.is_time_coarse = False
         allowed = timing.LATE**2 if character.controls_error else timing.LATE  # for inner steps
@@ -186,7 +186,7 @@ class BoundStepper:
         clock.dtype = torch.float64 if is_taken else clock.dtype
         self.is_time_coarse = timing.is_late(clock, steps, timing.COARSE)
 
-    def doubts(self, u: Tensor, steps: int) -> list[Doubt]:
+    def doubts(self, u: Tensor, steps: int) -> list[Diagnostic]:
         return self.inspector.at_start(u, self.clock.first(), steps)
 
     def evolving(self, u: Tensor) -> Tensor:
@@ -197,7 +197,7 @@ class BoundStepper:
             with solver_mode(u):
                 return self._step(u, t, dt)
         with solver_mode(u), self._pool.in_use():
-            self.system.noise = self._audit.noise()
+            self.system.noise = self._probe.noise()
             result = self._step(self._like_later_states(u), t, dt)
             self.system.noise = None
         return keep_backward_exact(result, [u, t, dt, *self._inputs])
@@ -222,8 +222,8 @@ class BoundStepper:
         return u
 
 
-def _character(stepper: Stepper, system: System) -> Character:
-    character, name = stepper._character(), type(stepper).__name__
+def _traits(stepper: Stepper, system: System) -> SchemeTraits:
+    character, name = stepper._traits(), type(stepper).__name__
     if character.is_spectral and not system.has_spectrum:
         raise ValueError(
             f"{name} filters each channel as one field, which those of "
@@ -235,7 +235,7 @@ def _character(stepper: Stepper, system: System) -> Character:
         return character
     if character.controls_error:
         raise ValueError(f"{name} cannot control the error of thermal noise. Use IMEX or RKC.")
-    return Character(is_spectral=character.is_spectral, has_stages=False)
+    return SchemeTraits(is_spectral=character.is_spectral, has_stages=False)
 
 
 def _kind(system: System) -> tuple[Any, ...]:

@@ -21,7 +21,7 @@ from evoxels_nn.inputs import broadcastable
 from evoxels_nn.laws.schedule import Schedule
 from evoxels_nn.steppers import timing
 from evoxels_nn.steppers.base import BoundStepper, Stepper
-from evoxels_nn.steppers.doubts import Doubt, coarse_time
+from evoxels_nn.steppers.checks.diagnostics import Diagnostic, coarse_time
 
 
 class BoundModule:
@@ -52,7 +52,7 @@ class BoundModule:
         trial = partial(timing.takes_float64, evaluate, self.clock, *self.sources)
         return remembered(self._step, "takes float64", trial)
 
-    def doubts(self, u: Tensor, steps: int) -> list[Doubt]:
+    def doubts(self, u: Tensor, steps: int) -> list[Diagnostic]:
         return coarse_time(self.clock, steps) if self._timed else []
 
     def evolving(self, u: Tensor) -> Tensor:

@@ -11,9 +11,9 @@ from evoxels_nn.equations.base import Equation
 from evoxels_nn.equations.system import System
 from evoxels_nn.inputs import check_choice
 from evoxels_nn.steppers.base import Advance, Stepper
-from evoxels_nn.steppers.inspector import Character
+from evoxels_nn.steppers.checks.inspector import SchemeTraits
+from evoxels_nn.steppers.checks.stability import REACH
 from evoxels_nn.steppers.mass import filtered, leaks_mass, restore_mass
-from evoxels_nn.steppers.stability import REACH
 
 
 class ETDRK(Stepper):
@@ -35,8 +35,8 @@ class ETDRK(Stepper):
         check_choice("order", order, (1, 2, 4))
         self.order = order
 
-    def _character(self) -> Character:
-        return Character(
+    def _traits(self) -> SchemeTraits:
+        return SchemeTraits(
             REACH[self.order], is_spectral=True, has_stages=self.order > 1, is_one_call=True
         )
 

@@ -7,9 +7,9 @@ from torch import Tensor
 from evoxels_nn.backend.compile.compilation import Compiler
 from evoxels_nn.equations.system import System
 from evoxels_nn.steppers.base import Advance, Stepper
-from evoxels_nn.steppers.inspector import Character
+from evoxels_nn.steppers.checks.inspector import SchemeTraits
+from evoxels_nn.steppers.checks.stability import REACH
 from evoxels_nn.steppers.mass import filtered
-from evoxels_nn.steppers.stability import REACH
 
 
 class IMEX(Stepper):
@@ -29,8 +29,8 @@ class IMEX(Stepper):
     torch.Size([2, 1, 16, 16])
     """
 
-    def _character(self) -> Character:
-        return Character(REACH[1], is_spectral=True, has_stages=False, is_one_call=True)
+    def _traits(self) -> SchemeTraits:
+        return SchemeTraits(REACH[1], is_spectral=True, has_stages=False, is_one_call=True)
 
     def _scheme(
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler

@@ -14,8 +14,8 @@ from evoxels_nn.equations.system import System
 from evoxels_nn.errors import NonFiniteError
 from evoxels_nn.inputs import as_count, check_choice, has_data
 from evoxels_nn.steppers.base import Advance, Stepper, rate_of
-from evoxels_nn.steppers.inspector import Character
-from evoxels_nn.steppers.stability import check_stable, read_pairs, stiffness
+from evoxels_nn.steppers.checks.inspector import SchemeTraits
+from evoxels_nn.steppers.checks.stability import check_stable, read_pairs, stiffness
 
 MOST_STAGES = 500  # rounding errors grow as stages²
 _SAFETY = 1.1
@@ -50,9 +50,9 @@ class RKC(Stepper):
         self.order = order
         self.stages = None if stages is None else as_count("stages", stages, least=order)
 
-    def _character(self) -> Character:
+    def _traits(self) -> SchemeTraits:
         reach = math.inf if self.stages is None else _tableau(self.order, self.stages)[0]
-        return Character(reach, damps_weakly=True)
+        return SchemeTraits(reach, damps_weakly=True)
 
     def _scheme(
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler
@@ -85,7 +85,7 @@ class RKC(Stepper):
         """`(stages, batch, 5, 1, …)`; a sample that needs fewer stages idles through the rest."""
         if self.stages is not None:
             name = f"RKC(order={self.order}, stages={self.stages})"
-            check_stable(name, self._character().reach, system, u, t, dt, "pass stages=None")
+            check_stable(name, self._traits().reach, system, u, t, dt, "pass stages=None")
             table = _tables(self.order, [self.stages], u)
         elif has_data(u) or torch.compiler.is_compiling():
             table = _table_per_sample(self.order, system, u, t, dt)

@@ -22,8 +22,8 @@ from evoxels_nn.steppers.binding import (
     takes_dt,
 )
 from evoxels_nn.steppers.checkpointing import Checkpoints
-from evoxels_nn.steppers.doubts import Doubt
-from evoxels_nn.steppers.monitor import Lookout, Monitor, Sighting
+from evoxels_nn.steppers.checks.diagnostics import Diagnostic
+from evoxels_nn.steppers.checks.monitor import Monitor, StateSampler, StateSummary
 
 LONGEST_TRACED = 16  # an outer torch.compile unrolls the loop, and takes seconds per step
 
@@ -166,7 +166,7 @@ class Rollout(nn.Module):
             if bar is not None:
                 bar.close()
 
-    def _doubts_of(self, u: Tensor, done: int, bound: Bound, monitor: Monitor) -> list[Doubt]:
+    def _doubts_of(self, u: Tensor, done: int, bound: Bound, monitor: Monitor) -> list[Diagnostic]:
         # After a graded start, fine detail is mostly what a source keeps up.
         span = monitor.ever.span() * (4 if self.startup else 1)
         return (
@@ -175,9 +175,9 @@ class Rollout(nn.Module):
 
     def _segment(
         self, bound: Bound, frame: int | None, steps: range, u: Tensor
-    ) -> tuple[Tensor, list[Sighting]]:
+    ) -> tuple[Tensor, list[StateSummary]]:
         """The state after these steps, and what was seen on the way."""
-        lookout = Lookout(bound, self.steps, frame, self._checks(u))
+        lookout = StateSampler(bound, self.steps, frame, self._checks(u))
         if steps[0] == 0 and self.startup:
             u, steps = self._graded_step(bound, u), steps[1:]
             lookout.watch(0, u)

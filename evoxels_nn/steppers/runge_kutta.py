@@ -9,8 +9,8 @@ from evoxels_nn.equations.base import Equation
 from evoxels_nn.equations.system import System
 from evoxels_nn.inputs import check_choice
 from evoxels_nn.steppers.base import Advance, Stepper
-from evoxels_nn.steppers.inspector import Character
-from evoxels_nn.steppers.stability import REACH, check_stable
+from evoxels_nn.steppers.checks.inspector import SchemeTraits
+from evoxels_nn.steppers.checks.stability import REACH, check_stable
 
 
 class RungeKutta(Stepper):
@@ -32,8 +32,8 @@ and grid, which is dt=0.25. Lower dt, or use RKC or IMEX.
         check_choice("order", order, REACH)
         self.order = order
 
-    def _character(self) -> Character:
-        return Character(REACH[self.order], has_stages=self.order > 1, is_one_call=True)
+    def _traits(self) -> SchemeTraits:
+        return SchemeTraits(REACH[self.order], has_stages=self.order > 1, is_one_call=True)
 
     def _scheme(
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler

@@ -27,7 +27,7 @@ def is_noisy(pde: Equation, u: Tensor) -> bool:
         return snapshot.random.has_moved()
 
 
-class Audit:
+class EquationProbe:
     """Runs an equation's hooks on trial. The library's own code needs none."""
 
     def __init__(

@@ -11,7 +11,7 @@ from evoxels_nn.backend.devices import HostCheck
 from evoxels_nn.distributed.partition import WHOLE, Partition
 from evoxels_nn.equations.base import Extremes
 from evoxels_nn.errors import AccuracyWarning, NonFiniteError, StepSizeWarning
-from evoxels_nn.steppers.doubts import Doubt
+from evoxels_nn.steppers.checks.diagnostics import Diagnostic
 
 if TYPE_CHECKING:
     from evoxels_nn.steppers.binding import Bound
@@ -26,21 +26,21 @@ def extremes(u: Tensor, partition: Partition = WHOLE) -> Extremes:
     return Extremes(partition.min(low), partition.max(high))
 
 
-class Sighting(NamedTuple):
+class StateSummary(NamedTuple):
     """What is kept of one state."""
 
     range: Extremes | None
     glimpse: Tensor | None
 
 
-class Lookout:
+class StateSampler:
     """Looks at some states of a segment, of which the step `frame` gives a frame.
 
     Trouble from a sharp image shows at once, and any other lasts; a look costs a pass.
     """
 
     def __init__(self, bound: "Bound", steps: int, frame: int | None, active: bool) -> None:
-        self.sightings: list[Sighting] = []
+        self.sightings: list[StateSummary] = []
         self._bound, self._frame, self._active = bound, frame, active
         self._first_glimpse = steps if bound.system is None else steps - _GLIMPSES
 
@@ -50,7 +50,7 @@ class Lookout:
         if self._active and (looks or glimpses):
             u = self._bound.evolving(state)
             seen = extremes(u, self._bound.partition) if looks else None
-            self.sightings.append(Sighting(seen, _glimpse(u) if glimpses else None))
+            self.sightings.append(StateSummary(seen, _glimpse(u) if glimpses else None))
 
 
 def _glimpse(u: Tensor) -> Tensor:
@@ -63,7 +63,7 @@ class Monitor:
     """Follows the state through one call."""
 
     def __init__(
-        self, u: Tensor, dt: Tensor, startup: int, doubts: list[Doubt], partition: Partition
+        self, u: Tensor, dt: Tensor, startup: int, doubts: list[Diagnostic], partition: Partition
     ) -> None:
         self.dt, self.startup, self.doubts = extremes(dt), startup, doubts
         self.start = self.first = self.ever = extremes(u, partition)
@@ -72,7 +72,7 @@ class Monitor:
         self._has_first = False
         self._warned = torch.zeros((), dtype=torch.bool, device=u.device)
 
-    def observe(self, sightings: list[Sighting]) -> None:
+    def observe(self, sightings: list[StateSummary]) -> None:
         for seen in sightings:
             if seen.range is not None:
                 self.first = self.first if self._has_first else seen.range
@@ -145,7 +145,7 @@ def _startup_advice(startup: int, first_step_overshot: bool) -> str:
     return f", or for a sharp image raise the rollout's startup (now {startup}; try {better})"
 
 
-def announce(doubts: list[Doubt], dt: Tensor, partition: Partition = WHOLE) -> Tensor:
+def announce(doubts: list[Diagnostic], dt: Tensor, partition: Partition = WHOLE) -> Tensor:
     """Warn of the doubts that apply to a single step, and hand on `dt`."""
     if not doubts:
         return dt
