@@ -26,6 +26,13 @@ _MOVES = {
     ("grid", "distributed"): "partition slabs split_call",
     ("equations", "equations.trials"): "keywords rehearsal:locality_check",
     ("steppers", "steppers.checks"): "audit:probe doubts:diagnostics inspector monitor stability",
+    ("properties", "solvers"): "solver:cg steady:implicit",
+    ("properties.flow", "solvers"): "minres multigrid",
+    ("properties", "properties"): "solution:transport_solution",
+    (
+        "properties",
+        "properties.geometry",
+    ): "chords contacts correlations morphology resolution scatter thickness topology",
 }  # moves
 # A package's entry covers the modules inside it that have none of their own.
 MOVED = {
@@ -46,6 +53,9 @@ RENAMED: dict[str, str] = {
     "Audit": "steppers.checks.probe.EquationProbe",
     "Lookout": "steppers.checks.monitor.StateSampler",
     "Sighting": "steppers.checks.monitor.StateSummary",
+    "Solution": "properties.transport_solution.TransportSolution",
+    "Flowing": "properties.flow.job.FlowJob",
+    "Loading": "properties.elasticity.job.ElasticJob",
 }  # names
 
 

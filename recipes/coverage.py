@@ -7,7 +7,7 @@ import torch
 from scipy import ndimage
 
 import evoxels_nn as enn
-from evoxels_nn.properties import scatter
+from evoxels_nn.properties.geometry import scatter
 
 
 def estimates(phase):

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from evoxels_nn import properties
-from evoxels_nn.properties import steady
 from evoxels_nn.properties.iterative import Iterative
+from evoxels_nn.solvers import implicit
 
 _LEAK = 1e-3  # a void conducts or bears this much, so that a blocked design keeps a gradient
 _SEEPAGE = 0.01  # the fluid fraction of the soft solid, for the same reason
@@ -78,8 +78,8 @@ class _Probe:
     soften: Callable[[Tensor], Tensor]
     passages: list[Tensor]
 
-    def __call__(self, job: steady.Job, field: Tensor, *others: Tensor) -> steady.Solved:
-        solved = steady.solve(job, self.soften(field), *others)
+    def __call__(self, job: implicit.Job, field: Tensor, *others: Tensor) -> implicit.Solved:
+        solved = implicit.solve(job, self.soften(field), *others)
         self.passages.append(solved.effective.diagonal(0, 1, 2)[:, : field.ndim - 2].to(field))
         return solved
 

@@ -14,7 +14,7 @@ from evoxels_nn.grid import Grid
 from evoxels_nn.grid.arithmetic import over_space, safe_divide, space_mean
 from evoxels_nn.grid.boundaries import CLOSED, Wall
 from evoxels_nn.properties.conduction import Conduction, NativeConduction
-from evoxels_nn.properties.solver import TYPICAL_WORK, Outcome, RoundingError, iterate, minimise
+from evoxels_nn.solvers.cg import TYPICAL_WORK, Outcome, RoundingError, iterate, minimise
 
 _SEPARATOR = Wall("face"), Wall("neumann")
 

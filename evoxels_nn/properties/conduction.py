@@ -123,7 +123,7 @@ class NativeConduction(Conduction):
     """The same on the CPU's own kernels, which need no warm-up."""
 
     def __getstate__(self) -> dict[str, object]:
-        """A copied or pickled `Solution` must not keep the addresses in its kernels."""
+        """A copied or pickled `TransportSolution` must not keep the addresses in its kernels."""
         return {name: value for name, value in vars(self).items() if name != "_kernels"}
 
     @cached_property

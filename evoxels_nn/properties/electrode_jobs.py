@@ -15,7 +15,7 @@ from evoxels_nn.inputs import check_range
 from evoxels_nn.properties.charging import Charging, conduction_slope, electrode_grid
 from evoxels_nn.properties.connectivity import INLET, contacts
 from evoxels_nn.properties.spectrum import Projection
-from evoxels_nn.properties.steady import Solved
+from evoxels_nn.solvers.implicit import Solved
 
 
 class _Job:

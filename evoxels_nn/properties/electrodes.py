@@ -13,11 +13,11 @@ from evoxels_nn.backend.compile.compilation import Compiled
 from evoxels_nn.backend.precision import solver_mode
 from evoxels_nn.grid.arithmetic import over_space, safe_divide, space_mean
 from evoxels_nn.inputs import Spacing, as_axis, as_count, as_state, per_axis
-from evoxels_nn.properties import steady
 from evoxels_nn.properties.electrode_jobs import Oscillation, SlowCharge
 from evoxels_nn.properties.fractions import as_fractions
 from evoxels_nn.properties.iterative import Iterative
 from evoxels_nn.properties.sample import check_prism, within
+from evoxels_nn.solvers import implicit
 
 
 @dataclass
@@ -122,7 +122,7 @@ class ElectrodeTortuosity(_Electrode):
         """τₑ together with the potential and the iteration count."""
         with solver_mode(phases := as_state(phases, type(self).__name__, None)):
             given, rate, spacing, axis = self._prepare(phases, mask)
-            solved = steady.solve(SlowCharge(self, spacing), given)
+            solved = implicit.solve(SlowCharge(self, spacing), given)
             capacity, energy = solved.effective.unbind(1)
             tau = torch.where(
                 capacity > 0, safe_divide(3 * rate[:, 0] * energy, capacity**2), torch.inf
@@ -182,7 +182,7 @@ class Impedance(_Electrode):
         with solver_mode(phases := as_state(phases, type(self).__name__, None)):
             given, rate, spacing, axis = self._prepare(phases, mask)
             job = Oscillation(self, spacing, keeps_fields)
-            solved = steady.solve(job, given)
+            solved = implicit.solve(job, given)
             real, imaginary = solved.effective.unbind(2)
             size = real**2 + imaginary**2
             parts = [safe_divide(rate * part, size) for part in (real, -imaginary)]
@@ -192,7 +192,7 @@ class Impedance(_Electrode):
             return ElectrodeSolution(z, solved.iterations, solved.error, potential)
 
 
-def _amplitudes(job: Oscillation, solved: steady.Solved, axis: int, dtype: torch.dtype) -> Tensor:
+def _amplitudes(job: Oscillation, solved: implicit.Solved, axis: int, dtype: torch.dtype) -> Tensor:
     reached, numbers = (solved.w != 0).any(1, keepdim=True), range(len(job.frequencies))
     each = [(reached + job.disturbance(solved.w, solved.carrying, n)).to(dtype) for n in numbers]
     return torch.cat(each, 1).movedim(2, 2 + axis)

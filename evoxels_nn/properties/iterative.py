@@ -6,12 +6,12 @@ from torch import Tensor
 
 from evoxels_nn.backend.compile.compilation import Compiled, as_compiled
 from evoxels_nn.inputs import Spacing, as_count, as_spacing, per_axis
-from evoxels_nn.properties import steady
 from evoxels_nn.properties.sample import OfSample
+from evoxels_nn.solvers import implicit
 
 
 class Iterative(OfSample):
-    _steady: Callable[..., steady.Solved] = staticmethod(steady.solve)  # a design may wrap it
+    _steady: Callable[..., implicit.Solved] = staticmethod(implicit.solve)  # a design may wrap it
 
     def __init__(
         self,

@@ -28,13 +28,13 @@ from evoxels_nn.inputs import (
     is_split,
     per_axis,
 )
-from evoxels_nn.properties import steady
 from evoxels_nn.properties.conduction import Conduction, NativeConduction
 from evoxels_nn.properties.connectivity import INLET, OUTLET, contacts, winding
 from evoxels_nn.properties.iterative import Iterative
 from evoxels_nn.properties.sample import check_prism, filled, per_sample, within
-from evoxels_nn.properties.solution import Solution
-from evoxels_nn.properties.solver import TYPICAL_WORK, Outcome, RoundingError, iterate, minimise
+from evoxels_nn.properties.transport_solution import TransportSolution
+from evoxels_nn.solvers import implicit
+from evoxels_nn.solvers.cg import TYPICAL_WORK, Outcome, RoundingError, iterate, minimise
 
 
 class _Functions(NamedTuple):
@@ -62,7 +62,7 @@ class _Job:
         self._layer, self._walls, self._partition, self._along = layer, walls, partition, along
         self._spacing = tuple(h / min(spacing) for h in spacing)
 
-    def solve(self, diffusivity: Tensor) -> steady.Solved:
+    def solve(self, diffusivity: Tensor) -> implicit.Solved:
         check_range("The local diffusivity", diffusivity, "non-negative")
         masks = (diffusivity[:, 0] > 0).cpu().numpy()
         carries, reached = self._layer._clusters(masks, self._along, self._partition)
@@ -81,7 +81,7 @@ class _Job:
         self._layer._previous = w.detach() if self._layer.warm_start else None
         effective = (matrix * scale.view(-1, 1, 1)).to(w.dtype)
         notes = reached, outcome.iterations.max(1), outcome.error.max(1)
-        return steady.Solved(effective, w, scaled, scale, *map(torch.from_numpy, notes))
+        return implicit.Solved(effective, w, scaled, scale, *map(torch.from_numpy, notes))
 
     def _prepare(self, scaled: Tensor) -> tuple[Conduction, _Functions]:
         partition, compiled = self._partition, self._layer.compiled
@@ -116,14 +116,16 @@ class _Transport(Iterative):
         walls: tuple[Walls, ...],
         partition: Partition,
         along: int = 0,
-    ) -> Solution:
+    ) -> TransportSolution:
         job = _Job(self, spacing, walls, partition, along)
-        return Solution(steady.solve(job, diffusivity), job.grid, min(spacing), along)
+        return TransportSolution(implicit.solve(job, diffusivity), job.grid, min(spacing), along)
 
-    def _solution(self, diffusivity: Tensor, mask: Tensor | None, partition: Partition) -> Solution:
+    def _solution(
+        self, diffusivity: Tensor, mask: Tensor | None, partition: Partition
+    ) -> TransportSolution:
         raise NotImplementedError
 
-    def _solution_by_slabs(self, diffusivity: Tensor, mask: Tensor | None) -> Solution:
+    def _solution_by_slabs(self, diffusivity: Tensor, mask: Tensor | None) -> TransportSolution:
         if not is_split(diffusivity):
             return self._solution(diffusivity, mask, WHOLE)
         call = SplitCall(self, diffusivity, self._mask_like(diffusivity, mask), deep=False)
@@ -183,11 +185,13 @@ class EffectiveDiffusivity(_Transport):
         return self.solve(diffusivity, mask).effective
 
     @hooks.outside_graphs
-    def solve(self, diffusivity: Tensor, mask: Tensor | None = None) -> Solution:
+    def solve(self, diffusivity: Tensor, mask: Tensor | None = None) -> TransportSolution:
         """D_eff together with the concentration, the flux and the iteration count."""
         return self._solution_by_slabs(diffusivity, mask)
 
-    def _solution(self, diffusivity: Tensor, mask: Tensor | None, partition: Partition) -> Solution:
+    def _solution(
+        self, diffusivity: Tensor, mask: Tensor | None, partition: Partition
+    ) -> TransportSolution:
         with solver_mode(diffusivity := as_state(diffusivity, type(self).__name__, 1)):
             ndim, periodic = diffusivity.ndim - 2, self.sides == "periodic"
             axis = as_axis(self.axis, ndim)
@@ -260,11 +264,13 @@ class EffectiveTensor(_Transport):
         return self.solve(diffusivity).effective
 
     @hooks.outside_graphs
-    def solve(self, diffusivity: Tensor) -> Solution:
+    def solve(self, diffusivity: Tensor) -> TransportSolution:
         """The tensor together with the concentrations, the fluxes and the iteration counts."""
         return self._solution_by_slabs(diffusivity, None)
 
-    def _solution(self, diffusivity: Tensor, mask: Tensor | None, partition: Partition) -> Solution:
+    def _solution(
+        self, diffusivity: Tensor, mask: Tensor | None, partition: Partition
+    ) -> TransportSolution:
         with solver_mode(diffusivity := as_state(diffusivity, type(self).__name__, 1)):
             ndim = diffusivity.ndim - 2
             return self._solve(diffusivity, per_axis(self.spacing, ndim), (None,) * ndim, partition)

@@ -5,7 +5,7 @@ import torch
 
 import evoxels_nn as enn
 from evoxels_nn.distributed.split_call import Layout
-from evoxels_nn.properties import contacts, scatter
+from evoxels_nn.properties.geometry import contacts, scatter
 from tests.distributed.ranks import assert_agrees, compare, split, whole
 
 pytestmark = pytest.mark.slow

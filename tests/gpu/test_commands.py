@@ -11,7 +11,7 @@ from evoxels_nn.backend.compile import compilation
 from evoxels_nn.backend.transforms import portable
 from evoxels_nn.cli import COMMANDS, demo, main
 from evoxels_nn.design import Design, Generator, Match, Process, Resemble, Voxels
-from evoxels_nn.properties import steady
+from evoxels_nn.solvers import implicit
 from evoxels_nn.steppers.base import BoundStepper
 from evoxels_nn.training import (
     CoefficientFit,
@@ -61,7 +61,7 @@ def _small_scans(tmp_path, monkeypatch):
 @pytest.fixture
 def places(monkeypatch):
     """Counts the steps and the solves on each kind of device."""
-    count, advance, solve = collections.Counter(), BoundStepper.advance, steady._Solve.forward
+    count, advance, solve = collections.Counter(), BoundStepper.advance, implicit._Solve.forward
 
     def counted_advance(self, u, *arguments, **options):
         count[u.device.type] += 1
@@ -73,7 +73,7 @@ def places(monkeypatch):
         return solve(job, *inputs)
 
     monkeypatch.setattr(BoundStepper, "advance", counted_advance)
-    monkeypatch.setattr(steady._Solve, "forward", staticmethod(counted_solve))
+    monkeypatch.setattr(implicit._Solve, "forward", staticmethod(counted_solve))
     return count
 
 

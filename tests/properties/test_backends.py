@@ -14,7 +14,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 import evoxels_nn as enn
 from evoxels_nn.backend.kernels import clusters, native
-from evoxels_nn.properties import solver
+from evoxels_nn.solvers import cg
 from tests.properties.test_transport import direct_solve, volume
 
 SHAPES = st.lists(st.sampled_from([1, 2, 3, 7, 8, 9, 17, 20]), min_size=1, max_size=3)
@@ -55,7 +55,7 @@ def test_looking_less_often_keeps_the_error_bound(shape, power, seed):
     draw = np.random.default_rng(seed).random(shape)
     field = (draw > 0.3) * draw**power
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(solver, "iterations_per_look", lambda w: 4)
+        patch.setattr(cg, "iterations_per_look", lambda w: 4)
         result = enn.EffectiveDiffusivity()(volume(field)).item()
     assert result == pytest.approx(direct_solve(field), rel=1e-4, abs=1e-9)
 
@@ -63,7 +63,7 @@ def test_looking_less_often_keeps_the_error_bound(shape, power, seed):
 @given(count=st.integers(1, 40), seed=st.integers(0, 1000))
 def test_the_lowest_ritz_value_is_that_of_the_lanczos_matrix(count, seed):
     sizes, lengths = np.random.default_rng(seed).uniform(1, 3, (2, count))
-    history = solver._History(1e-4)
+    history = cg._History(1e-4)
     history.sizes, history.lengths = sizes.tolist(), lengths.tolist()
     ratios, inverse = sizes[1:] / sizes[:-1], 1 / lengths
     diagonal, beside = inverse + np.r_[0, ratios * inverse[:-1]], np.sqrt(ratios) * inverse[:-1]

@@ -81,5 +81,5 @@ def test_unequal_spacing():
 def test_slabs_give_what_the_whole_does(kind, periodic, monkeypatch):
     phases, layer = torch.rand(2, 3, 25, 5, 4, dtype=torch.float64), kind((1, 2, 3), periodic)
     whole = layer(phases)
-    monkeypatch.setattr("evoxels_nn.properties.contacts._CHUNK", 1)
+    monkeypatch.setattr("evoxels_nn.properties.geometry.contacts._CHUNK", 1)
     torch.testing.assert_close(layer(phases), whole)

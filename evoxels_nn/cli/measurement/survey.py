@@ -19,10 +19,10 @@ from evoxels_nn.cli.terminal import shows_progress
 from evoxels_nn.errors import AccuracyWarning
 from evoxels_nn.fields.split import slab_of
 from evoxels_nn.fields.units import metres
-from evoxels_nn.properties import scatter
 from evoxels_nn.properties.connectivity import spanning
-from evoxels_nn.properties.solution import Solution
+from evoxels_nn.properties.geometry import scatter
 from evoxels_nn.properties.transport import tortuosity
+from evoxels_nn.properties.transport_solution import TransportSolution
 
 Result = dict[str, Any]
 Task = tuple[str, Callable[[], None]]
@@ -125,7 +125,7 @@ class Survey:
             row["fraction_uncertainty"] = fraction.uncertainty(field).item()
             row["tortuosity_uncertainty"] = self._per_axis()
 
-    def _solve(self, diffusivity: Tensor, axis: int) -> Solution:
+    def _solve(self, diffusivity: Tensor, axis: int) -> TransportSolution:
         specimen, options = self.specimen, self.options
         layer = properties.EffectiveDiffusivity(axis, specimen.spacing, options.sides, options.rtol)
         return layer.solve(diffusivity, specimen.mask)

@@ -16,7 +16,7 @@ from evoxels_nn.grid.arithmetic import safe_divide, space_mean
 from evoxels_nn.grid.operators import plain_grid
 from evoxels_nn.properties.elasticity import element, materials
 from evoxels_nn.properties.elasticity.green import Green
-from evoxels_nn.properties.solver import TYPICAL_WORK, Outcome, iterate, minimise
+from evoxels_nn.solvers.cg import TYPICAL_WORK, Outcome, iterate, minimise
 
 _BENDING, _SHEARING = 0.1, 0.5  # chosen so that tests/properties/test_stiffness.py passes with room
 _MANY_LEVERS = 2**17  # voxels from which no one slender part holds much of the energy

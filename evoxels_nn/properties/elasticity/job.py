@@ -13,17 +13,18 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from evoxels_nn.aliases import former_name
 from evoxels_nn.inputs import check_range
 from evoxels_nn.properties.connectivity import spanning_each, winding
 from evoxels_nn.properties.elasticity import element, materials
 from evoxels_nn.properties.elasticity.equilibrium import Equilibrium
-from evoxels_nn.properties.solver import Outcome, RoundingError
-from evoxels_nn.properties.steady import Solved
+from evoxels_nn.solvers.cg import Outcome, RoundingError
+from evoxels_nn.solvers.implicit import Solved
 
 _SLAB = 2**15  # voxels; the features of all loads then stay in the cache
 
 
-class Loading:
+class ElasticJob:
     """Applies the first `loads` unit strains."""
 
     def __init__(self, layer: Any, spacing: tuple[float, ...], loads: int) -> None:
@@ -125,3 +126,6 @@ class Loading:
                     by_strain = ((strain * weight) @ mixed.mT).sum(0)
                     by_moduli[sample, phase] += by_strain + slope * (wiggle @ weight)
         return by_weights, by_moduli
+
+
+__getattr__ = former_name

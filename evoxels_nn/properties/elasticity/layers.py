@@ -10,7 +10,7 @@ from evoxels_nn.backend.compile.compilation import Compiled
 from evoxels_nn.backend.precision import solver_mode
 from evoxels_nn.inputs import Spacing, as_axis, as_count, as_state, check_choice, per_axis
 from evoxels_nn.properties.elasticity import materials
-from evoxels_nn.properties.elasticity.job import Loading
+from evoxels_nn.properties.elasticity.job import ElasticJob
 from evoxels_nn.properties.elasticity.solution import ElasticSolution
 from evoxels_nn.properties.fractions import as_fractions
 from evoxels_nn.properties.iterative import Iterative
@@ -120,7 +120,7 @@ class EffectiveStiffness(Iterative):
             as_fractions(weights.sum(1), "EffectiveStiffness, summed over its channels,")
             moduli = self._moduli(weights)
             loads = moduli.shape[-1] if needs_shear or self.sides != "mirror" else ndim
-            job = Loading(self, per_axis(self.spacing, ndim), loads)
+            job = ElasticJob(self, per_axis(self.spacing, ndim), loads)
             return ElasticSolution(job, self._steady(job, weights, moduli), weights, moduli)
 
 

@@ -9,8 +9,8 @@ from evoxels_nn.backend.precision import solver_mode
 from evoxels_nn.grid.arithmetic import safe_divide, total
 from evoxels_nn.inputs import check_range
 from evoxels_nn.properties.elasticity import materials
-from evoxels_nn.properties.elasticity.job import Loading
-from evoxels_nn.properties.steady import Solved
+from evoxels_nn.properties.elasticity.job import ElasticJob
+from evoxels_nn.solvers.implicit import Solved
 
 _ROUNDING = 10  # of C, in units of the precision of the displacements
 
@@ -26,7 +26,7 @@ class ElasticSolution:
         error: the estimated bound on each sample's relative error, `(batch,)`.
     """
 
-    def __init__(self, job: Loading, solved: Solved, weights: Tensor, moduli: Tensor) -> None:
+    def __init__(self, job: ElasticJob, solved: Solved, weights: Tensor, moduli: Tensor) -> None:
         self.effective, self._exact = solved.effective.to(weights.dtype), solved.effective
         self.iterations, self.error = solved.iterations, solved.error
         self._job, self._w, self._carrying = job, solved.w, solved.carrying

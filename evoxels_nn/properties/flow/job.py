@@ -10,21 +10,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from evoxels_nn.aliases import former_name
 from evoxels_nn.backend.buffers import BufferPool
 from evoxels_nn.inputs import check_range
 from evoxels_nn.properties.connectivity import spanning, winding
-from evoxels_nn.properties.flow import minres
 from evoxels_nn.properties.flow.faces import Faces
 from evoxels_nn.properties.flow.stokes import Stokes
-from evoxels_nn.properties.solver import RoundingError
-from evoxels_nn.properties.steady import Solved
+from evoxels_nn.solvers import minres
+from evoxels_nn.solvers.cg import RoundingError
+from evoxels_nn.solvers.implicit import Solved
 
 _SOLID = 1e-6  # such a voxel lets 1e-12 of an open one through
 # Shares of `Stokes.missed_dissipation`, fitted to the finer grids of recipes/narrow_pores.py.
 _CURVATURE, _ACROSS_EDGES, _ALONG_EDGES = 0.135, 0.5, 0.55
 
 
-class Flowing:
+class FlowJob:
     """Between the ends of axis 0, or along every axis if `sides` is "periodic"."""
 
     def __init__(self, layer: Any, spacing: tuple[float, ...], sides: str) -> None:
@@ -114,3 +115,6 @@ class Flowing:
                     # As a scalar: with a seed, a first backward pass would import SymPy.
                     result[sample, 0] -= torch.autograd.grad((diagonal * square).sum(), fluid)[0]
         return result
+
+
+__getattr__ = former_name

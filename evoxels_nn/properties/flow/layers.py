@@ -11,10 +11,10 @@ from evoxels_nn.backend.devices import read
 from evoxels_nn.backend.precision import solver_mode
 from evoxels_nn.errors import AccuracyWarning
 from evoxels_nn.inputs import Spacing, as_axis, as_count, as_state, check_choice, per_axis
-from evoxels_nn.properties import steady
-from evoxels_nn.properties.flow.job import Flowing
+from evoxels_nn.properties.flow.job import FlowJob
 from evoxels_nn.properties.iterative import Iterative
 from evoxels_nn.properties.sample import check_prism, filled, within
+from evoxels_nn.solvers import implicit
 
 NARROW = "Pores are too narrow for the grid"
 _TOLERATED = 0.15
@@ -30,7 +30,9 @@ class FlowSolution:
         excess: for a segmented sample, an estimate of the share by which the grid has raised K.
     """
 
-    def __init__(self, solved: steady.Solved, spacing: tuple[float, ...], axis: int | None) -> None:
+    def __init__(
+        self, solved: implicit.Solved, spacing: tuple[float, ...], axis: int | None
+    ) -> None:
         self._w = solved.w
         self._carrying = solved.carrying
         self._spacing = spacing
@@ -120,7 +122,7 @@ class Permeability(Iterative):
             axis = as_axis(self.axis, fluid.ndim - 2)
             check_prism(inside := self._inside(fluid, mask), axis)
             turned, spacing = self._axis_first(within(fluid, inside), axis)
-            job = Flowing(self, spacing, self.sides if inside is None else "no-slip")
+            job = FlowJob(self, spacing, self.sides if inside is None else "no-slip")
             solution = FlowSolution(self._steady(job, turned), spacing, axis)
             solution.effective = solution.effective / filled(inside)
             return solution
@@ -156,5 +158,5 @@ class PermeabilityTensor(Iterative):
         with solver_mode(fluid := as_state(fluid, type(self).__name__, 1)):
             spacing = per_axis(self.spacing, fluid.ndim - 2)
             return FlowSolution(
-                self._steady(Flowing(self, spacing, "periodic"), fluid), spacing, None
+                self._steady(FlowJob(self, spacing, "periodic"), fluid), spacing, None
             )

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from evoxels_nn.backend.kernels.sparse import Sparse
 from evoxels_nn.properties.flow.faces import Faces
-from evoxels_nn.properties.flow.multigrid import Cycle
+from evoxels_nn.solvers.multigrid import Cycle
 
 _DARCY = 0.3  # of the velocity under a unit force: the conductance that preconditions the pressure
 

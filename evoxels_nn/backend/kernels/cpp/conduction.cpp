@@ -321,7 +321,7 @@ struct Preconditioner {
   const void* k2[3];  // per axis; or first their sum, if the image's first axis is not transformed
 };
 
-// One iteration of conjugate gradients, as `iterate` in properties/solver.py.
+// One iteration of conjugate gradients, as `iterate` in solvers/cg.py.
 template <typename T>
 void iterate(const Box& box, const Preconditioner& m, const T* d, bool is_mask, T* w, T* residual,
              T* direction, T* work, const double* last, const double* floor, double* size,

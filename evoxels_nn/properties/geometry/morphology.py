@@ -11,8 +11,8 @@ from evoxels_nn.distributed.partition import Partition
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.operators import plain_grid
 from evoxels_nn.inputs import Spacing, as_spacing, as_state, per_axis
-from evoxels_nn.properties import contacts, resolution, scatter
 from evoxels_nn.properties.fractions import as_fractions
+from evoxels_nn.properties.geometry import contacts, resolution, scatter
 from evoxels_nn.properties.sample import OfSample, filled, per_sample, within
 
 

@@ -4,24 +4,32 @@ That is f·x + x·r, where r is the residual, and its error is quadratic: r·�
 """
 
 import math
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from evoxels_nn.errors import ConvergenceError
 from evoxels_nn.grid.arithmetic import space_mean
-from evoxels_nn.properties.flow.stokes import Stokes
-from evoxels_nn.properties.solver import RoundingError
+from evoxels_nn.solvers.cg import RoundingError
 
 _SAFETY = 20  # r·𝒜⁻¹r over r·M⁻¹r; chosen so that tests/properties/test_flow.py passes with room
 _LARGEST_DROP = 1e-9  # of r·M⁻¹r in one run in float32; past this, start afresh
+
+
+class LinearSystem(Protocol):
+    def apply(self, x: Tensor) -> Tensor: ...
+
+    def precondition(self, residual: Tensor) -> Tensor: ...
 
 
 def dot(a: Tensor, b: Tensor) -> float:
     return space_mean((a * b).view(1, 1, -1)).item() * len(a) if len(a) else 0.0
 
 
-def solve(problem: Stokes, force: Tensor, x: Tensor, rtol: float, most: int) -> tuple[int, float]:
+def solve(
+    problem: LinearSystem, force: Tensor, x: Tensor, rtol: float, most: int
+) -> tuple[int, float]:
     """Improve `x` in place. Returns the iterations and the estimated relative error."""
     iterations, earlier = 0, math.inf
     while True:
@@ -47,7 +55,7 @@ def solve(problem: Stokes, force: Tensor, x: Tensor, rtol: float, most: int) -> 
 
 
 def _run(
-    problem: Stokes,
+    problem: LinearSystem,
     force: Tensor,
     x: Tensor,
     v: Tensor,

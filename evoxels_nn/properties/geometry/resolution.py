@@ -14,7 +14,7 @@ from evoxels_nn.distributed.partition import Partition
 from evoxels_nn.errors import AccuracyWarning
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.arithmetic import safe_divide, total
-from evoxels_nn.properties import contacts
+from evoxels_nn.properties.geometry import contacts
 
 _TOLERATED = 1 / 3
 

@@ -7,10 +7,10 @@ from evoxels_nn.distributed.split_call import Layout, SplitCall
 from evoxels_nn.grid import Grid
 from evoxels_nn.properties.conduction import Conduction
 from evoxels_nn.properties.connectivity import INLET
-from evoxels_nn.properties.steady import Solved
+from evoxels_nn.solvers.implicit import Solved
 
 
-class Solution:
+class TransportSolution:
     """A steady solve. Only `effective` has a gradient; the fields are computed when asked for.
 
     Attributes:
@@ -27,17 +27,17 @@ class Solution:
         self._layout: Layout | None = None
         self._reached: Tensor | None = None
 
-    def between_ends(self, axis: int) -> "Solution":
+    def between_ends(self, axis: int) -> "TransportSolution":
         """Note that this solve ran between two ends, with `axis` turned to the front."""
         self.effective, self._axis, self._reached = self.effective[:, 0, 0], axis, self._contacts
         return self
 
-    def per_sample(self, filled: Tensor | float) -> "Solution":
+    def per_sample(self, filled: Tensor | float) -> "TransportSolution":
         """Note that the sample fills only this share of its box."""
         self.effective = self.effective / filled
         return self
 
-    def of_split(self, call: SplitCall) -> "Solution":
+    def of_split(self, call: SplitCall) -> "TransportSolution":
         """Note that the solve was on slabs, so that its fields are DTensors."""
         self.effective, self._layout = call.result(self.effective), call.layout
         return self

@@ -1,0 +1,1 @@
+"""Measures of shape, which take no solve."""

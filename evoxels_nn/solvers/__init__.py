@@ -1,0 +1,1 @@
+"""Iterative solvers of linear systems, and the gradients of their results."""
