@@ -33,6 +33,13 @@ _MOVES = {
         "properties",
         "properties.geometry",
     ): "chords contacts correlations morphology resolution scatter thickness topology",
+    (
+        "training",
+        "training.fitting",
+    ): "experiment fit line_search linearisation marquardt noise_in_starts nuisance "
+    "observations shooting uncertainty unknowns verdict:identifiability",
+    ("training", "training.surrogates"): "labels property_fit structures surrogate",
+    ("training", "training.batches"): "data gaps loaders needs:spec splitting windows",
 }  # moves
 # A package's entry covers the modules inside it that have none of their own.
 MOVED = {
@@ -56,6 +63,9 @@ RENAMED: dict[str, str] = {
     "Solution": "properties.transport_solution.TransportSolution",
     "Flowing": "properties.flow.job.FlowJob",
     "Loading": "properties.elasticity.job.ElasticJob",
+    "LawPlot": "training.fitting.law_plot.LawPlot",
+    "Needs": "training.batches.spec.DataSpec",
+    "Inventory": "training.fitting.unknowns.ParameterSet",
 }  # names
 
 

@@ -26,11 +26,11 @@ from evoxels_nn.training import (
     TrajectoryData,
 )
 from evoxels_nn.training.callbacks import results_folder
+from evoxels_nn.training.fitting.identifiability import FAILURES
+from evoxels_nn.training.fitting.uncertainty import estimate
+from evoxels_nn.training.fitting.unknowns import ParameterSet
 from evoxels_nn.training.forecast import Forecast
 from evoxels_nn.training.trainer import accelerator_options, on_its_own
-from evoxels_nn.training.uncertainty import estimate
-from evoxels_nn.training.unknowns import Inventory
-from evoxels_nn.training.verdict import FAILURES
 
 _CSV_LOGGER = {
     "class_path": "lightning.pytorch.loggers.CSVLogger",
@@ -170,7 +170,7 @@ def _show_grid(command: Any) -> None:
 
 
 def _show_errors(fit: CoefficientFit, trainer: Trainer) -> None:
-    if not any(unknown.name for unknown in Inventory(fit).few):
+    if not any(unknown.name for unknown in ParameterSet(fit).few):
         return
     try:
         found = estimate(fit, fit.own_data())

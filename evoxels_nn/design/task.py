@@ -21,7 +21,7 @@ from evoxels_nn.design.result import Result, Row
 from evoxels_nn.inputs import as_count, remembers_arguments, stream_seed
 from evoxels_nn.properties import VolumeFraction
 from evoxels_nn.properties.flow.layers import NARROW
-from evoxels_nn.training.loaders import HostLoader
+from evoxels_nn.training.batches.loaders import HostLoader
 from evoxels_nn.training.task import Task, adam_with_cosine_decay
 from evoxels_nn.training.trainer import run_resumable
 

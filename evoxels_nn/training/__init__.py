@@ -3,15 +3,16 @@
 from importlib import import_module as _import_module
 from types import ModuleType as _ModuleType
 
-from evoxels_nn.training.callbacks import ImageGrid, LawPlot, PredictionWriter
-from evoxels_nn.training.data import TrajectoryData
-from evoxels_nn.training.fit import CoefficientFit
+from evoxels_nn.training.batches.data import TrajectoryData
+from evoxels_nn.training.callbacks import ImageGrid, PredictionWriter
+from evoxels_nn.training.fitting.fit import CoefficientFit
+from evoxels_nn.training.fitting.law_plot import LawPlot
+from evoxels_nn.training.fitting.observations import Blur, Projection, Slice
 from evoxels_nn.training.generate import generate
 from evoxels_nn.training.metrics import horizon_metrics
-from evoxels_nn.training.observations import Blur, Projection, Slice
-from evoxels_nn.training.property_fit import PropertyFit
-from evoxels_nn.training.structures import StructureData
-from evoxels_nn.training.surrogate import SurrogateFit
+from evoxels_nn.training.surrogates.property_fit import PropertyFit
+from evoxels_nn.training.surrogates.structures import StructureData
+from evoxels_nn.training.surrogates.surrogate import SurrogateFit
 
 __all__ = [
     "Blur",

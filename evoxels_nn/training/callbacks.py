@@ -1,8 +1,6 @@
 """Pictures and files that a training leaves in its logger's folder."""
 
-import math
 import time
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +10,11 @@ from lightning.pytorch.callbacks import Callback
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from evoxels_nn.aliases import former_name
 from evoxels_nn.fields import VoxelFields, plots
 from evoxels_nn.fields.atomic import atomic_path
 from evoxels_nn.fields.tables import write_csv
 from evoxels_nn.training import pictures
-from evoxels_nn.training.uncertainty import curves_of, estimate
-from evoxels_nn.training.verdict import FAILURES
 
 _SECONDS_BETWEEN_PICTURES = 10
 _MOST_NAMED = 8  # channels
@@ -47,7 +44,7 @@ def draws_pictures(trainer: Trainer) -> bool:
     return bool(trainer.logger) and trainer.is_global_zero and not trainer.sanity_checking
 
 
-def _draws_frames(trainer: Trainer, module: Any) -> bool:
+def draws_frames(trainer: Trainer, module: Any) -> bool:
     """One rank alone can neither predict split frames nor show them."""
     return draws_pictures(trainer) and getattr(module, "layout", None) is None
 
@@ -67,13 +64,13 @@ class ImageGrid(Callback):
         self._trained_on: Any = None
 
     def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, index: int) -> None:
-        if index == 0 and _draws_frames(trainer, module) and not sum(trainer.num_val_batches):
+        if index == 0 and draws_frames(trainer, module) and not sum(trainer.num_val_batches):
             self._trained_on = batch
 
     def on_validation_batch_end(
         self, trainer: Trainer, module: Any, outputs: Any, batch: Any, index: int, *_: Any
     ) -> None:
-        if index == 0 and _draws_frames(trainer, module):
+        if index == 0 and draws_frames(trainer, module):
             self._waiting = "test" if trainer.testing else "validation", outputs, batch
             if trainer.state.fn != "fit" or time.monotonic() > self._due:
                 self._draw(trainer, module, *self._waiting)
@@ -101,40 +98,6 @@ class ImageGrid(Callback):
         title = f"{name.capitalize()} data" + f", step {trainer.global_step}" * (name != "test")
         publish(trainer, name, pictures.comparison(arrays[0], arrays[1], arrays[2], names, title))
         self._waiting, self._due = None, time.monotonic() + _SECONDS_BETWEEN_PICTURES
-
-
-class LawPlot(Callback):
-    """After a fit, plots each `Law` of the equation over the range of the data, as laws.png.
-
-    It adds 95% bands, unless a state or a field is learned too, which makes them slow to find.
-
-    >>> callbacks = [enn.training.LawPlot()]  # a CoefficientFit adds it by itself
-    """
-
-    def __init__(self) -> None:
-        self.low, self.high = math.inf, -math.inf
-        self._first: Any = None
-
-    def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, index: int) -> None:
-        if self._first is None and _draws_frames(trainer, module) and curves_of(module.step.pde):
-            self._first = batch
-        if self._first is None or not module.predicted.start:  # or the states are yet unknown
-            return
-        low, high = module.visited([batch])
-        self.low, self.high = min(self.low, low), max(self.high, high)
-
-    def on_train_end(self, trainer: Trainer, module: Any) -> None:
-        first, self._first = self._first, None
-        if first is None:
-            return
-        low, high = (self.low, self.high) if module.predicted.start else module.visited([first])
-        u, bands = torch.linspace(low, high, 200, device=module.device), {}
-        with torch.no_grad():
-            curves = {name: f(u).cpu().numpy() for name, f in curves_of(module.step.pde).items()}
-        with suppress(*FAILURES):  # which the fit itself reports
-            errors = estimate(module, module.own_data(), quick=True)
-            bands = {n: torch.stack(errors.band(n, u)).cpu().numpy() for n in curves if errors}
-        publish(trainer, "laws", pictures.laws(u.cpu().numpy(), curves, bands))
 
 
 class PredictionWriter(Callback):
@@ -170,3 +133,6 @@ class PredictionWriter(Callback):
             rows = [dict(zip(map(str, names), row, strict=True)) for row in frames.tolist()]
             timed = [{"time": t} | row for t, row in zip(times, rows, strict=True)]
             write_csv(path.with_suffix(".csv"), timed)
+
+
+__getattr__ = former_name

@@ -9,14 +9,14 @@ from torch import Tensor, nn
 
 from evoxels_nn.distributed.split_call import Layout
 from evoxels_nn.equations import Equation
-from evoxels_nn.training import gaps, splitting
+from evoxels_nn.training.batches import gaps, splitting
+from evoxels_nn.training.batches.data import TrajectoryData
+from evoxels_nn.training.batches.spec import DataSpec
+from evoxels_nn.training.batches.windows import Batch, Windows
 from evoxels_nn.training.callbacks import ImageGrid
-from evoxels_nn.training.data import TrajectoryData
 from evoxels_nn.training.metrics import horizon_metrics, nrmse
-from evoxels_nn.training.needs import Needs
 from evoxels_nn.training.symmetries import Symmetries
 from evoxels_nn.training.task import Task
-from evoxels_nn.training.windows import Batch, Windows
 
 
 class Forecast(Task):
@@ -30,11 +30,11 @@ class Forecast(Task):
         """The frames of a batch that `forward` predicts."""
         return slice(1, None)
 
-    def needs(self) -> Needs:
+    def needs(self) -> DataSpec:
         pde = self.equation()
         is_fixed = pde is not None and type(pde).as_state is Equation.as_state
         channels = pde.channels if pde and is_fixed else None
-        return Needs(type(pde or self.step).__name__, channels, whole_frames=True)
+        return DataSpec(type(pde or self.step).__name__, channels, whole_frames=True)
 
     def forward(self, batch: Batch, start: Tensor | None = None) -> Tensor:
         u = self.start_of(batch) if start is None else start

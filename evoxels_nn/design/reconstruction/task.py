@@ -23,7 +23,7 @@ from evoxels_nn.fields.formats.stored import check_version
 from evoxels_nn.inputs import as_count, check_range, remembers_arguments, stream_seed
 from evoxels_nn.networks.denoiser import Denoiser
 from evoxels_nn.training import averaging
-from evoxels_nn.training.loaders import HostLoader
+from evoxels_nn.training.batches.loaders import HostLoader
 from evoxels_nn.training.task import Task
 from evoxels_nn.training.trainer import run_resumable
 

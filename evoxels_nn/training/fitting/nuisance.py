@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from evoxels_nn.training.linearisation import Misfit
-from evoxels_nn.training.unknowns import Unknown, moved
+from evoxels_nn.training.fitting.linearisation import Misfit
+from evoxels_nn.training.fitting.unknowns import Unknown, moved
 
 _ITERATIONS, _PATIENCE = 60, 10
 _SETTLED = 0.02  # the share by which an effect may still shrink within that patience

@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from evoxels_nn.equations import Equation
 from evoxels_nn.fields import VoxelFields
 from evoxels_nn.inputs import check_range
+from evoxels_nn.training.batches.windows import Batch
 from evoxels_nn.training.sources.trajectory import as_values
-from evoxels_nn.training.windows import Batch
 
 Observe = nn.Module | list[nn.Module] | str | Callable[..., Tensor]
 Start = str | Path | Tensor | np.ndarray

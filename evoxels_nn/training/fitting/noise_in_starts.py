@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from evoxels_nn.training.linearisation import Linearisation
-from evoxels_nn.training.windows import Batch
+from evoxels_nn.training.batches.windows import Batch
+from evoxels_nn.training.fitting.linearisation import Linearisation
 
 
 class NoiseInStarts:

@@ -14,17 +14,18 @@ from evoxels_nn.backend.compile.compilation import planned
 from evoxels_nn.inputs import check_choice, check_range, remembers_arguments
 from evoxels_nn.steppers.base import Stepper
 from evoxels_nn.steppers.checkpointing import CHECKPOINT_ABOVE_BYTES
-from evoxels_nn.training import gaps, line_search, marquardt, verdict
-from evoxels_nn.training.callbacks import LawPlot
-from evoxels_nn.training.data import TrajectoryData
-from evoxels_nn.training.experiment import Experiment, Observe, Start
-from evoxels_nn.training.linearisation import Misfit
+from evoxels_nn.training.batches import gaps
+from evoxels_nn.training.batches.data import TrajectoryData
+from evoxels_nn.training.batches.windows import Batch
+from evoxels_nn.training.fitting import identifiability, line_search, marquardt
+from evoxels_nn.training.fitting.experiment import Experiment, Observe, Start
+from evoxels_nn.training.fitting.law_plot import LawPlot
+from evoxels_nn.training.fitting.linearisation import Misfit
+from evoxels_nn.training.fitting.shooting import Shooting, write_back
+from evoxels_nn.training.fitting.uncertainty import Uncertainty, estimate
+from evoxels_nn.training.fitting.unknowns import MOST, ParameterSet
 from evoxels_nn.training.settings import Settings
-from evoxels_nn.training.shooting import Shooting, write_back
 from evoxels_nn.training.task import adam_with_cosine_decay, trainable
-from evoxels_nn.training.uncertainty import Uncertainty, estimate
-from evoxels_nn.training.unknowns import MOST, Inventory
-from evoxels_nn.training.windows import Batch
 
 _LBFGS_ITERATIONS = 10  # per batch
 _JUDGED_BATCHES = 3
@@ -163,7 +164,7 @@ class CoefficientFit(Shooting):
         if data is not None:
             self._adapt_to(data, stage)
         if stage == "fit" and self.optimizer_name == "lm":
-            inventory = Inventory(self)
+            inventory = ParameterSet(self)
             if inventory.many or len(inventory.few) > MOST:
                 raise ValueError(
                     f'"lm" suits up to {MOST} numbers, and this fit learns '
@@ -219,9 +220,9 @@ class CoefficientFit(Shooting):
         loader: Any = islice(trainer.train_dataloader, None if math.isinf(count) else int(count))  # type: ignore[arg-type]
         misfit = Misfit(self, [first] if count == 1 else list(self.on_device(loader)))
         total = partial(trainer.strategy.reduce, reduce_op="sum")
-        passes = 5 * (len(Inventory(self).few) + 1) * len(misfit.batches)
+        passes = 5 * (len(ParameterSet(self).few) + 1) * len(misfit.batches)
         with planned(passes * first["times"].shape[1]), self.evaluating():
-            solver = marquardt.Marquardt(misfit, lambda: Inventory(self).few, total)
+            solver = marquardt.Marquardt(misfit, lambda: ParameterSet(self).few, total)
             self.check_loss(solver.loss, first)
             trainer.should_stop |= solver.run()
         self.log("train/loss", solver.loss.float(), prog_bar=True, batch_size=1)
@@ -251,12 +252,14 @@ class CoefficientFit(Shooting):
             return
         try:
             self._checks_steps = True  # in a line search, they would have been set off in vain
-            found = verdict.warnings_of(Misfit(self, batches[:1]))
+            found = identifiability.warnings_of(Misfit(self, batches[:1]))
         finally:
             self._checks_steps = False
-        inventory = Inventory(self)
+        inventory = ParameterSet(self)
         with self.evaluating():
-            found += verdict.complaints(Misfit(self, batches), inventory.wholes + inventory.few)
+            found += identifiability.complaints(
+                Misfit(self, batches), inventory.wholes + inventory.few
+            )
         if found:
             self.warn(f"Do not trust this fit as it is. {' '.join(found)}")
 

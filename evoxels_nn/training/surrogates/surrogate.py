@@ -11,11 +11,11 @@ from evoxels_nn.grid.arithmetic import safe_sqrt
 from evoxels_nn.inputs import check_range
 from evoxels_nn.networks import FNO, HybridStep, NeuralStep, UNet
 from evoxels_nn.steppers import Rollout
-from evoxels_nn.training import gaps
-from evoxels_nn.training.data import Batch, TrajectoryData
+from evoxels_nn.training.batches import gaps
+from evoxels_nn.training.batches.data import Batch, TrajectoryData
+from evoxels_nn.training.batches.spec import DataSpec
 from evoxels_nn.training.forecast import Forecast
 from evoxels_nn.training.grids import differences
-from evoxels_nn.training.needs import Needs
 from evoxels_nn.training.task import adam_with_cosine_decay
 
 _CALIBRATING = 2**24  # values that are read to measure the normalisation
@@ -59,7 +59,7 @@ class SurrogateFit(Forecast):
         self.step, self.pde = step, pde
         self.learning_rate, self.noise = learning_rate, noise
 
-    def needs(self) -> Needs:
+    def needs(self) -> DataSpec:
         needs, step = super().needs(), self.step
         if not isinstance(step, NeuralStep):
             return needs
@@ -73,7 +73,7 @@ class SurrogateFit(Forecast):
         if inputs is not None and not isinstance(step, HybridStep):
             channels, rest = divmod(inputs - len(step.conditions), step.history)
             known = channels if channels > 0 and not rest else None
-            needs = Needs("this NeuralStep", known, whole_frames=True)
+            needs = DataSpec("this NeuralStep", known, whole_frames=True)
         return needs._replace(ndim=ndim, earlier=step.history - 1)
 
     def _set_up(self, stage: str) -> None:

@@ -18,13 +18,14 @@ from evoxels_nn.equations import Equation
 from evoxels_nn.fields import VoxelFields
 from evoxels_nn.grid.boundaries import Boundaries, BoundarySpec
 from evoxels_nn.inputs import Spacing, as_count, as_spacing, per_axis
-from evoxels_nn.training import sources, splitting
+from evoxels_nn.training import sources
+from evoxels_nn.training.batches import splitting
+from evoxels_nn.training.batches.loaders import HostLoader
+from evoxels_nn.training.batches.spec import DataSpec
+from evoxels_nn.training.batches.windows import Batch, Series, Windows
 from evoxels_nn.training.grids import RecordedGrid
-from evoxels_nn.training.loaders import HostLoader
-from evoxels_nn.training.needs import Needs
 from evoxels_nn.training.sources import Request, Trajectory
 from evoxels_nn.training.symmetries import Symmetries
-from evoxels_nn.training.windows import Batch, Series, Windows
 
 
 class EpochSampler(DistributedSampler[int]):
@@ -143,10 +144,10 @@ class TrajectoryData(ResumableData):
 
     def setup(self, stage: str) -> None:
         module = self.trainer.lightning_module if self.trainer else None
-        self.arrange_for(getattr(module, "needs", Needs)())
+        self.arrange_for(getattr(module, "needs", DataSpec)())
 
     @on_host()
-    def arrange_for(self, needs: Needs, device: torch.device | None = None) -> None:
+    def arrange_for(self, needs: DataSpec, device: torch.device | None = None) -> None:
         """Read the trajectories, split them and cut them into windows.
 
         Split frames are laid out for `device`, by default that of the trainer.
@@ -173,7 +174,7 @@ class TrajectoryData(ResumableData):
         self.predict = self.test if test else cut(train, self.horizon, self.horizon)
 
     def _own_slabs(
-        self, trajectories: list[Trajectory], needs: Needs, device: torch.device | None
+        self, trajectories: list[Trajectory], needs: DataSpec, device: torch.device | None
     ) -> list[Trajectory]:
         given: dict[str, Any] = {
             "mask=": self.mask,
@@ -202,7 +203,7 @@ class TrajectoryData(ResumableData):
         parts = np.split(order, np.cumsum(held))
         return [[trajectories[i] for i in sorted(part)] for part in parts]
 
-    def _load(self, needs: Needs) -> list[Trajectory]:
+    def _load(self, needs: DataSpec) -> list[Trajectory]:
         found = sources.read(self.source, Request(self.axes, self.dataset, self.fields))
         if len({trajectory.frame for trajectory in found}) != 1:
             raise ValueError("The trajectories must exist and share one shape. Crop them to match.")

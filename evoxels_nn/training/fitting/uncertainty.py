@@ -11,10 +11,10 @@ from torch import Tensor
 from evoxels_nn.fields.tables import as_text, to_digits_of
 from evoxels_nn.inputs import check_choice
 from evoxels_nn.laws import Law
-from evoxels_nn.training.linearisation import NUDGE, Linearisation, Misfit, effects_of
-from evoxels_nn.training.noise_in_starts import NoiseInStarts
-from evoxels_nn.training.nuisance import Nuisance
-from evoxels_nn.training.unknowns import Inventory, Unknown
+from evoxels_nn.training.fitting.linearisation import NUDGE, Linearisation, Misfit, effects_of
+from evoxels_nn.training.fitting.noise_in_starts import NoiseInStarts
+from evoxels_nn.training.fitting.nuisance import Nuisance
+from evoxels_nn.training.fitting.unknowns import ParameterSet, Unknown
 
 _CORRELATED = 0.3  # of neighbouring residuals
 _MOST_EFFECTS = 2**25  # values × unknowns; of larger data, a part gives the errors
@@ -35,7 +35,7 @@ class Uncertainty:
         doubts: sentences on whatever makes these figures unreliable.
     """
 
-    def __init__(self, misfit: Misfit, inventory: Inventory, share: float = 1.0) -> None:
+    def __init__(self, misfit: Misfit, inventory: ParameterSet, share: float = 1.0) -> None:
         """`share` is the part of the data that the batches of `misfit` hold."""
         self.doubts: list[str] = []
         self._pde, self._freedom = misfit.fit.step.pde, sum(misfit.counts) - len(inventory.few)
@@ -57,7 +57,7 @@ class Uncertainty:
         self._moves = [_moves_of_laws(self._pde, unknown) for unknown in inventory.few]
         self.doubts += linear.ties() + _correlated(linear, echo)
 
-    def _effects(self, misfit: Misfit, inventory: Inventory) -> Tensor:
+    def _effects(self, misfit: Misfit, inventory: ParameterSet) -> Tensor:
         effects = effects_of(misfit, inventory.few)
         if not inventory.many:
             return effects
@@ -184,7 +184,7 @@ def estimate(fit: Any, data: Any, quick: bool = False) -> Uncertainty | None:
         raise ValueError("There are no data yet. Fit first, or pass the fit's TrajectoryData.")
     loader = data.in_order() if data else fit.trainer.train_dataloader
     with torch.inference_mode(False), fit.on_working_device(), fit.evaluating():
-        inventory, batches, room = Inventory(fit), [], _MOST_EFFECTS
+        inventory, batches, room = ParameterSet(fit), [], _MOST_EFFECTS
         for batch in fit.on_device(loader):
             batches.append(batch)
             size = int(fit.over_slabs(torch.tensor(batch["frames"].numel(), device=fit.device)))

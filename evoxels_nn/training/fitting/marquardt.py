@@ -6,9 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from evoxels_nn.training.linearisation import Misfit
-from evoxels_nn.training.unknowns import Unknown, moved
-from evoxels_nn.training.verdict import FAILURES
+from evoxels_nn.training.fitting.identifiability import FAILURES
+from evoxels_nn.training.fitting.linearisation import Misfit
+from evoxels_nn.training.fitting.unknowns import Unknown, moved
 
 ITERATIONS = 20  # per epoch
 _NUDGE = 0.01

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from evoxels_nn.training.unknowns import Unknown
-from evoxels_nn.training.windows import Batch
+from evoxels_nn.training.batches.windows import Batch
+from evoxels_nn.training.fitting.unknowns import Unknown
 
 NUDGE = 0.02  # of a value
 _OWN_EFFECT = 3e-3  # the share of its effect that no other unknown can mimic; less is rounding

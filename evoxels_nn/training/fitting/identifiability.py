@@ -7,8 +7,8 @@ from typing import Any
 import torch
 
 from evoxels_nn.errors import AccuracyWarning, ConvergenceError, NonFiniteError
-from evoxels_nn.training.linearisation import Linearisation, Misfit
-from evoxels_nn.training.unknowns import MOST, Unknown
+from evoxels_nn.training.fitting.linearisation import Linearisation, Misfit
+from evoxels_nn.training.fitting.unknowns import MOST, Unknown
 
 FAILURES = (ValueError, NonFiniteError, ConvergenceError)  # of coefficients that no stepper takes
 _LOOSE = 0.25  # a standard error, as a share of the value

@@ -68,7 +68,7 @@ def moved(unknowns: list[Unknown], shares: list[float]) -> Iterator[None]:
             entries.copy_(old)
 
 
-class Inventory:
+class ParameterSet:
     """Sorts what a `CoefficientFit` learns.
 
     Attributes:

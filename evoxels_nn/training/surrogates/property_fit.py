@@ -13,10 +13,10 @@ from evoxels_nn.inputs import check_range
 from evoxels_nn.networks import LearnedProperty, PropertyNet
 from evoxels_nn.networks.pooling import block_means
 from evoxels_nn.training import pictures
+from evoxels_nn.training.batches.windows import Batch
 from evoxels_nn.training.callbacks import draws_pictures, publish, results_folder
-from evoxels_nn.training.structures import StructureData
+from evoxels_nn.training.surrogates.structures import StructureData
 from evoxels_nn.training.task import Task, adam_with_cosine_decay
-from evoxels_nn.training.windows import Batch
 
 _BLOCK = 4  # voxels over which gradients are averaged; finer ones show the grid's staircase
 _QUADRATIC_BELOW = 0.05  # in the logarithm of the property

@@ -7,7 +7,7 @@ from evoxels_nn.training.sources import Trajectory
 _MOST_CHANNELS = 8  # an axis that is longer is more likely one of space
 
 
-class Needs(NamedTuple):
+class DataSpec(NamedTuple):
     owner: str | None = None  # the name of what takes states; without one, any frames will do
     channels: int | None = None
     ndim: int | None = None

@@ -29,9 +29,9 @@ from evoxels_nn.fields.formats.hdf5_output import new_hdf5
 from evoxels_nn.fields.formats.stored import check_version
 from evoxels_nn.inputs import as_count
 from evoxels_nn.training import draws, settings
-from evoxels_nn.training.data import EpochSampler, ResumableData
-from evoxels_nn.training.labels import Labeller
-from evoxels_nn.training.loaders import HostLoader
+from evoxels_nn.training.batches.data import EpochSampler, ResumableData
+from evoxels_nn.training.batches.loaders import HostLoader
+from evoxels_nn.training.surrogates.labels import Labeller
 from evoxels_nn.training.symmetries import Symmetries
 
 FORMAT, VERSION = "evoxels-nn/structures", 1

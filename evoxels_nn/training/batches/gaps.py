@@ -8,7 +8,7 @@ from torch import Tensor
 
 from evoxels_nn.grid.arithmetic import safe_divide
 from evoxels_nn.grid.operators import plain_grid
-from evoxels_nn.training.windows import Windows
+from evoxels_nn.training.batches.windows import Windows
 
 _REACH = 2  # voxels from an observation, within which a gap's filling is more than a guess
 _ITERATIONS = 40

@@ -13,14 +13,14 @@ from evoxels_nn.fields.split import slab_of
 from evoxels_nn.inputs import check_range, is_number
 from evoxels_nn.steppers import Rollout
 from evoxels_nn.steppers.base import Stepper
-from evoxels_nn.training import gaps, splitting
-from evoxels_nn.training.data import TrajectoryData
-from evoxels_nn.training.experiment import Experiment
+from evoxels_nn.training.batches import gaps, splitting
+from evoxels_nn.training.batches.data import TrajectoryData
+from evoxels_nn.training.batches.spec import DataSpec
+from evoxels_nn.training.batches.windows import Batch, Chains
+from evoxels_nn.training.fitting.experiment import Experiment
 from evoxels_nn.training.forecast import Forecast
 from evoxels_nn.training.grids import match_grid
 from evoxels_nn.training.metrics import observation_metrics
-from evoxels_nn.training.needs import Needs
-from evoxels_nn.training.windows import Batch, Chains
 
 
 class Shooting(Forecast):
@@ -107,7 +107,7 @@ class Shooting(Forecast):
         joined = (int((b["next"] >= 0).sum()) * b["frames"][0, 0].numel() for b in batches)
         return sum(joined) if self._has_free_starts() else 0
 
-    def needs(self) -> Needs:
+    def needs(self) -> DataSpec:
         space = tuple(self.experiment.start.shape[2:]) if self.experiment else None
         return super().needs()._replace(space=space, whole_frames=False)
 

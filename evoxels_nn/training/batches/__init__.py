@@ -1,0 +1,1 @@
+"""From trajectories to the batches that a model takes."""

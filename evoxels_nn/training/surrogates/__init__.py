@@ -1,0 +1,1 @@
+"""Training networks that stand in for a step or for a property."""
