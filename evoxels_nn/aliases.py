@@ -40,6 +40,14 @@ _MOVES = {
     "observations shooting uncertainty unknowns verdict:identifiability",
     ("training", "training.surrogates"): "labels property_fit structures surrogate",
     ("training", "training.batches"): "data gaps loaders needs:spec splitting windows",
+    (
+        "fields.formats",
+        "fields.formats.pictures",
+    ): "imagej numbering ome palettes picture slices tiff tiff_log tiff_pages tiff_tags",
+    (
+        "fields.formats",
+        "fields.formats.containers",
+    ): "dream3d ebsd hdf5 hdf5_output hdf5_tree itk matlab nexus npy ome_zarr",
 }  # moves
 # A package's entry covers the modules inside it that have none of their own.
 MOVED = {

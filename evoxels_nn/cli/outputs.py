@@ -14,6 +14,7 @@ from evoxels_nn.cli.config import read_config, write_config
 from evoxels_nn.cli.parser import Listed, Parser
 from evoxels_nn.fields import formats
 from evoxels_nn.fields.atomic import check_writable
+from evoxels_nn.fields.formats.containers.ome_zarr import is_zarr
 from evoxels_nn.fields.formats.stored import Request
 from evoxels_nn.fields.locks import locked
 from evoxels_nn.fields.samples import is_sample
@@ -106,7 +107,7 @@ def _refuse_inputs(paths: list[Path], options: argparse.Namespace) -> None:
 
 
 def _lies_in(path: Path, source: Path) -> bool:
-    if formats.ome_zarr.is_zarr(source):
+    if is_zarr(source):
         return path.resolve().is_relative_to(source.resolve())
     return source.is_file() and path.samefile(source)
 

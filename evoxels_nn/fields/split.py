@@ -19,8 +19,8 @@ from evoxels_nn.distributed.split_call import Layout
 from evoxels_nn.fields import formats, meaning
 from evoxels_nn.fields.atomic import atomic_path, explained
 from evoxels_nn.fields.container import VoxelFields
-from evoxels_nn.fields.formats import hdf5
-from evoxels_nn.fields.formats.hdf5_output import new_hdf5
+from evoxels_nn.fields.formats.containers import hdf5
+from evoxels_nn.fields.formats.containers.hdf5_output import new_hdf5
 from evoxels_nn.fields.formats.stored import Contents, Request
 from evoxels_nn.fields.meaning.colours import BY_PLACE
 from evoxels_nn.inputs import check_choice, is_split

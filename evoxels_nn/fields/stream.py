@@ -14,8 +14,8 @@ from evoxels_nn.distributed.partition import WHOLE, Partition
 from evoxels_nn.fields import split
 from evoxels_nn.fields.atomic import check_writable, explained
 from evoxels_nn.fields.container import VoxelFields
-from evoxels_nn.fields.formats.hdf5 import describe_grid, field_path, lay_out
-from evoxels_nn.fields.formats.hdf5_output import new_hdf5
+from evoxels_nn.fields.formats.containers.hdf5 import describe_grid, field_path, lay_out
+from evoxels_nn.fields.formats.containers.hdf5_output import new_hdf5
 
 _FRAME_TYPE, _COUNT_TYPE = np.dtype("<f4"), np.dtype("<i8")
 

@@ -14,7 +14,7 @@ from evoxels_nn.backend.compile.compilation import planned
 from evoxels_nn.equations import Equation, MultiPhaseField
 from evoxels_nn.fields import VoxelFields
 from evoxels_nn.fields.atomic import atomic_path, check_writable
-from evoxels_nn.fields.formats.hdf5_output import new_hdf5
+from evoxels_nn.fields.formats.containers.hdf5_output import new_hdf5
 from evoxels_nn.fields.samples import located
 from evoxels_nn.inputs import as_count, check_range, per_axis, refuse_mps
 from evoxels_nn.steppers import Rollout

@@ -8,23 +8,9 @@ from pathlib import Path
 
 import h5py
 
-from evoxels_nn.fields.formats import (
-    amira,
-    hdf5,
-    imagej,
-    matlab,
-    metaimage,
-    mrc,
-    nifti,
-    npy,
-    nrrd,
-    ome_zarr,
-    payload,
-    picture,
-    raw,
-    slices,
-    tiff,
-)
+from evoxels_nn.fields.formats import amira, metaimage, mrc, nifti, nrrd, payload, raw
+from evoxels_nn.fields.formats.containers import hdf5, matlab, npy, ome_zarr
+from evoxels_nn.fields.formats.pictures import imagej, picture, slices, tiff
 from evoxels_nn.fields.formats.stored import Contents, Refusal, Request, Stored
 from evoxels_nn.fields.formats.vtk import image_data, legacy, writing
 from evoxels_nn.fields.samples import located

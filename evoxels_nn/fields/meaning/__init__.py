@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from evoxels_nn.fields.formats.palettes import from_samples
+from evoxels_nn.fields.formats.pictures.palettes import from_samples
 from evoxels_nn.fields.formats.stored import SPACE, Contents, Indexed, Refusal, Request, Stored
 from evoxels_nn.fields.meaning import axes, colours, scale
 from evoxels_nn.fields.meaning.axes import Layout

@@ -5,7 +5,7 @@ So a label depends on neither the order of a palette nor the other colours in a 
 
 import numpy as np
 
-from evoxels_nn.fields.formats.palettes import NOT_FLAT, opaque
+from evoxels_nn.fields.formats.pictures.palettes import NOT_FLAT, opaque
 from evoxels_nn.fields.formats.stored import Indexed, Refusal, cut_short
 
 MOST_COLOURS = 32

@@ -25,7 +25,7 @@ from tqdm.auto import tqdm
 from evoxels_nn.errors import AccuracyWarning
 from evoxels_nn.fields import VoxelFields
 from evoxels_nn.fields.atomic import atomic_path, check_writable
-from evoxels_nn.fields.formats.hdf5_output import new_hdf5
+from evoxels_nn.fields.formats.containers.hdf5_output import new_hdf5
 from evoxels_nn.fields.formats.stored import check_version
 from evoxels_nn.inputs import as_count
 from evoxels_nn.training import draws, settings

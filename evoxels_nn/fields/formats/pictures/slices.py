@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from evoxels_nn.fields.formats import picture, tiff, tiff_pages
-from evoxels_nn.fields.formats.numbering import check_numbering, find_slices, matches
-from evoxels_nn.fields.formats.palettes import from_samples
+from evoxels_nn.fields.formats.pictures import picture, tiff, tiff_pages
+from evoxels_nn.fields.formats.pictures.numbering import check_numbering, find_slices, matches
+from evoxels_nn.fields.formats.pictures.palettes import from_samples
 from evoxels_nn.fields.formats.stored import Index, Indexed, LazyArray, Refusal, Request, Stored
 
 _OPENERS: dict[str, Any] = dict.fromkeys(picture.SUFFIXES, picture.open_picture)

@@ -9,8 +9,8 @@ import numpy as np
 import tifffile
 
 from evoxels_nn.fields.atomic import atomic_path
+from evoxels_nn.fields.formats.pictures.tiff_tags import describes_a_print, pixel_size
 from evoxels_nn.fields.formats.stored import Contents, Stored, check_version, own_axes
-from evoxels_nn.fields.formats.tiff_tags import describes_a_print, pixel_size
 from evoxels_nn.fields.units import clean_unit, metres
 
 VERSION = 1

@@ -13,7 +13,7 @@ import numpy as np
 
 from evoxels_nn.fields.formats import payload
 from evoxels_nn.fields.formats.attributes import is_telling, take_attributes
-from evoxels_nn.fields.formats.hdf5_tree import Tree, make_readable
+from evoxels_nn.fields.formats.containers.hdf5_tree import Tree, make_readable
 from evoxels_nn.fields.formats.stored import (
     Index,
     LazyArray,

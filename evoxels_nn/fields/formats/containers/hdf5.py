@@ -15,10 +15,10 @@ from urllib.parse import unquote
 import h5py
 
 from evoxels_nn.fields.atomic import atomic_path
-from evoxels_nn.fields.formats import dream3d, ebsd, itk, nexus
 from evoxels_nn.fields.formats.attributes import is_telling, take_attributes, take_coordinates
-from evoxels_nn.fields.formats.hdf5_output import new_hdf5
-from evoxels_nn.fields.formats.hdf5_tree import Tree, as_lazy, make_readable
+from evoxels_nn.fields.formats.containers import dream3d, ebsd, itk, nexus
+from evoxels_nn.fields.formats.containers.hdf5_output import new_hdf5
+from evoxels_nn.fields.formats.containers.hdf5_tree import Tree, as_lazy, make_readable
 from evoxels_nn.fields.formats.stored import (
     Contents,
     Refusal,

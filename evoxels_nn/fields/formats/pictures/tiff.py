@@ -7,8 +7,8 @@ from typing import Any
 
 import tifffile
 
-from evoxels_nn.fields.formats import imagej, ome, tiff_log, tiff_pages, tiff_tags
 from evoxels_nn.fields.formats.attributes import take_attributes
+from evoxels_nn.fields.formats.pictures import imagej, ome, tiff_log, tiff_pages, tiff_tags
 from evoxels_nn.fields.formats.stored import LazyArray, Refusal, Request, Stored, choose, cut_short
 
 _COLOUR = (2, 5, 6)  # photometric interpretations: RGB, CMYK and YCbCr

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from evoxels_nn.fields.formats.amira import take_bounding_box
-from evoxels_nn.fields.formats.picture import FINEST_PRINT
+from evoxels_nn.fields.formats.pictures.picture import FINEST_PRINT
 from evoxels_nn.fields.formats.stored import Index, LazyArray, Stored, with_names
 from evoxels_nn.fields.units import clean_unit, metres
 

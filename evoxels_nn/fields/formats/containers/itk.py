@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from evoxels_nn.fields.formats.containers.hdf5_tree import as_lazy
 from evoxels_nn.fields.formats.directions import take_steps
-from evoxels_nn.fields.formats.hdf5_tree import as_lazy
 from evoxels_nn.fields.formats.stored import Stored
 
 VOXELS = "ITKImage/0/VoxelData"

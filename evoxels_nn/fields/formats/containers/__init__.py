@@ -1,0 +1,1 @@
+"""Files that hold several named arrays: HDF5 in its dialects, Zarr, NumPy and MATLAB."""
