@@ -52,7 +52,7 @@ from evoxels_nn.properties import (
     TwoPointCorrelation,
     VolumeFraction,
 )
-from evoxels_nn.steppers import ETDRK, IMEX, RKC, Adaptive, Rollout, RungeKutta
+from evoxels_nn.steppers import ETDRK, IMEX, RKC, Adaptive, Rollout, RungeKutta, Stepper
 
 __version__ = "0.2.0"
 
@@ -98,6 +98,7 @@ __all__ = [
     "Schedule",
     "SmoothedBoundary",
     "StepSizeWarning",
+    "Stepper",
     "StructureFactor",
     "SurfaceArea",
     "Tortuosity",

@@ -25,7 +25,8 @@ _MOVES = {
     ("backend.distributed", "backend"): "locality",
     ("grid", "distributed"): "partition slabs split_call",
     ("equations", "equations.trials"): "keywords rehearsal:locality_check",
-    ("steppers", "steppers.checks"): "audit:probe doubts:diagnostics inspector monitor stability",
+    ("steppers", "steppers.checks"): "audit:probe doubts:diagnostics inspector:base "
+    "monitor stability",
     ("properties", "solvers"): "solver:cg steady:implicit",
     ("properties.flow", "solvers"): "minres multigrid",
     ("properties", "properties"): "solution:transport_solution",
@@ -63,7 +64,7 @@ MOVED |= {
 RENAMED: dict[str, str] = {
     "Surroundings": "backend.captured.CapturedState",
     "Rehearsal": "distributed.slabs.TrialSlab",
-    "Doubt": "equations.system.Diagnostic",
+    "Doubt": "equations.definition.Diagnostic",
     "Character": "steppers.checks.base.SchemeTraits",
     "Audit": "steppers.checks.probe.EquationProbe",
     "Lookout": "steppers.checks.monitor.StateSampler",

@@ -51,6 +51,7 @@ from evoxels_nn.fields.tables import write_csv
 from evoxels_nn.inputs import as_count, stream_seed
 from evoxels_nn.steppers import Rollout
 from evoxels_nn.steppers.base import Stepper
+from evoxels_nn.steppers.checks.diagnostics import impossible_run
 
 FILES = (
     "frames.h5",
@@ -113,9 +114,8 @@ def _simulate(options: argparse.Namespace) -> None:
     step, u = problem.set_up(fields, options)
     measures = history.History(step.pde, fields, options)
     with unwrapped(step, u) as (slab, partition):  # bad settings raise, while no file is touched
-        inspector = step.bind_on(partition, slab, 0.0, {}, steps=0).inspector
-        inspector.check_run(slab, slab.new_zeros(()), options.steps)
-    del slab, inspector
+        step.bind_on(partition, slab, 0.0, {}, 0).diagnose([impossible_run], slab, options.steps)
+    del slab
     images.show(images.describe(fields, options))
     print(problem.describe_units(fields, options), f"The stepper is {options.stepper}.")
     if earlier and options.overwrite:  # if the memory is too small, the earlier results stay

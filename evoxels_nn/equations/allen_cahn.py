@@ -4,8 +4,8 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from evoxels_nn.equations.base import Extremes
 from evoxels_nn.equations.coefficients import Coefficient, Coefficients, Resolved, unless
+from evoxels_nn.equations.definition import Extremes
 from evoxels_nn.equations.phase_field import THERMAL_MARGIN, TwoPhaseField
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.arithmetic import safe_sqrt, total

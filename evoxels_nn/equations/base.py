@@ -1,25 +1,21 @@
 """The base class of all equations."""
 
 import difflib
-from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from evoxels_nn.backend import hooks
+from evoxels_nn.backend.memo import remembered
 from evoxels_nn.backend.precision import keep_backward_exact, solver_mode
 from evoxels_nn.distributed.partition import WHOLE, Partition
 from evoxels_nn.distributed.split_call import on_slabs
 from evoxels_nn.equations import components
-from evoxels_nn.equations.coefficients import (
-    TAKES_TIME,
-    Coefficient,
-    Coefficients,
-    Resolved,
-    check_law,
-    resolve,
-)
+from evoxels_nn.equations.coefficients import Coefficient, Resolved, check_law, resolve
+from evoxels_nn.equations.definition import Definition
 from evoxels_nn.equations.system import System
 from evoxels_nn.equations.trials import keywords, locality_check
 from evoxels_nn.grid import Grid
@@ -39,28 +35,11 @@ from evoxels_nn.inputs import (
 )
 from evoxels_nn.laws.schedule import Schedule, is_table
 
+Quantity = Callable[[System, Tensor, Tensor], Tensor]
 _RESERVED = ("u", "t", "dt", "at", "faces", "peak", "derivative")
 
 
-class Extremes(NamedTuple):
-    """The smallest and largest value of a state, as 0-d tensors."""
-
-    low: Tensor
-    high: Tensor
-
-    def span(self) -> Tensor:
-        """The width of the range, and for a uniform state that of its rounding."""
-        return self.high - self.low + 1e-4 * (self.low.abs() + self.high.abs())
-
-    def union(self, other: "Extremes") -> "Extremes":
-        return Extremes(torch.minimum(self.low, other.low), torch.maximum(self.high, other.high))
-
-    def beyond(self, other: "Extremes") -> Tensor:
-        """How far this range reaches outside the other."""
-        return torch.maximum(other.low - self.low, self.high - other.high)
-
-
-class Equation(nn.Module):
+class Equation(Definition, built_in=True):
     """A PDE ∂u/∂t = rhs(u, t) for states `(batch, channels, *space)`; `pde(u, t)` is ∂u/∂t.
 
     A subclass passes its coefficients by keyword and gives two hooks, `rhs` and `symbol`. They
@@ -78,40 +57,6 @@ class Equation(nn.Module):
     >>> enn.IMEX(Fisher(bc="neumann"), dt=0.1)(torch.rand(2, 1, 16, 16)).shape
     torch.Size([2, 1, 16, 16])
     """
-
-    signs: ClassVar[Mapping[str, str]] = {}
-    """Coefficients that must be "positive" or "non-negative"."""
-
-    laws: ClassVar[tuple[str, ...]] = ()
-    """Coefficients that mean something only as a function of the state."""
-
-    conserves_mass: ClassVar[bool] = False
-    """True if nothing crosses even a Dirichlet wall. Spectral steppers then see to that."""
-
-    vector_coefficients: ClassVar[tuple[str, ...]] = ()
-    """Coefficients with one component per axis."""
-
-    matrix_coefficients: ClassVar[tuple[str, ...]] = ()
-    """Coefficients with one entry per pair of channels."""
-
-    is_confined: ClassVar[bool | None] = None
-    """Whether `mask` confines the grid. By default it does, unless the hooks read it themselves."""
-
-    self_contained: ClassVar[bool] = False
-    """True if the hooks read no variable or generator outside the equation's attributes."""
-
-    _takes_time: ClassVar[tuple[str, ...]] = TAKES_TIME
-    _supply: ClassVar[str] = "source"  # the coefficient that is a rate of the state itself
-    _stiffness_varies: ClassVar[bool] = False  # with the state, even if no coefficient is a law
-    _if_not_finite: ClassVar[str] = "Check it, or lower dt."
-    _eager_cost: ClassVar[float] = 1.0  # per value, against Cahn–Hilliard; guides compiled="auto"
-    _in_symbol: ClassVar[tuple[str, ...]] = ()  # never negative; the symbol takes their peak
-    _is_built_in: ClassVar[bool] = True
-
-    def __init_subclass__(cls, built_in: bool = False, **options: Any) -> None:
-        """The hooks of the library's own equations need no trials. A subclass's do again."""
-        super().__init_subclass__(**options)
-        cls._is_built_in = built_in
 
     def __init__(
         self,
@@ -137,52 +82,6 @@ class Equation(nn.Module):
                 check_range(name, getattr(self, name).values, self.signs.get(name))
         keywords.check_declared(self)
 
-    def rhs(self, u: Tensor, t: Tensor, grid: Grid, c: Coefficients, /) -> Tensor:
-        """∂u/∂t, shaped like `u`. `t` broadcasts against `u`."""
-        raise NotImplementedError(f"{type(self).__name__} must define rhs(self, u, t, grid, c).")
-
-    def symbol(self, u: Tensor, grid: Grid, c: Coefficients, /) -> Tensor:
-        """The stiff linear part as a function of `grid.k2`: −D·k² for diffusion."""
-        raise NotImplementedError(f"{type(self).__name__} must define symbol(self, u, grid, c).")
-
-    def reaction_rate(self, u: Tensor, grid: Grid, c: Coefficients, /) -> Tensor | float:
-        """The fastest decay that `symbol` leaves out. Explicit steppers add it to their bound."""
-        return 0.0
-
-    def thermal_noise(self, u: Tensor, grid: Grid, c: Coefficients, /) -> Tensor:
-        """The random part of ∂u/∂t, from `grid.white_noise` or `grid.conserved_noise`.
-
-        Steppers add it unless the coefficient `temperature` is 0.
-        """
-        raise NotImplementedError
-
-    def _has_thermal_noise(self) -> bool:
-        return type(self).thermal_noise is not Equation.thermal_noise
-
-    def _decay_beside_symbol(self, u: Tensor, grid: Grid, c: Coefficients) -> Tensor:
-        """`reaction_rate`, for each mode if that is known."""
-        return grid.peak(self.reaction_rate(u, grid, c) + u.new_zeros(()))
-
-    def _thermal_doubts(self, grid: Grid, c: Coefficients) -> list[tuple[Tensor, str]]:
-        return []
-
-    def _needs_float64(self, dt: Any, steps: int, overrides: Mapping[str, Any]) -> bool:
-        """Whether a rollout of a float32 state must add up its steps in float64."""
-        return False
-
-    def _check_run(self, u: Tensor, grid: Grid, c: Coefficients, duration: Tensor) -> None:
-        """Refuse a run that cannot end well. It may read from the device."""
-
-    def overshoots(
-        self, start: Extremes, first: Extremes, ever: Extremes, grid: Grid, c: Coefficients, /
-    ) -> Tensor | None:
-        """Whether the ranges at the start, after one step and overall show too large a step."""
-        return None
-
-    def _explicit_decay(self, u: Tensor, grid: Grid, c: Coefficients) -> Tensor | None:
-        """`reaction_rate`, if it limits the spectral steppers too and `overshoots` cannot tell."""
-        return None
-
     def prepare(self, u: Tensor, grid: Grid, given: dict[str, Any]) -> dict[str, Resolved | None]:
         """Turn the coefficients into tensors and laws for this state, once per call."""
         return {name: self._resolved(name, value, u) for name, value in given.items()}
@@ -197,17 +96,32 @@ class Equation(nn.Module):
         return resolve(name, value, u)
 
     def forward(self, u: Tensor, t: float | Tensor = 0.0, **coefficients: Coefficient) -> Tensor:
-        if is_split(u):
-            return on_slabs(self._rate_at, u, t, coefficients)
-        return self._rate_at(u, t, coefficients, WHOLE)
+        return self._evaluate(_rate, u, t, coefficients)
 
-    def _rate_at(
-        self, u: Tensor, t: float | Tensor, given: dict[str, Any], partition: Partition
+    def _evaluate(
+        self, quantity: Quantity, u: Tensor, t: float | Tensor, given: dict[str, Any]
+    ) -> Tensor:
+        """`quantity(system, u, t)`, whether or not `u` is split."""
+        if is_split(u):
+            return on_slabs(self._evaluate_on, u, t, given, quantity)
+        return self._evaluate_on(u, t, given, quantity, WHOLE)
+
+    def _evaluate_on(
+        self, u: Tensor, t: Any, given: dict[str, Any], quantity: Quantity, partition: Partition
     ) -> Tensor:
         with solver_mode(u := self.as_state(u)):
             system = self.bind_on(partition, u, given)
-            rate = system.rate_of_state(u, system.time(t, u))
-        return keep_backward_exact(rate, [u, *system.tensors()])
+            value = quantity(system, u, system.time(t, u))
+        return keep_backward_exact(value, [u, *system.tensors()])
+
+    def _on_grid(self, function: Callable[[Tensor, Grid], Tensor], image: Tensor) -> Tensor:
+        """`function(image, grid)`, whether or not `image` is split."""
+        if is_split(image):
+            return on_slabs(self._on_grid_of, image, function)
+        return self._on_grid_of(image, function, WHOLE)
+
+    def _on_grid_of(self, image: Tensor, function: Callable, partition: Partition) -> Tensor:
+        return function(image, self._grid_for(image, partition))
 
     def as_state(self, u: Tensor) -> Tensor:
         return as_state(u, type(self).__name__, self.channels)
@@ -222,7 +136,7 @@ class Equation(nn.Module):
         if type(self).bind is not Equation.bind:
             raise TypeError(f"{type(self).__name__} overrides bind, and so cannot be split.")
         system = self._bound(u, overrides, partition)
-        locality_check.check_is_local(self, u, overrides, partition)
+        locality_check.check_is_local(self, self._bound, u, overrides, partition)
         return system
 
     def bind_for_steps(
@@ -286,12 +200,20 @@ class Equation(nn.Module):
 
     @hooks.fixed_in_graphs
     def _try_mask(self, u: Tensor) -> bool:
-        return keywords.mask_confines(self, u)
+        trial = partial(keywords.mask_confines, self, u, self._system_on_trial)
+        return remembered(self, "mask confines", trial)
 
     @hooks.fixed_in_graphs
     def _check_temperature_on(self, u: Tensor) -> bool:
-        keywords.check_temperature(self, u)
+        trial = partial(keywords.check_temperature, self, u, self._system_on_trial)
+        remembered(self, "temperature", trial)
         return True
+
+    def _system_on_trial(self, u: Tensor, given: dict[str, Any]) -> System:
+        grid = self._grid_for(u, WHOLE)
+        if "mask" in given:
+            grid = grid.within(torch.ones_like(u[:1, :1]))
+        return self._system(u, grid, given)
 
     def _system(self, u: Tensor, grid: Grid, given: dict[str, Any]) -> System:
         return System(self, grid, self.prepare(u, grid, given))
@@ -327,6 +249,10 @@ class Equation(nn.Module):
             for name, value in values.items()
             if value is not None and not isinstance(value, nn.Module)
         )
+
+
+def _rate(system: System, u: Tensor, t: Tensor) -> Tensor:
+    return system.rate_of_state(u, t)
 
 
 def _holds_tensors(value: object) -> bool:

@@ -5,8 +5,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from evoxels_nn.equations.base import Extremes
 from evoxels_nn.equations.coefficients import Coefficient, Coefficients
+from evoxels_nn.equations.definition import Extremes
 from evoxels_nn.equations.phase_field import THERMAL_MARGIN, TwoPhaseField
 from evoxels_nn.grid import Faces, Grid
 from evoxels_nn.grid.boundaries import BoundarySpec

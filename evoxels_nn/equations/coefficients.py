@@ -9,11 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from evoxels_nn.backend import hooks
-from evoxels_nn.distributed.partition import WHOLE
 from evoxels_nn.equations import components
-from evoxels_nn.equations.trials import keywords
-from evoxels_nn.errors import AccuracyWarning
+from evoxels_nn.errors import AccuracyWarning, AssumptionWarning
 from evoxels_nn.grid import Faces, Grid
+from evoxels_nn.grid.domain import Domain
 from evoxels_nn.inputs import broadcastable, is_number
 from evoxels_nn.laws import signatures
 from evoxels_nn.laws.base import Law, differentiate, is_pointwise
@@ -22,6 +21,7 @@ from evoxels_nn.laws.schedule import Schedule
 Coefficient = float | list[float] | Tensor | nn.Module | Callable[..., Any] | None
 Resolved = Tensor | Callable[..., Any]
 TAKES_TIME = ("source", "flux")
+CHOOSE_CONFINED = "To choose, set is_confined = True or False in the class."
 
 
 def resolve(name: str, value: Any, u: Tensor) -> Resolved:
@@ -70,6 +70,13 @@ def _warn_of_state_as_time(name: str, argument: str) -> bool:
     return True
 
 
+@hooks.fixed_in_graphs
+def _warn_of_late_read() -> bool:
+    text = "The equation now reads its mask, which it did not in a first trial. So the mask"
+    warnings.warn(f"{text} confines the grid as well. {CHOOSE_CONFINED}", AssumptionWarning, 2)
+    return True
+
+
 class Traits(NamedTuple):
     """What an equation knows of its coefficients, by name."""
 
@@ -93,7 +100,7 @@ def unless(given: dict[str, Any], **neutral: float) -> dict[str, Any]:
 
 def peak(value: Tensor) -> Tensor:
     """`Grid.peak` for a volume that is not split."""
-    return WHOLE.peak(value)
+    return Domain().peak(value)
 
 
 def is_uniform(value: Tensor) -> bool:
@@ -176,7 +183,7 @@ class Coefficients:
                 f"No coefficient {name!r}. Pass it by keyword to Equation.__init__."
             )
         if name == "mask" and self._traits.is_mask_unread:
-            keywords.warn_of_late_read()
+            _warn_of_late_read()
         given = self._values[name]
         return self._shaped(name, given(self._t), self._u) if isinstance(given, Schedule) else given
 
@@ -249,7 +256,7 @@ class Coefficients:
         grid = self._grid
         if not self._smooths or is_pointwise(self._values[name]):
             return grid.peak(value)
-        smooth = grid.partition.smooth_peak(value)
+        smooth = grid.smooth_peak(value)
         if not self._is_law(name):
             return smooth
         return torch.where(self._holds_field(name), smooth, grid.peak(value))

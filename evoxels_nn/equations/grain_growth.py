@@ -10,9 +10,9 @@ from torch import Tensor
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.compile.compilation import Compiler
 from evoxels_nn.backend.devices import can_read
-from evoxels_nn.distributed.partition import WHOLE, Partition
-from evoxels_nn.distributed.split_call import on_each_slab, on_slabs
+from evoxels_nn.distributed.split_call import on_each_slab
 from evoxels_nn.equations.coefficients import Coefficient, Coefficients, resolve
+from evoxels_nn.equations.definition import Diagnostic
 from evoxels_nn.equations.multi_phase import ManyPhases, as_tensor, check_labels, check_symmetric
 from evoxels_nn.equations.system import System
 from evoxels_nn.grid import Grid
@@ -89,19 +89,16 @@ class GrainGrowth(ManyPhases, built_in=True):
 
     def from_labels(self, labels: Tensor) -> Tensor:
         """The state for grain ids `(batch, 1, *space)`, which are any whole numbers."""
-        if is_split(labels):
-            return on_slabs(self._from_labels, labels)
-        return self._from_labels(labels, WHOLE)
-
-    def _from_labels(self, labels: Tensor, partition: Partition) -> Tensor:
         check_labels(labels)
-        labels = labels.to(torch.float64 if labels.dtype == torch.float64 else torch.float32)
+        dtype = torch.float64 if labels.dtype == torch.float64 else torch.float32
+        return self._on_grid(self._from_labels, labels.to(dtype))
+
+    def _from_labels(self, labels: Tensor, grid: Grid) -> Tensor:
         if not ((labels % 1 == 0) & (labels.abs() <= LARGEST_ID)).all():
             raise ValueError(
                 f"Grain ids must be whole numbers up to {LARGEST_ID}. Number the grains anew, with "
                 "labels.unique(return_inverse=True)[1]."
             )
-        grid = Grid.like(labels, (1.0,) * (labels.ndim - 2), self.bc.walls(labels), partition)
         ids = nearest_ids(labels.detach(), self.slots or _SLOTS[labels.ndim - 2], grid)
         state = ids.new_zeros(len(ids), 2 * ids.shape[1], *ids.shape[2:])
         state[:, 0], state[:, ids.shape[1] :] = 1, ids
@@ -161,20 +158,20 @@ class _Lists(System):
         ids = _parts(u)[1]
         for name, value in self._pairs.items():
             if isinstance(value, Tensor) and can_read(u):
-                _check_table(name, value, ids, grid.partition)
+                _check_table(name, value, ids, grid)
         self._list(ids)
 
     def _list(self, ids: Tensor) -> None:
         self.values["ids"] = ids
         for name, value in self._pairs.items():
-            self.values[f"{name}_matrix"] = matrix = _matrix(value, ids, self.grid.partition)
+            self.values[f"{name}_matrix"] = matrix = _matrix(value, ids, self.grid)
             self.values[name] = self.grid.peak(matrix.flatten(1, 2)).amax(1, keepdim=True)
 
     def for_scheme(self, compiler: Compiler) -> Compiler:
         self._refresh, self._rate_of = (compiler.choose(f, 5) for f in (_refreshed, _rate))
         return dataclasses.replace(compiler, mode=False)
 
-    def _rate_of_hooks(self, u: Tensor, t: Tensor) -> Tensor:
+    def _rate(self, u: Tensor, t: Tensor) -> Tensor:
         if not (hooks.is_untracked(u, *self.tensors()) and is_worth_cutting(self.grid, u)):
             return self._rate_on(self.grid, self.values, u, t)
         rate = torch.empty_like(u)
@@ -216,24 +213,27 @@ class _Lists(System):
         rate = self.rhs(self.evolving(state), t)
         return torch.cat([rate, torch.zeros_like(rate)], 1)
 
-    def doubts_of_step(self, u: Tensor, t: Tensor, dt: Tensor) -> list[tuple[Tensor, str]]:
+    def diagnose_start(self, u: Tensor, t: Tensor, dt: Tensor) -> list[Diagnostic]:
         values: Any = self.values
         c = self.coefficients(u, t)
         reach = dt * c.gamma * c.mobility / min(self.grid.spacing) ** 2
         text = "Boundaries outrun the lists of grains in one step. Lower dt (now {dt:g})."
-        doubts = [(reach.amax() > _LONGEST_STEP, text)]
+        found = [Diagnostic(reach.amax() > _LONGEST_STEP, text)]
         for name in self._pairs:
             text = f"{name} is negative for some pair of grains. Give values of 0 or more."
-            doubts.append((values[f"{name}_matrix"].amin() < 0, text))
-        return doubts
+            found.append(Diagnostic(values[f"{name}_matrix"].amin() < 0, text))
+        return found
 
-    def doubts_of_state(self, state: Tensor) -> list[tuple[Tensor, str]]:
+    def diagnose_result(self, state: Tensor) -> list[Diagnostic]:
         phi, ids = _parts(state)
-        partition = self.grid.partition
-        if phi.shape[1] == 2 and can_read(state) and partition.agree(len(ids.unique()) <= 3):
-            return []  # a bicrystal
-        crowded = partition.mean((phi.amin(1) > _CROWDED).float().mean()) > _CROWDED_SHARE
-        return [(crowded, "More grains meet than a voxel has slots. Raise slots, or upsample.")]
+        if phi.shape[1] == 2 and can_read(state):
+            has_third_grain = state.new_tensor(len(ids.unique()) > 3, dtype=torch.bool)
+            if not self.grid.any(has_third_grain):
+                return []
+        is_full = phi.amin(1, keepdim=True) > _CROWDED
+        crowded = self.grid.mean(is_full.float()).mean() > _CROWDED_SHARE
+        text = "More grains meet than a voxel has slots. Raise slots, or upsample."
+        return [Diagnostic(crowded, text)]
 
 
 def _parts(state: Tensor) -> tuple[Tensor, Tensor]:
@@ -262,10 +262,10 @@ def _is_table(value: Any) -> bool:
     return is_flat and value.shape[-1] == value.shape[-2] > 1
 
 
-def _check_table(name: str, table: Tensor, ids: Tensor, partition: Partition) -> None:
+def _check_table(name: str, table: Tensor, ids: Tensor, grid: Grid) -> None:
     listed = torch.func.debug_unwrap(ids)
     is_beyond = ((listed < 0) & (listed >= -LARGEST_ID)) | (listed >= table.shape[-1])
-    if partition.any(is_beyond.any()):
+    if grid.any(is_beyond):
         raise ValueError(
             f"The {name} table is indexed by grain id and covers 0 to {table.shape[-1] - 1}, but "
             f"the ids run from {listed[listed >= -LARGEST_ID].min():.0f} to {listed.max():.0f}. "
@@ -273,12 +273,12 @@ def _check_table(name: str, table: Tensor, ids: Tensor, partition: Partition) ->
         )
 
 
-def _matrix(pairs: Any, ids: Tensor, partition: Partition) -> Tensor:
+def _matrix(pairs: Any, ids: Tensor, grid: Grid) -> Tensor:
     """`(batch, slots, slots, *space)`, and 0 for a slot with itself or with an empty one."""
-    is_used, all_but_batch = ids >= -LARGEST_ID, tuple(range(1, ids.ndim))
-    highest = partition.max(ids.amax(all_but_batch, keepdim=True))
-    lowest = partition.min(torch.where(is_used, ids, highest).amin(all_but_batch, keepdim=True))
-    lowest, highest = lowest[:, 0].long(), highest[:, 0].long()
+    is_used = ids >= -LARGEST_ID
+    highest = grid.peak(ids).amax(1, keepdim=True)
+    lowest = grid.minimum(torch.where(is_used, ids, highest)).amin(1).long()
+    highest = highest[:, 0].long()
     count, numbers = ids.shape[1], ids.long()
     rows = [[torch.zeros_like(ids[:, 0])] * count for _ in range(count)]
     for i in range(count):

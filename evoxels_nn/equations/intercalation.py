@@ -10,16 +10,15 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.backend.devices import can_read, largest_on_host
-from evoxels_nn.backend.precision import keep_backward_exact, solver_mode
-from evoxels_nn.distributed.partition import WHOLE, Partition
-from evoxels_nn.distributed.split_call import on_slabs
-from evoxels_nn.equations.base import Equation, Extremes
+from evoxels_nn.equations.base import Equation
 from evoxels_nn.equations.coefficients import Coefficient, Coefficients, is_uniform
+from evoxels_nn.equations.definition import Extremes
 from evoxels_nn.equations.phase_field import slope_of
+from evoxels_nn.equations.system import System
 from evoxels_nn.errors import AssumptionWarning
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.boundaries import BoundarySpec
-from evoxels_nn.inputs import Spacing, check_choice, is_split
+from evoxels_nn.inputs import Spacing, check_choice
 from evoxels_nn.laws.base import is_pointwise
 from evoxels_nn.laws.schedule import is_table
 
@@ -126,22 +125,16 @@ class Intercalation(Equation, built_in=True):
 
     def voltage(self, u: Tensor, t: float | Tensor = 0.0, **coefficients: Coefficient) -> Tensor:
         """V of each sample, `(batch,)`, in kT/e against μ = 0: 25.7 mV at 25 °C."""
-        if is_split(u):
-            return on_slabs(self._voltage, u, t, coefficients)
-        return self._voltage(u, t, coefficients, WHOLE)
+        return self._evaluate(self._voltage, u, t, coefficients)
 
-    def _voltage(
-        self, u: Tensor, t: float | Tensor, given: dict[str, Any], partition: Partition
-    ) -> Tensor:
-        with solver_mode(u := self.as_state(u)):
-            system = self.bind_on(partition, u, given)
-            grid, c = system.grid, system.coefficients(u, system.time(t, u))
-            if can_read(u):
-                self._check_run(u, grid, c, u.new_zeros(()))
-            potential = self._potential(u, grid, c)
-            drive = _drive(*_one_way_rates(u, potential, grid, c), grid, c)
-            voltage = (-2 * drive.log() - potential.level).flatten()
-        return keep_backward_exact(voltage, [u, *system.tensors()])
+    def _voltage(self, system: System, u: Tensor, t: Tensor) -> Tensor:
+        grid = system.grid
+        c = system.coefficients(u, t)
+        if can_read(u):
+            self._check_run(u, grid, c, u.new_zeros(()))
+        potential = self._potential(u, grid, c)
+        drive = _drive(*_one_way_rates(u, potential, grid, c), grid, c)
+        return (-2 * drive.log() - potential.level).flatten()
 
     def _potential(self, u: Tensor, grid: Grid, c: Coefficients) -> _Potential:
         if is_uniform(c.gradient_penalty):

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.distributed.split_call import on_each_slab
-from evoxels_nn.equations.base import Extremes
 from evoxels_nn.equations.coefficients import Coefficient, Coefficients, Resolved, is_uniform
+from evoxels_nn.equations.definition import Extremes
 from evoxels_nn.equations.phase_field import PhaseField
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.arithmetic import safe_sqrt

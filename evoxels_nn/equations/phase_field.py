@@ -8,10 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend.precision import keep_backward_exact, solver_mode
-from evoxels_nn.distributed.partition import WHOLE, Partition
-from evoxels_nn.distributed.split_call import on_slabs
-from evoxels_nn.equations.base import Equation, Extremes
+from evoxels_nn.equations.base import Equation
 from evoxels_nn.equations.coefficients import (
     Coefficient,
     Coefficients,
@@ -19,9 +16,11 @@ from evoxels_nn.equations.coefficients import (
     is_uniform,
     unless,
 )
+from evoxels_nn.equations.definition import Diagnostic, Extremes
+from evoxels_nn.equations.system import System
 from evoxels_nn.errors import AccuracyWarning, AssumptionWarning
 from evoxels_nn.grid import Grid
-from evoxels_nn.inputs import check_range, is_number, is_split
+from evoxels_nn.inputs import check_range, is_number
 
 THERMAL_MARGIN = 0.5  # by which noise may take φ beyond [0, 1]
 _NEUTRAL = {"mask": None, "contact_angle": 90.0, "temperature": 0.0}
@@ -32,27 +31,21 @@ class PhaseField(Equation, built_in=True):
 
     def energy(self, u: Tensor, t: float | Tensor = 0.0, **coefficients: Coefficient) -> Tensor:
         """The energy F of each sample, `(batch,)`, without the work of sources or bulk forces."""
-        if is_split(u):
-            return on_slabs(self._energy, u, t, coefficients)
-        return self._energy(u, t, coefficients, WHOLE)
+        return self._evaluate(self._energy, u, t, coefficients)
 
-    def _energy(
-        self, u: Tensor, t: float | Tensor, given: dict[str, Any], partition: Partition
-    ) -> Tensor:
-        with solver_mode(u := self.as_state(u)):
-            system = self.bind_on(partition, u, given)
-            phi, t = system.evolving(u), system.time(t, u)
-            grid, c = system.grid.at(t, phi), system.coefficients(phi, t)
-            if c._is_law("epsilon") or c._is_law("gamma"):
-                warnings.warn(
-                    "The equation takes a law for epsilon or gamma as a field, without its "
-                    "derivative, so this energy need not fall. Pass a field instead, or put the "
-                    "dependence on the state into free_energy.",
-                    AccuracyWarning,
-                    stacklevel=3,
-                )
-            energy = grid.integrate(self._energy_density(phi, grid, c))
-        return keep_backward_exact(energy, [u, *system.tensors()])
+    def _energy(self, system: System, u: Tensor, t: Tensor) -> Tensor:
+        phi = system.evolving(u)
+        grid = system.grid.at(t, phi)
+        c = system.coefficients(phi, t)
+        if c._is_law("epsilon") or c._is_law("gamma"):
+            warnings.warn(
+                "The equation takes a law for epsilon or gamma as a field, without its "
+                "derivative, so this energy need not fall. Pass a field instead, or put the "
+                "dependence on the state into free_energy.",
+                AccuracyWarning,
+                stacklevel=5,
+            )
+        return grid.integrate(self._energy_density(phi, grid, c))
 
     def _energy_density(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
         raise NotImplementedError
@@ -101,7 +94,7 @@ class TwoPhaseField(PhaseField, built_in=True):
             bulk = bulk - _wetting(grid, c) * wet * wet * (3 - 2 * wet)
         return c.gamma * (c.epsilon * grid.squared_gradient(phi) + bulk)
 
-    def _thermal_doubts(self, grid: Grid, c: Coefficients) -> list[tuple[Tensor, str]]:
+    def _diagnose_noise(self, grid: Grid, c: Coefficients) -> list[Diagnostic]:
         if "free_energy" in c:
             return []
         barrier = c.gamma * 9 / (16 * c.epsilon) * math.prod(grid.spacing)
@@ -109,7 +102,7 @@ class TwoPhaseField(PhaseField, built_in=True):
             "The temperature exceeds the barrier between the phases in one voxel. It is kT in the "
             "unit of gamma × area, and not in kelvin: try 0.001 of that unit."
         )
-        return [((c.temperature > barrier).any(), text)]
+        return [Diagnostic((c.temperature > barrier).any(), text)]
 
     def _bend(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
         """∇·(εγ∇φ)/εγ, which is ∇²φ unless ε or γ varies in space."""

@@ -6,8 +6,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from evoxels_nn.equations.base import Equation, Extremes
+from evoxels_nn.equations.base import Equation
 from evoxels_nn.equations.coefficients import Coefficient, Coefficients
+from evoxels_nn.equations.definition import Extremes
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.boundaries import BoundarySpec
 from evoxels_nn.inputs import Spacing

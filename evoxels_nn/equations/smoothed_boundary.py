@@ -11,7 +11,7 @@ from evoxels_nn.equations.coefficients import Coefficient, Coefficients, Resolve
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.arithmetic import safe_divide
 from evoxels_nn.grid.boundaries import BoundarySpec
-from evoxels_nn.grid.masks import as_psi, check_mask, wetted_area
+from evoxels_nn.grid.masks import as_psi, check_mask
 from evoxels_nn.inputs import Spacing, is_split
 
 
@@ -74,7 +74,7 @@ class SmoothedBoundary(Equation, built_in=True):
     def prepare(self, u: Tensor, grid: Grid, given: dict[str, Any]) -> dict[str, Resolved | None]:
         values = super().prepare(u, grid, unless(given, flux=0))
         psi = self._psi(u, given["mask"]) + u.new_zeros((1, 1, *grid.held))
-        area = None if values["flux"] is None else wetted_area(psi, (psi > 0).to(psi), grid)
+        area = None if values["flux"] is None else grid.wetted_area(psi, (psi > 0).to(psi))
         return {**values, "mask": psi, "area": area}
 
     def rhs(self, z: Tensor, t: Tensor, grid: Grid, c: Coefficients) -> Tensor:

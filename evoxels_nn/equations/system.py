@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,15 +11,13 @@ from evoxels_nn.backend.captured import RandomState
 from evoxels_nn.backend.clock import just_before
 from evoxels_nn.backend.compile.compilation import Compiler
 from evoxels_nn.equations.coefficients import Coefficients, Resolved, Traits, takes_time
+from evoxels_nn.equations.definition import Definition, Diagnostic
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.deferred import ChangedInPlaceError
 from evoxels_nn.grid.derived import DerivedFields
 from evoxels_nn.inputs import broadcastable
 from evoxels_nn.laws.base import is_pointwise
 from evoxels_nn.laws.schedule import Schedule, is_table
-
-if TYPE_CHECKING:
-    from evoxels_nn.equations.base import Equation
 
 _LEAST_IN_FLOAT32 = 1e-16
 
@@ -29,9 +27,12 @@ class System:
 
     has_spectrum = True
 
-    def __init__(self, pde: "Equation", grid: Grid, values: dict[str, Resolved | None]) -> None:
-        self.pde, self.grid, self.values = pde, grid, values
-        vectors, matrices = tuple(pde.vector_coefficients), tuple(pde.matrix_coefficients)
+    def __init__(self, pde: Definition, grid: Grid, values: dict[str, Resolved | None]) -> None:
+        self.pde = pde
+        self.grid = grid
+        self.values = values
+        vectors = tuple(pde.vector_coefficients)
+        matrices = tuple(pde.matrix_coefficients)
         sources = (*pde._takes_time, *vectors)
         unsigned = [*pde.signs, *[name for name in pde._in_symbol if name not in pde.signs]]
         unsigned = [name for name in unsigned if name not in (*vectors, *matrices)]
@@ -96,10 +97,12 @@ class System:
     def rate_of_state(self, state: Tensor, t: Tensor) -> Tensor:
         return self.rhs(state, t)
 
-    def doubts_of_step(self, u: Tensor, t: Tensor, dt: Tensor) -> list[tuple[Tensor, str]]:
-        return []
+    def diagnose_start(self, u: Tensor, t: Tensor, dt: Tensor) -> list[Diagnostic]:
+        if not self.is_thermal:
+            return []
+        return self.pde._diagnose_noise(self.grid, self.coefficients(u, t))
 
-    def doubts_of_state(self, state: Tensor) -> list[tuple[Tensor, str]]:
+    def diagnose_result(self, state: Tensor) -> list[Diagnostic]:
         return []
 
     def thermal_noise(self, u: Tensor, t: Tensor) -> Tensor:
@@ -112,38 +115,35 @@ class System:
             grid.defers = False
         return grid.inside(self.pde.thermal_noise(u, grid, c)).to(u.dtype)
 
-    def _rate(self, t: Tensor, u: Tensor, grid: Grid) -> Tensor:
-        return self.pde.rhs(u, t, grid, Coefficients(self.values, u, t, grid, self.traits))
-
-    def _rate_on_fitting_grid(self, u: Tensor, t: Tensor) -> Tensor:
-        self._rewind_noise()
-        grid = self.grid.at(t, u)
-        if not (self.pde._is_built_in or grid.is_sealed):
-            grid = grid.asking(DerivedFields(partial(self._rate, t), u, grid))
-        return self._rate(t, u, grid)
-
-    def _rewind_noise(self) -> None:
-        if not torch.compiler.is_compiling() and self.noise is not None:
-            self.noise.rewind()
-
     def rhs(self, u: Tensor, t: Tensor) -> Tensor:
-        if self.call is None:
-            return self._rate_of_hooks(u, t)
         self._rewind_noise()
-        return self.evolving(self.pde(self.end_step(u), t, **self.call))
-
-    def _rate_of_hooks(self, u: Tensor, t: Tensor) -> Tensor:
+        if self.call is not None:
+            return self.evolving(self.pde(self.end_step(u), t, **self.call))
         try:
-            rate = self._rate_on_fitting_grid(u, t)
+            rate = self._rate(u, t)
         except ChangedInPlaceError:
             self.grid.defers = False
-            rate = self._rate_on_fitting_grid(u, t)
+            self._rewind_noise()
+            rate = self._rate(u, t)
         if rate.shape != u.shape:
             raise ValueError(
                 f"{type(self.pde).__name__}.rhs returned the shape {tuple(rate.shape)} for a state "
                 f"of shape {tuple(u.shape)}. They must be equal."
             )
         return self.grid.inside(rate if t.dtype == u.dtype else rate.to(u.dtype))
+
+    def _rate(self, u: Tensor, t: Tensor) -> Tensor:
+        grid = self.grid.at(t, u)
+        if not (self.pde._is_built_in or grid.is_sealed):
+            grid = grid.asking(DerivedFields(partial(self._rate_at_wall, t), u, grid))
+        return self.pde.rhs(u, t, grid, Coefficients(self.values, u, t, grid, self.traits))
+
+    def _rate_at_wall(self, t: Tensor, u: Tensor, grid: Grid) -> Tensor:
+        return self.pde.rhs(u, t, grid, Coefficients(self.values, u, t, grid, self.traits))
+
+    def _rewind_noise(self) -> None:
+        if not torch.compiler.is_compiling() and self.noise is not None:
+            self.noise.rewind()
 
     def symbol(self, u: Tensor, t: Tensor) -> Tensor:
         return self.symbol_on(self.grid, u, self.coefficients(u, t))
@@ -173,12 +173,12 @@ class System:
         return symbol
 
     def spectral_radius(self, u: Tensor, t: Tensor) -> Tensor:
-        """A bound on the fastest decay rate of each sample, `(batch,)`."""
+        """An estimate from above of the fastest decay rate of each sample, `(batch,)`."""
         c = self.coefficients(u, t)
         stiff = self.symbol_on(self.grid.finest_mode(), u, c).abs()
         rate = self.grid.inside(stiff + self.pde.reaction_rate(u, self.grid.at(t, u), c))
         each = rate + u.new_zeros(u.shape[:1] + (1,) * (u.ndim - 1))
-        return self.grid.partition.max(each.flatten(1).amax(1))
+        return self.grid.peak(each).flatten(1).amax(1)
 
     def tensors(self) -> list[Tensor]:
         """Every tensor known to enter the right-hand side, other than the state."""

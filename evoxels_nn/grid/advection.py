@@ -1,19 +1,15 @@
 """The value that a flow carries through each face."""
 
-from typing import TYPE_CHECKING
-
 import torch
 from torch import Tensor
 
+from evoxels_nn.grid.box import Box
 from evoxels_nn.grid.faces import Faces
 
-if TYPE_CHECKING:
-    from evoxels_nn.grid.operators import Grid
 
-
-def upwind(grid: "Grid", u: Tensor, velocity: Faces) -> Faces:
+def upwind(grid: Box, u: Tensor, middle: Faces, jumps: Faces, velocity: Faces) -> Faces:
     """Koren's (1993) reconstruction: third order where `u` is smooth, and no new extrema."""
-    jumps, middle, low, high = grid.gradient(u), grid.to_faces(u), [], []
+    low, high = [], []
     for axis, h in enumerate(grid.spacing):
         below, above = jumps.low[axis] * h, jumps.high[axis] * h
         down, up = u - _limited(above, below), u + _limited(below, above)

@@ -7,15 +7,18 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from evoxels_nn.backend import hooks
 from evoxels_nn.backend.transforms.spectra import Spectra
 from evoxels_nn.distributed.partition import WHOLE, Partition
 from evoxels_nn.grid.arithmetic import total
 from evoxels_nn.grid.boundaries import CLOSED, Boundaries, Wall, Walls, walls_at
+from evoxels_nn.grid.domain import Domain
+from evoxels_nn.grid.faces import at_end
 from evoxels_nn.grid.masks import Mask
 from evoxels_nn.grid.modes import basis_of
 
 
-class Box:
+class Box(Domain):
     """The part of `Grid` that holds no stencil."""
 
     def __init__(
@@ -131,6 +134,26 @@ class Box:
 
     def wall_laws(self) -> list[Any]:
         return [w.law for pair in self.walls if pair for w in pair if w.law is not None]
+
+    # Halos
+
+    def at_end(self, axis: int, side: int) -> Tensor:
+        """True in the first (`side=0`) or last (`side=1`) layer of cells along an axis."""
+        return at_end(
+            self.shape[axis], axis, self.ndim, side, self.axis_k2[0].device, self.partition
+        )
+
+    def beyond(self, u: Tensor, axis: int, side: int, at_wall: Tensor | None) -> Tensor:
+        """The value in the next cell, or else `at_wall`."""
+        shifted = self.partition.shifted(u, axis, self.ndim, side)
+        if at_wall is None:
+            return shifted
+        is_plain = hooks.is_untracked(u, at_wall) and not self.partition.is_split
+        if not (is_plain and at_wall.shape == u.shape == (*u.shape[:2], *self.shape)):
+            return torch.where(self.at_end(axis, side), at_wall, shifted)
+        # Eager code need not pass over the whole copy to change one of its planes.
+        shifted.select(2 + axis, -side).copy_(at_wall.select(2 + axis, -side))
+        return shifted
 
     # Spectra
 

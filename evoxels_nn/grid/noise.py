@@ -1,23 +1,20 @@
 """White noise in space and time. A stepper multiplies it by √dt."""
 
 import math
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from evoxels_nn.grid.arithmetic import safe_sqrt
+from evoxels_nn.grid.box import Box
 from evoxels_nn.grid.faces import Faces, facewise
 
-if TYPE_CHECKING:
-    from evoxels_nn.grid.operators import Grid
 
-
-def on_cells(grid: "Grid", u: Tensor, variance: Tensor | float) -> Tensor:
+def on_cells(grid: Box, u: Tensor, variance: Tensor | float) -> Tensor:
     return _deviation(grid, variance + u.new_zeros(())) * grid.partition.normal(u, u.shape)
 
 
-def on_faces(grid: "Grid", u: Tensor, variance: Faces | Tensor | float) -> Faces:
+def on_faces(grid: Box, u: Tensor, variance: Faces | Tensor | float) -> Faces:
     """One number per face. A wall gets as much noise as it damps the cell beside it."""
     low, high = [], []
     for axis, pair in enumerate(grid.walls):
@@ -33,5 +30,5 @@ def on_faces(grid: "Grid", u: Tensor, variance: Faces | Tensor | float) -> Faces
     return facewise(torch.mul, (Faces(low, high), _deviation(grid, variance + u.new_zeros(()))), {})
 
 
-def _deviation(grid: "Grid", variance: Tensor) -> Tensor:
+def _deviation(grid: Box, variance: Tensor) -> Tensor:
     return safe_sqrt(variance / math.prod(grid.spacing))

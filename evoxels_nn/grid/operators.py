@@ -16,16 +16,12 @@ from evoxels_nn.grid.arithmetic import harmonic_mean, safe_divide, safe_sqrt, to
 from evoxels_nn.grid.boundaries import CLOSED, Wall, Walls
 from evoxels_nn.grid.box import Box
 from evoxels_nn.grid.deferred import Between, DeferredFaces
-from evoxels_nn.grid.faces import Faces, along, at_end
-from evoxels_nn.grid.masks import is_set, mask_on
+from evoxels_nn.grid.faces import Faces, along
+from evoxels_nn.grid.masks import Mask, is_set
 from evoxels_nn.grid.modes import modes_of
 from evoxels_nn.inputs import per_axis
 
-
-def _changes_sign(field: Tensor, partition: Partition) -> Tensor:
-    space = tuple(range(2, field.ndim))
-    low = partition.min(field.amin(space, keepdim=True))
-    return (low < 0) & (partition.max(field.amax(space, keepdim=True)) > 0)
+_MOST_SURFACE = 2.0  # per voxel of ψ, in faces; more would make a thin tail of ψ stiff
 
 
 def _mean_by_sign(signed: Tensor, a: Tensor, b: Tensor) -> Tensor:
@@ -57,6 +53,10 @@ class Grid(Box):
         axis_k2, spectra = modes_of(u, spacing, walls, partition)
         return new_grid(spacing, walls, axis_k2, spectra, partition=partition)
 
+    def rebuilt_for(self, u: Tensor) -> "Grid":
+        """The same box, for values of another dtype or with other channels."""
+        return Grid.like(u, self.spacing, self.walls, self.partition)
+
     def _another(self, walls: tuple[Walls, ...], axis_k2: list[Tensor], t: Tensor | None) -> "Grid":
         options = self.defers, self.conserving, self.confinement, t, self.partition
         return new_grid(self.spacing, walls, axis_k2, self.spectra, *options)
@@ -65,9 +65,24 @@ class Grid(Box):
 
     def within(self, psi: Tensor) -> "Grid":
         """The same stencils, confined to a mask."""
+        psi = psi + psi.new_zeros((1, 1, *self.held))
+        shares = self.harmonic(psi, may_change_sign=False).map_sides(lambda f: safe_divide(f, psi))
+        is_open = shares.map_sides(lambda share: share > 0)
+        surface = safe_divide(self.wetted_area(psi, psi), psi)
         grid = self.as_given
-        grid.confinement, grid.defers = mask_on(self, psi), False
+        grid.confinement = Mask(psi, psi > 0, shares, is_open, surface)
+        grid.defers = False
         return grid
+
+    def wetted_area(self, psi: Tensor, room: Tensor) -> Tensor:
+        """|∇ψ|, with what a cell has too little `room` for moved into its neighbours.
+
+        Counting faces would overrate a tilted wall, and turn a contact angle of 120° into 135°.
+        """
+        area = self.norm(self.smooth_gradient(psi))
+        kept = torch.minimum(area, room * (_MOST_SURFACE / min(self.spacing)))
+        axes = range(self.ndim)
+        return kept + room * self.smooth(safe_divide(area - kept, self.smooth(room, axes)), axes)
 
     @property
     def surface(self) -> Tensor:
@@ -84,25 +99,7 @@ class Grid(Box):
     def _weighted(self, faces: Faces) -> Faces:
         return faces if self.confinement is None else faces * self.confinement.shares
 
-    # Halos
-
-    def at_end(self, axis: int, side: int) -> Tensor:
-        """True in the first (`side=0`) or last (`side=1`) layer of cells along an axis."""
-        return at_end(
-            self.shape[axis], axis, self.ndim, side, self.axis_k2[0].device, self.partition
-        )
-
-    def beyond(self, u: Tensor, axis: int, side: int, at_wall: Tensor | None) -> Tensor:
-        """The value in the next cell, or else `at_wall`."""
-        shifted = self.partition.shifted(u, axis, self.ndim, side)
-        if at_wall is None:
-            return shifted
-        is_plain = hooks.is_untracked(u, at_wall) and not self.partition.is_split
-        if not (is_plain and at_wall.shape == u.shape == (*u.shape[:2], *self.shape)):
-            return torch.where(self.at_end(axis, side), at_wall, shifted)
-        # Eager code need not pass over the whole copy to change one of its planes.
-        shifted.select(2 + axis, -side).copy_(at_wall.select(2 + axis, -side))
-        return shifted
+    # Neighbours
 
     def neighbour(self, u: Tensor, axis: int, side: int) -> Tensor:
         """The value in the cell below (`side=0`) or above (`side=1`), or its ghost at a wall."""
@@ -165,7 +162,8 @@ class Grid(Box):
         """
         own, mean = conductivity, harmonic_mean
         if may_change_sign:
-            signed = _changes_sign(own if isinstance(own, Tensor) else own.low[0], self.partition)
+            seen = own if isinstance(own, Tensor) else own.low[0]
+            signed = (self.minimum(seen) < 0) & (self.peak(seen.detach()) > 0)
             mean = mean if is_known_false(signed) else partial(_mean_by_sign, signed)
         if isinstance(own, Tensor) and self._may_defer(own):
             faces = self.no_flux._deferred(lambda a, b, out: out.copy_(mean(a, b)), own)
@@ -197,7 +195,7 @@ class Grid(Box):
 
     def upwind(self, u: Tensor, velocity: Faces) -> Faces:
         """The value that a flow carries through each face. A sharp front gets no wiggles."""
-        return advection.upwind(self, u, velocity)
+        return advection.upwind(self, u, self.to_faces(u), self.gradient(u), velocity)
 
     # Faces to cells
 
@@ -260,14 +258,6 @@ class Grid(Box):
         held = density.flatten(1).sum(1)
         return (self.partition.sum(held) if is_cut else held) * math.prod(self.spacing)
 
-    def mean(self, field: Tensor) -> Tensor:
-        """The mean over the box, per sample and channel, with the axes of `field`."""
-        return self.partition.mean(field.mean(tuple(range(2, field.ndim)), keepdim=True))
-
-    def peak(self, field: Tensor) -> Tensor:
-        """The largest value over space, per sample and channel."""
-        return self.partition.peak(field)
-
     def coordinates(self) -> list[Tensor]:
         """Cell centres (i + ½)·spacing, one broadcastable tensor per axis."""
         like = self.axis_k2[0]
@@ -285,7 +275,7 @@ class Grid(Box):
         """
         if self.confinement is not None:
             raise ValueError("grid.poisson solves in the whole box. Use it without a mask.")
-        own = Grid.like(source, self.spacing, self.walls, self.partition)
+        own = self.rebuilt_for(source)
         own.defers = self.defers
         if not own.is_sealed:
             source = source - own.laplacian(torch.zeros_like(source))

@@ -16,7 +16,8 @@ from evoxels_nn.equations.system import System
 from evoxels_nn.errors import ConvergenceError
 from evoxels_nn.inputs import as_count, check_choice, check_range
 from evoxels_nn.steppers.base import Advance, Stepper, rate_of
-from evoxels_nn.steppers.checks.inspector import SchemeTraits
+from evoxels_nn.steppers.checks.base import SchemeTraits
+from evoxels_nn.steppers.checks.diagnostics import ANY_SCHEME
 from evoxels_nn.steppers.timing import reads_time
 
 _FEWEST_STEPS = 100  # through a function of time; stages then lie at most 0.6% of dt apart
@@ -61,7 +62,7 @@ class Adaptive(Stepper):
         self.longest_step = longest_step
 
     def _traits(self) -> SchemeTraits:
-        return SchemeTraits(controls_error=True)
+        return SchemeTraits(ANY_SCHEME, controls_error=True)
 
     def _scheme(
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler

@@ -4,7 +4,7 @@ Every step takes the same way. `Stepper.bind` makes a `BoundStepper` once per ca
 `advance` runs the update that the stepper's `_scheme` gave it, such as `imex._imex`.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from functools import partial
 from typing import Any
@@ -26,12 +26,13 @@ from evoxels_nn.distributed.partition import WHOLE, Partition
 from evoxels_nn.distributed.split_call import on_slabs
 from evoxels_nn.equations.base import Equation
 from evoxels_nn.equations.coefficients import Coefficient
+from evoxels_nn.equations.definition import Diagnostic
 from evoxels_nn.equations.system import System
 from evoxels_nn.grid.faces import varies_in_space
 from evoxels_nn.inputs import broadcastable, check_range, describe, is_number, is_split, store
 from evoxels_nn.steppers import thermal, timing
-from evoxels_nn.steppers.checks.diagnostics import Diagnostic
-from evoxels_nn.steppers.checks.inspector import Inspector, SchemeTraits
+from evoxels_nn.steppers.checks import diagnostics, monitor
+from evoxels_nn.steppers.checks.base import Run, SchemeTraits, StepCheck
 from evoxels_nn.steppers.checks.probe import EquationProbe, is_noisy
 
 _OPTIONS = ("order", "stages", "method", "rtol", "atol", "compiled")
@@ -42,7 +43,11 @@ class Stepper(nn.Module):
     """Advances an equation by `dt`: `step(u, t=0.0, **coefficients)`.
 
     `dt` is a number, a parameter or a tensor with one value per sample. Like a coefficient, it can
-    be overridden for one call.
+    be overridden for one call. This is the base class of `IMEX` and the others, for type hints and
+    `isinstance`. The state is `(batch, channels, *space)`.
+
+    >>> isinstance(enn.RKC(enn.AllenCahn(), dt=0.5), enn.Stepper)
+    True
     """
 
     dt: float | Tensor
@@ -77,15 +82,14 @@ class Stepper(nn.Module):
     ) -> Tensor:
         u = self.pde.as_state(u)
         bound = self.bind_on(partition, u, t, coefficients, 1)
-        t = bound.clock.first()
-        result = bound.advance(u, t, bound.dt)
+        result = bound.advance(u, bound.clock.first(), bound.dt)
         if can_read(u) and u.numel():
             # Only a first step is checked, since reading from a GPU at every step would stall it.
-            inspector = bound.inspector
             key = bound.kind, u.shape, bound.is_time_coarse
-            remembered(self, key, partial(inspector.check_step, u, t, result))
-            if u.is_cpu and any(map(varies_in_space, coefficients.values())):
-                inspector.check_fields(u, t)
+            remembered(self, key, partial(monitor.check_step, bound, u, result))
+            has_new_field = any(map(varies_in_space, coefficients.values()))
+            if u.is_cpu and has_new_field and bound.traits.is_spectral:
+                monitor.announce(bound, bound.diagnose([diagnostics.uneven_coefficients], u))
         return result
 
     _outside_the_graph = hooks.outside_graphs(_step)
@@ -120,7 +124,7 @@ class Stepper(nn.Module):
         raise NotImplementedError
 
     def _traits(self) -> SchemeTraits:
-        return SchemeTraits()
+        return SchemeTraits(diagnostics.EXPLICIT)
 
     def extra_repr(self) -> str:
         options = [name for name in _OPTIONS if hasattr(self, name)]
@@ -146,72 +150,96 @@ class BoundStepper:
         self.partition = partition
         self.dt = broadcastable("dt", dt, u, fields=False)
         self.sources = stepper, overrides  # from which all that a step reads can be reached
-        self.kind, character = _kind(self.system), _traits(stepper, self.system)
+        self.kind = _kind(self.system)
+        self.traits = _traits(stepper, self.system)
         self._inputs = [self.dt, *self.system.tensors()]
         self.learning = torch.is_grad_enabled() and any(x.requires_grad for x in (u, *self._inputs))
-        self._pool, self.replayer = BufferPool(), replay.Replayer()
-        self._replays = character.is_one_call and not partition.is_split
+        self._pool = BufferPool()
+        self.replayer = replay.Replayer()
         self.clock = Clock(u, t, dt, 1)
-        state, u = u, self.system.evolving(u)
-        self._widen_clock(u, steps, character)
+        evolving = self.system.evolving(u)
+        self._widen_clock(evolving, steps)
         t = self.clock.first()
-        self._probe = EquationProbe(self.system, u, t, self.kind, character.has_stages)
-        self.inspector = Inspector(self._probe, self.dt, self.clock, character)
-        self.inspector.check_run(state, t, min(steps, 1))
+        self._probe = EquationProbe(self.system, evolving, t, self.kind, self.traits.has_stages)
+        self.diagnose([diagnostics.impossible_run], u, min(steps, 1))
         if torch.compiler.is_compiling() and any(callable(law) for law in overrides.values()):
-            self.dt = self.inspector.check_stages_agree(u, t)
+            # A law that is made within a user's graph can only be tried there.
+            self.dt = monitor.announce(self, self.diagnose([diagnostics.fresh_noise], u))
+        compiler = self._compiler(stepper, evolving, steps)
+        scheme = stepper._scheme
+        if self.system.is_thermal:
+            scheme = partial(thermal.scheme, self.traits.is_spectral)
+        with self._probe.trial() if self.traits.has_stages else nullcontext():
+            self._update = scheme(self.system, evolving, t, self.dt, compiler)
+        self._replays = compiler.has_compiled and self.traits.is_one_call and not partition.is_split
+
+    def _compiler(self, stepper: Stepper, u: Tensor, steps: int) -> Compiler:
         # With gradients, eager code takes about six times as long, and compiling twice.
         passes = steps * stepper.pde._eager_cost * (3 if self.learning else 1)
         # Compiled stages would each draw their own noise, and compiled code misses new hooks.
         is_eager = self._probe.has_noisy_stages or hooks.has_forward_hooks(stepper.pde)
         mode = False if is_eager else stepper.compiled
-        agree = partition.agree if partition.is_split else None
-        compiler = self.system.for_scheme(Compiler(mode, u, self.kind, passes, agree))
-        scheme = stepper._scheme
-        if self.system.is_thermal:
-            scheme = partial(thermal.scheme, character.is_spectral)
-        with self._probe.trial() if character.has_stages else nullcontext():
-            self._update = scheme(self.system, u, t, self.dt, compiler)
+        return self.system.for_scheme(self.system.grid.compiler(mode, u, self.kind, passes))
 
-    def _widen_clock(self, u: Tensor, steps: int, character: SchemeTraits) -> None:
-        system, clock = self.system, self.clock
+    def _widen_clock(self, u: Tensor, steps: int) -> None:
+        system = self.system
         self.is_time_coarse = False
-        allowed = timing.LATE**2 if character.controls_error else timing.LATE  # for inner steps
-        if not (system.may_read_time and timing.is_late(clock, steps, allowed)):
+        allowed = timing.LATE**2 if self.traits.controls_error else timing.LATE  # for inner steps
+        if not (system.may_read_time and timing.is_late(self.clock, steps, allowed)):
             return
         is_taken = not system.runs_users_code
         if system.runs_users_code and system.call is None and can_read(u):
-            trial = partial(timing.takes_float64, partial(system.rhs, u), clock, *self.sources)
+            trial = partial(timing.takes_float64, partial(system.rhs, u), self.clock, *self.sources)
             is_taken = remembered(system.pde, ("takes float64", self.kind), trial)
-        clock.dtype = torch.float64 if is_taken else clock.dtype
-        self.is_time_coarse = timing.is_late(clock, steps, timing.COARSE)
+        if is_taken:
+            self.clock.dtype = torch.float64
+        self.is_time_coarse = timing.is_late(self.clock, steps, timing.COARSE)
 
-    def doubts(self, u: Tensor, steps: int) -> list[Diagnostic]:
-        return self.inspector.at_start(u, self.clock.first(), steps)
+    def diagnose(
+        self, checks: Sequence[StepCheck], state: Tensor, steps: int = 1, span: Tensor | None = None
+    ) -> list[Diagnostic]:
+        """Of the state before `steps`, or with a `span` of the one after them."""
+        state = state.detach()
+        t = self.clock.first() if span is None else self.clock.after(steps)
+        setting = self.system, self.traits, self._probe, self.clock, self.dt, steps
+        run = Run(*setting, state, self.evolving(state), t, span)
+        with torch.no_grad(), solver_mode(state), self._probe.trial():
+            return [diagnostic for check in checks for diagnostic in check(run)]
+
+    def diagnose_start(self, u: Tensor, steps: int) -> list[Diagnostic]:
+        return self.diagnose(self.traits.start_checks, u, steps)
+
+    def diagnose_result(self, u: Tensor, steps: int, span: Tensor) -> list[Diagnostic]:
+        return self.diagnose(
+            [diagnostics.equation_at_result, *self.traits.result_checks], u, steps, span
+        )
 
     def evolving(self, u: Tensor) -> Tensor:
         return self.system.evolving(u)
 
+    def advance_through(self, u: Tensor, steps: range, watch: Watch) -> Tensor:
+        if self._replays and steps and can_read(u) and u.numel() <= replay.MOST_VALUES:
+            step = partial(self.advance, dt=self.dt)
+            with solver_mode(u), self._pool.in_use():
+                result = self.replayer.take(step, u, self.clock, steps, watch)
+            inputs = [u, self.clock.start, self.clock.tick, *self._inputs]
+            return keep_backward_exact(result, inputs)
+        for index in steps:
+            u = self.advance(u, self.clock.after(index), self.dt)
+            watch(index, u)
+        return u
+
     def advance(self, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
+        system = self.system
         if torch.compiler.is_compiling():
             with solver_mode(u):
-                return self._step(u, t, dt)
+                return system.end_step(self._update(system.begin_step(u), t, dt))
         with solver_mode(u), self._pool.in_use():
-            self.system.noise = self._probe.noise()
-            result = self._step(self._like_later_states(u), t, dt)
-            self.system.noise = None
+            system.noise = self._probe.noise()
+            result = self._update(system.begin_step(self._like_later_states(u)), t, dt)
+            result = system.end_step(result)
+            system.noise = None
         return keep_backward_exact(result, [u, t, dt, *self._inputs])
-
-    def advance_through(self, u: Tensor, steps: range, watch: Watch) -> Tensor:
-        step = partial(self.advance, dt=self.dt)
-        if not (self._replays and steps and can_read(u) and u.numel() <= replay.MOST_VALUES):
-            return replay.one_by_one(step, u, self.clock, steps, watch)
-        with solver_mode(u), self._pool.in_use():
-            result = self.replayer.take(step, u, self.clock, steps, watch)
-        return keep_backward_exact(result, [u, self.clock.start, self.clock.tick, *self._inputs])
-
-    def _step(self, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
-        return self.system.end_step(self._update(self.system.begin_step(u), t, dt))
 
     def _like_later_states(self, u: Tensor) -> Tensor:
         """Spare the first step of a rollout a compilation of its own."""
@@ -223,19 +251,20 @@ class BoundStepper:
 
 
 def _traits(stepper: Stepper, system: System) -> SchemeTraits:
-    character, name = stepper._traits(), type(stepper).__name__
-    if character.is_spectral and not system.has_spectrum:
+    traits = stepper._traits()
+    name = type(stepper).__name__
+    if traits.is_spectral and not system.has_spectrum:
         raise ValueError(
             f"{name} filters each channel as one field, which those of "
             f"{type(system.pde).__name__} are not. Use RKC."
         )
-    if character.controls_error and system.grid.partition.is_split:
+    if traits.controls_error and system.grid.partition.is_split:
         raise TypeError(f"{name} cannot work on a split volume. Use a stepper with a fixed dt.")
     if not system.is_thermal:
-        return character
-    if character.controls_error:
+        return traits
+    if traits.controls_error:
         raise ValueError(f"{name} cannot control the error of thermal noise. Use IMEX or RKC.")
-    return SchemeTraits(is_spectral=character.is_spectral, has_stages=False)
+    return SchemeTraits(traits.start_checks, is_spectral=traits.is_spectral, has_stages=False)
 
 
 def _kind(system: System) -> tuple[Any, ...]:
@@ -249,8 +278,7 @@ def _kind(system: System) -> tuple[Any, ...]:
         for value in (*system.values.values(), *system.grid.wall_laws())
     )
     grid = system.grid
-    equation = type(system.pde), system.call is None
-    return *equation, grid.bases, grid.spacing, forms, *grid.partition.key()
+    return type(system.pde), system.call is None, grid.bases, grid.spacing, forms, grid.is_split
 
 
 def rate_of(system: System, u: Tensor, t: Tensor) -> Tensor:

@@ -16,25 +16,27 @@ from evoxels_nn.backend.devices import can_read
 from evoxels_nn.backend.memo import remembered
 from evoxels_nn.backend.origins import is_library
 from evoxels_nn.distributed.partition import WHOLE
+from evoxels_nn.equations.definition import Diagnostic
 from evoxels_nn.errors import AccuracyWarning
 from evoxels_nn.inputs import broadcastable
 from evoxels_nn.laws.schedule import Schedule
 from evoxels_nn.steppers import timing
 from evoxels_nn.steppers.base import BoundStepper, Stepper
-from evoxels_nn.steppers.checks.diagnostics import Diagnostic, coarse_time
 
 
 class BoundModule:
     """A module that is called anew at every step, with the keywords of one call."""
 
-    system = inspector = None  # a stepper inside checks its own first step
+    system = None  # a stepper inside checks its own first step
     partition = WHOLE
     learning = True  # for all we know
 
     def __init__(
         self, step: nn.Module, u: Tensor, t: Any, keywords: dict[str, Any], steps: int, timed: bool
     ) -> None:
-        self._step, self._keywords, self._timed = step, keywords, timed
+        self._step = step
+        self._keywords = keywords
+        self._timed = timed
         self.sources = step, keywords
         inner, strides = innermost(step)
         dt = keywords.get("dt", getattr(inner, "dt", 1.0))
@@ -52,8 +54,11 @@ class BoundModule:
         trial = partial(timing.takes_float64, evaluate, self.clock, *self.sources)
         return remembered(self._step, "takes float64", trial)
 
-    def doubts(self, u: Tensor, steps: int) -> list[Diagnostic]:
-        return coarse_time(self.clock, steps) if self._timed else []
+    def diagnose_start(self, u: Tensor, steps: int) -> list[Diagnostic]:
+        return timing.diagnose(self.clock, steps) if self._timed else []
+
+    def diagnose_result(self, u: Tensor, steps: int, span: Tensor) -> list[Diagnostic]:
+        return []
 
     def evolving(self, u: Tensor) -> Tensor:
         return u

@@ -62,10 +62,11 @@ class Checkpoints:
         later = (math.isqrt(8 * parts - 7) - 1) // 2
         return self.steps - later * (later + 1) // 2 * self._part
 
-    def run(self, segment: Segment, u: Tensor, steps: range) -> tuple[Tensor, list[Any]]:
-        """Take these steps, which are no more than were planned."""
-        if not self._repeats:
-            return segment(steps, u)
+    def wrap(self, segment: Segment) -> Segment:
+        """For no more steps than were planned."""
+        return partial(self._repeated, segment) if self._repeats else segment
+
+    def _repeated(self, segment: Segment, steps: range, u: Tensor) -> tuple[Tensor, list[Any]]:
         if len(steps) > self._part > 1:
             segment = partial(self._in_parts, segment, self._part)
         return self._checkpointed(segment, steps, u)

@@ -11,7 +11,8 @@ from evoxels_nn.equations.base import Equation
 from evoxels_nn.equations.system import System
 from evoxels_nn.inputs import check_choice
 from evoxels_nn.steppers.base import Advance, Stepper
-from evoxels_nn.steppers.checks.inspector import SchemeTraits
+from evoxels_nn.steppers.checks.base import SchemeTraits
+from evoxels_nn.steppers.checks.diagnostics import SPECTRAL
 from evoxels_nn.steppers.checks.stability import REACH
 from evoxels_nn.steppers.mass import filtered, leaks_mass, restore_mass
 
@@ -37,7 +38,11 @@ class ETDRK(Stepper):
 
     def _traits(self) -> SchemeTraits:
         return SchemeTraits(
-            REACH[self.order], is_spectral=True, has_stages=self.order > 1, is_one_call=True
+            SPECTRAL,
+            REACH[self.order],
+            is_spectral=True,
+            has_stages=self.order > 1,
+            is_one_call=True,
         )
 
     def _scheme(

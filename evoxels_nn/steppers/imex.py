@@ -7,7 +7,8 @@ from torch import Tensor
 from evoxels_nn.backend.compile.compilation import Compiler
 from evoxels_nn.equations.system import System
 from evoxels_nn.steppers.base import Advance, Stepper
-from evoxels_nn.steppers.checks.inspector import SchemeTraits
+from evoxels_nn.steppers.checks.base import SchemeTraits
+from evoxels_nn.steppers.checks.diagnostics import SPECTRAL
 from evoxels_nn.steppers.checks.stability import REACH
 from evoxels_nn.steppers.mass import filtered
 
@@ -30,7 +31,9 @@ class IMEX(Stepper):
     """
 
     def _traits(self) -> SchemeTraits:
-        return SchemeTraits(REACH[1], is_spectral=True, has_stages=False, is_one_call=True)
+        return SchemeTraits(
+            SPECTRAL, REACH[1], is_spectral=True, has_stages=False, is_one_call=True
+        )
 
     def _scheme(
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler
@@ -39,6 +42,6 @@ class IMEX(Stepper):
 
 
 def _imex(system: System, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
-    spectra, rate = system.grid.spectra, system.rhs(u, t)
-    factor = dt / (1 - dt * spectra.fit(system.smooth_symbol(u, t)))
+    rate = system.rhs(u, t)
+    factor = dt / (1 - dt * system.grid.spectra.fit(system.smooth_symbol(u, t)))
     return filtered(system, rate, factor, dt, onto=u)

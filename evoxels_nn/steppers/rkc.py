@@ -14,7 +14,8 @@ from evoxels_nn.equations.system import System
 from evoxels_nn.errors import NonFiniteError
 from evoxels_nn.inputs import as_count, check_choice, has_data
 from evoxels_nn.steppers.base import Advance, Stepper, rate_of
-from evoxels_nn.steppers.checks.inspector import SchemeTraits
+from evoxels_nn.steppers.checks.base import SchemeTraits
+from evoxels_nn.steppers.checks.diagnostics import EXPLICIT, undamped_detail
 from evoxels_nn.steppers.checks.stability import check_stable, read_pairs, stiffness
 
 MOST_STAGES = 500  # rounding errors grow as stages²
@@ -52,7 +53,7 @@ class RKC(Stepper):
 
     def _traits(self) -> SchemeTraits:
         reach = math.inf if self.stages is None else _tableau(self.order, self.stages)[0]
-        return SchemeTraits(reach, damps_weakly=True)
+        return SchemeTraits(EXPLICIT, reach, result_checks=(undamped_detail,))
 
     def _scheme(
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler
@@ -89,10 +90,8 @@ class RKC(Stepper):
             table = _tables(self.order, [self.stages], u)
         elif has_data(u) or torch.compiler.is_compiling():
             table = _table_per_sample(self.order, system, u, t, dt)
-        else:
-            table = _tables(
-                self.order, [self.order], u
-            )  # meta and fake tensors: only shapes matter
+        else:  # of meta and fake tensors, only the shapes matter
+            table = _tables(self.order, [self.order], u)
         return table.transpose(0, 1).contiguous().unflatten(2, (5, *[1] * (u.ndim - 2)))
 
 

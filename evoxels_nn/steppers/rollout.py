@@ -22,7 +22,6 @@ from evoxels_nn.steppers.binding import (
     takes_dt,
 )
 from evoxels_nn.steppers.checkpointing import Checkpoints
-from evoxels_nn.steppers.checks.diagnostics import Diagnostic
 from evoxels_nn.steppers.checks.monitor import Monitor, StateSampler, StateSummary
 
 LONGEST_TRACED = 16  # an outer torch.compile unrolls the loop, and takes seconds per step
@@ -133,31 +132,26 @@ class Rollout(nn.Module):
         if dtype == torch.float32 and self._needs_float64(coefficients):
             u = u.double()
         bound = self._bind(u, t, coefficients, partition)
-        monitor = None
-        if self._checks(u):
-            doubts = bound.doubts(u, self.steps)
-            monitor = Monitor(bound.evolving(u), bound.dt, self.startup, doubts, partition)
+        monitor = Monitor(bound, u, self.steps, self.startup) if self._checks(u) else None
         checkpoints = Checkpoints(self.checkpoint, self.steps, u, bound)
         interval = self.every or self.steps
-        bar = None
-        if self.progress and not partition.place:
-            bar = tqdm(total=self.steps, unit="step")
+        bar = tqdm(total=self.steps, unit="step") if self.progress and not partition.place else None
         try:
             done = 0
             while done < self.steps:
                 stop = min(checkpoints.plan(u, done), (done // interval + 1) * interval)
                 at_frame = stop % interval == 0
                 segment = partial(self._segment, bound, stop - 1 if at_frame else None)
-                u, sightings = checkpoints.run(segment, u, range(done, stop))
+                u, summaries = checkpoints.wrap(segment)(range(done, stop), u)
                 if bar is not None:
                     bar.update(stop - done)
                 done = stop
                 if monitor is not None:
-                    monitor.observe(sightings)
-                    if done == interval:  # what a sharp start leaves is largest in the first frame
-                        monitor.doubts += self._doubts_of(u, done, bound, monitor)
+                    monitor.observe(summaries)
+                    if done == interval:
+                        monitor.inspect_first_frame(u, done)
                     if at_frame and (check_each or done == self.steps):
-                        u = monitor.report(u, done, _overshot(bound, monitor, u))
+                        u = monitor.report(u, done)
                 if at_frame:
                     yield u if bound.dt.dtype == dtype else u.to(dtype)
                 if at_frame and check_each and isinstance(bound, BoundStepper):
@@ -166,22 +160,16 @@ class Rollout(nn.Module):
             if bar is not None:
                 bar.close()
 
-    def _doubts_of(self, u: Tensor, done: int, bound: Bound, monitor: Monitor) -> list[Diagnostic]:
-        # After a graded start, fine detail is mostly what a source keeps up.
-        span = monitor.ever.span() * (4 if self.startup else 1)
-        return (
-            bound.inspector.of_result(u, bound.clock.after(done), span) if bound.inspector else []
-        )
-
     def _segment(
         self, bound: Bound, frame: int | None, steps: range, u: Tensor
     ) -> tuple[Tensor, list[StateSummary]]:
         """The state after these steps, and what was seen on the way."""
-        lookout = StateSampler(bound, self.steps, frame, self._checks(u))
+        sampler = StateSampler(bound, self.steps, frame, self._checks(u))
         if steps[0] == 0 and self.startup:
-            u, steps = self._graded_step(bound, u), steps[1:]
-            lookout.watch(0, u)
-        return bound.advance_through(u, steps, lookout.watch), lookout.sightings
+            u = self._graded_step(bound, u)
+            sampler.watch(0, u)
+            steps = steps[1:]
+        return bound.advance_through(u, steps, sampler.watch), sampler.summaries
 
     def _graded_step(self, bound: Bound, u: Tensor) -> Tensor:
         elapsed = 0.0
@@ -217,10 +205,3 @@ class Rollout(nn.Module):
     def extra_repr(self) -> str:
         names = ("steps", "every", "startup", "checkpoint")
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
-
-
-def _overshot(bound: Bound, monitor: Monitor, u: Tensor) -> Tensor | None:
-    if (system := bound.system) is None or system.call is not None:  # its range is unknown
-        return None
-    c = system.coefficients(system.evolving(u), bound.clock.first())
-    return system.pde.overshoots(monitor.start, monitor.first, monitor.ever, system.grid, c)

@@ -9,7 +9,8 @@ from evoxels_nn.equations.base import Equation
 from evoxels_nn.equations.system import System
 from evoxels_nn.inputs import check_choice
 from evoxels_nn.steppers.base import Advance, Stepper
-from evoxels_nn.steppers.checks.inspector import SchemeTraits
+from evoxels_nn.steppers.checks.base import SchemeTraits
+from evoxels_nn.steppers.checks.diagnostics import EXPLICIT
 from evoxels_nn.steppers.checks.stability import REACH, check_stable
 
 
@@ -33,7 +34,9 @@ and grid, which is dt=0.25. Lower dt, or use RKC or IMEX.
         self.order = order
 
     def _traits(self) -> SchemeTraits:
-        return SchemeTraits(REACH[self.order], has_stages=self.order > 1, is_one_call=True)
+        return SchemeTraits(
+            EXPLICIT, REACH[self.order], has_stages=self.order > 1, is_one_call=True
+        )
 
     def _scheme(
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler

@@ -9,10 +9,11 @@ from torch.overrides import TorchFunctionMode
 
 from evoxels_nn.backend.captured import CapturedState, Snapshot
 from evoxels_nn.backend.clock import Clock
+from evoxels_nn.equations.definition import Diagnostic
 
 LATE = 1e-3  # of a step; once float32 would round the time by more, it is handed on in float64
 COARSE = 0.02  # of a step; a time that has to be rounded by more is worth a warning
-TOO_LATE = (
+_TOO_LATE = (
     "The time is so large against dt that float32 rounds it by a good part of a step. Pass t and "
     "dt as numbers, and let laws take a t in float64, for instance with t.to(u.dtype) where it "
     "enters a network. Or count the time from a later origin, or pass the state in float64."
@@ -21,6 +22,13 @@ TOO_LATE = (
 
 def is_late(clock: Clock, steps: int, allowed: float = LATE) -> bool:
     return clock.dtype == torch.float32 and (clock.known_error(steps) or 0.0) > allowed
+
+
+def diagnose(clock: Clock, steps: int) -> list[Diagnostic]:
+    known = clock.known_error(steps)
+    if clock.dtype != torch.float32 or (known is not None and known <= COARSE):
+        return []
+    return [Diagnostic(clock.error(steps) > COARSE, _TOO_LATE)]
 
 
 def takes_float64(evaluate: Callable[[Tensor], Any], clock: Clock, *sources: Any) -> bool:

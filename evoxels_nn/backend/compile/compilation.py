@@ -54,6 +54,7 @@ class Compiler:
     kind: Hashable = None
     passes: float = 1
     agree: Callable[[bool], bool] | None = None
+    has_compiled: bool = False  # whether it has chosen the compiled form of any function
 
     def choose(self, function: Callable[..., Any], calls: float = 1) -> Callable[..., Any]:
         """`calls` says how often one pass runs `function`, weighted by its cost."""
@@ -62,7 +63,8 @@ class Compiler:
             return function
         key = (function, shape_but_batch(u), u.dtype, u.device, torch.is_grad_enabled(), self.kind)
         variant = _variants.setdefault(key, _Variant(function, key))
-        agree, work = self.agree or bool, costs.eager_work(u) * calls * self.passes
+        agree = self.agree or bool
+        work = costs.eager_work(u) * calls * self.passes
         saves_memory = self.agree is not None and u.numel() >= costs.LEAN_ABOVE
         if self.mode == "auto":
             is_worthwhile = variant.pays(work) or saves_memory
@@ -70,6 +72,7 @@ class Compiler:
                 return function
         if agree(not (u.is_cpu and variant.compiled is None and find_compiler() is None)):
             variant.is_shared = self.agree is not None
+            self.has_compiled = True
             return variant.run_compiled if self.mode is True else variant.compiled_or_eager
         if self.mode is True:
             raise RuntimeError(

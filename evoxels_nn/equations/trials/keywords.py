@@ -9,28 +9,25 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from types import CodeType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from evoxels_nn.backend import hooks
 from evoxels_nn.backend.captured import CapturedState, Snapshot, names_in
-from evoxels_nn.backend.memo import remembered
 from evoxels_nn.backend.origins import is_library
-from evoxels_nn.distributed.partition import WHOLE
+from evoxels_nn.equations.coefficients import CHOOSE_CONFINED
+from evoxels_nn.equations.definition import Definition
+from evoxels_nn.equations.system import System
 from evoxels_nn.errors import AssumptionWarning
 from evoxels_nn.grid.masks import check_mask
 
-if TYPE_CHECKING:
-    from evoxels_nn.equations.base import Equation
-
+Bind = Callable[[Tensor, dict[str, Any]], System]  # from a state and the coefficients
 _HOOKS = ("rhs", "symbol", "reaction_rate", "prepare")
 _KEYWORDS = ("mask", "temperature")
-_CHOOSE = "To choose, set is_confined = True or False in the class."
 
 
-def check_declared(pde: "Equation") -> None:
+def check_declared(pde: Definition) -> None:
     """What can be told of a new equation without running it."""
     kind = type(pde)
     if "mask" in pde.coefficient_names and pde.is_confined:
@@ -43,56 +40,39 @@ def check_declared(pde: "Equation") -> None:
         )
 
 
-def mask_confines(pde: "Equation", u: Tensor) -> bool:
-    return remembered(pde, "mask confines", partial(_mask_confines, pde, u))
-
-
-def check_temperature(pde: "Equation", u: Tensor) -> None:
-    remembered(pde, "temperature", partial(_check_temperature, pde, u))
-
-
-def _mask_confines(pde: "Equation", u: Tensor) -> bool:
+def mask_confines(pde: Definition, u: Tensor, bind: Bind) -> bool:
     name = type(pde).__name__
-    if _is_read(pde, u, "mask"):
+    if _is_read(pde, u, bind, "mask"):
         _warn(
             f"{name} reads its mask itself, so that is an ordinary coefficient and does not "
-            f"confine the grid. {_CHOOSE}"
+            f"confine the grid. {CHOOSE_CONFINED}"
         )
         return False
     if any("mask" in code.co_consts for code in _code_of_hooks(type(pde))):
         _warn(
             f'{name} has the text "mask" in its hooks, but did not read its mask in a trial. So '
-            f"that confines the grid. {_CHOOSE}"
+            f"that confines the grid. {CHOOSE_CONFINED}"
         )
     check_mask(pde.mask)
     return True
 
 
-def _check_temperature(pde: "Equation", u: Tensor) -> None:
-    if not _is_read(pde, u, "temperature"):
+def check_temperature(pde: Definition, u: Tensor, bind: Bind) -> None:
+    if not _is_read(pde, u, bind, "temperature"):
         _warn(
             f"{type(pde).__name__} has a temperature that nothing seems to use. For noise, define "
             "thermal_noise(self, u, grid, c)."
         )
 
 
-@hooks.fixed_in_graphs
-def warn_of_late_read() -> bool:
-    _warn(
-        "The equation now reads its mask, which it did not in a first trial. So the mask confines "
-        f"the grid as well. {_CHOOSE}"
-    )
-    return True
-
-
 def _warn(text: str) -> None:
     warnings.warn(text, AssumptionWarning, stacklevel=3)
 
 
-def _is_read(pde: "Equation", u: Tensor, name: str) -> bool:
+def _is_read(pde: Definition, u: Tensor, bind: Bind, name: str) -> bool:
     """The names in the code cover branches that the trial does not take."""
     is_named = any(name in names_in(code) for code in _code_of_hooks(type(pde)))
-    return is_named or name in _read_in_trial(pde, u)
+    return is_named or name in _read_in_trial(pde, u, bind)
 
 
 class _Watched(dict[str, Any]):
@@ -117,27 +97,24 @@ class _WatchedArguments(_Watched):
         return super().pop(key, *default)
 
 
-def _read_in_trial(pde: "Equation", state: Tensor) -> set[str]:
+def _read_in_trial(pde: Definition, state: Tensor, bind: Bind) -> set[str]:
     """The trial takes the equation's own coefficients, so that no call's arguments decide."""
     reads: set[str] = set()
     given = {name: getattr(pde, name) for name in pde.coefficient_names}
-    grid, t = pde._grid_for(state, WHOLE), state.new_zeros(())
     if "mask" in given:
         given["mask"] = torch.ones_like(state[:1, :1])
-        grid = grid.within(given["mask"])
     snapshot = Snapshot(CapturedState(state.device, pde))
     # The call itself raises an error that is real.
     with torch.no_grad(), snapshot.restored(), _watching(pde, reads), suppress(Exception):
-        system = pde._system(state, grid, _WatchedArguments(given, reads))
+        system = bind(state, _WatchedArguments(given, reads))
         system.values = _Watched(system.values, reads)
-        trials: list[Callable[..., Tensor]] = [system.rhs, system.spectral_radius]
-        for trial in trials:
-            trial(system.evolving(state), t)
+        system.rhs(system.evolving(state), state.new_zeros(()))
+        system.spectral_radius(system.evolving(state), state.new_zeros(()))
     return reads
 
 
 @contextmanager
-def _watching(pde: "Equation", reads: set[str]) -> Iterator[None]:
+def _watching(pde: Definition, reads: set[str]) -> Iterator[None]:
     """Note reads of `self.mask` and `self.temperature`. A property comes before an attribute."""
 
     def read(name: str, owner: nn.Module) -> Any:

@@ -1,9 +1,9 @@
 """Refuses a user's equation or law that would be wrong on the slabs of a split volume."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,18 +12,20 @@ from evoxels_nn.backend.captured import CapturedState, Snapshot
 from evoxels_nn.backend.memo import remembered
 from evoxels_nn.distributed.slabs import TrialSlab
 from evoxels_nn.distributed.split_call import is_field
+from evoxels_nn.equations.definition import Definition
+from evoxels_nn.equations.system import System
 from evoxels_nn.laws.base import is_pointwise
 
-if TYPE_CHECKING:
-    from evoxels_nn.equations.base import Equation
-
+Bind = Callable[[Tensor, Mapping[str, Any], TrialSlab], System]
 _REMEDY = (
     "A rank holds only its slab, and the grid alone knows of the others. Write it with the grid's "
     "operators, such as laplacian, mean, peak and coordinates, and noise with thermal_noise."
 )
 
 
-def check_is_local(pde: "Equation", u: Tensor, overrides: Mapping[str, Any], slabs: Any) -> None:
+def check_is_local(
+    pde: Definition, bind: Bind, u: Tensor, overrides: Mapping[str, Any], slabs: Any
+) -> None:
     given = {name: getattr(pde, name) for name in pde.coefficient_names} | dict(overrides)
     candidates = [*given.values(), *(wall.law for pair in pde.bc.walls(u) for wall in pair or ())]
     laws = [law for law in candidates if callable(law) and not is_pointwise(law)]
@@ -33,7 +35,7 @@ def check_is_local(pde: "Equation", u: Tensor, overrides: Mapping[str, Any], sla
     around = CapturedState(u.device, pde, arguments)
     names = tuple((id(law), getattr(law, "__code__", type(law))) for law in laws)
     key: Any = "is local", names, tuple(overrides), u.shape[1:], around.switches()
-    if offence := remembered(pde, key, partial(find_offence, pde, u, arguments, slabs, around)):
+    if offence := remembered(pde, key, partial(find_offence, bind, u, arguments, slabs, around)):
         raise ValueError(
             f"{type(pde).__name__} cannot work on a split volume, since it or one of its laws "
             f"{offence}. {_REMEDY}"
@@ -41,7 +43,7 @@ def check_is_local(pde: "Equation", u: Tensor, overrides: Mapping[str, Any], sla
 
 
 def find_offence(
-    pde: "Equation", u: Tensor, overrides: dict[str, Any], slabs: Any, around: CapturedState
+    bind: Bind, u: Tensor, overrides: dict[str, Any], slabs: Any, around: CapturedState
 ) -> str | None:
     from evoxels_nn.backend import locality  # its hook loads the compiler
 
@@ -55,7 +57,7 @@ def find_offence(
     def run(thickness: int) -> None:
         stand_ins = thinned[thickness]
         with around.replacing(lambda x: stand_ins.get(id(x), x)):
-            _run_hooks(pde, stand_ins[id(u)], overrides, TrialSlab(slabs, thickness))
+            _run_hooks(bind, stand_ins[id(u)], overrides, TrialSlab(slabs, thickness))
 
     try:
         with torch.no_grad(), Snapshot(around).restored():
@@ -68,8 +70,8 @@ def find_offence(
         raise
 
 
-def _run_hooks(pde: "Equation", state: Tensor, overrides: dict[str, Any], slab: TrialSlab) -> None:
-    system = pde._bound(state, overrides, slab)
+def _run_hooks(bind: Bind, state: Tensor, overrides: dict[str, Any], slab: TrialSlab) -> None:
+    system = bind(state, overrides, slab)
     u, t = system.evolving(state), state.new_zeros(())
     system.rhs(u, t)
     with suppress(RuntimeError):  # not every stepper needs these, so they may be missing

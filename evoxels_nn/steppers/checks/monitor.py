@@ -2,33 +2,46 @@
 
 import math
 import warnings
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
+from evoxels_nn.backend.clock import Clock
 from evoxels_nn.backend.devices import HostCheck
-from evoxels_nn.distributed.partition import WHOLE, Partition
-from evoxels_nn.equations.base import Extremes
+from evoxels_nn.distributed.partition import Partition
+from evoxels_nn.equations.definition import Diagnostic, Extremes
+from evoxels_nn.equations.system import System
 from evoxels_nn.errors import AccuracyWarning, NonFiniteError, StepSizeWarning
-from evoxels_nn.steppers.checks.diagnostics import Diagnostic
-
-if TYPE_CHECKING:
-    from evoxels_nn.steppers.binding import Bound
 
 _USUAL_STARTUP = 6
 _GLIMPSED = 4096  # voxels
 _GLIMPSES = 3  # of the last states, which show a swing to and fro
 
 
-def extremes(u: Tensor, partition: Partition = WHOLE) -> Extremes:
-    low, high = torch.aminmax(u.detach())
-    return Extremes(partition.min(low), partition.max(high))
+class Monitored(Protocol):
+    """A step that is bound to one call."""
+
+    dt: Tensor
+    clock: Clock
+    partition: Partition
+
+    @property
+    def system(self) -> System | None: ...
+
+    def evolving(self, u: Tensor) -> Tensor: ...
+
+    def diagnose_start(self, u: Tensor, steps: int) -> list[Diagnostic]: ...
+
+    def diagnose_result(self, u: Tensor, steps: int, span: Tensor) -> list[Diagnostic]: ...
+
+
+def _extremes(bound: Monitored, state: Tensor) -> Extremes:
+    low, high = torch.aminmax(bound.evolving(state).detach())
+    return Extremes(bound.partition.min(low), bound.partition.max(high))
 
 
 class StateSummary(NamedTuple):
-    """What is kept of one state."""
-
     range: Extremes | None
     glimpse: Tensor | None
 
@@ -39,18 +52,20 @@ class StateSampler:
     Trouble from a sharp image shows at once, and any other lasts; a look costs a pass.
     """
 
-    def __init__(self, bound: "Bound", steps: int, frame: int | None, active: bool) -> None:
-        self.sightings: list[StateSummary] = []
-        self._bound, self._frame, self._active = bound, frame, active
+    def __init__(self, bound: Monitored, steps: int, frame: int | None, active: bool) -> None:
+        self.summaries: list[StateSummary] = []
+        self._bound = bound
+        self._frame = frame
+        self._active = active
         self._first_glimpse = steps if bound.system is None else steps - _GLIMPSES
 
     def watch(self, step: int, state: Tensor) -> None:
         looks = step < 4 or step % 8 == 0 or step == self._frame
         glimpses = step >= self._first_glimpse
         if self._active and (looks or glimpses):
-            u = self._bound.evolving(state)
-            seen = extremes(u, self._bound.partition) if looks else None
-            self.sightings.append(StateSummary(seen, _glimpse(u) if glimpses else None))
+            seen = _extremes(self._bound, state) if looks else None
+            glimpse = _glimpse(self._bound.evolving(state)) if glimpses else None
+            self.summaries.append(StateSummary(seen, glimpse))
 
 
 def _glimpse(u: Tensor) -> Tensor:
@@ -62,44 +77,59 @@ def _glimpse(u: Tensor) -> Tensor:
 class Monitor:
     """Follows the state through one call."""
 
-    def __init__(
-        self, u: Tensor, dt: Tensor, startup: int, doubts: list[Diagnostic], partition: Partition
-    ) -> None:
-        self.dt, self.startup, self.doubts = extremes(dt), startup, doubts
-        self.start = self.first = self.ever = extremes(u, partition)
-        self._partition = partition
+    def __init__(self, bound: Monitored, u: Tensor, steps: int, startup: int) -> None:
+        self._bound = bound
+        self._startup = startup
+        self._diagnostics = bound.diagnose_start(u, steps)
+        self._start = self._ever = _extremes(bound, u)
+        self._first: Extremes | None = None
         self._glimpses: list[Tensor] = []
-        self._has_first = False
         self._warned = torch.zeros((), dtype=torch.bool, device=u.device)
 
-    def observe(self, sightings: list[StateSummary]) -> None:
-        for seen in sightings:
+    def observe(self, summaries: list[StateSummary]) -> None:
+        for seen in summaries:
             if seen.range is not None:
-                self.first = self.first if self._has_first else seen.range
-                self.ever, self._has_first = self.ever.union(seen.range), True
-            self._glimpses += [] if seen.glimpse is None else [seen.glimpse]
+                self._first = seen.range if self._first is None else self._first
+                self._ever = self._ever.union(seen.range)
+            if seen.glimpse is not None:
+                self._glimpses.append(seen.glimpse)
 
-    def report(self, u: Tensor, steps: int, overshot: Tensor | None = None) -> Tensor:
-        """Raise or warn about what was seen so far, and hand on `u`.
+    def inspect_first_frame(self, u: Tensor, steps: int) -> None:
+        """What a sharp start leaves is largest there."""
+        # After a graded start, fine detail is mostly what a source keeps up.
+        span = self._ever.span() * (4 if self._startup else 1)
+        self._diagnostics = self._diagnostics + self._bound.diagnose_result(u, steps, span)
 
-        `overshot` is None for an equation that does not know its range.
-        """
+    def report(self, u: Tensor, steps: int) -> Tensor:
+        """Raise or warn about what was seen so far, and hand on `u`."""
+        first = self._start if self._first is None else self._first
+        overshot = self._overshot(u, first)
         never = torch.zeros_like(self._warned)
         signs = [never, self._swings()] if overshot is None else [overshot, never]
-        signs += [self._partition.any(doubt.applies) for doubt in self.doubts]
-        figures = [*self.start, *self.first, *self.ever, *self.dt, self._warned, *signs]
-        summary = torch.stack([figure.to(self.dt.high.dtype) for figure in figures])
+        signs += [self._bound.partition.any(each.applies) for each in self._diagnostics]
+        dt = self._bound.dt.detach()
+        figures = [*self._start, *first, *self._ever, *torch.aminmax(dt), self._warned, *signs]
+        summary = torch.stack([figure.to(dt.dtype) for figure in figures])
         self._warned = torch.stack([self._warned, *signs]).any()
-        texts = "\n".join([doubt.text for doubt in self.doubts])
-        return _REPORT.before(u, summary, steps, self.startup, note=texts)
+        messages = "\n".join([each.message for each in self._diagnostics])
+        return _REPORT.before(u, summary, steps, self._startup, note=messages)
+
+    def _overshot(self, u: Tensor, first: Extremes) -> Tensor | None:
+        """None for an equation that does not know its range."""
+        system = self._bound.system
+        if system is None or system.call is not None:
+            return None
+        c = system.coefficients(system.evolving(u), self._bound.clock.first())
+        return system.pde.overshoots(self._start, first, self._ever, system.grid, c)
 
     def _swings(self) -> Tensor:
         """Whether the last step undid the one before, as an unstable scheme's steps do."""
         if len(self._glimpses) < _GLIMPSES:
             return torch.zeros_like(self._warned)
-        (first, second, third), span = self._glimpses, self.ever.span()
-        before, last = ((b - a).div(span).flatten() for a, b in ((first, second), (second, third)))
-        over_ranks = self._partition
+        first, second, third = self._glimpses
+        before = (second - first).div(self._ever.span()).flatten()
+        last = (third - second).div(self._ever.span()).flatten()
+        over_ranks = self._bound.partition
         sizes = over_ranks.sum(before.square().sum()) * over_ranks.sum(last.square().sum())
         is_undone = over_ranks.sum((before * last).sum()) < -0.9 * sizes.sqrt()
         return is_undone & (over_ranks.max(last.abs().amax()) > 0.1)
@@ -145,13 +175,20 @@ def _startup_advice(startup: int, first_step_overshot: bool) -> str:
     return f", or for a sharp image raise the rollout's startup (now {startup}; try {better})"
 
 
-def announce(doubts: list[Diagnostic], dt: Tensor, partition: Partition = WHOLE) -> Tensor:
-    """Warn of the doubts that apply to a single step, and hand on `dt`."""
-    if not doubts:
+def check_step(bound: Monitored, u: Tensor, result: Tensor) -> None:
+    """For a step outside a rollout, which leaves ranges and NaN to its caller."""
+    span = _extremes(bound, u).union(_extremes(bound, result)).span()
+    announce(bound, bound.diagnose_start(u, 1) + bound.diagnose_result(result, 1, span))
+
+
+def announce(bound: Monitored, diagnostics: list[Diagnostic]) -> Tensor:
+    """Warn of those that apply to a single step, and hand on `dt`."""
+    dt = bound.dt
+    if not diagnostics:
         return dt
-    signs = [partition.any(doubt.applies).to(dt.dtype) for doubt in doubts]
-    texts = "\n".join([doubt.text for doubt in doubts])
-    return _ANNOUNCE.before(dt, torch.stack([dt.amax(), *signs]), note=texts)
+    signs = [bound.partition.any(each.applies).to(dt.dtype) for each in diagnostics]
+    messages = "\n".join([each.message for each in diagnostics])
+    return _ANNOUNCE.before(dt, torch.stack([dt.amax(), *signs]), note=messages)
 
 
 def _announce(summary: list[float], note: str) -> None:

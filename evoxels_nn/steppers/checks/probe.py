@@ -33,13 +33,14 @@ class EquationProbe:
     def __init__(
         self, system: System, u: Tensor, t: Tensor, kind: Hashable, has_stages: bool
     ) -> None:
-        self.system, self.in_symbol = system, system.pde._in_symbol
+        self.in_symbol = system.pde._in_symbol
         self.has_noisy_stages = False
         self._captured: CapturedState | None = None
         self._has_stages = has_stages
         if not (can_read(u) and system.runs_users_code):
             return
-        pde, kind = system.pde, (kind, u.shape, u.device)
+        pde = system.pde
+        kind = kind, u.shape, u.device
         around = self._captured = CapturedState(u.device, pde, system.values)
         if not pde._is_built_in:
             find = partial(_try_symbol, system, u, t, around)
