@@ -29,7 +29,6 @@ _MOVES = {
     "monitor stability",
     ("properties", "solvers"): "solver:cg steady:implicit",
     ("properties.flow", "solvers"): "minres multigrid",
-    ("properties", "properties"): "solution:transport_solution",
     (
         "properties",
         "properties.geometry",
@@ -49,6 +48,7 @@ _MOVES = {
         "fields.formats",
         "fields.formats.containers",
     ): "dream3d ebsd hdf5 hdf5_output hdf5_tree itk matlab nexus npy ome_zarr",
+    ("properties", "properties"): "fractions:sample solution:transport_solution",
 }  # moves
 # A package's entry covers the modules inside it that have none of their own.
 MOVED = {

@@ -17,6 +17,8 @@ PUBLIC = {
     "to_faces upwind white_noise",
     "Rollout": "frames",
     "Iterative": "solve",
+    "Solution": "bulk concentration expansion flux poisson potential pressure shear strain "
+    "strain_under stress stress_under velocity young",
     "ChordLengths": "distribution",
     "VolumeFraction": "uncertainty",
     "VoxelFields": "load load_split save save_split spacing tensor",

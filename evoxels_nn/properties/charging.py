@@ -14,7 +14,8 @@ from evoxels_nn.grid import Grid
 from evoxels_nn.grid.arithmetic import over_space, safe_divide, space_mean
 from evoxels_nn.grid.boundaries import CLOSED, Wall
 from evoxels_nn.properties.conduction import Conduction, NativeConduction
-from evoxels_nn.solvers.cg import TYPICAL_WORK, Outcome, RoundingError, iterate, minimise
+from evoxels_nn.solvers.base import Outcome
+from evoxels_nn.solvers.cg import TYPICAL_WORK, iterate, minimise
 
 _SEPARATOR = Wall("face"), Wall("neumann")
 
@@ -65,37 +66,40 @@ class Charging:
         gain = 2 * _mean_product(self.source, w) - curvature
         return change.add_(self.source), safe_divide(gain.sign(), gain)
 
-    def solve(
-        self, source: Tensor, shift: Tensor | None, guess: Tensor | None, rtol: float, most: int
-    ) -> tuple[Tensor, Tensor, Outcome]:
-        """u, and ⟨fu⟩ within `rtol` as `(batch, 1)`, after at most `most` iterations."""
-        try:
-            return self._solve(source, shift, guess, rtol, most)
-        except RoundingError:
-            precise = Charging(self.diffusivity.double(), self.grid.spacing, self._compiled)
-            return precise._solve(source.double(), shift, None, rtol, most)
-
-    def _solve(
-        self, source: Tensor, shift: Tensor | None, guess: Tensor | None, rtol: float, most: int
-    ) -> tuple[Tensor, Tensor, Outcome]:
-        self._shift, k2 = shift, self.grid.spectra.fit(self.grid.k2)
+    def aim(self, source: Tensor, shift: Tensor | None) -> None:
+        self._given = source
+        self._shift = shift
+        k2 = self.grid.spectra.fit(self.grid.k2)
         if shift is not None:
             k2 = k2 + over_space(space_mean(shift) / space_mean(self.diffusivity), source)
         self._inverse = k2.reciprocal_()
         # With ⟨f M⁻¹f⟩ = 1, the reciprocal of the gain is an effective diffusivity.
-        u, size = self.precondition(source)
-        scale = over_space(size.sqrt(), u)
-        self.source = safe_divide(source, scale)
-        u = u if guess is None else guess.to(u, copy=True)
-        u *= over_space(safe_divide(space_mean(self.source * u), self.respond(u)[1]), u)
-        if guess is not None and not self.imbalance(u)[1].gt(0).eq(size > 0).all():
-            return self._solve(source, shift, None, rtol, most)
+        self._smoothed, self._size = self.precondition(source)
+        self.source = safe_divide(source, over_space(self._size.sqrt(), source))
+
+    def in_float64(self) -> "Charging":
+        precise = Charging(self.diffusivity.double(), self.grid.spacing, self._compiled)
+        precise.aim(self._given.double(), self._shift)
+        return precise
+
+    def improve(self, u: Tensor, rtol: float, max_iterations: int) -> Outcome:
+        """The energy of the outcome is ⟨fu⟩. A guess that gains nothing is dropped."""
+        is_useful = u.any() and self.imbalance(self._stretch(u))[1].gt(0).eq(self._size > 0).all()
+        if not is_useful:
+            self._stretch(u.copy_(self._smoothed))
+        del self._smoothed
         mode = False if self.is_native else self._compiled
-        kind = self.grid.bases, self.grid.spacing, shift is None
-        compiler = Compiler(mode, u, kind, TYPICAL_WORK)
+        kind = self.grid.bases, self.grid.spacing, self._shift is None
+        advance = Compiler(mode, u, kind, TYPICAL_WORK).choose(iterate)
         with BufferPool().in_use():
-            outcome = minimise(self, u, rtol, most, compiler.choose(iterate), Charging.imbalance)
-        return u.mul_(scale), safe_divide(size, outcome.energy), outcome
+            outcome = minimise(self, u, rtol, max_iterations, advance, Charging.imbalance)
+        u.mul_(over_space(self._size.sqrt(), u))
+        return outcome._replace(energy=safe_divide(self._size, outcome.energy))
+
+    def _stretch(self, u: Tensor) -> Tensor:
+        """In place, by the factor that gains the most."""
+        best = safe_divide(space_mean(self.source * u), self.respond(u)[1])
+        return u.mul_(over_space(best, u))
 
 
 def _mean_product(a: Tensor, b: Tensor) -> Tensor:

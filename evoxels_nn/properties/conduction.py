@@ -16,7 +16,7 @@ from torch import Tensor
 from evoxels_nn.backend.kernels import native
 from evoxels_nn.backend.kernels.conduction import ConductionKernels
 from evoxels_nn.grid import Faces, Grid
-from evoxels_nn.grid.arithmetic import over_space, safe_divide, space_mean, total
+from evoxels_nn.grid.arithmetic import over_space, safe_divide, total
 
 
 class Conduction:
@@ -36,9 +36,6 @@ class Conduction:
 
     def tensors(self) -> list[Tensor]:
         return [self.diffusivity]
-
-    def _mean(self, x: Tensor) -> Tensor:
-        return self.grid.partition.mean(space_mean(x))
 
     @contextmanager
     def storing(self) -> Iterator[None]:
@@ -62,12 +59,10 @@ class Conduction:
 
     def weakest(self) -> list[tuple[float, bool]]:
         """For each problem, the smallest positive D or else 1, and whether it has voids."""
-        d = self.diffusivity.flatten(0, 1).flatten(1)
-        least = torch.stack([torch.where(d > 0, d, 1.0).amin(1), d.amin(1)], 1)
-        return [
-            (positive, smallest == 0)
-            for positive, smallest in self.grid.partition.min(least).tolist()
-        ]
+        d = self.diffusivity
+        least = self.grid.minimum(torch.where(d > 0, d, 1.0)).flatten()
+        pairs = torch.stack([least, self.grid.minimum(d).flatten()], 1).tolist()
+        return [(positive, smallest == 0) for positive, smallest in pairs]
 
     def slope(self, w: Tensor) -> Faces:
         return self.grid.gradient(w) + Faces(self.applied, self.applied)
@@ -76,17 +71,19 @@ class Conduction:
         """The residual, and the dissipation per volume."""
         slope = self.slope(w)
         flux = self.conductance * slope
-        return self.grid.divergence(flux), self._mean(self.grid.sum_to_cells(flux * slope))
+        return self.grid.divergence(flux), self.grid.exact_mean(
+            self.grid.sum_to_cells(flux * slope)
+        )
 
     def respond(self, direction: Tensor) -> tuple[Tensor, Tensor]:
         """How the residual changes along a direction p, ∇·(D∇p), and the mean of D|∇p|²."""
         change = self.grid.divergence(self.conductance * self.grid.gradient(direction))
-        return change, -self._mean(direction * change)
+        return change, -self.grid.exact_mean(direction * change)
 
     def precondition(self, residual: Tensor) -> tuple[Tensor, Tensor]:
         """The solution for D = 1, by two transforms, and its mean product with the residual."""
         smoothed = self.grid.spectra.filter(residual, self._inverse_k2)
-        return smoothed, self._mean(residual * smoothed)
+        return smoothed, self.grid.exact_mean(residual * smoothed)
 
     def dissipation_matrix(self, w: Tensor) -> Tensor:
         """⟨D ∇uᵢ·∇uⱼ⟩ for every pair of channels, whose error is quadratic in that of w."""
@@ -96,7 +93,7 @@ class Conduction:
         for i in range(w.shape[1]):
             density = self.grid.sum_to_cells(flux * slope.map_pure(partial(_channel, i)))
             # Where channel i carries nothing, its true slope is 0, though w was not solved there.
-            rows.append(self._mean(density * (_channel(i, self.diffusivity) > 0)))
+            rows.append(self.grid.exact_mean(density * (_channel(i, self.diffusivity) > 0)))
         matrix = torch.stack(rows, 1)
         return (matrix + matrix.mT) / 2
 
@@ -140,7 +137,7 @@ class NativeConduction(Conduction):
         return self._kernels.inflow(w, driven=True)
 
     def iterate(self, *state: Tensor) -> tuple[Tensor, Tensor]:
-        """`solver.iterate`, for a grid whose transforms are native too."""
+        """`cg.iterate`, for a grid whose transforms are native too."""
         return self._kernels.iterate(*state)
 
     def respond(self, direction: Tensor) -> tuple[Tensor, Tensor]:

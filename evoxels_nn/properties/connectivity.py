@@ -12,9 +12,8 @@ from evoxels_nn.backend import hooks
 from evoxels_nn.backend.batching import WithoutGradient
 from evoxels_nn.backend.kernels import clusters
 from evoxels_nn.distributed.partition import WHOLE, Partition
-from evoxels_nn.inputs import as_state
-from evoxels_nn.properties.fractions import as_fractions
-from evoxels_nn.properties.sample import OfSample, within
+from evoxels_nn.grid.domain import Domain
+from evoxels_nn.properties.sample import OfSample, Sample
 
 INLET, OUTLET = 1, 2
 _SEAM = -1  # in place of an axis, for a link between two slabs
@@ -130,6 +129,18 @@ def winding(mask: np.ndarray, partition: Partition = WHOLE) -> np.ndarray:
     return found.winds()[:, found.labels]
 
 
+def contacts_each(masks: np.ndarray, domain: Domain, axis: int, periodic: bool) -> np.ndarray:
+    """`contacts` for each of `(batch, *space)`, as `(batch, 1, *space)`."""
+    reached = [contacts(mask, periodic, axis, domain.partition) for mask in masks]
+    return np.array(reached, np.uint8).reshape(masks.shape)[:, None]
+
+
+def winding_each(masks: np.ndarray, domain: Domain) -> np.ndarray:
+    """`winding` for each of `(batch, *space)`."""
+    found = [winding(mask, domain.partition) for mask in masks]
+    return np.array(found, bool).reshape(len(masks), masks.ndim - 1, *masks.shape[1:])
+
+
 class PercolatingFraction(OfSample):
     """The share of a phase that is joined, through faces, to both ends of each axis.
 
@@ -148,12 +159,10 @@ class PercolatingFraction(OfSample):
     def forward(self, phase: Tensor, mask: Tensor | None = None) -> Tensor:
         return self._by_slabs(self._measure, phase, mask)
 
-    def _measure(self, phase: Tensor, mask: Tensor | None, partition: Partition) -> Tensor:
-        phase = as_state(phase, type(self).__name__, 1)
-        phase = within(phase, self._inside(phase, mask, partition))
+    def _measure(self, phase: Tensor, sample: Sample) -> Tensor:
         if 0 < self.threshold < 1:  # else it is a grey level
-            phase = as_fractions(phase, type(self).__name__, partition)
-        return WithoutGradient.apply(partial(self._shares, partition), phase)
+            phase = sample.as_fractions(phase, type(self).__name__)
+        return WithoutGradient.apply(partial(self._shares, sample.partition), phase)
 
     def _shares(self, partition: Partition, phase: Tensor) -> Tensor:
         counts = np.zeros((len(phase), phase.ndim - 1))  # per axis, and then of the whole phase

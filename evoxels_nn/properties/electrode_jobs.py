@@ -4,30 +4,30 @@ A job's input has two channels: the pores ψ and the capacity c. The separator i
 the first axis. Only the pores that are joined to it take part.
 """
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from evoxels_nn.grid.arithmetic import over_space, space_mean
+from evoxels_nn.grid.domain import Domain
 from evoxels_nn.inputs import check_range
 from evoxels_nn.properties.charging import Charging, conduction_slope, electrode_grid
-from evoxels_nn.properties.connectivity import INLET, contacts
+from evoxels_nn.properties.connectivity import INLET, contacts_each
+from evoxels_nn.properties.iterative import Iterative
 from evoxels_nn.properties.spectrum import Projection
+from evoxels_nn.solvers.base import solve
 from evoxels_nn.solvers.implicit import Solved
 
 
 class _Job:
-    def __init__(self, layer: Any, spacing: tuple[float, ...]) -> None:
+    def __init__(self, layer: Iterative, spacing: tuple[float, ...]) -> None:
         self._layer, self.spacing = layer, spacing
 
     def _joined(self, given: Tensor) -> tuple[Tensor, Tensor]:
         """Both channels in the pores that ions reach, over the largest ψ; and that ψ."""
         check_range("The pores and the active material", given, "non-negative")
-        masks = (given[:, 0] > 0).cpu().numpy()
-        reached = np.array([contacts(mask, False) & INLET for mask in masks], bool)
-        joined = given * torch.from_numpy(reached.reshape(masks.shape)).to(given.device)[:, None]
+        reached = contacts_each((given[:, 0] > 0).cpu().numpy(), Domain(), 0, False)
+        joined = given * torch.from_numpy(reached & INLET > 0).to(given.device)
         scale = joined[:, :1].amax(tuple(range(1, given.ndim)), keepdim=True)
         return joined.div_(torch.where(scale > 0, scale, 1.0)), scale
 
@@ -39,14 +39,16 @@ class SlowCharge(_Job):
     """Gives ⟨c⟩ and ⟨cu⟩, `(batch, 2)`, for −∇·(ψ∇u) = c."""
 
     def solve(self, given: Tensor) -> Solved:
-        (joined, scale), layer = self._joined(given), self._layer
-        problem, source = self._problem(joined), joined[:, 1:].contiguous()
-        guess = layer._kept(source)
-        u, energy, outcome = problem.solve(source, None, guess, layer.rtol, layer.max_iterations)
-        layer._previous = u.detach() if layer.warm_start else None
-        effective = torch.cat([space_mean(source), energy], 1) * scale.flatten(1)
+        layer = self._layer
+        joined, scale = self._joined(given)
+        source = joined[:, 1:].contiguous()
+        problem = self._problem(joined)
+        problem.aim(source, None)
+        with layer._unknowns(source, source.shape) as u:
+            outcome = solve(problem, u, layer.rtol, layer.max_iterations)[2]
+        effective = torch.cat([space_mean(source), outcome.energy], 1) * scale.flatten(1)
         notes = np.zeros(len(u)), outcome.iterations[:, 0], outcome.error[:, 0]
-        u = u.to(given.dtype) * (problem.diffusivity > 0)
+        u = u * (problem.diffusivity > 0)
         return Solved(effective, u, problem.diffusivity, scale, *map(torch.from_numpy, notes))
 
     def sensitivity(self, weights: Tensor, u: Tensor, carrying: Tensor, given: Tensor) -> Tensor:
@@ -61,28 +63,30 @@ class Oscillation(_Job):
     In what it returns, `w` is the basis of u, and `carrying` its coefficients.
     """
 
-    def __init__(self, layer: Any, spacing: tuple[float, ...], keeps_fields: bool) -> None:
+    def __init__(
+        self, layer: Iterative, spacing: tuple[float, ...], frequencies: list[float], keeps: bool
+    ) -> None:
         super().__init__(layer, spacing)
-        self._keeps_fields, self.frequencies = keeps_fields, np.array(layer.frequencies)
+        self.frequencies = np.array(frequencies)
+        self._keeps_fields = keeps
 
     def solve(self, given: Tensor) -> Solved:
-        (joined, scale), layer = self._joined(given), self._layer
+        layer = self._layer
+        joined, scale = self._joined(given)
         admittance = np.zeros((len(given), len(self.frequencies)), complex)
         iterations, errors = np.zeros(len(given), int), np.zeros(len(given))
         solved: dict[int, Projection] = {}
-        earlier = layer._kept(joined[:, :1])
-        slowest = torch.zeros_like(joined[:, :1]) if layer.warm_start else None
-        for index in joined[:, 1].flatten(1).any(1).nonzero()[:, 0].tolist():
-            one = joined[index : index + 1]
-            projection = Projection(self._problem(one), one[:, 1:], layer.max_iterations)
-            guess = None if earlier is None else earlier[index : index + 1]
-            errors[index] = projection.converge(self.frequencies, layer.rtol, guess)
-            if slowest is not None:
-                slowest[index] = projection.spread(projection.vectors[0])[0]
-            admittance[index] = projection.admittance(self.frequencies)
-            iterations[index] = projection.iterations
-            solved |= {index: projection} if self._keeps_fields else {}
-        layer._previous = slowest
+        with layer._unknowns(joined, joined[:, :1].shape) as slowest:
+            for index in joined[:, 1].flatten(1).any(1).nonzero()[:, 0].tolist():
+                one = joined[index : index + 1]
+                projection = Projection(self._problem(one), one[:, 1:], layer.max_iterations)
+                errors[index] = projection.converge(
+                    self.frequencies, layer.rtol, slowest[index, None]
+                )
+                admittance[index] = projection.admittance(self.frequencies)
+                iterations[index] = projection.iterations
+                if self._keeps_fields:
+                    solved[index] = projection
         effective = torch.view_as_real(torch.from_numpy(admittance)).to(given.device)
         notes = map(torch.from_numpy, (np.zeros(len(given)), iterations, errors))
         return Solved(effective * scale.view(-1, 1, 1), *self._fields(solved, given), scale, *notes)

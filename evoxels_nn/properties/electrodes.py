@@ -1,7 +1,7 @@
 """How an electrode's pores charge: its tortuosity factor and its impedance."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -14,26 +14,20 @@ from evoxels_nn.backend.precision import solver_mode
 from evoxels_nn.grid.arithmetic import over_space, safe_divide, space_mean
 from evoxels_nn.inputs import Spacing, as_axis, as_count, as_state, per_axis
 from evoxels_nn.properties.electrode_jobs import Oscillation, SlowCharge
-from evoxels_nn.properties.fractions import as_fractions
 from evoxels_nn.properties.iterative import Iterative
-from evoxels_nn.properties.sample import check_prism, within
 from evoxels_nn.solvers import implicit
+from evoxels_nn.solvers.base import Solution
 
 
-@dataclass
-class ElectrodeSolution:
-    """Only `effective` has a gradient.
+@dataclass(eq=False)
+class ElectrodeSolution(Solution):
+    """τₑ `(batch,)` or z `(batch, frequencies)`, and the potential behind it.
 
-    Attributes:
-        effective: τₑ `(batch,)`, or z `(batch, frequencies)`.
-        iterations: how many each sample took, `(batch,)`.
-        error: the estimate of each sample's relative error, `(batch,)`.
+    >>> enn.Impedance([1, 10]).solve(torch.eye(2)[None, None]).potential.shape
+    torch.Size([1, 2, 2, 2])
     """
 
-    effective: Tensor
-    iterations: Tensor
-    error: Tensor
-    _potential: Callable[[], Tensor]
+    _potential: Callable[[], Tensor] = field(repr=False)
 
     @property
     def potential(self) -> Tensor:
@@ -48,6 +42,7 @@ class ElectrodeSolution:
 
 class _Electrode(Iterative):
     axis: int
+    _channels = None
 
     def _prepare(self, phases: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor, tuple, int]:
         """Pores and capacity times ω₀, with the axis first; ε/L²; the spacing; the axis."""
@@ -57,12 +52,13 @@ class _Electrode(Iterative):
                 f"{name} takes the pores, or two channels: pores and active material. It got the "
                 f"shape {tuple(phases.shape)}. For a single volume, pass pores[None, None]."
             )
-        ndim, inside = phases.ndim - 2, self._inside(phases, mask)
-        axis, spacing = as_axis(self.axis, ndim), list(per_axis(self.spacing, ndim))
-        check_prism(inside, axis)
-        phases = as_fractions(within(phases, inside), name)
+        phases, sample = self._sampled(phases, mask)
+        axis = as_axis(self.axis, phases.ndim - 2)
+        spacing = list(per_axis(self.spacing, phases.ndim - 2))
+        sample.check_prism(axis)
+        phases = sample.as_fractions(phases, name)
         pores = phases[:, :1]
-        active = phases[:, 1:] if phases.shape[1] == 2 else within(1 - pores, inside)
+        active = phases[:, 1:] if phases.shape[1] == 2 else sample.rest(pores)
         if phases.shape[1] == 2 and (pores + active > 1.5).any():
             raise ValueError(
                 f"The two channels of {name} overlap. Give pores, then active material."
@@ -122,15 +118,12 @@ class ElectrodeTortuosity(_Electrode):
         """τₑ together with the potential and the iteration count."""
         with solver_mode(phases := as_state(phases, type(self).__name__, None)):
             given, rate, spacing, axis = self._prepare(phases, mask)
-            solved = implicit.solve(SlowCharge(self, spacing), given)
+            solved = self._steady(SlowCharge(self, spacing), given)
             capacity, energy = solved.effective.unbind(1)
-            tau = torch.where(
-                capacity > 0, safe_divide(3 * rate[:, 0] * energy, capacity**2), torch.inf
-            )
+            tau = safe_divide(3 * rate[:, 0] * energy, capacity**2)
+            tau = torch.where(capacity > 0, tau, torch.inf).to(phases.dtype)
             potential = partial(torch.movedim, solved.w, 2, 2 + axis)
-            return ElectrodeSolution(
-                tau.to(phases.dtype), solved.iterations, solved.error, potential
-            )
+            return ElectrodeSolution(tau, solved.iterations, solved.error, potential)
 
 
 class Impedance(_Electrode):
@@ -181,8 +174,8 @@ class Impedance(_Electrode):
     def _solve(self, phases: Tensor, mask: Tensor | None, keeps_fields: bool) -> ElectrodeSolution:
         with solver_mode(phases := as_state(phases, type(self).__name__, None)):
             given, rate, spacing, axis = self._prepare(phases, mask)
-            job = Oscillation(self, spacing, keeps_fields)
-            solved = implicit.solve(job, given)
+            job = Oscillation(self, spacing, self.frequencies, keeps_fields)
+            solved = self._steady(job, given)
             real, imaginary = solved.effective.unbind(2)
             size = real**2 + imaginary**2
             parts = [safe_divide(rate * part, size) for part in (real, -imaginary)]

@@ -1,9 +1,11 @@
-"""The options that all layers with an iterative solve share."""
+"""What all layers with an iterative solve share: their options, and the warm start."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
 from torch import Tensor
 
+from evoxels_nn.backend.buffers import temporary
 from evoxels_nn.backend.compile.compilation import Compiled, as_compiled
 from evoxels_nn.inputs import Spacing, as_count, as_spacing, per_axis
 from evoxels_nn.properties.sample import OfSample
@@ -25,7 +27,9 @@ class Iterative(OfSample):
         super().__init__(mask)
         if not 0 < rtol < 1:
             raise ValueError(f"rtol must lie between 0 and 1, got {rtol}. The default is 1e-4.")
-        self.spacing, self.rtol, self.warm_start = as_spacing(spacing), rtol, warm_start
+        self.spacing = as_spacing(spacing)
+        self.rtol = rtol
+        self.warm_start = warm_start
         self.max_iterations = as_count("max_iterations", max_iterations)
         self.compiled = as_compiled(compiled)
         self._previous: Tensor | None = None
@@ -34,9 +38,14 @@ class Iterative(OfSample):
         """Drop the solution that `warm_start` keeps."""
         self._previous = None
 
-    def _kept(self, like: Tensor) -> Tensor | None:
-        fits = self._previous is not None and self._previous.shape == like.shape
-        return self._previous if fits else None
+    @contextmanager
+    def _unknowns(self, like: Tensor, shape: Sequence[int]) -> Iterator[Tensor]:
+        """The first guess of a solve, which improves it in place. This is the warm start."""
+        unknowns = temporary(like, shape).zero_()
+        if self._previous is not None and self._previous.shape == unknowns.shape:
+            unknowns.copy_(self._previous)
+        yield unknowns
+        self._previous = unknowns.detach() if self.warm_start else None
 
     def _axis_first(self, x: Tensor, axis: int) -> tuple[Tensor, tuple[float, ...]]:
         """`x` and the spacing, turned. All axes of a cube then share one compiled solver."""

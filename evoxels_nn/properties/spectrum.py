@@ -15,6 +15,7 @@ from torch import Tensor
 from evoxels_nn.errors import ConvergenceError
 from evoxels_nn.grid.arithmetic import total
 from evoxels_nn.properties.charging import Charging
+from evoxels_nn.solvers.base import solve
 
 _ROUGH = 0.1  # a correction need not be exact: the next sweep takes up what it leaves
 _MOST_SWEEPS = 24
@@ -76,8 +77,9 @@ class Projection:
             return
         source = self.spread((residual / largest).to(self._capacity.dtype))
         del u, residual
-        leak = shift * self._capacity if shift else None
-        found, _, outcome = self._problem.solve(source, leak, guess, rtol, self._most)
+        self._problem.aim(source, shift * self._capacity if shift else None)
+        guess = torch.zeros_like(source) if guess is None else guess
+        _, found, outcome = solve(self._problem, guess, rtol, self._most)
         self.iterations += int(outcome.iterations.sum())
         self._add(found.flatten()[self._places])
 
@@ -93,8 +95,11 @@ class Projection:
         self._gram[:, -1] = self._gram[:, :, -1] = row
         self._load = np.append(self._load, images[1].sum().item())
 
-    def converge(self, frequencies: np.ndarray, rtol: float, guess: Tensor | None) -> float:
-        """Grow the basis until both parts of the impedance are within `rtol`. Returns the error."""
+    def converge(self, frequencies: np.ndarray, rtol: float, guess: Tensor) -> float:
+        """Grow the basis until the impedance is within `rtol`, and give the error.
+
+        `guess` becomes the solution at the shift 0.
+        """
         self.correct(0.0, rtol, guess)
         slowest = self._gram[0, 0, 0] / self._gram[1, 0, 0]
         high = 3 * max(frequencies.max(), slowest)

@@ -1,149 +1,107 @@
 """Effective transport properties."""
 
 import math
-from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from evoxels_nn.backend import hooks
-from evoxels_nn.backend.buffers import BufferPool, temporary
-from evoxels_nn.backend.compile.compilation import Compiled, Compiler
+from evoxels_nn.backend.buffers import BufferPool
+from evoxels_nn.backend.compile.compilation import Compiled
 from evoxels_nn.backend.kernels import conduction
 from evoxels_nn.backend.precision import solver_mode
-from evoxels_nn.distributed.partition import WHOLE, Partition
-from evoxels_nn.distributed.split_call import SplitCall
 from evoxels_nn.grid import Grid
-from evoxels_nn.grid.boundaries import CLOSED, Wall, Walls
-from evoxels_nn.inputs import (
-    Spacing,
-    as_axis,
-    as_count,
-    as_state,
-    check_choice,
-    check_range,
-    is_split,
-    per_axis,
-)
+from evoxels_nn.grid.boundaries import CLOSED, Wall
+from evoxels_nn.inputs import Spacing, as_axis, as_count, check_choice, check_range, per_axis
 from evoxels_nn.properties.conduction import Conduction, NativeConduction
-from evoxels_nn.properties.connectivity import INLET, OUTLET, contacts, winding
+from evoxels_nn.properties.connectivity import INLET, OUTLET, contacts_each, winding_each
 from evoxels_nn.properties.iterative import Iterative
-from evoxels_nn.properties.sample import check_prism, filled, per_sample, within
+from evoxels_nn.properties.sample import Sample
 from evoxels_nn.properties.transport_solution import TransportSolution
 from evoxels_nn.solvers import implicit
-from evoxels_nn.solvers.cg import TYPICAL_WORK, Outcome, RoundingError, iterate, minimise
+from evoxels_nn.solvers.base import Outcome, solve
+from evoxels_nn.solvers.cg import TYPICAL_WORK, iterate, minimise
 
 
-class _Functions(NamedTuple):
-    """What a solve calls, each compiled or not. All take the problem first."""
+class _System:
+    """`Conduction`, on the native kernels or with those functions compiled for which that pays."""
 
-    iterate: Callable[..., Any]
-    imbalance: Callable[..., Any]
-    dissipation_matrix: Callable[..., Any]
-    sensitivity: Callable[..., Any]
+    def __init__(self, grid: Grid, scaled: Tensor, along: int, compiled: Compiled) -> None:
+        is_native = compiled is not True and not grid.is_split and conduction.supports(scaled)
+        kind = NativeConduction if is_native else Conduction
+        self.problem = kind(grid, scaled, along)
+        self._compiled = compiled
+        mode = False if is_native else compiled
+        compiler = grid.compiler(mode, scaled, (grid.bases, grid.spacing), TYPICAL_WORK)
+        is_fused = is_native and grid.spectra.is_native
+        self._iterate = NativeConduction.iterate if is_fused else compiler.choose(iterate)
+        self._stores = self._iterate is iterate and not is_native
+        self._imbalance = compiler.choose(kind.imbalance)
+        self.dissipation_matrix = compiler.choose(kind.dissipation_matrix)
+        self.sensitivity = compiler.choose(kind.sensitivity)
+
+    def improve(self, w: Tensor, rtol: float, max_iterations: int) -> Outcome:
+        with BufferPool().in_use(), self.problem.storing() if self._stores else nullcontext():
+            return minimise(self.problem, w, rtol, max_iterations, self._iterate, self._imbalance)
+
+    def in_float64(self) -> "_System":
+        scaled = self.problem.diffusivity.double()
+        grid = self.problem.grid.rebuilt_for(scaled)
+        return _System(grid, scaled, self.problem.along, self._compiled)
 
 
-class _Job:
-    """The solves of one call, one per channel. `spacing` is in the order of the solver's axes."""
-
-    grid: Grid
+class _TransportJob:
+    """Between the ends of the axis `along`, or with None along every axis of a periodic medium."""
 
     def __init__(
         self,
-        layer: "_Transport",
+        layer: Iterative,
+        sample: Sample,
         spacing: tuple[float, ...],
-        walls: tuple[Walls, ...],
-        partition: Partition,
-        along: int,
+        is_periodic: bool,
+        along: int | None,
     ) -> None:
-        self._layer, self._walls, self._partition, self._along = layer, walls, partition, along
+        self._layer = layer
+        self._sample = sample
         self._spacing = tuple(h / min(spacing) for h in spacing)
+        self._is_periodic = is_periodic
+        self._along = along
+
+    def _clusters(self, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which voxels conduct in each channel's problem, and which ends they are joined to."""
+        if self._along is None:
+            return winding_each(masks, self._sample), np.zeros(len(masks), np.uint8)
+        reached = contacts_each(masks, self._sample, self._along, self._is_periodic)
+        return reached == INLET | OUTLET, reached
 
     def solve(self, diffusivity: Tensor) -> implicit.Solved:
         check_range("The local diffusivity", diffusivity, "non-negative")
-        masks = (diffusivity[:, 0] > 0).cpu().numpy()
-        carries, reached = self._layer._clusters(masks, self._along, self._partition)
+        layer = self._layer
+        carries, reached = self._clusters((diffusivity[:, 0] > 0).cpu().numpy())
         scaled = diffusivity * torch.from_numpy(carries).to(diffusivity.device)
-        scale = self._partition.max(scaled.amax(tuple(range(1, scaled.ndim)), keepdim=True))
+        scale = self._sample.peak(scaled).amax(1, keepdim=True)
         scaled /= torch.where(scale > 0, scale, 1.0)
-        problem, self._run = self._prepare(scaled)
-        self.grid, self._kind = problem.grid, type(problem)
-        w = self._layer._first_guess(scaled)
-        try:
-            matrix, outcome = self._minimise(problem, self._run, w)
-        except RoundingError:
-            precise = w.double().nan_to_num_(0, 0, 0)
-            matrix, outcome = self._minimise(*self._prepare(scaled.double()), precise)
-            w.copy_(precise)
-        self._layer._previous = w.detach() if self._layer.warm_start else None
+        walls = [None if self._is_periodic else CLOSED] * len(self._spacing)
+        if self._along is not None:
+            walls[self._along] = Wall("face"), Wall("face")
+        self.grid = self._sample.grid(scaled, self._spacing, tuple(walls))
+        self._system = _System(self.grid, scaled, self._along or 0, layer.compiled)
+        with layer._unknowns(scaled, scaled.shape) as w:
+            system, exact, outcome = solve(self._system, w, layer.rtol, layer.max_iterations)
+        matrix = system.dissipation_matrix(system.problem, exact)
         effective = (matrix * scale.view(-1, 1, 1)).to(w.dtype)
         notes = reached, outcome.iterations.max(1), outcome.error.max(1)
         return implicit.Solved(effective, w, scaled, scale, *map(torch.from_numpy, notes))
 
-    def _prepare(self, scaled: Tensor) -> tuple[Conduction, _Functions]:
-        partition, compiled = self._partition, self._layer.compiled
-        grid = Grid.like(scaled, self._spacing, self._walls, partition)
-        is_native = compiled is not True and not partition.is_split and conduction.supports(scaled)
-        kind = NativeConduction if is_native else Conduction
-        mode = False if is_native else compiled
-        variant = (grid.bases, grid.spacing, *partition.key())
-        agree = partition.agree if partition.is_split else None
-        compiler = Compiler(mode, scaled, variant, TYPICAL_WORK, agree)
-        step = NativeConduction.iterate if is_native and grid.spectra.is_native else iterate
-        functions = step, kind.imbalance, kind.dissipation_matrix, kind.sensitivity
-        return kind(grid, scaled, self._along), _Functions(*map(compiler.choose, functions))
-
-    def _minimise(self, problem: Conduction, run: _Functions, w: Tensor) -> tuple[Tensor, Outcome]:
-        stores = run.iterate is iterate and not isinstance(problem, NativeConduction)
-        with BufferPool().in_use(), problem.storing() if stores else nullcontext():
-            outcome = minimise(problem, w, self._layer.rtol, self._layer.max_iterations, *run[:2])
-        return run.dissipation_matrix(problem, w), outcome
-
     def sensitivity(self, weights: Tensor, w: Tensor, carrying: Tensor, given: Tensor) -> Tensor:
-        per_voxel = (self._partition.sum(weights) / math.prod(self.grid.shape)).contiguous()
-        problem = self._kind(self.grid, carrying, self._along)
-        return self._run.sensitivity(problem, w, per_voxel, given)
+        per_voxel = (self.grid.added(weights) / math.prod(self.grid.shape)).contiguous()
+        problem = type(self._system.problem)(self.grid, carrying, self._along or 0)
+        return self._system.sensitivity(problem, w, per_voxel, given)
 
 
-class _Transport(Iterative):
-    def _solve(
-        self,
-        diffusivity: Tensor,
-        spacing: tuple[float, ...],
-        walls: tuple[Walls, ...],
-        partition: Partition,
-        along: int = 0,
-    ) -> TransportSolution:
-        job = _Job(self, spacing, walls, partition, along)
-        return TransportSolution(implicit.solve(job, diffusivity), job.grid, min(spacing), along)
-
-    def _solution(
-        self, diffusivity: Tensor, mask: Tensor | None, partition: Partition
-    ) -> TransportSolution:
-        raise NotImplementedError
-
-    def _solution_by_slabs(self, diffusivity: Tensor, mask: Tensor | None) -> TransportSolution:
-        if not is_split(diffusivity):
-            return self._solution(diffusivity, mask, WHOLE)
-        call = SplitCall(self, diffusivity, self._mask_like(diffusivity, mask), deep=False)
-        with call.entered() as (slab, mask):
-            return self._solution(slab, mask, call.partition).of_split(call)
-
-    def _clusters(
-        self, masks: np.ndarray, along: int, partition: Partition
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Which voxels conduct in each channel's problem, and which ends they are joined to."""
-        raise NotImplementedError
-
-    def _first_guess(self, like: Tensor) -> Tensor:
-        guess, kept = temporary(like, like.shape), self._kept(like)
-        return guess.zero_() if kept is None else guess.copy_(kept)
-
-
-class EffectiveDiffusivity(_Transport):
+class EffectiveDiffusivity(Iterative):
     """D_eff = flux × length / Δc, from ∇·(D∇c) = 0 with c = 1 and 0 on the two ends of `axis`.
 
     The input is the local D ≥ 0, `(batch, 1, *space)`: a mask, a value per phase or a soft density.
@@ -187,29 +145,19 @@ class EffectiveDiffusivity(_Transport):
     @hooks.outside_graphs
     def solve(self, diffusivity: Tensor, mask: Tensor | None = None) -> TransportSolution:
         """D_eff together with the concentration, the flux and the iteration count."""
-        return self._solution_by_slabs(diffusivity, mask)
+        return self._by_slabs(self._solution, diffusivity, mask)
 
-    def _solution(
-        self, diffusivity: Tensor, mask: Tensor | None, partition: Partition
-    ) -> TransportSolution:
-        with solver_mode(diffusivity := as_state(diffusivity, type(self).__name__, 1)):
-            ndim, periodic = diffusivity.ndim - 2, self.sides == "periodic"
-            axis = as_axis(self.axis, ndim)
-            check_prism(inside := self._inside(diffusivity, mask, partition), axis, partition)
-            first, along = (0, axis) if partition.is_split else (axis, 0)
-            turned, spacing = self._axis_first(within(diffusivity, inside), first)
-            walls = [None if periodic else CLOSED] * ndim
-            walls[along] = Wall("face"), Wall("face")
-            solution = self._solve(turned.contiguous(), spacing, tuple(walls), partition, along)
-            return solution.between_ends(first).per_sample(filled(inside, partition))
-
-    def _clusters(
-        self, masks: np.ndarray, along: int, partition: Partition
-    ) -> tuple[np.ndarray, np.ndarray]:
-        reached = np.empty(masks.shape, np.uint8)[:, None]
-        for index, mask in enumerate(masks):
-            reached[index, 0] = contacts(mask, self.sides == "periodic", along, partition)
-        return reached == INLET | OUTLET, reached
+    def _solution(self, diffusivity: Tensor, sample: Sample) -> TransportSolution:
+        with solver_mode(diffusivity):
+            axis = as_axis(self.axis, diffusivity.ndim - 2)
+            sample.check_prism(axis)
+            first, along = (0, axis) if sample.is_split else (axis, 0)  # slabs cannot be turned
+            turned, spacing = self._axis_first(diffusivity, first)
+            job = _TransportJob(self, sample, spacing, self.sides == "periodic", along)
+            solved = self._steady(job, turned.contiguous())
+            solution = TransportSolution(solved, job.grid, min(spacing), along, first)
+            solution.effective = solution.effective / sample.filled()
+            return solution
 
 
 class Tortuosity(EffectiveDiffusivity):
@@ -224,12 +172,11 @@ class Tortuosity(EffectiveDiffusivity):
 
     def forward(self, diffusivity: Tensor, mask: Tensor | None = None) -> Tensor:
         effective = super().forward(diffusivity, mask)
-        return tortuosity(self._by_slabs(self._mean, diffusivity, mask), effective)
+        return tortuosity(self._by_slabs(_average, diffusivity, mask), effective)
 
-    def _mean(self, diffusivity: Tensor, mask: Tensor | None, partition: Partition) -> Tensor:
-        diffusivity = as_state(diffusivity, type(self).__name__, 1)
-        inside = self._inside(diffusivity, mask, partition)
-        return per_sample(within(diffusivity, inside), inside, partition)
+
+def _average(diffusivity: Tensor, sample: Sample) -> Tensor:
+    return sample.average(diffusivity)
 
 
 def tortuosity(mean: Tensor, effective: Tensor) -> Tensor:
@@ -237,7 +184,7 @@ def tortuosity(mean: Tensor, effective: Tensor) -> Tensor:
     return torch.where(blocked, torch.inf, mean / torch.where(blocked, 1.0, effective))
 
 
-class EffectiveTensor(_Transport):
+class EffectiveTensor(Iterative):
     """The effective diffusivity tensor of a periodic medium, Kᵢⱼ = ⟨D ∇uᵢ·∇uⱼ⟩.
 
     uᵢ is the steady field with a unit mean slope along axis i. The input is the local D ≥ 0,
@@ -266,20 +213,10 @@ class EffectiveTensor(_Transport):
     @hooks.outside_graphs
     def solve(self, diffusivity: Tensor) -> TransportSolution:
         """The tensor together with the concentrations, the fluxes and the iteration counts."""
-        return self._solution_by_slabs(diffusivity, None)
+        return self._by_slabs(self._solution, diffusivity, None)
 
-    def _solution(
-        self, diffusivity: Tensor, mask: Tensor | None, partition: Partition
-    ) -> TransportSolution:
-        with solver_mode(diffusivity := as_state(diffusivity, type(self).__name__, 1)):
-            ndim = diffusivity.ndim - 2
-            return self._solve(diffusivity, per_axis(self.spacing, ndim), (None,) * ndim, partition)
-
-    def _clusters(
-        self, masks: np.ndarray, along: int, partition: Partition
-    ) -> tuple[np.ndarray, np.ndarray]:
-        batch, *space = masks.shape
-        carries = np.empty((batch, len(space), *space), bool)
-        for index, mask in enumerate(masks):
-            carries[index] = winding(mask, partition)
-        return carries, np.zeros(batch, np.uint8)
+    def _solution(self, diffusivity: Tensor, sample: Sample) -> TransportSolution:
+        with solver_mode(diffusivity):
+            spacing = per_axis(self.spacing, diffusivity.ndim - 2)
+            job = _TransportJob(self, sample, spacing, True, None)
+            return TransportSolution(self._steady(job, diffusivity), job.grid, min(spacing))

@@ -7,35 +7,30 @@ from evoxels_nn.distributed.split_call import Layout, SplitCall
 from evoxels_nn.grid import Grid
 from evoxels_nn.properties.conduction import Conduction
 from evoxels_nn.properties.connectivity import INLET
+from evoxels_nn.solvers.base import Solution
 from evoxels_nn.solvers.implicit import Solved
 
 
-class TransportSolution:
-    """A steady solve. Only `effective` has a gradient; the fields are computed when asked for.
+class TransportSolution(Solution):
+    """D_eff `(batch,)` or its tensor `(batch, n, n)`, and the fields, computed when asked for.
 
-    Attributes:
-        effective: D_eff `(batch,)`, or the tensor `(batch, n, n)`.
-        iterations: how many each sample took, `(batch,)`.
-        error: the estimated bound on each sample's relative error, `(batch,)`.
+    >>> enn.EffectiveDiffusivity().solve(torch.ones(1, 1, 2)).concentration
+    tensor([[[0.7500, 0.2500]]])
     """
 
-    def __init__(self, solved: Solved, grid: Grid, voxel: float, along: int = 0) -> None:
-        self.effective, self.iterations = solved.effective, solved.iterations
-        self.error, self._w, self._scale, self._voxel = solved.error, solved.w, solved.scale, voxel
-        self._problem, self._contacts = Conduction(grid, solved.carrying, along), solved.contacts
-        self._axis = 0
+    def __init__(
+        self, solved: Solved, grid: Grid, voxel: float, along: int = 0, axis: int | None = None
+    ) -> None:
+        """A solve between two ends has an `axis`, the one that was turned to the front."""
+        effective = solved.effective if axis is None else solved.effective[:, 0, 0]
+        super().__init__(effective, solved.iterations, solved.error)
+        self._problem = Conduction(grid, solved.carrying, along)
+        self._w = solved.w
+        self._scale = solved.scale
+        self._voxel = voxel
+        self._axis = axis or 0
+        self._reached = None if axis is None else solved.contacts
         self._layout: Layout | None = None
-        self._reached: Tensor | None = None
-
-    def between_ends(self, axis: int) -> "TransportSolution":
-        """Note that this solve ran between two ends, with `axis` turned to the front."""
-        self.effective, self._axis, self._reached = self.effective[:, 0, 0], axis, self._contacts
-        return self
-
-    def per_sample(self, filled: Tensor | float) -> "TransportSolution":
-        """Note that the sample fills only this share of its box."""
-        self.effective = self.effective / filled
-        return self
 
     def of_split(self, call: SplitCall) -> "TransportSolution":
         """Note that the solve was on slabs, so that its fields are DTensors."""

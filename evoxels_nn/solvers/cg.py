@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from evoxels_nn.backend.devices import iterations_per_look
 from evoxels_nn.errors import ConvergenceError
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.arithmetic import over_space, safe_divide
+from evoxels_nn.solvers.base import Outcome, RoundingError
 
 TYPICAL_WORK = 10  # of one solve, in time steps for each of the functions that compile
 _SAFETY = 2.0
@@ -39,16 +40,6 @@ class Problem(Protocol):
     def respond(self, direction: Tensor) -> tuple[Tensor, Tensor]: ...
 
     def precondition(self, residual: Tensor) -> tuple[Tensor, Tensor]: ...
-
-
-class RoundingError(ConvergenceError):
-    """float32 is too coarse for this problem."""
-
-
-class Outcome(NamedTuple):
-    iterations: np.ndarray  # (batch, channels)
-    error: np.ndarray  # relative, estimated
-    energy: Tensor
 
 
 def iterate(
@@ -93,9 +84,16 @@ class _History:
         caution: float = 1.0,
         may_settle: bool = False,
     ) -> None:
-        self.rtol, self.weakest, self.has_voids, self.flatness = rtol, weakest, has_voids, flatness
-        self.iterations, self.error, self.lowest = 0, np.inf, 1.0
-        self.done, self.rejections, self.caution, self.may_settle = False, 0, caution, may_settle
+        self.rtol = rtol
+        self.weakest = weakest
+        self.has_voids = has_voids
+        self.flatness = flatness
+        self.caution = caution
+        self.may_settle = may_settle
+        self.iterations = self.rejections = 0
+        self.error = math.inf
+        self.lowest = 1.0
+        self.done = False
 
     def restart(self, energy: float) -> None:
         self.start = self.energy = energy
@@ -183,8 +181,10 @@ class _History:
         elif self.iterations and not self.done:
             drift = abs(energy - self.energy) / energy
             self.done = self.error <= self.rtol and drift <= self.rtol / 2 + rounding
-            self.rejections += self.error <= self.rtol and not self.done
-            self.error = self.error if self.done else max(self.error, drift)
+            if self.error <= self.rtol and not self.done:
+                self.rejections += 1
+            if not self.done:
+                self.error = max(self.error, drift)
 
 
 class _ReciprocalHistory(_History):
@@ -217,7 +217,7 @@ def minimise(
         kind(rtol, weakest, has_voids, flatness, problem.caution, problem.may_settle)
         for weakest, has_voids in problem.weakest()
     ]
-    looks_after = 1 if problem.grid.partition.is_split else iterations_per_look(w)
+    looks_after = 1 if problem.grid.is_split else iterations_per_look(w)
     direction = temporary(w, w.shape).zero_()
     while True:
         residual, energies = evaluate(problem, w)
@@ -227,12 +227,14 @@ def minimise(
         _raise_if_stuck(histories, w, rtol, max_iterations)
         if all(history.done for history in histories):
             break
-        size, floor, sent = torch.full_like(energies, math.inf), torch.empty_like(energies), None
+        size = torch.full_like(energies, math.inf)
+        floor = torch.empty_like(energies)
+        sent = None
         while left := [max_iterations - h.iterations for h in histories if h.active]:
-            if (floors := [history.floor for history in histories]) != sent:
-                floor.copy_(
-                    torch.tensor(sent := floors, dtype=floor.dtype, device="cpu").view_as(floor)
-                )
+            floors = [history.floor for history in histories]
+            if floors != sent:
+                floor.copy_(torch.tensor(floors, dtype=floor.dtype, device="cpu").view_as(floor))
+                sent = floors
             scalars = []
             for _ in range(min(looks_after, *left)):
                 size, length = advance(problem, w, residual, direction, size, floor)

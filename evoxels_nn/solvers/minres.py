@@ -6,18 +6,21 @@ That is f·x + x·r, where r is the residual, and its error is quadratic: r·�
 import math
 from typing import Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from evoxels_nn.errors import ConvergenceError
 from evoxels_nn.grid.arithmetic import space_mean
-from evoxels_nn.solvers.cg import RoundingError
+from evoxels_nn.solvers.base import Outcome, RoundingError
 
 _SAFETY = 20  # r·𝒜⁻¹r over r·M⁻¹r; chosen so that tests/properties/test_flow.py passes with room
 _LARGEST_DROP = 1e-9  # of r·M⁻¹r in one run in float32; past this, start afresh
 
 
-class LinearSystem(Protocol):
+class SaddleSystem(Protocol):
+    force: Tensor
+
     def apply(self, x: Tensor) -> Tensor: ...
 
     def precondition(self, residual: Tensor) -> Tensor: ...
@@ -27,18 +30,18 @@ def dot(a: Tensor, b: Tensor) -> float:
     return space_mean((a * b).view(1, 1, -1)).item() * len(a) if len(a) else 0.0
 
 
-def solve(
-    problem: LinearSystem, force: Tensor, x: Tensor, rtol: float, most: int
-) -> tuple[int, float]:
-    """Improve `x` in place. Returns the iterations and the estimated relative error."""
-    iterations, earlier = 0, math.inf
+def minimise(problem: SaddleSystem, x: Tensor, rtol: float, most: int) -> Outcome:
+    """Improve `x` in place, in at most `most` iterations."""
+    iterations = 0
+    earlier = math.inf
     while True:
-        residual = force - problem.apply(x)
+        residual = problem.force - problem.apply(x)
         smoothed = problem.precondition(residual)
-        size, flow = dot(residual, smoothed), dot(force, x)
+        size = dot(residual, smoothed)
+        flow = dot(problem.force, x)
         error = _SAFETY * abs(size) / flow if flow > 0 else math.inf
         if error <= rtol:
-            return iterations, error
+            return Outcome(np.array(iterations), np.array(error), x.new_tensor(flow))
         stalls = not 0 < size < earlier / 2
         if stalls and x.dtype == torch.float32 and iterations < most:
             raise RoundingError
@@ -49,26 +52,19 @@ def solve(
                 "that is negligible to 0."
             )
         earlier = size
-        iterations += _run(
-            problem, force, x, residual, smoothed, size, 0.8 * rtol, most - iterations
-        )
+        iterations += _run(problem, x, residual, smoothed, size, 0.8 * rtol, most - iterations)
 
 
 def _run(
-    problem: LinearSystem,
-    force: Tensor,
-    x: Tensor,
-    v: Tensor,
-    z: Tensor,
-    size: float,
-    rtol: float,
-    most: int,
+    problem: SaddleSystem, x: Tensor, v: Tensor, z: Tensor, size: float, rtol: float, most: int
 ) -> int:
     """Lanczos vectors v and z = M⁻¹v, and Givens rotations that keep the residual least."""
     before, older, old = (torch.zeros_like(x) for _ in range(3))
     norm = left = math.sqrt(size)
-    (cosine, sine), (earlier_cosine, earlier_sine) = (1.0, 0.0), (1.0, 0.0)
-    floor, goal = size * (_LARGEST_DROP if x.dtype == torch.float32 else _LARGEST_DROP**2), math.inf
+    cosine = earlier_cosine = 1.0
+    sine = earlier_sine = 0.0
+    floor = size * (_LARGEST_DROP if x.dtype == torch.float32 else _LARGEST_DROP**2)
+    goal = math.inf
     for count in range(1, most + 1):
         v, z = v.div_(norm), z.div_(norm)
         image = problem.apply(z)
@@ -80,17 +76,16 @@ def _run(
         above = sine * diagonal + earlier_cosine * cosine * norm
         if not (length := math.hypot(pivot, next_norm)) > 0:
             break
-        older, old = (
-            old,
-            z.sub_(older, alpha=earlier_sine * norm).sub_(old, alpha=above).div_(length),
-        )
-        (earlier_cosine, earlier_sine) = (cosine, sine)
+        z.sub_(older, alpha=earlier_sine * norm).sub_(old, alpha=above).div_(length)
+        older, old = old, z
+        earlier_cosine, earlier_sine = cosine, sine
         cosine = pivot / length
         sine = next_norm / length
         x.add_(old, alpha=cosine * left)
-        left, norm, z = -sine * left, next_norm, smoothed
+        left *= -sine
+        norm, z = next_norm, smoothed
         if count < 8 or left**2 <= goal:  # the flow settles early
-            goal = rtol * dot(force, x) / _SAFETY
+            goal = rtol * dot(problem.force, x) / _SAFETY
         if left**2 <= max(goal, floor):
             break
     return count

@@ -42,9 +42,8 @@ class Cycle:
             inverse = _inverse_diagonal(matrix)
             if is_pressure:
                 graph = (prolongation.T @ graph @ prolongation).tocsr()
-                prolongation = prolongation - sparse.diags_array(0.67 * inverse) @ (
-                    matrix @ prolongation
-                )
+                jacobi = sparse.diags_array(0.67 * inverse)
+                prolongation = prolongation - jacobi @ (matrix @ prolongation)
             own = Sparse(matrix, like) if self._levels else self.matrix
             self._levels.append(Level(own, damping * inverse, prolongation, like))
             matrix = prolongation.T.tocsr() @ (matrix @ prolongation)
@@ -65,9 +64,8 @@ class Cycle:
 
 def _inverse_diagonal(matrix: Any) -> np.ndarray:
     """Half the absolute row sum keeps Jacobi's sweeps stable on coarse levels too."""
-    diagonal = np.maximum(
-        abs(matrix) @ np.ones(matrix.shape[0], matrix.dtype) / 2, matrix.diagonal()
-    )
+    row_sums = abs(matrix) @ np.ones(matrix.shape[0], matrix.dtype)
+    diagonal = np.maximum(row_sums / 2, matrix.diagonal())
     return np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
 
 

@@ -86,7 +86,7 @@ class ConductionKernels:
     def iterate(
         self, w: Tensor, residual: Tensor, direction: Tensor, last: Tensor, floor: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """`properties.solver.iterate` in one call, on contiguous tensors."""
+        """`solvers.cg.iterate` in one call, on contiguous tensors."""
         size, length = torch.empty_like(last), torch.empty_like(last)
         fields = w, residual, direction, adopt(torch.empty_like(w))
         problem = ctypes.addressof(self._preconditioner[0]), self._d, self.is_mask

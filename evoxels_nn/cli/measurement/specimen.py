@@ -17,7 +17,7 @@ from evoxels_nn.errors import AssumptionWarning
 from evoxels_nn.fields import VoxelFields, selection
 from evoxels_nn.fields.split import HeldFields
 from evoxels_nn.inputs import as_axis
-from evoxels_nn.properties.sample import is_prism
+from evoxels_nn.properties.sample import Sample
 
 _PORE_NAMES = ("pore", "pores", "electrolyte", "void", "porosity")
 
@@ -43,7 +43,7 @@ class Specimen:
         if self.inside is not None:
             self.inside = None if self.inside[self.box].all() else self.inside[self.box]
         self.mask = None if self.inside is None else self.tensor(self.inside)
-        self.axes = [a for a in range(whole.ndim) if self.mask is None or is_prism(self.mask, a)]
+        self.axes = [a for a in range(whole.ndim) if Sample(self.mask).is_prism(a)]
         self.names = self.per_label(options.names, "--names", {}) if options.names else {}
         self.phases = self._phases()
         self.conductivity = self._conductivity() if options.conductivity else {}

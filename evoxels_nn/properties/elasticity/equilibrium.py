@@ -16,7 +16,8 @@ from evoxels_nn.grid.arithmetic import safe_divide, space_mean
 from evoxels_nn.grid.operators import plain_grid
 from evoxels_nn.properties.elasticity import element, materials
 from evoxels_nn.properties.elasticity.green import Green
-from evoxels_nn.solvers.cg import TYPICAL_WORK, Outcome, iterate, minimise
+from evoxels_nn.solvers.base import Outcome
+from evoxels_nn.solvers.cg import TYPICAL_WORK, iterate, minimise
 
 _BENDING, _SHEARING = 0.1, 0.5  # chosen so that tests/properties/test_stiffness.py passes with room
 _MANY_LEVERS = 2**17  # voxels from which no one slender part holds much of the energy
@@ -33,9 +34,8 @@ def _force(
     features = element.deformation(u[0, 0], spacing)
     features[: len(applied)] += applied.view(-1, *[1] * len(spacing))
     stress = element.resistance(features, weights, moduli, kappa)
-    return -element.nodal_force(stress, spacing)[None, None], space_mean(
-        (stress * features).sum(0)[None, None]
-    )
+    energy = space_mean((stress * features).sum(0)[None, None])
+    return -element.nodal_force(stress, spacing)[None, None], energy
 
 
 class Equilibrium:
@@ -55,8 +55,11 @@ class Equilibrium:
         is_mirrored: bool,
         compiled: Compiled,
     ) -> None:
-        ndim, like = len(spacing), weights[None, :1]
-        self.grid, self._weights = plain_grid(like, True, spacing), weights
+        self._weights = weights
+        self._setting = moduli, spacing, load, is_mirrored, compiled
+        ndim = len(spacing)
+        like = weights[None, :1]
+        self.grid = plain_grid(like, True, spacing)
         reference, sizes, evenness = _compare(weights, moduli, load)
         local = torch.tensordot(sizes.to(weights), weights, 1)
         self._scale = local.max().item()
@@ -72,9 +75,8 @@ class Equilibrium:
         self._applied = strains[load]
         is_native = compiled is not True and conduction.supports(weights)
         self._kernels = ElasticKernels(weights, spacing) if is_native else None
-        compiler = Compiler(
-            False if is_native else compiled, like, (spacing, len(weights)), TYPICAL_WORK
-        )
+        mode = False if is_native else compiled
+        compiler = Compiler(mode, like, (spacing, len(weights)), TYPICAL_WORK)
         self._portable_force = compiler.choose(_force, calls=10)
         # On the walls of a shear's two axes, held and free components trade places.
         first, second = materials.PAIRS[ndim][load]
@@ -119,11 +121,13 @@ class Equilibrium:
             torch.mul(displacement, self._gate, out=part)
         return self._hold(result), size
 
-    def solve(self, w: Tensor, rtol: float, max_iterations: int) -> Outcome:
+    def improve(self, w: Tensor, rtol: float, max_iterations: int) -> Outcome:
+        self._hold(w)
         with BufferPool().in_use():
-            return minimise(
-                self, self._hold(w), rtol, max_iterations, iterate, Equilibrium.imbalance
-            )
+            return minimise(self, w, rtol, max_iterations, iterate, Equilibrium.imbalance)
+
+    def in_float64(self) -> "Equilibrium":
+        return Equilibrium(self._weights.double(), *self._setting)
 
 
 def _compare(weights: Tensor, moduli: Tensor, load: int) -> tuple[Tensor, Tensor, float]:

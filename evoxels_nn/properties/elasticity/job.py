@@ -6,7 +6,6 @@ it returns, `w` is `(batch, loads, n, *nodes)`, and `carrying` says which voxels
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import torch
@@ -18,7 +17,8 @@ from evoxels_nn.inputs import check_range
 from evoxels_nn.properties.connectivity import spanning_each, winding
 from evoxels_nn.properties.elasticity import element, materials
 from evoxels_nn.properties.elasticity.equilibrium import Equilibrium
-from evoxels_nn.solvers.cg import Outcome, RoundingError
+from evoxels_nn.properties.iterative import Iterative
+from evoxels_nn.solvers.base import Outcome, solve
 from evoxels_nn.solvers.implicit import Solved
 
 _SLAB = 2**15  # voxels; the features of all loads then stay in the cache
@@ -27,35 +27,34 @@ _SLAB = 2**15  # voxels; the features of all loads then stay in the cache
 class ElasticJob:
     """Applies the first `loads` unit strains."""
 
-    def __init__(self, layer: Any, spacing: tuple[float, ...], loads: int) -> None:
-        self._layer, self.loads, self.is_mirrored = layer, loads, layer.sides == "mirror"
+    def __init__(self, layer: Iterative, spacing: tuple[float, ...], loads: int) -> None:
+        self._layer = layer
+        self.loads = loads
+        self.is_mirrored = layer.sides == "mirror"
         self.spacing = tuple(h / min(spacing) for h in spacing)
 
     def solve(self, weights: Tensor, moduli: Tensor) -> Solved:
         check_range("The weight of each phase", weights, "non-negative")
-        layer, (batch, _, *space) = self._layer, weights.shape
-        w = weights.new_zeros(batch, self.loads, len(space), *(n + self.is_mirrored for n in space))
-        if (kept := layer._kept(w)) is not None:
-            w.copy_(kept)
+        batch, _, *space = weights.shape
+        nodes = [n + self.is_mirrored for n in space]
         carrying = weights.new_zeros(batch, self.loads, *space, dtype=torch.bool)
         effective = moduli.new_zeros(batch, self.loads, self.loads)
         notes = np.zeros((2, batch, self.loads))
-        for sample, (own, matrices) in enumerate(zip(weights, moduli, strict=True)):
-            carrying[sample] = self._carrying(own, matrices)
-            for load in carrying[sample].flatten(1).any(1).nonzero()[:, 0].tolist():
-                outcome = self._relax(w[sample, load], own * carrying[sample, load], matrices, load)
-                notes[:, sample, load] = outcome.iterations.item(), outcome.error.item()
-            effective[sample] = self._matrix(w[sample], carrying[sample], own, matrices)
-        layer._previous = w if layer.warm_start else None
+        with self._layer._unknowns(weights, (batch, self.loads, len(space), *nodes)) as w:
+            for sample, (own, matrices) in enumerate(zip(weights, moduli, strict=True)):
+                carries = carrying[sample].copy_(self._carrying(own, matrices))
+                for load in carries.flatten(1).any(1).nonzero()[:, 0].tolist():
+                    outcome = self._relax(w[sample, load], own * carries[load], matrices, load)
+                    notes[:, sample, load] = outcome.iterations.item(), outcome.error.item()
+                effective[sample] = self._matrix(w[sample], carries, own, matrices)
         iterations, errors = torch.from_numpy(notes).amax(2)
         unused = torch.zeros_like(errors)
         return Solved(effective, w, carrying, unused, unused.clone(), iterations.long(), errors)
 
     def _carrying(self, weights: Tensor, moduli: Tensor) -> Tensor:
         """A strain ab is borne only by clusters that run through along both a and b."""
-        solid = ((weights > 0) & moduli.flatten(1).any(1).view(-1, *[1] * (weights.ndim - 1))).any(
-            0
-        )
+        is_stiff = moduli.flatten(1).any(1).view(-1, *[1] * (weights.ndim - 1))
+        solid = ((weights > 0) & is_stiff).any(0)
         runs = (spanning_each if self.is_mirrored else winding)(solid.cpu().numpy())
         pairs = materials.PAIRS[solid.ndim][: self.loads]
         return torch.from_numpy(np.stack([runs[a] & runs[b] for a, b in pairs])).to(weights.device)
@@ -63,17 +62,8 @@ class ElasticJob:
     def _relax(self, w: Tensor, weights: Tensor, moduli: Tensor, load: int) -> Outcome:
         layer = self._layer
         weights = functional.pad(weights, (0, int(self.is_mirrored)) * len(self.spacing))
-        setting = moduli, self.spacing, load, self.is_mirrored, layer.compiled
-        try:
-            return Equilibrium(weights, *setting).solve(
-                w[None, None], layer.rtol, layer.max_iterations
-            )
-        except RoundingError:
-            precise = w.double().nan_to_num_(0, 0, 0)
-            problem = Equilibrium(weights.double(), *setting)
-            outcome = problem.solve(precise[None, None], layer.rtol, layer.max_iterations)
-            w.copy_(precise)
-            return outcome
+        system = Equilibrium(weights, moduli, self.spacing, load, self.is_mirrored, layer.compiled)
+        return solve(system, w[None, None], layer.rtol, layer.max_iterations)[2]
 
     def slabs(self, w: Tensor, carrying: Tensor) -> Iterator[tuple[slice, Tensor]]:
         """For one sample, `(loads, features, *slab)`: the whole strain, and the hourglass modes."""

@@ -12,8 +12,8 @@ from evoxels_nn.inputs import Spacing, as_axis, as_count, as_state, check_choice
 from evoxels_nn.properties.elasticity import materials
 from evoxels_nn.properties.elasticity.job import ElasticJob
 from evoxels_nn.properties.elasticity.solution import ElasticSolution
-from evoxels_nn.properties.fractions import as_fractions
 from evoxels_nn.properties.iterative import Iterative
+from evoxels_nn.properties.sample import Sample
 
 Moduli = float | Sequence[float] | Tensor
 
@@ -85,11 +85,9 @@ class EffectiveStiffness(Iterative):
         (batch, phases, *space), like = weights.shape, weights.new_empty((), dtype=torch.float64)
         self._check_moduli()  # an optimiser may have moved them
         given = {"young": self.young, "poisson": self.poisson}
-        for name, value in (
-            given
-            if self.stiffness is None
-            else {"stiffness": self._matrices(self.stiffness)[:, 0, 0]}
-        ).items():
+        if self.stiffness is not None:
+            given = {"stiffness": self._matrices(self.stiffness)[:, 0, 0]}
+        for name, value in given.items():
             if value.shape not in ((), (1,), (phases,)):
                 raise ValueError(
                     f"{name} is given for {tuple(value.shape)} phases, and the input has {phases} "
@@ -117,7 +115,7 @@ class EffectiveStiffness(Iterative):
                     f"EffectiveStiffness expects (batch, phases, *space) in 2D or 3D, got "
                     f"{tuple(weights.shape)}. For a single volume, pass solid[None, None]."
                 )
-            as_fractions(weights.sum(1), "EffectiveStiffness, summed over its channels,")
+            Sample().as_fractions(weights.sum(1), "EffectiveStiffness, summed over its channels,")
             moduli = self._moduli(weights)
             loads = moduli.shape[-1] if needs_shear or self.sides != "mirror" else ndim
             job = ElasticJob(self, per_axis(self.spacing, ndim), loads)

@@ -10,26 +10,28 @@ from evoxels_nn.grid.arithmetic import safe_divide, total
 from evoxels_nn.inputs import check_range
 from evoxels_nn.properties.elasticity import materials
 from evoxels_nn.properties.elasticity.job import ElasticJob
+from evoxels_nn.solvers.base import Solution
 from evoxels_nn.solvers.implicit import Solved
 
 _ROUNDING = 10  # of C, in units of the precision of the displacements
 
 
-class ElasticSolution:
-    """The stiffness and the engineering constants have gradients. The rest has none.
+class ElasticSolution(Solution):
+    """C `(batch, m, m)` and the engineering constants, which have gradients, and the fields.
 
-    In 2D all are those of plane strain. A direction that bears no load has constants of 0.
+    In 2D all are those of plane strain. A direction that bears no load has constants of 0. The
+    iterations are those of the load that took the most.
 
-    Attributes:
-        effective: C, `(batch, m, m)`.
-        iterations: the most that a load took, `(batch,)`.
-        error: the estimated bound on each sample's relative error, `(batch,)`.
+    >>> enn.EffectiveStiffness(young=2.0).solve(torch.ones(1, 1, 2, 2, 2)).young
+    tensor([[2., 2., 2.]])
     """
 
     def __init__(self, job: ElasticJob, solved: Solved, weights: Tensor, moduli: Tensor) -> None:
-        self.effective, self._exact = solved.effective.to(weights.dtype), solved.effective
-        self.iterations, self.error = solved.iterations, solved.error
-        self._job, self._w, self._carrying = job, solved.w, solved.carrying
+        super().__init__(solved.effective.to(weights.dtype), solved.iterations, solved.error)
+        self._exact = solved.effective
+        self._job = job
+        self._w = solved.w
+        self._carrying = solved.carrying
         self._weights = weights.detach()
         self._moduli = moduli.detach()
         self._ndim = weights.ndim - 2
@@ -76,9 +78,8 @@ class ElasticSolution:
 
     def strain_under(self, load: int) -> Tensor:
         """The strain in each voxel, `(batch, m, *space)`, when component `load` has a mean of 1."""
-        result = self._weights.new_empty(
-            len(self._w), self._moduli.shape[-1], *self._weights.shape[2:]
-        )
+        batch, _, *space = self._weights.shape
+        result = self._weights.new_empty(batch, self._moduli.shape[-1], *space)
         for target, w, carrying in zip(result, self._w, self._carrying, strict=True):
             for part, features in self._job.slabs(w, carrying):
                 target[:, part] = features[load, : len(target)]
@@ -89,9 +90,8 @@ class ElasticSolution:
         strain = self.strain_under(load)
         phases = zip(self._moduli.unbind(1), self._weights.split(1, 1), strict=True)
         with solver_mode(strain):
-            return total(
-                [torch.einsum("bij,bj...->bi...", c.to(strain), strain) * w for c, w in phases]
-            )
+            each = [torch.einsum("bij,bj...->bi...", c.to(strain), strain) * w for c, w in phases]
+        return total(each)
 
     @property
     def strain(self) -> Tensor:
@@ -122,9 +122,8 @@ class ElasticSolution:
                 f"{phases} phases, or a strain for each: ({phases}, {count})."
             )
         means = self._moduli.new_zeros(len(self._w), phases, count, count)  # of each load's strain
-        for mean, weights, w, carrying in zip(
-            means, self._weights, self._w, self._carrying, strict=True
-        ):
+        samples = zip(means, self._weights, self._w, self._carrying, strict=True)
+        for mean, weights, w, carrying in samples:
             for part, features in self._job.slabs(w, carrying):
                 strains = features[:, :count].flatten(2).double()
                 own = weights[:, part].flatten(1).double()

@@ -4,8 +4,6 @@ In what it returns, `w` is `(batch, loads, n + 1, *faces)`: the velocities and t
 `scale` estimates the share by which narrow pores have raised the result.
 """
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -16,9 +14,10 @@ from evoxels_nn.inputs import check_range
 from evoxels_nn.properties.connectivity import spanning, winding
 from evoxels_nn.properties.flow.faces import Faces
 from evoxels_nn.properties.flow.stokes import Stokes
-from evoxels_nn.solvers import minres
-from evoxels_nn.solvers.cg import RoundingError
+from evoxels_nn.properties.iterative import Iterative
+from evoxels_nn.solvers.base import solve
 from evoxels_nn.solvers.implicit import Solved
+from evoxels_nn.solvers.minres import dot
 
 _SOLID = 1e-6  # such a voxel lets 1e-12 of an open one through
 # Shares of `Stokes.missed_dissipation`, fitted to the finer grids of recipes/narrow_pores.py.
@@ -28,56 +27,53 @@ _CURVATURE, _ACROSS_EDGES, _ALONG_EDGES = 0.135, 0.5, 0.55
 class FlowJob:
     """Between the ends of axis 0, or along every axis if `sides` is "periodic"."""
 
-    def __init__(self, layer: Any, spacing: tuple[float, ...], sides: str) -> None:
-        self._layer, self.sides = layer, sides
+    def __init__(self, layer: Iterative, spacing: tuple[float, ...], sides: str) -> None:
+        self._layer = layer
+        self.sides = sides
         self.spacing = tuple(h / min(spacing) for h in spacing)
 
     def solve(self, fluid: Tensor) -> Solved:
         check_range("The fluid fraction", fluid, "non-negative")
         check_range("1 − the fluid fraction (it runs from 0 to 1)", 1.001 - fluid, "non-negative")
-        layer = self._layer
-        (batch, _, length, *across) = fluid.shape
+        batch, _, length, *across = fluid.shape
         has_ends = self.sides != "periodic"
         ndim = len(self.spacing)
         loads = 1 if has_ends else ndim
-        w = fluid.new_zeros(batch, loads, ndim + 1, length + has_ends, *across)
-        if (kept := layer._kept(w)) is not None:
-            w.copy_(kept)
         carrying = fluid.new_zeros(batch, loads, length, *across, dtype=torch.bool)
         effective, notes = np.zeros((batch, loads, loads)), np.zeros((batch, 3))
-        for sample, own in enumerate(fluid[:, 0].clamp(max=1)):
-            is_open = (own > _SOLID).cpu().numpy()
-            through = spanning(is_open, 0)[None] if has_ends else winding(is_open)
-            carrying[sample] = torch.from_numpy(through).to(fluid.device)
-            is_free = bool((own == 1).all()) and (self.sides != "no-slip" or ndim == 1)
-            if is_free or not through.any():
-                effective[sample], w[sample] = np.diag([np.inf if is_free else 0] * loads), 0
-                continue
-            setting = w[sample], carrying[sample]
-            try:
-                effective[sample], notes[sample] = self._flow(own, *setting)
-            except RoundingError:
-                effective[sample], notes[sample] = self._flow(own.double(), *setting)
-        layer._previous = w if layer.warm_start else None
+        shape = batch, loads, ndim + 1, length + has_ends, *across
+        with self._layer._unknowns(fluid, shape) as w:
+            for sample, own in enumerate(fluid[:, 0].clamp(max=1)):
+                is_open = (own > _SOLID).cpu().numpy()
+                through = spanning(is_open, 0)[None] if has_ends else winding(is_open)
+                carrying[sample] = torch.from_numpy(through).to(fluid.device)
+                is_free = bool((own == 1).all()) and (self.sides != "no-slip" or ndim == 1)
+                if is_free or not through.any():
+                    effective[sample] = np.diag([np.inf if is_free else 0] * loads)
+                    w[sample] = 0
+                else:
+                    effective[sample], notes[sample] = self._flow(own, w[sample], carrying[sample])
         iterations, errors, excess = torch.from_numpy(notes).T
         matrix = torch.from_numpy(effective).to(fluid.device)
         return Solved(matrix, w, carrying, excess, 0 * excess, iterations.long(), errors)
 
     def _flow(self, fluid: Tensor, w: Tensor, carrying: Tensor) -> tuple[np.ndarray, list[float]]:
-        layer, matrix, notes = self._layer, np.zeros((len(w), len(w))), []
-        loads = carrying.flatten(1).any(1).nonzero()[:, 0].tolist()
+        layer = self._layer
+        matrix = np.zeros((len(w), len(w)))
+        states, notes = {}, []
         with BufferPool().in_use():
-            problem, states = Stokes(fluid * carrying.any(0), self.spacing, self.sides), {}
-            for i in loads:
-                force, x = problem.force(i, carrying[i]), w[i][problem.used].to(fluid)
-                outcome = minres.solve(problem, force, x, layer.rtol, layer.max_iterations)
-                states[i], residual = x, force - problem.apply(x)
+            problem = Stokes(fluid * carrying.any(0), self.spacing, self.sides)
+            for i in carrying.flatten(1).any(1).nonzero()[:, 0].tolist():
+                problem.force = problem.unit_force(i, carrying[i])
+                guess = w[i][problem.used].to(problem.force)
+                problem, x, outcome = solve(problem, guess, layer.rtol, layer.max_iterations)
+                states[i] = x
+                residual = problem.force - problem.apply(x)
                 for j, other in states.items():
-                    flow = minres.dot(problem.force(j, carrying[j]), x) + minres.dot(
-                        other, residual
-                    )
+                    flow = dot(problem.unit_force(j, carrying[j]), x) + dot(other, residual)
                     matrix[i, j] = matrix[j, i] = flow
-                notes.append([*outcome, *np.divide(problem.missed_dissipation(x), matrix[i, i])])
+                missed = np.divide(problem.missed_dissipation(x), matrix[i, i])
+                notes.append([outcome.iterations, outcome.error, *missed])
         w.zero_()
         for i, x in states.items():
             w[i][problem.used] = x.to(w)
@@ -92,15 +88,9 @@ class FlowJob:
         """The mean of h² over the axes, each weighted by how fast the flow changes along it."""
         if len(set(self.spacing)) == 1:
             return 1.0
-        parts = (
-            [u[:, 1:, :-1], u[:, :1]] if self.sides != "periodic" else [u]
-        )  # without a spare layer
-        jumps = np.array(
-            [
-                sum(x.diff(dim=2 + b).square().sum().item() for x in parts)
-                for b in range(len(self.spacing))
-            ]
-        )
+        parts = [u] if self.sides == "periodic" else [u[:, 1:, :-1], u[:, :1]]  # no spare layer
+        dims = range(2, u.ndim)
+        jumps = np.array([sum(x.diff(dim=d).square().sum().item() for x in parts) for d in dims])
         return jumps.sum() / (jumps @ np.power(self.spacing, -2.0)) if jumps.any() else 1.0
 
     def sensitivity(self, seeds: Tensor, w: Tensor, carrying: Tensor, given: Tensor) -> Tensor:

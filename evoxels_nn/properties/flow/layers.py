@@ -13,21 +13,21 @@ from evoxels_nn.errors import AccuracyWarning
 from evoxels_nn.inputs import Spacing, as_axis, as_count, as_state, check_choice, per_axis
 from evoxels_nn.properties.flow.job import FlowJob
 from evoxels_nn.properties.iterative import Iterative
-from evoxels_nn.properties.sample import check_prism, filled, within
 from evoxels_nn.solvers import implicit
+from evoxels_nn.solvers.base import Solution
 
 NARROW = "Pores are too narrow for the grid"
 _TOLERATED = 0.15
 
 
-class FlowSolution:
-    """The flow under a unit pressure gradient, at unit viscosity. Only `effective` has a gradient.
+class FlowSolution(Solution):
+    """K `(batch,)` or its tensor `(batch, n, n)`, and the flow at unit gradient and viscosity.
 
     Attributes:
-        effective: K `(batch,)`, or the tensor `(batch, n, n)`.
-        iterations: how many each sample took, `(batch,)`.
-        error: the estimated bound on the solver's relative error, `(batch,)`.
         excess: for a segmented sample, an estimate of the share by which the grid has raised K.
+
+    >>> enn.Permeability(sides="no-slip").solve(torch.ones(1, 1, 4, 20)).velocity.shape
+    torch.Size([1, 2, 4, 20])
     """
 
     def __init__(
@@ -38,8 +38,9 @@ class FlowSolution:
         self._spacing = spacing
         self._axis = axis
         matrix = (solved.effective * min(spacing) ** 2).to(solved.w.dtype)
-        self.effective = matrix if axis is None else matrix[:, 0, 0]
-        self.iterations, self.error, self.excess = solved.iterations, solved.error, solved.scale
+        effective = matrix if axis is None else matrix[:, 0, 0]
+        super().__init__(effective, solved.iterations, solved.error)
+        self.excess = solved.scale
         if (worst := max(read(self.excess, ""), default=0)) > _TOLERATED:
             warnings.warn(
                 f"{NARROW}, so the permeability is too high by about {round(worst, 1):.0%}. "
@@ -118,13 +119,14 @@ class Permeability(Iterative):
     @hooks.outside_graphs
     def solve(self, fluid: Tensor, mask: Tensor | None = None) -> FlowSolution:
         """K together with the velocity, the pressure and the iteration count."""
-        with solver_mode(fluid := as_state(fluid, type(self).__name__, 1)):
+        fluid, sample = self._sampled(fluid, mask)
+        with solver_mode(fluid):
             axis = as_axis(self.axis, fluid.ndim - 2)
-            check_prism(inside := self._inside(fluid, mask), axis)
-            turned, spacing = self._axis_first(within(fluid, inside), axis)
-            job = FlowJob(self, spacing, self.sides if inside is None else "no-slip")
+            sample.check_prism(axis)
+            turned, spacing = self._axis_first(fluid, axis)
+            job = FlowJob(self, spacing, self.sides if sample.inside is None else "no-slip")
             solution = FlowSolution(self._steady(job, turned), spacing, axis)
-            solution.effective = solution.effective / filled(inside)
+            solution.effective = solution.effective / sample.filled()
             return solution
 
 
@@ -157,6 +159,5 @@ class PermeabilityTensor(Iterative):
         """The tensor together with the velocities, the pressures and the iteration counts."""
         with solver_mode(fluid := as_state(fluid, type(self).__name__, 1)):
             spacing = per_axis(self.spacing, fluid.ndim - 2)
-            return FlowSolution(
-                self._steady(FlowJob(self, spacing, "periodic"), fluid), spacing, None
-            )
+            job = FlowJob(self, spacing, "periodic")
+            return FlowSolution(self._steady(job, fluid), spacing, None)

@@ -11,12 +11,16 @@ from torch import Tensor
 
 from evoxels_nn.backend.kernels.sparse import Sparse
 from evoxels_nn.properties.flow.faces import Faces
+from evoxels_nn.solvers import minres
+from evoxels_nn.solvers.base import Outcome
 from evoxels_nn.solvers.multigrid import Cycle
 
 _DARCY = 0.3  # of the velocity under a unit force: the conductance that preconditions the pressure
 
 
 class Stokes:
+    force: Tensor  # the f of the next solve
+
     def __init__(self, fluid: Tensor, spacing: tuple[float, ...], sides: str) -> None:
         from scipy import sparse
 
@@ -56,7 +60,7 @@ class Stokes:
         entries = [(numbers, slope), (np.roll(numbers, 1, a), -slope)]
         return _rows(used, entries, self._starts[-1] - self.velocities)
 
-    def force(self, axis: int, carrying: Tensor) -> Tensor:
+    def unit_force(self, axis: int, carrying: Tensor) -> Tensor:
         """A unit force along `axis` in the `carrying` voxels."""
         result, own = self._like.new_zeros(self._starts[-1]), self.used[axis]
         share = self._faces.share(axis).to(self._like)
@@ -78,6 +82,14 @@ class Stokes:
             sums[1] += float(squares @ faces.edges_across(a)[used].double())
             sums[2] += float(squares @ faces.edges_along(a)[used].double())
         return sums
+
+    def in_float64(self) -> "Stokes":
+        precise = Stokes(self._like.double(), self._faces.spacing, self._faces.sides)
+        precise.force = self.force.double()
+        return precise
+
+    def improve(self, x: Tensor, rtol: float, max_iterations: int) -> Outcome:
+        return minres.minimise(self, x, rtol, max_iterations)
 
     def apply(self, x: Tensor) -> Tensor:
         u, p = x.tensor_split([self.velocities])

@@ -7,9 +7,8 @@ from torch.nn import functional
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.precision import exact_matmul
 from evoxels_nn.grid.arithmetic import safe_divide, total
-from evoxels_nn.inputs import Spacing, as_axis, as_spacing, as_state, per_axis
-from evoxels_nn.properties.fractions import as_fractions
-from evoxels_nn.properties.sample import OfSample, per_sample, within
+from evoxels_nn.inputs import Spacing, as_axis, as_spacing, per_axis
+from evoxels_nn.properties.sample import OfSample
 
 
 class ChordLengths(OfSample):
@@ -34,11 +33,16 @@ class ChordLengths(OfSample):
         self, phase: Tensor, mask: Tensor | None
     ) -> tuple[Tensor, Tensor, dict[int, float]]:
         """The phase, the sample, and the spacing along each of the chosen dimensions."""
-        inside = self._inside(phase := as_state(phase, "ChordLengths", 1), mask)
-        phase, ndim = as_fractions(within(phase, inside), "ChordLengths"), phase.ndim - 2
+        phase, sample = self._sampled(phase, mask)
+        phase = sample.as_fractions(phase, "ChordLengths")
+        ndim = phase.ndim - 2
         axes = range(ndim) if self.axis is None else [as_axis(self.axis, ndim)]
         spacing = {2 + axis: per_axis(self.spacing, ndim)[axis] for axis in axes}
-        return phase, torch.ones_like(phase[:1]) if inside is None else inside, spacing
+        return (
+            phase,
+            torch.ones_like(phase[:1]) if sample.inside is None else sample.inside,
+            spacing,
+        )
 
     def forward(self, phase: Tensor, mask: Tensor | None = None) -> Tensor:
         phase, inside, spacing = self._prepare(phase, mask)
@@ -47,7 +51,8 @@ class ChordLengths(OfSample):
             links = torch.mul(*_ends(inside, dim, 1))
             crossings.append((phase.diff(dim=dim).abs() * links).flatten(1).sum(1))
             lengths.append(h * links.flatten(1).sum(1))
-        fraction, count = per_sample(phase, inside), total(crossings)
+        fraction = phase.flatten(1).mean(1) / inside.flatten(1).mean(1)
+        count = total(crossings)
         mean = safe_divide(2 * fraction * total(lengths), count)
         return torch.where((count == 0) & (fraction > 0), torch.inf, mean)
 

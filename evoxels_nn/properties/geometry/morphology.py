@@ -1,19 +1,16 @@
 """Fractions, areas and lengths of soft or sharp phase fields."""
 
-from functools import partial
 from itertools import combinations
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from evoxels_nn.distributed.partition import Partition
 from evoxels_nn.grid import Grid
-from evoxels_nn.grid.operators import plain_grid
-from evoxels_nn.inputs import Spacing, as_spacing, as_state, per_axis
-from evoxels_nn.properties.fractions import as_fractions
+from evoxels_nn.grid.boundaries import CLOSED
+from evoxels_nn.inputs import Spacing, as_spacing, per_axis
 from evoxels_nn.properties.geometry import contacts, resolution, scatter
-from evoxels_nn.properties.sample import OfSample, filled, per_sample, within
+from evoxels_nn.properties.sample import OfSample, Sample
 
 
 class VolumeFraction(OfSample):
@@ -34,21 +31,15 @@ class VolumeFraction(OfSample):
     def forward(self, phase: Tensor, mask: Tensor | None = None) -> Tensor:
         return self._by_slabs(self._measure, phase, mask)
 
-    def _measure(self, phase: Tensor, mask: Tensor | None, partition: Partition) -> Tensor:
-        inside = self._inside(phase := as_state(phase, type(self).__name__, 1), mask, partition)
-        phase = as_fractions(within(phase, inside), type(self).__name__, partition)
-        return per_sample(phase, inside, partition)
+    def _measure(self, phase: Tensor, sample: Sample) -> Tensor:
+        return sample.average(sample.as_fractions(phase, type(self).__name__))
 
     def uncertainty(self, phase: Tensor, mask: Tensor | None = None) -> Tensor:
         """The half-width of a 95% interval for the material's fraction, `(batch,)`.
 
         It is NaN where the image is too small to tell.
         """
-        return self._by_slabs(self._scatter, phase, mask)
-
-    def _scatter(self, phase: Tensor, mask: Tensor | None, partition: Partition) -> Tensor:
-        inside = self._inside(phase := as_state(phase, type(self).__name__, 1), mask, partition)
-        return scatter.fraction_uncertainty(within(phase, inside).detach(), inside, partition)
+        return self._by_slabs(scatter.fraction_uncertainty, phase, mask)
 
 
 class _OnGrid(OfSample):
@@ -58,18 +49,13 @@ class _OnGrid(OfSample):
         super().__init__(mask)
         self.spacing, self.periodic = as_spacing(spacing), periodic
 
-    def _prepare(
-        self, phases: Tensor, channels: int | None, mask: Tensor | None, partition: Partition
-    ) -> tuple[Tensor, Tensor | None, Grid, float]:
+    def _prepare(self, phases: Tensor, sample: Sample) -> tuple[Tensor, Grid, float]:
         """The grid counts in the smallest voxel edge, so that SI units cannot overflow."""
-        phases = as_state(phases, type(self).__name__, channels)
-        inside = self._inside(phases, mask, partition)
-        phases = as_fractions(within(phases, inside), type(self).__name__, partition)
+        phases = sample.as_fractions(phases, type(self).__name__)
         spacing = per_axis(self.spacing, phases.ndim - 2)
-        grid = plain_grid(
-            phases, self.periodic, tuple(h / min(spacing) for h in spacing), partition
-        )
-        return phases, inside, grid, min(spacing)
+        walls = (None if self.periodic else CLOSED,) * len(spacing)
+        grid = sample.grid(phases, tuple(h / min(spacing) for h in spacing), walls)
+        return phases, grid, min(spacing)
 
     def extra_repr(self) -> str:
         return f"spacing={self.spacing}, periodic={self.periodic}"
@@ -88,16 +74,14 @@ class SurfaceArea(_OnGrid):
     def forward(self, phase: Tensor, mask: Tensor | None = None) -> Tensor:
         return self._by_slabs(self._measure, phase, mask)
 
-    def _measure(self, phase: Tensor, mask: Tensor | None, partition: Partition) -> Tensor:
-        phase, inside, grid, voxel = self._prepare(phase, 1, mask, partition)
-        if inside is None:
+    def _measure(self, phase: Tensor, sample: Sample) -> Tensor:
+        phase, grid, voxel = self._prepare(phase, sample)
+        if sample.inside is None:
             density = grid.norm(grid.smooth_gradient(phase))
         else:  # the same, but for the faces on the rim
-            faces = enumerate(contacts.crossings(phase, inside - phase, grid))
+            faces = enumerate(contacts.crossings(phase, sample.rest(phase), grid))
             density = grid.norm([contacts.spread(face, grid, [axis]) for axis, face in faces])
-        error = partial(resolution.lost_surface, phase, inside, grid)
-        area = per_sample(density, inside, partition) / voxel
-        return resolution.checked(area, phase, "SurfaceArea", error, partition)
+        return resolution.checked(sample.average(density) / voxel, phase, sample, grid)
 
 
 class InterfacialArea(_OnGrid):
@@ -111,11 +95,13 @@ class InterfacialArea(_OnGrid):
     tensor([0., 1., 0.])
     """
 
+    _channels = None
+
     def forward(self, phases: Tensor, mask: Tensor | None = None) -> Tensor:
         return self._by_slabs(self._measure, phases, mask)
 
-    def _measure(self, phases: Tensor, mask: Tensor | None, partition: Partition) -> Tensor:
-        phases, inside, grid, voxel = self._prepare(phases, None, mask, partition)
+    def _measure(self, phases: Tensor, sample: Sample) -> Tensor:
+        phases, grid, voxel = self._prepare(phases, sample)
         batch, count = phases.shape[:2]
         if count < 2:
             raise ValueError(
@@ -125,7 +111,7 @@ class InterfacialArea(_OnGrid):
         each, areas = phases.split(1, 1), phases.new_zeros(batch, count, count)
         for a, b in combinations(range(count), 2):
             area = contacts.mean(contacts.area_density, torch.cat([each[a], each[b]], 1), grid)
-            areas[:, a, b] = areas[:, b, a] = area / filled(inside, partition)
+            areas[:, a, b] = areas[:, b, a] = area / sample.filled()
         return areas / voxel
 
 
@@ -141,12 +127,14 @@ class TriplePhaseBoundary(_OnGrid):
     tensor([1.])
     """
 
+    _channels = 3
+
     def forward(self, phases: Tensor, mask: Tensor | None = None) -> Tensor:
         return self._by_slabs(self._measure, phases, mask)
 
-    def _measure(self, phases: Tensor, mask: Tensor | None, partition: Partition) -> Tensor:
-        phases, inside, grid, voxel = self._prepare(phases, 3, mask, partition)
+    def _measure(self, phases: Tensor, sample: Sample) -> Tensor:
+        phases, grid, voxel = self._prepare(phases, sample)
         if grid.ndim == 1:
             raise ValueError("Three phases cannot meet on one axis. Pass a 2D or 3D image.")
         length = contacts.mean(contacts.line_density, phases, grid)
-        return length / filled(inside, partition) / voxel**2
+        return length / sample.filled() / voxel**2

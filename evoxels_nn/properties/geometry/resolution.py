@@ -4,41 +4,38 @@ A count of voxel faces overstates a staircase, but misses nothing. The error is 
 """
 
 import warnings
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from evoxels_nn.backend.devices import HostCheck, is_capturing
-from evoxels_nn.distributed.partition import Partition
 from evoxels_nn.errors import AccuracyWarning
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.arithmetic import safe_divide, total
 from evoxels_nn.properties.geometry import contacts
+from evoxels_nn.properties.sample import Sample
 
 _TOLERATED = 1 / 3
 
 
-def checked(
-    result: Tensor, phases: Tensor, name: str, error: Callable[[], Tensor], partition: Partition
-) -> Tensor:
-    """Hands on `result`. A soft field has no voxel faces to count, and is taken as it is."""
-    if not result.numel() or is_capturing(result):
-        return result
+def checked(area: Tensor, phase: Tensor, sample: Sample, grid: Grid) -> Tensor:
+    """Hands on `area`. A soft field has no voxel faces to count, and is taken as it is."""
+    if not area.numel() or is_capturing(area):
+        return area
     with torch.no_grad():
-        is_segmented = partition.min(((phases == 0) | (phases == 1)).flatten(1).all(1))
-        worst = torch.where(is_segmented, error(), 0.0).amax(0, keepdim=True)
-    return _WARN.before(result, worst, note=name)
+        is_segmented = grid.minimum((phase == 0) | (phase == 1)).flatten()
+        lost = _lost_surface(phase, sample.rest(phase), grid)
+        worst = torch.where(is_segmented, lost, 0.0).amax(0, keepdim=True)
+    return _WARN.before(area, worst, note="SurfaceArea")
 
 
-def lost_surface(phase: Tensor, inside: Tensor | None, grid: Grid) -> Tensor:
+def _lost_surface(phase: Tensor, rest: Tensor, grid: Grid) -> Tensor:
     """The two sides of a feature one voxel thick cancel in a central difference."""
     faces, found = [], []
-    rest = 1 - phase if inside is None else inside - phase
     for axis, jump in enumerate(contacts.crossings(phase, rest, grid)):
         faces.append(_sums(jump.abs()))
         found.append(_sums((jump + grid.beyond(jump, axis, 0, None)).abs()) / 2)
-    counted, kept = (grid.partition.sum(total(sums)) for sums in (faces, found))
+    counted, kept = (grid.added(total(sums)) for sums in (faces, found))
     return safe_divide(counted - kept, counted).amax(1)
 
 

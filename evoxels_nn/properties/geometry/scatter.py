@@ -9,26 +9,30 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.distributed.partition import WHOLE, Partition
+from evoxels_nn.properties.sample import Sample
 
 STUDENT = {2: 12.71, 4: 3.182, 8: 2.365}  # 95%, by the number of independent parts
 # Parts share their flux and the box's walls, and so scatter less than separate samples would.
 _SHARED = 1.3  # chosen so that 95% are covered, on random fields and on crops of an electrode
 
 
-def fraction_uncertainty(phase: Tensor, inside: Tensor | None, partition: Partition) -> Tensor:
+def fraction_uncertainty(phase: Tensor, sample: Sample) -> Tensor:
     """Var = S/(n(1 − w)), where S sums the autocovariance over lags up to a quarter side.
 
     w is the share of all pairs of voxels within those lags. It makes up for the mean, which the
     image itself gave. A box holds two such neighbourhoods per axis, hence Student's factor.
     """
+    phase = phase.detach()
+    inside, partition = sample.inside, sample.partition
 
     def sums(x: Tensor) -> Tensor:
         return partition.sum(x.sum(-1, keepdim=True).flatten(1).sum(1, dtype=torch.float64))
 
-    sample = torch.ones_like(phase[:1]) if inside is None else inside
-    count, shape = sums(sample), partition.whole(phase.shape[2:])
+    weight = torch.ones_like(phase[:1]) if inside is None else inside
+    count = sums(weight)
+    shape = partition.whole(phase.shape[2:])
     mean = (sums(phase) / count).to(phase.dtype).view(-1, *[1] * (phase.ndim - 1))
-    deviation = (phase - mean) * sample
+    deviation = (phase - mean) * weight
     if inside is None:
         near: Any = math.prod(1 - (n - n // 4) * (n - n // 4 - 1) / n**2 for n in shape)
     else:

@@ -9,9 +9,8 @@ from torch import Tensor
 
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.batching import WithoutGradient
-from evoxels_nn.inputs import Spacing, as_spacing, as_state, check_range, per_axis
-from evoxels_nn.properties.fractions import as_fractions
-from evoxels_nn.properties.sample import OfSample, within
+from evoxels_nn.inputs import Spacing, as_spacing, check_range, per_axis
+from evoxels_nn.properties.sample import OfSample
 
 _OPEN = 1 - 1e-6  # a ball leaves out the voxel that limits it
 _SMALL = 6  # voxels of radius, up to which many balls are painted at once
@@ -36,10 +35,9 @@ class LocalThickness(OfSample):
 
     @hooks.outside_graphs
     def forward(self, phase: Tensor, mask: Tensor | None = None) -> Tensor:
-        inside = self._inside(phase := as_state(phase, "LocalThickness", 1), mask)
-        phase = as_fractions(within(phase, inside), "LocalThickness")
-        rest = 1 - phase if inside is None else inside - phase
-        return WithoutGradient.apply(self._diameters, phase - rest)
+        phase, sample = self._sampled(phase, mask)
+        phase = sample.as_fractions(phase, "LocalThickness")
+        return WithoutGradient.apply(self._diameters, phase - sample.rest(phase))
 
     def _diameters(self, side: Tensor) -> Tensor:
         """`side` is positive in the phase, negative in the rest, and 0 outside the sample."""

@@ -4,9 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from evoxels_nn.inputs import as_state
-from evoxels_nn.properties.fractions import as_fractions
-from evoxels_nn.properties.sample import OfSample, within
+from evoxels_nn.properties.sample import OfSample
 
 
 class EulerNumber(OfSample):
@@ -26,11 +24,9 @@ class EulerNumber(OfSample):
         self.connectivity = connectivity
 
     def forward(self, phase: Tensor, mask: Tensor | None = None) -> Tensor:
-        phase = as_state(phase, "EulerNumber", 1)
-        phase, ndim = (
-            as_fractions(within(phase, self._inside(phase, mask)), "EulerNumber"),
-            phase.ndim - 2,
-        )
+        phase, sample = self._sampled(phase, mask)
+        phase = sample.as_fractions(phase, "EulerNumber")
+        ndim = phase.ndim - 2
         if self.connectivity == 1:
             return _alternating_sum(phase, 2).to(phase.dtype)
         if self.connectivity != ndim:
