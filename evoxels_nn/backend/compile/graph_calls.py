@@ -5,7 +5,6 @@ ordinary call, and ordinary calls serve if it differs.
 """
 
 import copy
-import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
@@ -15,7 +14,6 @@ from torch import Tensor
 
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.buffers import weakly_held_pool
-from evoxels_nn.backend.compile import patches
 from evoxels_nn.backend.compile.seeds import allow_batched_seeds
 from evoxels_nn.backend.gradients import announce_first_order_only
 from evoxels_nn.backend.kernels import native
@@ -155,8 +153,7 @@ def _gradients_by_autograd(call: Call, u: Tensor, times: Tensor, gradient: Tenso
 def _checked_forward(call: Call, u: Tensor, t: Tensor, result: Tensor) -> Boxed | None:
     graph = call.graph
     with suppress(Exception):
-        whole = graph.halves.compiled_fw if result.requires_grad else lambda x: graph.run(*x)
-        forward = _unwrapped(whole, call.inputs(u, t))
+        forward = graph.halves.compiled_fw if result.requires_grad else lambda x: graph.run(*x)
         return forward if _agree(forward(call.inputs(u, t))[0], result) else None
     return None
 
@@ -172,25 +169,11 @@ def _checked_backward(call: Call, u: Tensor, times: Tensor) -> Boxed | None:
     with suppress(Exception):
         _, *saved = call.graph.halves.compiled_fw(call.inputs(u, t))
         inputs = [*_sizes(saved), *_tensors(saved), gradient]
-        # This is a second call, which also shows that the first has left its inputs as they were.
-        found = (backward := _unwrapped(call.graph.halves.compiled_bw, inputs))(inputs)
+        backward = call.graph.halves.compiled_bw
+        backward(list(inputs))
+        found = backward(inputs)  # a second call shows that the first left its inputs as they were
         return backward if all(_agree(x, y) for x, y in zip(found, expected, strict=True)) else None
     return None
-
-
-def _unwrapped(run: Boxed, arguments: list[Any]) -> Boxed:
-    """The generated code inside `run`, if a trial shows that the layers around it do nothing."""
-    with patches.GRAPH_UNWRAPPING.applied() as calls:
-        results = run(list(arguments))
-    if not calls or len(calls) > 1:
-        return run
-    code, inputs, outputs = calls[0]
-    is_bare = _are_same(inputs, arguments) and _are_same(outputs, results)
-    return (is_bare and getattr(code, "current_callable", None)) or run
-
-
-def _are_same(these: Sequence[Any], those: Sequence[Any]) -> bool:
-    return len(these) == len(those) and all(map(operator.is_, these, those))
 
 
 def _agree(x: Tensor | None, y: Tensor | None) -> bool:

@@ -9,7 +9,6 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
-from threading import Lock
 from typing import Any
 from unittest import mock
 
@@ -77,29 +76,6 @@ def _lend_allocator() -> AbstractContextManager[Any]:
     return mock.patch.object(_guards(), "_empty_strided_cpu", _PooledAllocator(original))
 
 
-def _generated_code() -> Any:
-    return find("torch._inductor.output_code", "CompiledFxGraph")
-
-
-_one_at_a_time = Lock()
-
-
-@contextmanager
-def _record_generated_calls() -> Iterator[list[Any]]:
-    """Yields a list that gets the code, the inputs and the outputs of each call."""
-    calls = []
-    original = _generated_code().__call__
-
-    def recording(code: Any, inputs: list[Any]) -> Any:
-        given = list(inputs)
-        outputs = original(code, inputs)
-        calls.append((code, given, outputs))
-        return outputs
-
-    with _one_at_a_time, mock.patch.object(_generated_code(), "__call__", recording):
-        yield calls
-
-
 _DONATIONS = "torch._functorch._aot_autograd.graph_compile", "collect_bw_donated_buffer_idxs"
 
 ROLLED_LOADS = Patch("rolled loads", ("2.9", "2.16"), rolls.is_supported, rolls.vectorised_rolls)
@@ -109,9 +85,6 @@ POOLED_ALLOCATOR = Patch(
     lambda: hasattr(_guards(), "_empty_strided_cpu"),
     _lend_allocator,
 )
-GRAPH_UNWRAPPING = Patch(
-    "graph unwrapping", ("2.9", "2.16"), lambda: bool(_generated_code()), _record_generated_calls
-)
 # A backward pass that may overwrite what was saved for it refuses `retain_graph=True`. Torch's own
 # switch, `donated_buffer`, works only if it is off for the whole process.
 DONATED_BUFFERS = Patch(
@@ -120,7 +93,7 @@ DONATED_BUFFERS = Patch(
     lambda: bool(find(*_DONATIONS)),
     lambda: mock.patch(".".join(_DONATIONS), return_value=[]),
 )
-PATCHES = (ROLLED_LOADS, POOLED_ALLOCATOR, GRAPH_UNWRAPPING, DONATED_BUFFERS)
+PATCHES = (ROLLED_LOADS, POOLED_ALLOCATOR, DONATED_BUFFERS)
 
 
 def active_names() -> list[str]:

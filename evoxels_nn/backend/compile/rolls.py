@@ -43,7 +43,7 @@ def vectorised_rolls() -> AbstractContextManager[Any]:
     """Wherever Inductor's generator is not as we expect, it keeps its own loads."""
     proxy = find("torch._inductor.codegen.cpp", "CppKernelProxy")
 
-    class Kernel(proxy.vec_kernel_cls):
+    class Kernel(proxy.vec_kernel_cls):  # type: ignore[name-defined]
         def load(self, name: str, index: Any) -> Any:
             rolled = None
             with suppress(AttributeError, ImportError, TypeError):
