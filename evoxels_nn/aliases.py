@@ -75,6 +75,8 @@ RENAMED: dict[str, str] = {
     "LawPlot": "training.fitting.law_plot.LawPlot",
     "Needs": "training.batches.spec.DataSpec",
     "Inventory": "training.fitting.unknowns.ParameterSet",
+    "write_back": "training.fitting.fit.write_back",
+    "_make_room_for_shifts": "training.fitting.fit._make_room_for_shifts",
 }  # names
 
 

@@ -27,8 +27,6 @@ from evoxels_nn.training import (
 )
 from evoxels_nn.training.callbacks import results_folder
 from evoxels_nn.training.fitting.identifiability import FAILURES
-from evoxels_nn.training.fitting.uncertainty import estimate
-from evoxels_nn.training.fitting.unknowns import ParameterSet
 from evoxels_nn.training.forecast import Forecast
 from evoxels_nn.training.trainer import accelerator_options, on_its_own
 
@@ -170,10 +168,10 @@ def _show_grid(command: Any) -> None:
 
 
 def _show_errors(fit: CoefficientFit, trainer: Trainer) -> None:
-    if not any(unknown.name for unknown in ParameterSet(fit).few):
+    if not fit.has_named_unknowns():
         return
     try:
-        found = estimate(fit, fit.own_data())
+        found = fit.estimate()
     except FAILURES as error:
         return fit.warn(f"There are no error bars, since a nudged prediction failed: {error}")
     assert found is not None

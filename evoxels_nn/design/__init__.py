@@ -1,7 +1,7 @@
 """Design of microstructures: a `Design` joins objectives with one parametrisation."""
 
 from evoxels_nn.design.generators import Generator, Latent
-from evoxels_nn.design.objectives import Bound, Match, Maximise, Minimise
+from evoxels_nn.design.objectives import Bound, Match, Maximise, Minimise, Objective
 from evoxels_nn.design.process import Process
 from evoxels_nn.design.reconstruction.realistic import Realistic
 from evoxels_nn.design.reconstruction.task import Reconstruction
@@ -18,6 +18,7 @@ __all__ = [
     "Match",
     "Maximise",
     "Minimise",
+    "Objective",
     "Process",
     "Realistic",
     "Reconstruction",

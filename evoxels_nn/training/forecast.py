@@ -1,6 +1,7 @@
 """The common part of fitting coefficients and training surrogates: predict frames, and compare."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -17,6 +18,25 @@ from evoxels_nn.training.callbacks import ImageGrid
 from evoxels_nn.training.metrics import horizon_metrics, nrmse
 from evoxels_nn.training.symmetries import Symmetries
 from evoxels_nn.training.task import Task
+
+Advance = Callable[[Tensor, Tensor, Tensor, dict[str, Any], bool], Tensor]
+
+
+def predict_frames(
+    advance: Advance, batch: Batch, coefficients: dict[str, Any], start: Tensor | None
+) -> Tensor:
+    """The later frames of each window, by `advance(u, t, interval, coefficients, is_first)`."""
+    u = gaps.filled_frame(batch) if start is None else start
+    restarts = batch.get("restarts")
+    frames = []
+    for frame, (begin, end) in enumerate(pairwise(batch["times"].unbind(1)), 1):
+        is_first = frame == 1 or (restarts is not None and bool(restarts[:, frame - 1].any()))
+        u = advance(u, begin, end - begin, coefficients, is_first)
+        frames.append(u)
+        if restarts is not None:  # from what was observed, and else from the prediction
+            is_known = batch["mask"][:, frame] & restarts[:, frame].view(-1, *[1] * (u.ndim - 1))
+            u = torch.where(is_known, batch["frames"][:, frame], u)
+    return torch.stack(frames, 1)
 
 
 class Forecast(Task):
@@ -37,20 +57,7 @@ class Forecast(Task):
         return DataSpec(type(pde or self.step).__name__, channels, whole_frames=True)
 
     def forward(self, batch: Batch, start: Tensor | None = None) -> Tensor:
-        u = self.start_of(batch) if start is None else start
-        times, coefficients = batch["times"], self.coefficients_for(batch)
-        frames, ones = [], [1] * (u.ndim - 1)
-        for frame in range(1, times.shape[1]):
-            begin = times[:, frame - 1]
-            first = frame == 1 or (
-                "restarts" in batch and bool(batch["restarts"][:, frame - 1].any())
-            )
-            u = self.advance(u, begin, times[:, frame] - begin, coefficients, first)
-            frames.append(u)
-            if "restarts" in batch:  # from what was observed, and else from the prediction
-                known = batch["mask"][:, frame] & batch["restarts"][:, frame].view(-1, *ones)
-                u = torch.where(known, batch["frames"][:, frame], u)
-        return torch.stack(frames, 1)
+        return predict_frames(self.advance, batch, self.coefficients_for(batch), start)
 
     def advance(
         self, u: Tensor, t: Tensor, interval: Tensor, given: dict[str, Any], first: bool
@@ -62,15 +69,6 @@ class Forecast(Task):
 
     def equation(self) -> Equation | None:
         return next((m for m in self.modules() if isinstance(m, Equation)), None)
-
-    def start_of(self, batch: Batch, frame: int = 0) -> Tensor:
-        """An observed frame, with its gaps filled smoothly."""
-        u, seen = batch["frames"][:, frame], batch["mask"][:, frame]
-        if seen.all():
-            return u
-        if (key := f"filled {frame}") not in batch:  # a line search asks many times
-            batch[key] = gaps.fill(u, seen)
-        return torch.where(seen, u, batch[key])
 
     def own_data(self) -> TrajectoryData | None:
         data = getattr(self._trainer, "datamodule", None)
@@ -132,7 +130,7 @@ class Forecast(Task):
 
     def scored(self, batch: Batch) -> tuple[Tensor, dict[str, Tensor]]:
         """The prediction, and its metrics `(batch, time)`."""
-        start, pde = self.start_of(batch), self.equation()
+        start, pde = gaps.filled_frame(batch), self.equation()
         prediction = self(batch, start)
         if self.layout is not None:
             truth, seen = batch["frames"][:, 1:], batch["mask"][:, 1:].to(prediction)

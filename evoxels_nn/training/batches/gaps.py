@@ -8,7 +8,7 @@ from torch import Tensor
 
 from evoxels_nn.grid.arithmetic import safe_divide
 from evoxels_nn.grid.operators import plain_grid
-from evoxels_nn.training.batches.windows import Windows
+from evoxels_nn.training.batches.windows import Batch, Windows
 
 _REACH = 2  # voxels from an observation, within which a gap's filling is more than a guess
 _ITERATIONS = 40
@@ -55,6 +55,16 @@ def fill(u: Tensor, seen: Tensor) -> Tensor:
     low = torch.where(seen, u, math.inf).amin(space, keepdim=True).nan_to_num(posinf=0.0)
     high = torch.where(seen, u, -math.inf).amax(space, keepdim=True).nan_to_num(neginf=0.0)
     return filled.nan_to_num().clamp(low, high)
+
+
+def filled_frame(batch: Batch, frame: int = 0) -> Tensor:
+    """An observed frame, with its gaps filled smoothly."""
+    u, seen = batch["frames"][:, frame], batch["mask"][:, frame]
+    if seen.all():
+        return u
+    if (key := f"filled {frame}") not in batch:  # a line search asks many times
+        batch[key] = fill(u, seen)
+    return torch.where(seen, u, batch[key])
 
 
 class Survey(NamedTuple):

@@ -14,11 +14,11 @@ from evoxels_nn.equations import Equation
 from evoxels_nn.fields import VoxelFields
 from evoxels_nn.inputs import check_range
 from evoxels_nn.training.batches.windows import Batch
+from evoxels_nn.training.forecast import Advance
 from evoxels_nn.training.sources.trajectory import as_values
 
 Observe = nn.Module | list[nn.Module] | str | Callable[..., Tensor]
 Start = str | Path | Tensor | np.ndarray
-Advance = Callable[[Tensor, Tensor, Tensor, dict[str, Any], bool], Tensor]
 
 
 class Experiment(nn.Module):

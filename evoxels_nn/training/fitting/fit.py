@@ -4,26 +4,31 @@ import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import islice
-from typing import Any
+from typing import Any, cast
 
 import torch
 from lightning.pytorch.callbacks import Callback
 from torch import Tensor, nn
 
 from evoxels_nn.backend.compile.compilation import planned
-from evoxels_nn.inputs import check_choice, check_range, remembers_arguments
+from evoxels_nn.distributed.split_call import Layout
+from evoxels_nn.inputs import check_choice, check_range, is_number, remembers_arguments
 from evoxels_nn.steppers.base import Stepper
-from evoxels_nn.steppers.checkpointing import CHECKPOINT_ABOVE_BYTES
-from evoxels_nn.training.batches import gaps
+from evoxels_nn.training.batches import gaps, splitting
 from evoxels_nn.training.batches.data import TrajectoryData
-from evoxels_nn.training.batches.windows import Batch
-from evoxels_nn.training.fitting import identifiability, line_search, marquardt
+from evoxels_nn.training.batches.spec import DataSpec
+from evoxels_nn.training.batches.windows import Batch, Chains
+from evoxels_nn.training.fitting import identifiability, line_search
 from evoxels_nn.training.fitting.experiment import Experiment, Observe, Start
 from evoxels_nn.training.fitting.law_plot import LawPlot
-from evoxels_nn.training.fitting.linearisation import Misfit
-from evoxels_nn.training.fitting.shooting import Shooting, write_back
+from evoxels_nn.training.fitting.marquardt import LevenbergMarquardt
+from evoxels_nn.training.fitting.problem import InverseProblem
+from evoxels_nn.training.fitting.shooting import Shooting, is_learned_in_place, values_of
 from evoxels_nn.training.fitting.uncertainty import Uncertainty, estimate
 from evoxels_nn.training.fitting.unknowns import MOST, ParameterSet
+from evoxels_nn.training.forecast import Forecast
+from evoxels_nn.training.grids import match_grid
+from evoxels_nn.training.metrics import observation_metrics
 from evoxels_nn.training.settings import Settings
 from evoxels_nn.training.task import adam_with_cosine_decay, trainable
 
@@ -31,7 +36,7 @@ _LBFGS_ITERATIONS = 10  # per batch
 _JUDGED_BATCHES = 3
 
 
-class CoefficientFit(Shooting):
+class CoefficientFit(Forecast):
     """Minimises the squared error of `step`, restarted at each window (multiple shooting).
 
     It learns the coefficients named in `learn`, and every parameter of `step` and `predictors`.
@@ -69,6 +74,7 @@ class CoefficientFit(Shooting):
     {'gamma': tensor(1.)}
     """
 
+    step: Stepper
     first_loss: Tensor
     _own_settings = ("positive", "startup")
 
@@ -113,15 +119,40 @@ class CoefficientFit(Shooting):
         for name in positive or ():
             check_choice("entry of positive", name, learn)
         experiment = None if start is None else Experiment(step.pde, start, start_time, observe)
-        super().__init__(step, learn, positive, predictors, experiment, loss)
-        self.optimizer_name, self.learning_rate = optimizer, learning_rate
-        self.continuity, self.startup = continuity, startup
+        super().__init__()
+        self.step = step
+        self.predictors = nn.ModuleDict(predictors)
+        self.positive = set(step.pde.signs if positive is None else positive)
+        fixed = [name for name in learn if not is_learned_in_place(step.pde, name)]
+        self.unknowns = nn.ParameterDict({name: self._unknown(name) for name in fixed})
+        self.experiment = experiment
+        self.loss = loss
+        self.shifts: nn.Parameter | None = None  # of each window's start from its observation
+        self._shift_unit = 0.0  # if it is not 0, the shifts are those of hidden voxels in chains
+        self.first_values = {name: float(v.mean()) for name, v in self.learned().items()}
+        self.register_load_state_dict_pre_hook(_make_room_for_shifts)
+        self.register_load_state_dict_post_hook(write_back)
+        self.optimizer_name = optimizer
+        self.learning_rate = learning_rate
+        self.continuity = continuity
+        self.startup = startup
         self.automatic_optimization = optimizer != "lm"
         if experiment and (learns_start or getattr(experiment.given, "requires_grad", False)):
             experiment.learn_start(self._stiffness(experiment.start))
         self._search, self._least_loss = line_search.LineSearch(), torch.zeros(())
         self._samples: dict[int, Batch] = {}  # batches on which to judge the result
         self.register_buffer("first_loss", torch.zeros(()))
+
+    def _unknown(self, name: str) -> nn.Parameter:
+        given = getattr(self.step.pde, name)
+        if not (is_number(given) or isinstance(given, Tensor | list | tuple)):
+            raise ValueError(f"{name} is {given!r}. Give it a number or a law to start from.")
+        value = torch.as_tensor(given, dtype=torch.get_default_dtype()).detach().clone()
+        if name in self.positive:
+            # A matrix of pairs has a diagonal that means nothing, and is often zero.
+            check_range(f"The start of {name}", value.max(), "positive")
+            value = value.clamp(min=torch.finfo(value.dtype).tiny).log()
+        return nn.Parameter(value)
 
     def _arguments(self) -> dict[str, Any]:
         if self.experiment is None:
@@ -130,6 +161,52 @@ class CoefficientFit(Shooting):
         if self.experiment.given is not None:
             start = nn.Parameter(start, self.experiment.given.requires_grad)
         return {"observe": self.experiment.observe, "start": start}
+
+    def learned(self) -> dict[str, Tensor]:
+        """The present value of each coefficient that is fitted directly."""
+        values = dict[str, Tensor](self.step.pde.named_parameters(recurse=False))
+        values |= values_of(self.unknowns, self.positive)
+        if self.experiment and self.experiment.shift is not None:
+            values["start"] = self.experiment.first_state()
+        return {name: value.detach().clone() for name, value in values.items()}
+
+    def shooting(self) -> Shooting:
+        """The model, with the parts that the fit now has."""
+        shifts = self.shifts if self.continuity or self._shift_unit else None
+        # This makes a shift about as stiff a variable as a coefficient.
+        scale = 0.0 if shifts is None else (self._shift_unit or 1 / 30) * self._stiffness(shifts)
+        parts = self.step, self.unknowns, self.positive, self.predictors, self.experiment, self.loss
+        return Shooting(self, *parts, shifts, scale, self.continuity, self.startup, self.layout)
+
+    def _problem(self, batches: Sequence[Batch] = ()) -> InverseProblem:
+        model = self.shooting()
+        learned = {name: p for name, p in self.named_parameters() if p.requires_grad}
+        return InverseProblem(model, batches, ParameterSet(model, learned, self.first_values))
+
+    def _stiffness(self, shifts: Tensor) -> float:
+        return math.sqrt(shifts.numel()) if self.optimizer_name == "lbfgs" else 3
+
+    def forward(self, batch: Batch, start: Tensor | None = None) -> Tensor:
+        return self.shooting().run(batch, start)
+
+    def coefficients_for(self, batch: Batch) -> dict[str, Any]:
+        return self.shooting().coefficients_for(batch)
+
+    @property
+    def predicted(self) -> slice:
+        return slice(0 if self.experiment else 1, None)
+
+    def scored(self, batch: Batch) -> tuple[Tensor, dict[str, Tensor]]:
+        if self.experiment is None:
+            return super().scored(batch)
+        prediction = self(batch)
+        return prediction, observation_metrics(prediction, batch["frames"], batch["mask"])
+
+    def misfit(self, prediction: Tensor, batch: Batch) -> Tensor:
+        if self.loss is None:
+            return super().misfit(prediction, batch)
+        data, seen = batch["frames"][:, self.predicted], batch["mask"][:, self.predicted]
+        return self.shooting().users_loss(torch.where(seen, prediction - data, 0.0), data, seen)
 
     def uncertainty(self, data: TrajectoryData | None = None) -> Uncertainty:
         """Standard errors, correlations, intervals and bands, and a warning if they are in doubt.
@@ -144,12 +221,85 @@ class CoefficientFit(Shooting):
             if self.shifts is not learned:
                 self.shifts = learned
                 raise ValueError("These data have other windows than the fit's. Pass the same.")
-        found = estimate(self, data or self.own_data())
+        found = self.estimate(data)
         if found is None:
             raise ValueError("Errors are found for learned numbers and laws. This fit has none.")
         if found.doubts:
             self.warn(" ".join(found.doubts))
         return found
+
+    def estimate(
+        self, data: TrajectoryData | None = None, quick: bool = False
+    ) -> Uncertainty | None:
+        """`None` if nothing has errors, or if they are to be `quick` and would not be."""
+        data = data or self.own_data()
+        if data is None and getattr(self._trainer, "train_dataloader", None) is None:
+            raise ValueError("There are no data yet. Fit first, or pass the fit's TrajectoryData.")
+        loader: Any = data.in_order() if data else self.trainer.train_dataloader
+        with torch.inference_mode(False), self.on_working_device(), self.evaluating():
+            return estimate(self._problem(), self.on_device(loader), loader, quick)
+
+    def has_named_unknowns(self) -> bool:
+        return any(unknown.name for unknown in self._problem().unknowns.few)
+
+    def needs(self) -> DataSpec:
+        space = tuple(self.experiment.start.shape[2:]) if self.experiment else None
+        return super().needs()._replace(space=space, whole_frames=False)
+
+    def working_device(self) -> torch.device:
+        device = super().working_device()
+        if self.layout is None or self.layout.mesh.device_type == device.type:
+            return device
+        return torch.device(self.layout.mesh.device_type)
+
+    def _adapt_to(self, data: TrajectoryData, stage: str) -> None:
+        pde, trajectories = self.step.pde, data.train.trajectories
+        self.layout = data.layout
+        if data.layout is not None:
+            self._check_splittable(data, data.layout)
+        space = self.needs().space or trajectories[0].shape
+        for grid in {t.grid for t in trajectories if t.shape == space}:
+            match_grid(pde, grid, len(space))
+        if self.experiment and len(self.experiment.start) not in (1, data.count):
+            raise ValueError(
+                f"start has {len(self.experiment.start)} states, and the data {data.count} "
+                "trajectories. Give one, or one for each."
+            )
+        if data.validation.has_hidden_starts():
+            data.validation = Chains(data.validation)
+        if stage != "fit":
+            return
+        if data.augment:
+            varied = {name: getattr(pde, name) for name in self.unknowns}
+            self.keep_symmetries_of(pde, data.train, varied, list(self.predictors))
+        if data.train.has_hidden_starts():
+            self._prepare_for_gaps(data)
+        if self.continuity or self._shift_unit:
+            frame = data.train[0]["frames"][0]
+            if self.shifts is None or self.shifts.shape != (len(data.train), *frame.shape):
+                self.shifts = nn.Parameter(frame.new_zeros(len(data.train), *frame.shape))
+
+    def _check_splittable(self, data: TrajectoryData, layout: Layout) -> None:
+        used = {"continuity": self.continuity, "loss=": self.loss, "predictors": self.predictors}
+        parts = data.train, data.validation, data.test
+        is_whole = not any(windows.has_hidden_starts() for windows in parts)
+        used["A start with NaN"] = not layout.partition.agree(is_whole)
+        for name, value in used.items():
+            if value:
+                raise splitting.refuse(name)
+
+    def _prepare_for_gaps(self, data: TrajectoryData) -> None:
+        if not self.continuity:
+            data.train = Chains(data.train)
+        if not len(data.train):
+            raise ValueError("No trajectory has two frames with observed values. Check the mask.")
+        survey = gaps.survey(data.train)
+        if survey.hidden and not self.continuity:
+            self._shift_unit = survey.change
+        if self._shift_unit and self.optimizer_name == "adam":
+            self.warn(gaps.SLOW_WITH_ADAM)
+        if doubt := survey.doubt():
+            self.warn(doubt + " With continuity=0, fewer are unknown." * bool(self.continuity))
 
     def _set_up(self, stage: str) -> None:
         if stage == "fit" and self.optimizer_name != "adam" and self.scales_gradients():
@@ -164,11 +314,11 @@ class CoefficientFit(Shooting):
         if data is not None:
             self._adapt_to(data, stage)
         if stage == "fit" and self.optimizer_name == "lm":
-            inventory = ParameterSet(self)
-            if inventory.many or len(inventory.few) > MOST:
+            unknowns = self._problem().unknowns
+            if unknowns.many or len(unknowns.few) > MOST:
                 raise ValueError(
                     f'"lm" suits up to {MOST} numbers, and this fit learns '
-                    f'{", ".join(inventory.many) or len(inventory.few)}. Use optimizer="lbfgs".'
+                    f'{", ".join(unknowns.many) or len(unknowns.few)}. Use optimizer="lbfgs".'
                 )
 
     def on_fit_start(self) -> None:
@@ -177,7 +327,8 @@ class CoefficientFit(Shooting):
             self.trainer.should_stop = False
 
     def _loss(self, batch: Batch) -> Tensor:
-        return self.loss_of(self.residuals(batch), batch)
+        model = self.shooting()
+        return model.loss_of(model.residuals(batch), batch)
 
     def on_train_batch_start(self, batch: Batch, index: int) -> None:
         self._search = line_search.LineSearch()
@@ -186,11 +337,6 @@ class CoefficientFit(Shooting):
         learns_gaps = self._shift_unit and self.optimizer_name == "lbfgs"
         if learns_gaps and self.trainer.num_training_batches > 1:
             self.trainer.optimizers[0].state.clear()  # its curvature is that of other voxels
-        steps = float((batch["times"][:, -1] - batch["times"][:, 0]).max()) / float(self.step.dt)
-        state = self.experiment.start[:1] if self.experiment else batch["frames"][:1, 0]
-        is_one_run = self.experiment is not None or "restarts" in batch
-        size = steps * len(batch["times"]) * state.nbytes
-        self._is_long = is_one_run and size > CHECKPOINT_ABOVE_BYTES
         is_first = self.own_data() is None and not self.global_step
         if is_first and not (self.experiment or batch["mask"][:, 0].all()):
             self.warn(gaps.NEEDS_THE_DATA_MODULE)
@@ -218,16 +364,16 @@ class CoefficientFit(Shooting):
         """One step takes all batches of the epoch, so that the result is the best for all."""
         trainer, count = self.trainer, self.trainer.num_training_batches
         loader: Any = islice(trainer.train_dataloader, None if math.isinf(count) else int(count))  # type: ignore[arg-type]
-        misfit = Misfit(self, [first] if count == 1 else list(self.on_device(loader)))
-        total = partial(trainer.strategy.reduce, reduce_op="sum")
-        passes = 5 * (len(ParameterSet(self).few) + 1) * len(misfit.batches)
+        problem = self._problem([first] if count == 1 else list(self.on_device(loader)))
+        passes = 5 * (len(problem.unknowns.few) + 1) * len(problem.observations)
+        optimizer = cast(LevenbergMarquardt, trainer.optimizers[0])
         with planned(passes * first["times"].shape[1]), self.evaluating():
-            solver = marquardt.Marquardt(misfit, lambda: ParameterSet(self).few, total)
-            self.check_loss(solver.loss, first)
-            trainer.should_stop |= solver.run()
-        self.log("train/loss", solver.loss.float(), prog_bar=True, batch_size=1)
-        self.optimizers().step()  # type: ignore[union-attr]
-        return solver.loss.detach()
+            optimizer.start(problem, partial(trainer.strategy.reduce, reduce_op="sum"))
+            self.check_loss(optimizer.loss, first)
+            self.optimizers().step()  # type: ignore[union-attr]
+        trainer.should_stop |= optimizer.has_settled
+        self.log("train/loss", optimizer.loss.float(), prog_bar=True, batch_size=1)
+        return optimizer.loss.detach()
 
     def _logarithms(self) -> Tensor:
         raw = [value for name, value in self.unknowns.items() if name in self.positive]
@@ -250,16 +396,10 @@ class CoefficientFit(Shooting):
         batches, self._samples = list(self._samples.values()), {}
         if not batches:
             return
-        try:
-            self._checks_steps = True  # in a line search, they would have been set off in vain
-            found = identifiability.warnings_of(Misfit(self, batches[:1]))
-        finally:
-            self._checks_steps = False
-        inventory = ParameterSet(self)
+        checked = self._problem([batches[0] | {"check": True}])  # in a line search it would be vain
+        found = identifiability.warnings_of(checked.residuals)
         with self.evaluating():
-            found += identifiability.complaints(
-                Misfit(self, batches), inventory.wholes + inventory.few
-            )
+            found += identifiability.complaints(self._problem(batches))
         if found:
             self.warn(f"Do not trust this fit as it is. {' '.join(found)}")
 
@@ -284,9 +424,22 @@ class CoefficientFit(Shooting):
     def configure_optimizers(self) -> Any:
         if self.optimizer_name == "adam":
             return adam_with_cosine_decay(self, self.learning_rate, eps=1e-12)
-        if self.optimizer_name == "lm":  # it moves nothing, but Lightning counts its steps
-            return torch.optim.SGD(trainable(self), lr=0.0)
+        if self.optimizer_name == "lm":
+            return LevenbergMarquardt(trainable(self))
         return line_search.lbfgs(trainable(self), self._iterations())
 
     def configure_callbacks(self) -> list[Callback]:
         return super().configure_callbacks() + self.unless_given(LawPlot())
+
+
+def write_back(fit: CoefficientFit, *_: Any) -> None:
+    for name, value in values_of(fit.unknowns, fit.positive).items():
+        was_tensor = isinstance(getattr(fit.step.pde, name), Tensor)
+        setattr(fit.step.pde, name, value.detach().clone() if was_tensor else value.tolist())
+    if fit.experiment and fit.experiment.given is not None:
+        fit.experiment.given.data.copy_(fit.experiment.first_state())
+
+
+def _make_room_for_shifts(fit: CoefficientFit, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    if fit.shifts is None and f"{prefix}shifts" in state:
+        fit.shifts = nn.Parameter(torch.empty_like(state[f"{prefix}shifts"], device=fit.device))

@@ -7,8 +7,9 @@ from typing import Any
 import torch
 
 from evoxels_nn.errors import AccuracyWarning, ConvergenceError, NonFiniteError
-from evoxels_nn.training.fitting.linearisation import Linearisation, Misfit
-from evoxels_nn.training.fitting.unknowns import MOST, Unknown
+from evoxels_nn.training.fitting.linearisation import Linearisation
+from evoxels_nn.training.fitting.problem import InverseProblem
+from evoxels_nn.training.fitting.unknowns import MOST
 
 FAILURES = (ValueError, NonFiniteError, ConvergenceError)  # of coefficients that no stepper takes
 _LOOSE = 0.25  # a standard error, as a share of the value
@@ -26,12 +27,13 @@ def warnings_of(predict: Callable[[], Any]) -> list[str]:
     return [str(w.message) for w in caught if issubclass(w.category, AccuracyWarning)][:1]
 
 
-def complaints(misfit: Misfit, unknowns: list[Unknown]) -> list[str]:
+def complaints(problem: InverseProblem) -> list[str]:
     """A sentence for each unknown that is zero, undetermined or far from its best value."""
+    unknowns = problem.unknowns.wholes + problem.unknowns.few
     if not any(unknown.name for unknown in unknowns):
         return []
     try:
-        return _complaints(Linearisation(misfit, unknowns[:MOST]))
+        return _complaints(Linearisation(problem, unknowns[:MOST]))
     except FAILURES as error:
         return [f"It ended at the edge of what the stepper takes: {error}"]
 

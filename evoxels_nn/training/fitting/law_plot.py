@@ -11,7 +11,7 @@ from lightning.pytorch.callbacks import Callback
 from evoxels_nn.training import pictures
 from evoxels_nn.training.callbacks import draws_frames, publish
 from evoxels_nn.training.fitting.identifiability import FAILURES
-from evoxels_nn.training.fitting.uncertainty import curves_of, estimate
+from evoxels_nn.training.fitting.uncertainty import curves_of
 
 
 class LawPlot(Callback):
@@ -31,18 +31,20 @@ class LawPlot(Callback):
             self._first = batch
         if self._first is None or not module.predicted.start:  # or the states are yet unknown
             return
-        low, high = module.visited([batch])
+        low, high = module.shooting().visited([batch])
         self.low, self.high = min(self.low, low), max(self.high, high)
 
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
         first, self._first = self._first, None
         if first is None:
             return
-        low, high = (self.low, self.high) if module.predicted.start else module.visited([first])
+        low, high = self.low, self.high
+        if not module.predicted.start:
+            low, high = module.shooting().visited([first])
         u, bands = torch.linspace(low, high, 200, device=module.device), {}
         with torch.no_grad():
             curves = {name: f(u).cpu().numpy() for name, f in curves_of(module.step.pde).items()}
         with suppress(*FAILURES):  # which the fit itself reports
-            errors = estimate(module, module.own_data(), quick=True)
+            errors = module.estimate(quick=True)
             bands = {n: torch.stack(errors.band(n, u)).cpu().numpy() for n in curves if errors}
         publish(trainer, "laws", pictures.laws(u.cpu().numpy(), curves, bands))

@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from evoxels_nn.training.fitting.identifiability import FAILURES
-from evoxels_nn.training.fitting.linearisation import Misfit
+from evoxels_nn.training.fitting.problem import InverseProblem
 from evoxels_nn.training.fitting.unknowns import Unknown, moved
 
 ITERATIONS = 20  # per epoch
@@ -18,30 +18,39 @@ _SETTLED = 0.1  # a step, in standard errors
 _FINEST = 1e-5  # a step as a share, for data without noise
 
 
-class Marquardt:
-    """`total` sums a tensor over the processes, each of which has its own batches."""
+class LevenbergMarquardt(torch.optim.Optimizer):
+    """A step improves the problem that `start` was given, until it settles or for `ITERATIONS`."""
 
-    def __init__(
-        self,
-        misfit: Misfit,
-        unknowns: Callable[[], list[Unknown]],
-        total: Callable[[Tensor], Tensor],
-    ) -> None:
-        self._misfit, self._unknowns, self._total = misfit, unknowns, total
-        self._residuals, self._damping = misfit(), 1e-3
-        self._count = max(float(total(self._residuals.new_tensor(int(sum(misfit.own_counts))))), 1)
+    def __init__(self, parameters: list[nn.Parameter]) -> None:
+        super().__init__(parameters, {"lr": 0.0})  # for the callbacks that read it
+
+    def start(self, problem: InverseProblem, total: Callable[[Tensor], Tensor]) -> None:
+        """`total` sums a tensor over the processes, each of which has its own batches."""
+        self._problem = problem
+        self._total = total
+        self._damping = 1e-3
+        self._residuals = problem.residuals()
+        count = self._residuals.new_tensor(int(sum(problem.own_counts)))
+        self._count = max(float(total(count)), 1)
         self._squares = total(self._residuals.square().sum())
 
     @property
     def loss(self) -> Tensor:
         return self._squares / self._count
 
-    def run(self) -> bool:
-        """Improve the unknowns in place, and tell whether they have settled."""
+    def step(self, closure: Callable[[], object] | None = None) -> None:  # type: ignore[override]
+        self.has_settled = self._iterate()
+        del self._problem, self._residuals
+        if closure is not None:  # Lightning's, which runs its hooks
+            closure()
+
+    def _iterate(self) -> bool:
         effects, travelled = None, 0.0
         for _ in range(ITERATIONS):
             if is_fresh := effects is None or travelled > _STILL_LINEAR:
-                unknowns, travelled = self._unknowns(), 0.0
+                self._problem.unknowns.refresh()
+                unknowns = self._problem.unknowns.few
+                travelled = 0.0
                 effects = torch.stack([self._effect(unknown) for unknown in unknowns])
             assert effects is not None
             before = self._residuals
@@ -59,10 +68,10 @@ class Marquardt:
     def _effect(self, unknown: Unknown) -> Tensor:
         try:
             with moved([unknown], [_NUDGE]):
-                return (self._misfit() - self._residuals) / _NUDGE
+                return (self._problem.residuals() - self._residuals) / _NUDGE
         except FAILURES:
             with moved([unknown], [-_NUDGE]):
-                return (self._residuals - self._misfit()) / _NUDGE
+                return (self._residuals - self._problem.residuals()) / _NUDGE
 
     def _descend(self, unknowns: list[Unknown], effects: Tensor, tries: int) -> Tensor | None:
         """The step taken, which is zero if none helped, or `None` if none is needed."""
@@ -75,9 +84,8 @@ class Marquardt:
         if -gradient @ free <= _SETTLED**2 * self.loss or free.abs().max() < _FINEST:
             return None
         for _ in range(tries):
-            step = _bounded(
-                torch.linalg.solve(hessian + self._damping * scale, -gradient), unknowns
-            )
+            damped = torch.linalg.solve(hessian + self._damping * scale, -gradient)
+            step = _bounded(damped, unknowns)
             if self._helps(unknowns, step.tolist()):
                 self._damping = max(self._damping / 10, 1e-6)
                 return step
@@ -87,7 +95,7 @@ class Marquardt:
     def _helps(self, unknowns: list[Unknown], shares: list[float]) -> bool:
         try:
             with moved(unknowns, shares):
-                residuals = self._misfit()
+                residuals = self._problem.residuals()
         except FAILURES:
             residuals = self._residuals + math.inf
         if not (squares := self._total(residuals.square().sum())) < self._squares:

@@ -22,13 +22,13 @@ class NoiseInStarts:
     """
 
     def __init__(self, linear: Linearisation) -> None:
-        self._linear, misfit = linear, linear.misfit
-        count, layout = max(sum(misfit.counts), 1), misfit.fit.layout
+        self._linear, problem = linear, linear.problem
+        count, layout = max(sum(problem.counts), 1), problem.model.layout
         random = torch.Generator().manual_seed(layout.partition.place if layout else 0)
-        size = float(misfit.norm(linear.residuals)) / count**0.5
-        size = max(size, 100 * misfit.rounding() / count**0.5)
+        size = float(problem.norm(linear.residuals)) / count**0.5
+        size = max(size, 100 * problem.rounding() / count**0.5)
         echoes, pull = [], linear.sizes.new_zeros(len(linear.unknowns))
-        for batch, weight in zip(misfit.batches, misfit.counts, strict=True):
+        for batch, weight in zip(problem.observations, problem.counts, strict=True):
             frames = batch["frames"]
             drawn = torch.randn(frames.shape, generator=random, device="cpu")
             noise = size * drawn.to(frames) * batch["mask"]
@@ -36,17 +36,17 @@ class NoiseInStarts:
             echoes.append((up - down) / 2)
             pull = pull + weight / 2 * ((a + b) / 2 - c)
         self.echo = torch.cat(echoes).double()
-        self._gain = max(float(misfit.norm(self.echo)) ** 2 / (count * size**2), 1.0)
+        self._gain = max(float(problem.norm(self.echo)) ** 2 / (count * size**2), 1.0)
         self.bias = -linear.inverse @ (linear.to_shares.T @ (pull / self._gain))
 
     @torch.enable_grad()
     def _pull(self, batch: Batch, noise: Tensor) -> tuple[Tensor, Tensor]:
         """The residuals, and the gradient of the loss by each unknown."""
-        misfit, unknowns = self._linear.misfit, self._linear.unknowns
+        problem, unknowns = self._linear.problem, self._linear.unknowns
         noisy = batch | {"frames": batch["frames"] + noise}
-        residuals = misfit.of(noisy)
-        learned = [p for p in misfit.fit.parameters() if p.requires_grad]
-        loss = misfit.fit.loss_of(residuals, noisy)
+        residuals = problem.residuals_of(noisy)
+        learned = list(problem.unknowns.learned.values())
+        loss = problem.model.loss_of(residuals, noisy)
         gradients = torch.autograd.grad(loss, learned, materialize_grads=True)
         slopes = [
             sum((g * d).sum() for g, d in zip(gradients, unknown.direction(learned), strict=True))
@@ -58,17 +58,17 @@ class NoiseInStarts:
     def stretch(self) -> Tensor:
         """The matrix by which the scatter differs from that of independent residuals."""
         linear, by_frame = self._linear, dict[Any, Tensor]()
-        for number, (batch, basis) in enumerate(linear.misfit.split(linear.basis)):
+        for number, (batch, basis) in enumerate(linear.problem.split(linear.basis)):
             frames, rows = batch["frames"].clone().requires_grad_(), []
             for vector in basis:
-                along = linear.misfit.of(batch | {"frames": frames}) @ vector.to(frames)
+                along = linear.problem.residuals_of(batch | {"frames": frames}) @ vector.to(frames)
                 rows += torch.autograd.grad(along, frames)
             for sample, window in enumerate(torch.stack(rows, 2).flatten(3)):
                 owner, first = _place(batch, number, sample)
                 for time, part in enumerate(window, first):  # windows share frames
                     by_frame[owner, time] = by_frame.get((owner, time), 0) + part
         gram = torch.stack([x.double() @ x.double().T for x in by_frame.values()]).sum(0)
-        squares, axes = torch.linalg.eigh(linear.misfit.fit.over_slabs(gram) / self._gain)
+        squares, axes = torch.linalg.eigh(linear.problem.model.over_slabs(gram) / self._gain)
         return axes * squares.clamp(min=0).sqrt() @ axes.T
 
 

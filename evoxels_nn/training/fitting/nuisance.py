@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from evoxels_nn.training.fitting.linearisation import Misfit
+from evoxels_nn.training.fitting.problem import InverseProblem
 from evoxels_nn.training.fitting.unknowns import Unknown, moved
 
 _ITERATIONS, _PATIENCE = 60, 10
@@ -12,8 +12,8 @@ _PROBE = 2e3  # the size of a finite difference, in roundings
 
 
 class Nuisance:
-    def __init__(self, misfit: Misfit, parameters: list[Tensor]) -> None:
-        self._misfit, self._parameters, self._base = misfit, parameters, misfit()
+    def __init__(self, problem: InverseProblem, parameters: list[Tensor]) -> None:
+        self._problem, self._parameters, self._base = problem, parameters, problem.residuals()
         random = torch.Generator().manual_seed(0)
         noise = torch.randn(self._base.shape, generator=random, device="cpu")
         self.count = int(self._backward(noise.to(self._base)).count_nonzero())
@@ -41,8 +41,8 @@ class Nuisance:
     @torch.enable_grad()
     def _backward(self, vector: Tensor) -> Tensor:
         total: Tensor | float = 0.0
-        for batch, part in self._misfit.split(vector):
-            residuals = self._misfit.of(batch)
+        for batch, part in self._problem.split(vector):
+            residuals = self._problem.residuals_of(batch)
             along = residuals @ part.to(residuals)
             found = torch.autograd.grad(along, self._parameters, materialize_grads=True)
             total = total + torch.cat([gradient.flatten() for gradient in found]).double()
@@ -53,10 +53,10 @@ class Nuisance:
         parts = (direction / direction.norm()).split([p.numel() for p in self._parameters])
         pairs = zip(self._parameters, parts, strict=True)
         along = Unknown([(p.detach(), part.view_as(p).to(p)) for p, part in pairs])
-        wanted = _PROBE * max(self._misfit.rounding(), 1e-10 * float(self._base.norm()))
+        wanted = _PROBE * max(self._problem.rounding(), 1e-10 * float(self._base.norm()))
         for _ in range(4):  # neither lost in rounding, nor beyond the linear range
             with moved([along], [self._reach]):
-                change = self._misfit() - self._base
+                change = self._problem.residuals() - self._base
             ratio = min(wanted / max(float(change.norm()), 1e-300), 30)
             self._reach *= ratio
             if 0.1 < ratio < 10:

@@ -1,20 +1,23 @@
 """How well the data determine a fit's coefficients and laws."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader
 
 from evoxels_nn.fields.tables import as_text, to_digits_of
 from evoxels_nn.inputs import check_choice
 from evoxels_nn.laws import Law
-from evoxels_nn.training.fitting.linearisation import NUDGE, Linearisation, Misfit, effects_of
+from evoxels_nn.training.batches.windows import Batch
+from evoxels_nn.training.fitting.linearisation import NUDGE, Linearisation, effects_of
 from evoxels_nn.training.fitting.noise_in_starts import NoiseInStarts
 from evoxels_nn.training.fitting.nuisance import Nuisance
-from evoxels_nn.training.fitting.unknowns import ParameterSet, Unknown
+from evoxels_nn.training.fitting.problem import InverseProblem
+from evoxels_nn.training.fitting.unknowns import Unknown
 
 _CORRELATED = 0.3  # of neighbouring residuals
 _MOST_EFFECTS = 2**25  # values × unknowns; of larger data, a part gives the errors
@@ -35,38 +38,44 @@ class Uncertainty:
         doubts: sentences on whatever makes these figures unreliable.
     """
 
-    def __init__(self, misfit: Misfit, inventory: ParameterSet, share: float = 1.0) -> None:
-        """`share` is the part of the data that the batches of `misfit` hold."""
+    def __init__(self, problem: InverseProblem, share: float = 1.0) -> None:
+        """`share` is the part of the data that the problem holds."""
+        unknowns = problem.unknowns
         self.doubts: list[str] = []
-        self._pde, self._freedom = misfit.fit.step.pde, sum(misfit.counts) - len(inventory.few)
-        linear = self._linear = Linearisation(
-            misfit, inventory.few, self._effects(misfit, inventory)
-        )
-        self._covariance, self._shifts, echo = linear.covariance(), {}, None
-        if misfit.fit.starts_from_frames() and len(linear.basis):
+        self._pde = problem.model.step.pde
+        self._freedom = sum(problem.counts) - len(unknowns.few)
+        linear = self._linear = Linearisation(problem, unknowns.few, self._effects(problem))
+        self._covariance = linear.covariance()
+        self._shifts: dict[str, Tensor] = {}
+        echo = None
+        if problem.model.starts_from_frames and len(linear.basis):
             noise = NoiseInStarts(linear)
             stretch, self._shifts["starts"], echo = noise.stretch(), -noise.bias, noise.echo
             self._covariance = stretch @ self._covariance @ stretch
-        if inventory.many:  # they have absorbed some of the noise
-            self._covariance *= sum(misfit.counts) / max(self._freedom, 1e-300)
+        if unknowns.many:  # they have absorbed some of the noise
+            self._covariance *= sum(problem.counts) / max(self._freedom, 1e-300)
         self._covariance *= share
         self._shifts["dt"] = self._shift_by_dt()
         if share == 1:
             self._shifts["convergence"] = linear.best_step()
         self._tabulate()
-        self._moves = [_moves_of_laws(self._pde, unknown) for unknown in inventory.few]
+        self._moves = [_moves_of_laws(self._pde, unknown) for unknown in unknowns.few]
         self.doubts += linear.ties() + _correlated(linear, echo)
 
-    def _effects(self, misfit: Misfit, inventory: ParameterSet) -> Tensor:
-        effects = effects_of(misfit, inventory.few)
-        if not inventory.many:
+    def _effects(self, problem: InverseProblem) -> Tensor:
+        unknowns = problem.unknowns
+        effects = effects_of(problem, unknowns.few)
+        if not unknowns.many:
             return effects
-        nuisance, names = Nuisance(misfit, list(inventory.many.values())), ", ".join(inventory.many)
-        # With `continuity`, each gap between windows is one more residual.
-        self._freedom += misfit.fit.count_gaps(misfit.batches) - nuisance.count
+        nuisance = Nuisance(problem, list(unknowns.many.values()))
+        names = ", ".join(unknowns.many)
+        self._freedom -= nuisance.count
+        for batch in problem.observations if problem.model.has_free_starts else ():
+            # Each value in a gap between two windows is one more residual.
+            self._freedom += int((batch["next"] >= 0).sum()) * batch["frames"][0, 0].numel()
         if self._freedom <= 0:
             self.doubts.append(
-                f"The fit learns {nuisance.count} values ({names}) from {sum(misfit.counts)} "
+                f"The fit learns {nuisance.count} values ({names}) from {sum(problem.counts)} "
                 "observed ones, so nothing is determined. Fix them, or observe more."
             )
             return 0 * effects
@@ -79,11 +88,10 @@ class Uncertainty:
         return effects
 
     def _shift_by_dt(self) -> Tensor:
-        linear, fit = self._linear, self._linear.misfit.fit
-        with fit.with_half_steps():
-            finer = linear.misfit()
-        change = (finer - linear.residuals) / (1 - 0.5 ** getattr(fit.step, "order", 1))
-        return -linear.misfit.dot(linear.basis, change)
+        linear = self._linear
+        order = getattr(linear.problem.model.step, "order", 1)
+        change = (linear.problem.residuals(refinement=2) - linear.residuals) / (1 - 0.5**order)
+        return -linear.problem.dot(linear.basis, change)
 
     def _limits(self, slopes: Tensor) -> tuple[Tensor, Tensor]:
         """Below and above quantities that change by `slopes` `(count, basis)`."""
@@ -178,26 +186,28 @@ class Uncertainty:
     __repr__ = __str__
 
 
-def estimate(fit: Any, data: Any, quick: bool = False) -> Uncertainty | None:
-    """`None` if nothing has errors, or if they are to be `quick` and would not be."""
-    if data is None and getattr(fit._trainer, "train_dataloader", None) is None:
-        raise ValueError("There are no data yet. Fit first, or pass the fit's TrajectoryData.")
-    loader = data.in_order() if data else fit.trainer.train_dataloader
-    with torch.inference_mode(False), fit.on_working_device(), fit.evaluating():
-        inventory, batches, room = ParameterSet(fit), [], _MOST_EFFECTS
-        for batch in fit.on_device(loader):
-            batches.append(batch)
-            size = int(fit.over_slabs(torch.tensor(batch["frames"].numel(), device=fit.device)))
-            if (room := room - size * max(len(inventory.few), 4)) <= 0:
-                break
-        if inventory.many and curves_of(fit.step.pde):
-            low, high = fit.visited(batches)
-            states = torch.linspace(low, high, 64, device=fit.device)
-            inventory.add_shapes_of_laws(fit.step.pde, states)
-        if not inventory.few or (quick and inventory.many):
-            return None
-        share = sum(len(b["times"]) for b in batches) / len(loader.dataset) if room <= 0 else 1
-        return Uncertainty(Misfit(fit, batches), inventory, share)
+def estimate(
+    problem: InverseProblem, batches: Iterable[Batch], loader: DataLoader, quick: bool
+) -> Uncertainty | None:
+    """Gives the problem as many of the `loader`'s batches as there is room for."""
+    model, unknowns = problem.model, problem.unknowns
+    room = _MOST_EFFECTS
+    for batch in batches:
+        problem.observations = [*problem.observations, batch]
+        size = model.over_slabs(
+            torch.tensor(batch["frames"].numel(), device=batch["frames"].device)
+        )
+        room -= int(size) * max(len(unknowns.few), 4)
+        if room <= 0:
+            break
+    if unknowns.many and curves_of(model.step.pde):
+        low, high = model.visited(problem.observations)
+        states = torch.linspace(low, high, 64, device=batch["frames"].device)
+        unknowns.add_shapes_of_laws(model.step.pde, states)
+    if not unknowns.few or (quick and unknowns.many):
+        return None
+    windows = sum(len(batch["times"]) for batch in problem.observations)
+    return Uncertainty(problem, windows / len(loader.dataset) if room <= 0 else 1)  # type: ignore[arg-type]
 
 
 def curves_of(pde: torch.nn.Module) -> dict[str, Callable[[Tensor], Tensor]]:
@@ -232,12 +242,12 @@ def _has_curve(law: Law) -> bool:
 
 def _correlated(linear: Linearisation, echo: Tensor | None) -> list[str]:
     """Errors that count each residual as independent are too small if neighbours agree."""
-    misfit = linear.misfit
-    if misfit.norm(linear.residuals) < 300 * misfit.rounding():
+    problem = linear.problem
+    if problem.norm(linear.residuals) < 300 * problem.rounding():
         return []
-    found = _agreement(misfit, linear.residuals)
-    excess = found - (0 if echo is None else _agreement(misfit, echo))
-    if excess.max() <= max(_CORRELATED, 3 / math.sqrt(max(sum(misfit.counts), 1))):
+    found = _agreement(problem, linear.residuals)
+    excess = found - (0 if echo is None else _agreement(problem, echo))
+    if excess.max() <= max(_CORRELATED, 3 / math.sqrt(max(sum(problem.counts), 1))):
         return []
     return [
         f"The errors are too small: neighbouring residuals are correlated "
@@ -247,12 +257,12 @@ def _correlated(linear: Linearisation, echo: Tensor | None) -> list[str]:
     ]
 
 
-def _agreement(misfit: Misfit, residuals: Tensor) -> Tensor:
+def _agreement(problem: InverseProblem, residuals: Tensor) -> Tensor:
     """The correlation of residuals with the next in time, and along the last axis."""
     products = residuals.new_zeros(2)
-    for batch, part in misfit.split(residuals):
-        shape = batch["frames"][:, misfit.fit.compared].shape
+    for batch, part in problem.split(residuals):
+        shape = batch["frames"][:, problem.model.compared].shape
         r = part[: shape.numel()].view(shape)
         products[0] += (r[:, 1:] * r[:, :-1]).sum()
         products[1] += (r[..., 1:] * r[..., :-1]).sum()
-    return misfit.fit.over_slabs(products) / misfit.norm(residuals) ** 2
+    return problem.model.over_slabs(products) / problem.norm(residuals) ** 2

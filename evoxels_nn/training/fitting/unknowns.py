@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from evoxels_nn.laws.base import is_pointwise
 from evoxels_nn.laws.schedule import is_table
 from evoxels_nn.networks import PerPhase
+from evoxels_nn.training.fitting.shooting import Shooting
 
 MOST = 24  # each costs a prediction or two
 _WEIGHT = 0.1  # the least change of a law's weight that counts as 100%
@@ -77,22 +78,31 @@ class ParameterSet:
         many: all parameters that `few` leaves out, by name.
     """
 
-    def __init__(self, fit: Any) -> None:
+    def __init__(
+        self, model: Shooting, learned: dict[str, nn.Parameter], first_values: dict[str, float]
+    ) -> None:
+        self.learned = learned
+        self._model = model
+        self._first_values = first_values
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Take the present values."""
+        model = self._model
         self.few: list[Unknown] = []
         self.wholes: list[Unknown] = []
-        self.many = {name: p for name, p in fit.named_parameters() if p.requires_grad}
-        pde = fit.step.pde
-        for name, raw in (*pde.named_parameters(recurse=False), *fit.unknowns.items()):
-            is_positive = name in fit.positive
-            is_logarithm = is_positive and name in fit.unknowns
-            self._add(raw, name, fit.first_values.get(name, 0.0), is_logarithm, is_positive)
-        for name, module in fit.predictors.items():
+        self.many = dict(self.learned)
+        for name, raw in (*model.step.pde.named_parameters(recurse=False), *model.unknowns.items()):
+            is_positive = name in model.positive
+            is_logarithm = is_positive and name in model.unknowns
+            self._add(raw, name, self._first_values.get(name, 0.0), is_logarithm, is_positive)
+        for name, module in model.predictors.items():
             if isinstance(module, PerPhase):
                 self._add(module.logarithms, name, float(module.values.detach().max()), True, True)
-        for name, module in pde.named_children():
+        for name, module in model.step.pde.named_children():
             self._add_weights(module, name)
-        if isinstance(getattr(fit.experiment, "observe", None), nn.Module):
-            self._add_weights(fit.experiment.observe, "observe")
+        if model.experiment and isinstance(model.experiment.observe, nn.Module):
+            self._add_weights(model.experiment.observe, "observe")
 
     def _add(
         self, raw: Tensor, name: str, start: float, is_logarithm: bool, is_positive: bool

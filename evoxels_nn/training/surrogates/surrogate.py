@@ -109,7 +109,7 @@ class SurrogateFit(Forecast):
         batch = windows.collate([windows[int(index)] for index in chosen])
         batch = self.transfer_batch_to_device(batch, step.scaling.mean.device, 0)
         later = torch.where(batch["mask"][:, 1], batch["frames"][:, 1], torch.nan)
-        start = self._with_history(batch, self.start_of(batch))
+        start = self._with_history(batch, gaps.filled_frame(batch))
         step.calibrate(start, later, batch["times"][:, 0], **self.coefficients_for(batch))
 
     def _with_history(self, batch: Batch, start: Tensor) -> Tensor:
@@ -129,7 +129,7 @@ class SurrogateFit(Forecast):
         return torch.cat([earlier, start], 1)
 
     def forward(self, batch: Batch, start: Tensor | None = None) -> Tensor:
-        start = self.start_of(batch) if start is None else start
+        start = gaps.filled_frame(batch) if start is None else start
         return super().forward(batch, self._with_history(batch, start))[:, :, -start.shape[1] :]
 
     def squared_errors(self, prediction: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
@@ -174,7 +174,7 @@ class SurrogateFit(Forecast):
         return frames[torch.arange(len(u), device=u.device), counts.long() - 1]
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
-        start = self.start_of(batch)
+        start = gaps.filled_frame(batch)
         if self.noise:
             seed = self.global_step * self.trainer.world_size + self.global_rank
             random = torch.Generator().manual_seed(seed)
