@@ -49,12 +49,19 @@ _MOVES = {
         "fields.formats.containers",
     ): "dream3d ebsd hdf5 hdf5_output hdf5_tree itk matlab nexus npy ome_zarr",
     ("properties", "properties"): "fractions:sample solution:transport_solution",
+    (
+        "cli",
+        "cli.commands",
+    ): "configs demo design doctor generate info measure reconstruct samples simulate train",
+    ("cli", "simulation"): "history pace pictures problem",
+    ("cli", "backend"): "memory",
 }  # moves
 # A package's entry covers the modules inside it that have none of their own.
 MOVED = {
     "evoxels_nn.grid.inputs": "evoxels_nn.inputs",
     "evoxels_nn.training.design": "evoxels_nn.design",
     "evoxels_nn.backend.distributed": "evoxels_nn.distributed",
+    "evoxels_nn.cli.measurement": "evoxels_nn.measurement",
 }  # packages
 MOVED |= {
     f"evoxels_nn.{old}.{name.split(':')[0]}": f"evoxels_nn.{new}.{name.split(':')[-1]}"

@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from evoxels_nn.cli import main, train
+from evoxels_nn.cli import main
+from evoxels_nn.cli.commands import train
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 

@@ -14,7 +14,7 @@ import torch
 from torch.nn import functional
 
 import evoxels_nn as enn
-from evoxels_nn.cli import train
+from evoxels_nn.cli.commands import train
 from evoxels_nn.design import Design, Match, Voxels
 from evoxels_nn.training import draws
 from recipes.common import report

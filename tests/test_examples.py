@@ -110,7 +110,7 @@ def test_the_commands_and_links_on_each_page_work(page):
 def test_the_examples_in_each_help_work(command):
     Path("scans").mkdir()
     shutil.copy("scan.tif", "scans")
-    assert run_commands(import_module(f"evoxels_nn.cli.{command}").__doc__) > 0
+    assert run_commands(import_module(f"evoxels_nn.cli.commands.{command}").__doc__) > 0
 
 
 def run_notebook(name):

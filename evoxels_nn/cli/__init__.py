@@ -9,7 +9,8 @@ from contextlib import nullcontext
 from importlib import import_module
 
 from evoxels_nn import __version__
-from evoxels_nn.cli import memory, outputs, ranks, terminal
+from evoxels_nn.backend import memory
+from evoxels_nn.cli import outputs, ranks, terminal
 from evoxels_nn.distributed.link import Hangup
 from evoxels_nn.errors import AssumptionWarning, ConvergenceError, NonFiniteError
 
@@ -55,8 +56,8 @@ def _run(argv: list[str]) -> int:
         try:
             with memory.explained(), outputs.holding_claims():
                 if command in _ON_LIGHTNING:
-                    return import_module("evoxels_nn.cli.train").main(argv)
-                return import_module(f"evoxels_nn.cli.{command}").main(argv[1:])
+                    return import_module("evoxels_nn.cli.commands.train").main(argv)
+                return import_module(f"evoxels_nn.cli.commands.{command}").main(argv[1:])
         except (NonFiniteError, ConvergenceError, MemoryError, Hangup) as error:
             return _fail(command, error, 1)
         except BrokenPipeError:  # the reader, such as head, has seen enough

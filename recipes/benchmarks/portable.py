@@ -12,7 +12,7 @@ import evoxels_nn as enn
 from evoxels_nn.backend.kernels import native
 from evoxels_nn.backend.transforms import walls
 from evoxels_nn.backend.transforms.spectra import Spectra
-from evoxels_nn.cli import simulate
+from evoxels_nn.cli.commands import simulate
 from evoxels_nn.grid.operators import plain_grid
 from recipes.benchmarks.clock import race, rounded
 from recipes.benchmarks.contestants import Case, start

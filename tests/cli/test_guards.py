@@ -15,7 +15,8 @@ import torch
 
 import evoxels_nn as enn
 from evoxels_nn import properties
-from evoxels_nn.cli import measure, memory
+from evoxels_nn.backend import memory
+from evoxels_nn.cli.commands import measure
 from evoxels_nn.steppers.base import BoundStepper
 from tests.fields.forms import saved
 

@@ -9,9 +9,9 @@ import pytest
 
 import evoxels_nn as enn
 from evoxels_nn import plots
+from evoxels_nn.cli.commands.simulate import FILES
 from evoxels_nn.cli.config import read_config
-from evoxels_nn.cli.problem import EQUATIONS
-from evoxels_nn.cli.simulate import FILES
+from evoxels_nn.simulation.problem import EQUATIONS
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 BASE = "simulate scan.tif --phase 1"

@@ -14,7 +14,7 @@ import pytest
 from scipy import ndimage
 
 import evoxels_nn as enn
-from evoxels_nn.cli.measurement import survey
+from evoxels_nn.measurement import survey
 from recipes import coverage
 
 HOSTILE = "<script>alert(1)</script>&$x^$"

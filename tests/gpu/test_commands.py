@@ -9,7 +9,8 @@ import torch
 import evoxels_nn as enn
 from evoxels_nn.backend.compile import compilation
 from evoxels_nn.backend.transforms import portable
-from evoxels_nn.cli import COMMANDS, demo, main
+from evoxels_nn.cli import COMMANDS, main
+from evoxels_nn.cli.commands import demo
 from evoxels_nn.design import Design, Generator, Match, Process, Resemble, Voxels
 from evoxels_nn.solvers import implicit
 from evoxels_nn.steppers.base import BoundStepper

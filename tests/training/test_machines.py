@@ -9,7 +9,8 @@ from lightning.pytorch.plugins.precision import MixedPrecision
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import evoxels_nn as enn
-from evoxels_nn.cli import main, train
+from evoxels_nn.cli import main
+from evoxels_nn.cli.commands import train
 from evoxels_nn.design import Design, Match, Reconstruction, Voxels
 from evoxels_nn.training import (
     CoefficientFit,

@@ -8,11 +8,11 @@ from itertools import product
 from pathlib import Path
 
 from evoxels_nn import __version__
-from evoxels_nn.cli.measurement import figures, tables
-from evoxels_nn.cli.measurement.survey import Survey
 from evoxels_nn.fields import plots
 from evoxels_nn.fields.atomic import write_text
 from evoxels_nn.fields.plots.canvas import encode
+from evoxels_nn.measurement import figures, tables
+from evoxels_nn.measurement.survey import Survey
 
 _HEAD = """<!doctype html>
 <html lang="en">

@@ -28,7 +28,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from evoxels_nn.backend.compile.compilation import planned
-from evoxels_nn.cli import history, images, problem, ranks, values
+from evoxels_nn.cli import images, ranks, values
 from evoxels_nn.cli.config import read_config, write_config
 from evoxels_nn.cli.outputs import (
     add_figure_option,
@@ -40,7 +40,6 @@ from evoxels_nn.cli.outputs import (
     with_figures,
 )
 from evoxels_nn.cli.parser import Listed, Parser
-from evoxels_nn.cli.pictures import RunPictures, grains_file
 from evoxels_nn.cli.terminal import shows_progress
 from evoxels_nn.distributed.split_call import unwrapped
 from evoxels_nn.fields import plots
@@ -49,6 +48,8 @@ from evoxels_nn.fields.split import HeldFields, slab_of
 from evoxels_nn.fields.stream import FrameStream
 from evoxels_nn.fields.tables import write_csv
 from evoxels_nn.inputs import as_count, stream_seed
+from evoxels_nn.simulation import history, problem
+from evoxels_nn.simulation.pictures import RunPictures, grains_file
 from evoxels_nn.steppers import Rollout
 from evoxels_nn.steppers.base import Stepper
 from evoxels_nn.steppers.checks.diagnostics import impossible_run

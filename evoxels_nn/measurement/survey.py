@@ -12,13 +12,13 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from evoxels_nn import properties
-from evoxels_nn.cli.measurement import mechanics
-from evoxels_nn.cli.measurement.mechanics import Shown
-from evoxels_nn.cli.measurement.specimen import Phase, Specimen
 from evoxels_nn.cli.terminal import shows_progress
 from evoxels_nn.errors import AccuracyWarning
 from evoxels_nn.fields.split import slab_of
 from evoxels_nn.fields.units import metres
+from evoxels_nn.measurement import mechanics
+from evoxels_nn.measurement.mechanics import Shown
+from evoxels_nn.measurement.specimen import Phase, Specimen
 from evoxels_nn.properties.connectivity import spanning
 from evoxels_nn.properties.geometry import scatter
 from evoxels_nn.properties.transport import tortuosity

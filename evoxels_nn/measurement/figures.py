@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from evoxels_nn.cli.measurement.mechanics import Shown
-from evoxels_nn.cli.measurement.survey import Survey
 from evoxels_nn.fields import VoxelFields, plots
 from evoxels_nn.fields.plots import volumes
 from evoxels_nn.fields.plots.canvas import literal
 from evoxels_nn.fields.plots.scene import PALETTE, Scene, label_colours
 from evoxels_nn.fields.units import length_name
+from evoxels_nn.measurement.mechanics import Shown
+from evoxels_nn.measurement.survey import Survey
 
 NAMES = ("sections", "volume", "phases", "flux", "flow", "stress", "sizes", "nyquist")
 _MOST_ALONE = 6  # phases that get a 3D view of their own

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from evoxels_nn import equations
-from evoxels_nn.cli import history
 from evoxels_nn.cli.outputs import with_figures
 from evoxels_nn.distributed import meshes
 from evoxels_nn.equations.phase_field import PhaseField
@@ -17,6 +16,7 @@ from evoxels_nn.fields import VoxelFields, plots
 from evoxels_nn.fields.split import HeldFields, slab_of
 from evoxels_nn.fields.stream import FrameStream
 from evoxels_nn.fields.tables import write_csv
+from evoxels_nn.simulation import history
 
 _MOST_PICTURES = 25
 _GOLDEN = 0.6180339887  # spreads successive ids over the colours

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from evoxels_nn.cli import images
-from evoxels_nn.cli.measurement.mechanics import Solids
-from evoxels_nn.cli.measurement.survey import LARGE_ENOUGH, Result, Survey, widest_interval
 from evoxels_nn.fields.tables import to_digits_of
+from evoxels_nn.measurement.mechanics import Solids
+from evoxels_nn.measurement.survey import LARGE_ENOUGH, Result, Survey, widest_interval
 from evoxels_nn.properties.elasticity.materials import PAIRS
 
 

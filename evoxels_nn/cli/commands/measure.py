@@ -25,14 +25,15 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from evoxels_nn.cli import images, memory, ranks
-from evoxels_nn.cli.measurement import export, tables
-from evoxels_nn.cli.measurement import options as measure_options
-from evoxels_nn.cli.measurement.specimen import Specimen
-from evoxels_nn.cli.measurement.survey import Result, Survey
+from evoxels_nn.backend import memory
+from evoxels_nn.cli import images, ranks
+from evoxels_nn.cli.commands import measure_options
 from evoxels_nn.cli.outputs import claim
 from evoxels_nn.errors import ConvergenceError
 from evoxels_nn.fields.tables import as_text, write_csv
+from evoxels_nn.measurement import export, tables
+from evoxels_nn.measurement.specimen import Specimen
+from evoxels_nn.measurement.survey import Result, Survey
 
 _BYTES_PER_VOXEL = {
     "one phase": (30, 60),
@@ -49,7 +50,7 @@ def main(argv: Sequence[str]) -> int:
     if ranks.mesh(options.device) is not None:
         measure_options.check_splittable(options)
     if options.report:
-        from evoxels_nn.cli.measurement.page import Page  # it loads matplotlib
+        from evoxels_nn.measurement.page import Page  # it loads matplotlib
 
         page = Page(options)
     with ranks.together(options.device):

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 
 from evoxels_nn import properties
-from evoxels_nn.cli.measurement.specimen import Specimen
-from evoxels_nn.cli.measurement.survey import Survey
 from evoxels_nn.errors import AssumptionWarning
 from evoxels_nn.fields.atomic import write_text
 from evoxels_nn.fields.units import metres
+from evoxels_nn.measurement.specimen import Specimen
+from evoxels_nn.measurement.survey import Survey
 
 VERSION = 2
 _NEARLY_BARE = 0.99  # of the particles' surface

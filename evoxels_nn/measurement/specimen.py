@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.cli import images, values
-from evoxels_nn.cli.measurement.options import Entry
+from evoxels_nn.cli.commands.measure_options import Entry
 from evoxels_nn.errors import AssumptionWarning
 from evoxels_nn.fields import VoxelFields, selection
 from evoxels_nn.fields.split import HeldFields

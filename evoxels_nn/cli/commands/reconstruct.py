@@ -19,7 +19,8 @@ from typing import Any
 
 import numpy as np
 
-from evoxels_nn.cli import images, memory, targets, values
+from evoxels_nn.backend import memory
+from evoxels_nn.cli import images, targets, values
 from evoxels_nn.cli.config import build
 from evoxels_nn.cli.outputs import add_figure_option, add_output_options, begin_run, with_figures
 from evoxels_nn.cli.parser import Listed, Parser

@@ -10,11 +10,13 @@ import torch
 from torch import Tensor
 
 from evoxels_nn import equations
-from evoxels_nn.cli import memory, pace, values
+from evoxels_nn.backend import memory
+from evoxels_nn.cli import values
 from evoxels_nn.cli.images import has_phase, single_image
 from evoxels_nn.cli.parser import Listed, Parser
 from evoxels_nn.fields.split import HeldFields
 from evoxels_nn.grid import Dirichlet
+from evoxels_nn.simulation import pace
 from evoxels_nn.steppers.base import Stepper
 
 EQUATIONS: dict[str, Any] = {

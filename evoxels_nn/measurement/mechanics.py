@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from evoxels_nn import properties
-from evoxels_nn.cli.measurement.options import ABOUT_PORES, Entry
-from evoxels_nn.cli.measurement.specimen import Specimen
+from evoxels_nn.cli.commands.measure_options import ABOUT_PORES, Entry
 from evoxels_nn.errors import AssumptionWarning
 from evoxels_nn.fields.units import metres
+from evoxels_nn.measurement.specimen import Specimen
 from evoxels_nn.properties.elasticity import materials
 
 Result = dict[str, Any]
