@@ -1,7 +1,7 @@
 """PyTorch layers that solve PDEs on voxel microstructures."""
 
+import typing as _typing
 from importlib import import_module as _import_module
-from types import ModuleType as _ModuleType
 
 from evoxels_nn import aliases as _aliases
 from evoxels_nn import datasets, laws, verify
@@ -93,6 +93,7 @@ __all__ = [
     "Intercalation",
     "InterfacialArea",
     "LocalThickness",
+    "Measurement",
     "MultiPhaseField",
     "Neumann",
     "NonFiniteError",
@@ -118,25 +119,32 @@ __all__ = [
     "VoxelFields",
     "datasets",
     "laws",
+    "measure",
     "split_mean",
     "synthetic",
     "verify",
 ]
 
-# Loaded on first use, since they bring in matplotlib and Lightning.
+# Loaded on first use, since most bring in matplotlib or Lightning.
 _LAZY = {
     "plots": "fields.plots",
     "networks": "networks",
     "training": "training",
     "design": "design",
 }
+_OF_MEASUREMENT = ("measure", "Measurement")
+
+if _typing.TYPE_CHECKING:
+    from evoxels_nn.measurement import Measurement, measure
 
 
-def __getattr__(name: str) -> _ModuleType:
+def __getattr__(name: str) -> _typing.Any:
+    if name in _OF_MEASUREMENT:
+        return getattr(_import_module("evoxels_nn.measurement"), name)
     if name not in _LAZY:
         raise AttributeError(f"module 'evoxels_nn' has no attribute {name!r}")
     return _import_module(f"evoxels_nn.{_LAZY[name]}")
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *_LAZY})
+    return sorted({*globals(), *_LAZY, *_OF_MEASUREMENT})

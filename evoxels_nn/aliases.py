@@ -7,68 +7,56 @@ from importlib.util import find_spec
 from types import ModuleType
 from typing import Any
 
-# The modules that went from one package to another. "old:new" marks one that has a new name too.
-_MOVES = {
-    ("grid", "backend"): "allocation:buffers bases",
-    ("grid", "backend.kernels"): "factorise native",
-    ("grid", "backend.transforms"): "portable transform",
-    ("grid", "backend.compile"): "rolls",
-    ("steppers", "backend.compile"): "backend:inductor compilation",
-    (
-        "backend",
-        "backend.kernels",
-    ): "clusters conduction elasticity factorise native sparse toolchain",
-    ("backend", "backend.transforms"): "filtering portable spectra transform walls",
-    ("backend", "backend.compile"): "compilation costs graph_calls inductor replay rolls seeds",
-    ("backend.distributed", "backend.compile"): "ordering",
-    ("backend", "backend"): "surroundings:captured",
-    ("backend.distributed", "backend"): "locality",
-    ("grid", "distributed"): "partition slabs split_call",
-    ("equations", "equations.trials"): "keywords rehearsal:locality_check",
-    ("steppers", "steppers.checks"): "audit:probe doubts:diagnostics inspector:base "
-    "monitor stability",
-    ("properties", "solvers"): "solver:cg steady:implicit",
-    ("properties.flow", "solvers"): "minres multigrid",
-    (
-        "properties",
-        "properties.geometry",
-    ): "chords contacts correlations morphology resolution scatter thickness topology",
-    (
-        "training",
-        "training.fitting",
-    ): "experiment fit line_search linearisation marquardt noise_in_starts nuisance "
-    "observations shooting uncertainty unknowns verdict:identifiability",
-    ("training", "training.surrogates"): "labels property_fit structures surrogate",
-    ("training", "training.batches"): "data gaps loaders needs:spec splitting windows",
-    (
-        "fields.formats",
-        "fields.formats.pictures",
-    ): "imagej numbering ome palettes picture slices tiff tiff_log tiff_pages tiff_tags",
-    (
-        "fields.formats",
-        "fields.formats.containers",
-    ): "dream3d ebsd hdf5 hdf5_output hdf5_tree itk matlab nexus npy ome_zarr",
-    ("properties", "properties"): "fractions:sample solution:transport_solution",
-    (
-        "cli",
-        "cli.commands",
-    ): "configs demo design doctor generate info measure reconstruct samples simulate train",
-    ("cli", "simulation"): "history pace pictures problem",
-    ("cli", "backend"): "memory",
-}  # moves
+# From, to, and the modules that went there. "old:new" marks one that has a new name too.
+_MOVES = """
+grid                backend                    allocation:buffers bases
+grid                backend.kernels            factorise native
+grid                backend.transforms         portable transform
+grid                backend.compile            rolls
+steppers            backend.compile            backend:inductor compilation
+backend             backend.kernels            clusters conduction elasticity factorise native
+backend             backend.kernels            sparse toolchain
+backend             backend.transforms         filtering portable spectra transform walls
+backend             backend.compile            compilation costs graph_calls inductor replay rolls
+backend             backend.compile            seeds
+backend.distributed backend.compile            ordering
+backend             backend                    surroundings:captured
+backend.distributed backend                    locality
+grid                distributed                partition slabs split_call
+equations           equations.trials           keywords rehearsal:locality_check
+steppers            steppers.checks            audit:probe doubts:diagnostics inspector:base monitor
+steppers            steppers.checks            stability
+properties          solvers                    solver:cg steady:implicit
+properties.flow     solvers                    minres multigrid
+properties          properties.geometry        chords contacts correlations morphology resolution
+properties          properties.geometry        scatter thickness topology
+training            training.fitting           experiment fit line_search linearisation marquardt
+training            training.fitting           noise_in_starts nuisance observations shooting
+training            training.fitting           uncertainty unknowns verdict:identifiability
+training            training.surrogates        labels property_fit structures surrogate
+training            training.batches           data gaps loaders needs:spec splitting windows
+fields.formats      fields.formats.pictures    imagej numbering ome palettes picture slices tiff
+fields.formats      fields.formats.pictures    tiff_log tiff_pages tiff_tags
+fields.formats      fields.formats.containers  dream3d ebsd hdf5 hdf5_output hdf5_tree itk matlab
+fields.formats      fields.formats.containers  nexus npy ome_zarr
+properties          properties                 fractions:sample solution:transport_solution
+cli                 cli.commands               configs demo design doctor generate info measure
+cli                 cli.commands               reconstruct samples simulate train
+cli                 simulation                 history pace pictures problem
+cli                 backend                    memory
+"""
 # A package's entry covers the modules inside it that have none of their own.
 MOVED = {
-    "evoxels_nn.grid.inputs": "evoxels_nn.inputs",
-    "evoxels_nn.training.design": "evoxels_nn.design",
     "evoxels_nn.backend.distributed": "evoxels_nn.distributed",
     "evoxels_nn.cli.measurement": "evoxels_nn.measurement",
-}  # packages
-MOVED |= {
+    "evoxels_nn.grid.inputs": "evoxels_nn.inputs",
+    "evoxels_nn.training.design": "evoxels_nn.design",
+} | {
     f"evoxels_nn.{old}.{name.split(':')[0]}": f"evoxels_nn.{new}.{name.split(':')[-1]}"
-    for (old, new), names in _MOVES.items()
-    for name in names.split()
+    for old, new, *names in map(str.split, _MOVES.strip().splitlines())
+    for name in names
 }
-RENAMED: dict[str, str] = {
+RENAMED = {
     "Surroundings": "backend.captured.CapturedState",
     "Rehearsal": "distributed.slabs.TrialSlab",
     "Doubt": "equations.definition.Diagnostic",
@@ -84,7 +72,7 @@ RENAMED: dict[str, str] = {
     "Inventory": "training.fitting.unknowns.ParameterSet",
     "write_back": "training.fitting.fit.write_back",
     "_make_room_for_shifts": "training.fitting.fit._make_room_for_shifts",
-}  # names
+}
 
 
 def former_name(name: str) -> Any:

@@ -19,6 +19,7 @@ PUBLIC = {
     "Iterative": "solve",
     "Solution": "bulk concentration expansion flux poisson potential pressure shear strain "
     "strain_under stress stress_under velocity young",
+    "Measurement": "export report to_dict",
     "ChordLengths": "distribution",
     "VolumeFraction": "uncertainty",
     "VoxelFields": "load load_split save save_split spacing tensor",

@@ -25,6 +25,7 @@ PAGES = {
     "Equations": "equations",
     "Steppers": "steppers",
     "Properties": "properties",
+    "Measuring a scan": "measurement",
     "Grids and boundaries": "grid",
     "Laws": "laws",
     "Fields and files": "fields",

@@ -1,17 +1,19 @@
 """Turns a lack of memory into a message, if possible before the system kills the process."""
 
 import re
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
+import torch
 
 _SIGNS = re.compile(
     r"can't allocate memory|not enough memory|out of memory|bad_alloc", re.IGNORECASE
 )
-_REMEDY = "Take a part with --crop or a smaller --shape, or use a machine with more."
+_REMEDY = "Take a part with `crop` or a smaller `shape`, or use a machine with more."
 
 
 class Shortage(MemoryError):
@@ -56,3 +58,16 @@ def explained() -> Iterator[None]:
         raise Shortage(
             f"The memory ran out: it holds {held:.3g} GB, and needed {amount}. {_REMEDY}"
         ) from error
+
+
+def peak(device: str) -> str:
+    if device != "cpu":
+        return f"{torch.cuda.max_memory_allocated(device) / 1e6:.0f} MB on the GPU"
+    if sys.platform == "win32":
+        return "unknown"
+    if sys.platform == "linux":  # there, getrusage also counts the process that started this one
+        status = Path("/proc/self/status").read_text()
+        return f"{int(status.partition('VmHWM:')[2].split()[0]) * 1024 / 1e6:.0f} MB"
+    import resource
+
+    return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.0f} MB"

@@ -51,7 +51,7 @@ def _run(argv: list[str]) -> int:
     command = parser.parse_args(argv[:1]).command
     voice = ranks.only_the_first_speaks() if command in _ON_SLABS else nullcontext()
     with warnings.catch_warnings(), voice:
-        warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
+        warnings.showwarning = lambda text, *_, **__: _say(command, f"warning: {text}")
         warnings.simplefilter("always", AssumptionWarning, append=True)  # for each of several files
         try:
             with memory.explained(), outputs.holding_claims():
@@ -70,5 +70,9 @@ def _run(argv: list[str]) -> int:
 
 
 def _fail(command: str, error: object, status: int) -> int:
-    print(f"evoxels-nn {command}: error: {error}", file=sys.stderr)
+    _say(command, f"evoxels-nn {command}: error: {error}")
     return status
+
+
+def _say(command: str, text: str) -> None:
+    print(text if command in _ON_LIGHTNING else terminal.as_flags(text), file=sys.stderr)

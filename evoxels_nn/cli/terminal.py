@@ -1,7 +1,8 @@
-"""What the output can show: progress bars, and signs, which are spelt out if it lacks them."""
+"""What the output can show: progress bars, flags, and signs, which it may have to spell out."""
 
 import codecs
 import io
+import re
 import sys
 import unicodedata
 from collections.abc import Iterator
@@ -15,6 +16,17 @@ _SIGNS |= {"²": "^2", "³": "^3", "∂": "d", "∇": "grad ", "≤": "<=", "≥
 def shows_progress() -> bool:
     """Bars are for a terminal. In a log or a pipe they would be clutter."""
     return sys.stderr is not None and sys.stderr.isatty()
+
+
+def as_flags(message: str) -> str:
+    """The library puts an option in backticks, as `pores=0`. Here that is --pores 0."""
+    return re.sub(r"`([a-z_]+)(?:=([^`]+))?`", _as_flag, message)
+
+
+def _as_flag(option: re.Match[str]) -> str:
+    flag = "with" if option[1] == "extras" else option[1].replace("_", "-")
+    value = re.sub(r"[{}']", "", option[2] or "").replace(": ", "=")
+    return f"--{flag} {value}".rstrip()
 
 
 def _spell(sign: str) -> str:

@@ -42,6 +42,9 @@ class Objective(nn.Module):
         values: the layer's input on each label; by default 1 on label 1 and 0 elsewhere. With
             "phases" the layer gets one channel per label.
         name: for the history and the table.
+
+    >>> isinstance(enn.design.Match(enn.Tortuosity(), 2.0), enn.design.Objective)
+    True
     """
 
     tolerance: float | None = None  # None where there is nothing to miss

@@ -13,7 +13,7 @@ from torch import Tensor
 from evoxels_nn.distributed import meshes
 from evoxels_nn.distributed.partition import WHOLE
 from evoxels_nn.errors import AssumptionWarning
-from evoxels_nn.fields import formats, meaning, selection
+from evoxels_nn.fields import formats, meaning, selection, split
 from evoxels_nn.fields.formats.stored import Contents, Crop, Request
 from evoxels_nn.fields.units import clean_unit
 from evoxels_nn.inputs import Spacing, as_spacing, is_split, per_axis
@@ -156,14 +156,12 @@ class VoxelFields(MutableMapping[str, np.ndarray]):
         It is `(1, channels, *space)`, split along the first space axis. The ranks are those of
         `mesh`, or else all that `torchrun` has started. A `dtype` of torch is that of the result.
         """
-        from evoxels_nn.fields.split import HeldFields
-
         is_torchs = isinstance(options.get("dtype"), torch.dtype)
         dtype = options.pop("dtype") if is_torchs else torch.float32
         mesh = meshes.whole_job(device) if mesh is None else mesh
-        fields = HeldFields.read(path, mesh, **options)
+        fields, layout = split.read(VoxelFields.load, path, mesh, options)
         slab = fields.tensor(phase=phase, threshold=threshold, dtype=dtype, device=mesh.device_type)
-        return fields.spread(slab)
+        return layout.assemble(slab)
 
     @staticmethod
     def save_split(
@@ -177,9 +175,14 @@ class VoxelFields(MutableMapping[str, np.ndarray]):
 
         All ranks call this, and each writes its slab. They must see the same file system.
         """
-        from evoxels_nn.fields import split
 
-        split.save(Path(path).expanduser(), u, spacing=spacing, origin=origin, unit=unit)
+        def grid(shape: Sequence[int]) -> Contents:
+            return VoxelFields(None, spacing, origin, unit, shape)._header()
+
+        split.save(Path(path).expanduser(), u, grid)
+
+    def _header(self, times: np.ndarray | None = None) -> Contents:
+        return Contents({}, self.shape, self.spacing, self.origin, self.unit, times, self.axes)
 
     def save(self, path: str | Path, vectors: str | Sequence[str] | None = None) -> None:
         """Write atomically, by suffix: .h5, .npz, .vti, .vtk, .pvd; one field as .tif or .zarr.

@@ -53,7 +53,7 @@ class FrameStream:
             with partition.together():
                 if not partition.place:
                     with new_hdf5(scratch) as (file, _):
-                        describe_grid(file, split.contents_of(grid, times))
+                        describe_grid(file, grid._header(times))
                         file["finished"] = np.zeros(1, _COUNT_TYPE)
                         lay_out(file, name, shape, _FRAME_TYPE)
             if carry_over is not None:

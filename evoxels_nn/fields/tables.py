@@ -55,3 +55,18 @@ def write_csv(path: str | Path, rows: Rows) -> None:
     lines = [columns] + [[row.get(name, "") for name in columns] for row in rows]
     csv.writer(text).writerows([_plain(cell) for cell in line] for line in lines)
     write_text(path, text.getvalue())
+
+
+def describe_grid(
+    shape: Sequence[int], spacing: Sequence[float], unit: str | None, axes: str | None = None
+) -> dict[str, str]:
+    names = f" ({', '.join(axes)})" if axes else ""
+    return {
+        "shape": " × ".join(map(str, shape)) + names,
+        "spacing": f"{' × '.join(f'{h:g}' for h in spacing)} {unit or '(no unit given)'}",
+    }
+
+
+def as_lines(lines: dict[str, str]) -> str:
+    width = max(map(len, lines)) + 2
+    return "\n".join(name.ljust(width) + text for name, text in lines.items())

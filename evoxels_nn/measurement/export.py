@@ -3,6 +3,7 @@
 import json
 import math
 import warnings
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -20,34 +21,37 @@ _NEARLY_BARE = 0.99  # of the particles' surface
 
 def check(specimen: Specimen) -> None:
     """Refuse now what could not be exported after the solves."""
+    specimen.warn_of_open_side()
     if metres(specimen.fields.unit) is None:
-        raise ValueError("--export needs the voxel size. Give it as in --spacing 0.4um.")
+        raise ValueError(
+            "`export` needs the voxel size. Give the image one, as in `spacing=0.4` `unit='um'`."
+        )
     if specimen.image.ndim != 3:
-        raise ValueError("--export needs a volume, since a section has other paths and areas.")
+        raise ValueError("`export` needs a volume, since a section has other paths and areas.")
     if specimen.axis not in specimen.axes:
         raise ValueError(
-            "--export needs the --axis along which the sample keeps its cross-section."
+            "`export` needs the `axis` along which the sample keeps its cross-section."
         )
     solids = set(specimen.labels if specimen.pores.labels else ()) - set(specimen.pores.labels)
     if specimen.active is None and len(solids) > 1:
         raise ValueError(
-            f"--export must know which of {specimen.name(*sorted(solids))} store charge. "
-            "Pass --active LABEL."
+            f"`export` must know which of {specimen.name(*sorted(solids))} store charge. "
+            "Pass `active=LABEL`."
         )
     if any(specimen.conductivity.get(label) for label in specimen.pores.labels):
         raise ValueError(
-            f"--export takes --conductivity for the electronic one, but the pores "
+            f"`export` takes `conductivity` for the electronic one, but the pores "
             f"({specimen.pores.name}) conduct ions. Give it for the solids alone, in S/m."
         )
 
 
-def write(path: str, survey: Survey) -> None:
-    write_text(path, json.dumps(_parameters(survey), indent=2) + "\n")
+def write(path: str | Path, survey: Survey, electrode: str) -> None:
+    write_text(path, json.dumps(_parameters(survey, electrode.capitalize()), indent=2) + "\n")
 
 
-def _parameters(survey: Survey) -> dict[str, Any]:
+def _parameters(survey: Survey, side: str) -> dict[str, Any]:
     specimen, axis = survey.specimen, survey.specimen.axis
-    phases, side = specimen.electrode(), survey.options.electrode.capitalize()
+    phases = specimen.electrode()
     porosity, active = (
         properties.VolumeFraction(specimen.mask)(x).item() for x in phases.split(1, 1)
     )
@@ -59,7 +63,7 @@ def _parameters(survey: Survey) -> dict[str, Any]:
     efficiency = survey.effective_diffusivity(specimen.pores, axis)
     if not (wetted and efficiency):
         lack = f"do not cross axis {axis}" if wetted else "touch no active material"
-        raise ValueError(f"There is nothing to export: the pores {lack}. Check --pores and --axis.")
+        raise ValueError(f"There is nothing to export: the pores {lack}. Check `pores` and `axis`.")
     radius = 3 * active / area  # PyBaMM rebuilds the active fraction, and so the capacity, as aR/3
     if (share := min(wetted / area, 1.0)) < _NEARLY_BARE:
         warnings.warn(
@@ -86,7 +90,7 @@ def _parameters(survey: Survey) -> dict[str, Any]:
         if not (conductivity := survey.result["effective_conductivity"][axis]):
             raise ValueError(
                 f"There is no conductivity to export: the conducting solids do not cross axis "
-                f"{axis}. Check --conductivity, or leave it out."
+                f"{axis}. Check `conductivity`, or leave it out."
             )
         bpx["Conductivity [S.m-1]"] = conductivity
         pybamm[f"{side} electrode conductivity [S.m-1]"] = bpx["Conductivity [S.m-1]"]

@@ -127,6 +127,6 @@ def _nyquist(survey: Survey) -> Picture:
     if not is_whole:
         caption += (
             f" It is that of a central column of {' × '.join(map(str, spectrum['shape']))} voxels, "
-            "while τₑ is that of the whole sample. --with impedance solves the whole."
+            "while τₑ is that of the whole sample. `extras='impedance'` solves the whole."
         )
     return Picture("nyquist", figure, caption)

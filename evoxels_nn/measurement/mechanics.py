@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,9 +10,9 @@ import torch
 from torch import Tensor
 
 from evoxels_nn import properties
-from evoxels_nn.cli.commands.measure_options import ABOUT_PORES, Entry
 from evoxels_nn.errors import AssumptionWarning
 from evoxels_nn.fields.units import metres
+from evoxels_nn.measurement.options import ABOUT_PORES, Numbers
 from evoxels_nn.measurement.specimen import Specimen
 from evoxels_nn.properties.elasticity import materials
 
@@ -40,22 +41,23 @@ class Solids:
     """The phases that bear load. Their moduli are checked at once, before anything is solved."""
 
     def __init__(self, specimen: Specimen) -> None:
-        self._specimen, options = specimen, specimen.options
+        self._specimen = specimen
+        options = specimen.options
         if specimen.mask is not None or specimen.image.ndim < 2:
             raise ValueError(
                 "Stiffness needs a 2D or 3D sample that fills its box. Take a box from within it "
-                "with --crop, in place of --mask or --outside."
+                "with `crop`, in place of `mask` or `outside`."
             )
-        self._is_rest = bool(options.pores or ABOUT_PORES & set(getattr(options, "with")))
-        young = self._table(options.young, "--young")
-        poisson = self._table(options.poisson, "--poisson")
+        self._is_rest = bool(options.pores or ABOUT_PORES & {*options.extras})
+        young = self._table(options.young, "young")
+        poisson = self._table(options.poisson, "poisson")
         if isinstance(young, dict) or isinstance(poisson, dict):
-            labels = (
-                [n for n, e in young.items() if e] if isinstance(young, dict) else self._labels()
-            )
+            labels = self._labels()
+            if isinstance(young, dict):
+                labels = [label for label, modulus in young.items() if modulus]
             if isinstance(poisson, dict) and (lacking := sorted(set(labels) - set(poisson))):
                 raise ValueError(
-                    f"--poisson leaves out {specimen.name(*lacking)}. Give each solid one."
+                    f"`poisson` leaves out {specimen.name(*lacking)}. Give each solid one."
                 )
             parts: list[tuple[str, Any, Any]] = [(specimen.name(n), (n,), n) for n in labels]
         else:
@@ -66,36 +68,37 @@ class Solids:
             for name, own, key in parts
         ]
         if not any(material.young for material in self.materials):
-            raise ValueError("--young leaves no solid. Give at least one label a modulus above 0.")
+            raise ValueError("`young` leaves no solid. Give at least one label a modulus above 0.")
         pairs = [material[2:] for material in self.materials]
         moduli = torch.tensor(pairs, dtype=torch.float64, device="cpu")
         materials.check_isotropic(*moduli.T)
         if young is None and not specimen.is_chosen and len(self._labels()) > 1:
             warnings.warn(
-                "All solids are taken to be equally stiff. If not, pass --young LABEL=GPA.",
+                "All solids are taken to be equally stiff. If not, pass `young={LABEL: GPA}`.",
                 AssumptionWarning,
                 stacklevel=2,
             )
 
-    def _table(self, given: list[Entry] | None, flag: str) -> dict[float, float] | float | None:
-        if not given or (len(given) == 1 and given[0][0] is None):
-            return float(given[0][1]) if given else None
-        if self._specimen.options.threshold is not None:
-            raise ValueError(f"--threshold leaves one solid. Give {flag} one number.")
-        found = self._specimen.per_label(given, flag, self._specimen.names)
-        return {label: float(text) for label, text in found.items()}
+    def _table(self, given: Numbers | None, option: str) -> dict[float, float] | float | None:
+        if given is None:
+            return None
+        if not isinstance(given, Mapping) and np.size(given) == 1:
+            return float(np.asarray(given).item())
+        if self._specimen.options.choice.threshold is not None:
+            raise ValueError(f"`threshold` leaves one solid. Give `{option}` one number.")
+        return {n: float(x) for n, x in self._specimen.per_label(given, option).items()}
 
     def _check_roles(self, solids: set[float]) -> None:
         specimen = self._specimen
         if self._is_chosen_solid() and (others := solids - set(specimen.pores.labels)):
             raise ValueError(
-                f"--young names {specimen.name(*sorted(others))}, which is not in the chosen "
-                "phase. Leave out --phase."
+                f"`young` names {specimen.name(*sorted(others))}, which is not in the chosen "
+                "phase. Leave out `phase`."
             )
         if self._is_rest and (both := solids & set(specimen.pores.labels)):
             raise ValueError(
-                f"That makes {specimen.name(*sorted(both))} both pore and solid. Check --young, "
-                "and --pores or --phase."
+                f"That makes {specimen.name(*sorted(both))} both pore and solid. Check `young`, "
+                "and `pores` or `phase`."
             )
 
     def _is_chosen_solid(self) -> bool:
@@ -138,10 +141,10 @@ def stiffness(specimen: Specimen, solids: Solids) -> tuple[Result, Shown | None]
         "shear_modulus": solution.shear[0].tolist(),
         "bulk_modulus": solution.bulk.item(),
         "poisson_ratio": solution.poisson[0].tolist(),
-        "stiffness_unit": "GPa" if options.young else "the solid's Young's modulus",
+        "stiffness_unit": "GPa" if options.young is not None else "the solid's Young's modulus",
     }
     axis = specimen.axis
-    if not (options.report and (mean := result["stiffness"][axis][axis])):
+    if not (mean := result["stiffness"][axis][axis]):
         return result, None
     stress = solution.stress_under(axis)[0, axis].div(mean).cpu().numpy()
     caption = (
@@ -158,7 +161,7 @@ def permeability(specimen: Specimen, axis: int) -> tuple[float, float, Shown | N
     layer = properties.Permeability(axis, specimen.spacing, rtol=options.rtol)
     solution, shown = layer.solve(pores, specimen.mask), None
     value = solution.effective.item()
-    if options.report and axis == specimen.axis and 0 < value < math.inf:
+    if axis == specimen.axis and 0 < value < math.inf:
         velocity, name = solution.velocity[0], specimen.pores.name
         mean = velocity[axis].sum() / pores.sum()
         caption = (

@@ -1,8 +1,7 @@
 """The report: one HTML page that loads nothing, and its pictures as files on request."""
 
-import argparse
 import base64
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from html import escape
 from itertools import product
 from pathlib import Path
@@ -40,57 +39,46 @@ img { max-width: 100%; }
 class Page:
     """It grows by one section per image, and is written again each time."""
 
-    def __init__(self, options: argparse.Namespace) -> None:
-        place, self._options = Path(options.report), options
+    def __init__(self, place: Path, images: Sequence[str], kinds: Sequence[str] = ()) -> None:
+        """`kinds` are the formats in which each picture is saved too."""
         self.path = place if place.suffix == ".html" else place / "report.html"
+        self._images = images
+        self._kinds = kinds
         self._sections: list[str] = []
 
     def paths(self) -> list[Path]:
         """All that may be written."""
-        numbers, kinds = range(len(self._options.images)), self._options.figures or ()
-        return [self.path, *(self._file(*key) for key in product(numbers, figures.NAMES, kinds))]
+        keys = product(range(len(self._images)), figures.NAMES, self._kinds)
+        return [self.path, *(self._file(*key) for key in keys)]
 
     def _file(self, number: int, name: str, kind: str) -> Path:
-        prefix = f"{number + 1}-" if len(self._options.images) > 1 else ""
+        prefix = f"{number + 1}-" if len(self._images) > 1 else ""
         return self.path.with_name(f"{prefix}{name}.{kind}")
 
-    def add(self, path: str, survey: Survey | None, remarks: list[str]) -> None:
-        """`remarks` are the warnings, or the error that left no survey."""
-        parts = [f'<p class="verdict">{escape(remark)}</p>' for remark in remarks]
-        self._write(path, [*parts, *_tables(survey), *self._pictures(survey)] if survey else parts)
+    def add(
+        self,
+        title: str,
+        survey: Survey | None,
+        remarks: list[str],
+        word: Callable[[str], str] = str,
+    ) -> None:
+        """`remarks` are the warnings, or the error that left no survey. `word` rewords them."""
+        parts = [f"<h1>{escape(title)}</h1>"]
+        parts += [f'<p class="verdict">{escape(word(remark))}</p>' for remark in remarks]
+        if survey is not None:
+            parts += [*tables.as_html(survey), *self._pictures(survey, word)]
+        self._sections.append("\n".join(parts))
+        names = escape(", ".join(Path(path).name for path in self._images))
+        head = f"{_HEAD}<title>{names}</title>"
+        footer = f"<footer>Measured by evoxels-nn {__version__}.</footer>\n</html>\n"
+        write_text(self.path, "\n".join([head, *self._sections, footer]))
 
-    def _pictures(self, survey: Survey) -> Iterator[str]:
+    def _pictures(self, survey: Survey, word: Callable[[str], str]) -> Iterator[str]:
         for name, figure, caption in figures.pictures(survey):
-            for kind in self._options.figures or ():
+            for kind in self._kinds:
                 plots.save(figure, self._file(len(self._sections), name, kind))
             content = base64.b64encode(encode(figure, "svg", dpi=150)).decode()
             yield (
                 f'<figure><img alt="{name}" src="data:image/svg+xml;base64,{content}">'
-                f"<figcaption>{escape(caption)}</figcaption></figure>"
+                f"<figcaption>{escape(word(caption))}</figcaption></figure>"
             )
-
-    def _write(self, title: str, parts: list[str]) -> None:
-        self._sections.append("\n".join([f"<h1>{escape(title)}</h1>", *parts]))
-        names = escape(", ".join(Path(path).name for path in self._options.images))
-        footer = f"<footer>Measured by evoxels-nn {__version__}.</footer>\n</html>\n"
-        write_text(
-            self.path, "\n".join([f"{_HEAD}<title>{names}</title>", *self._sections, footer])
-        )
-
-
-def _cells(tag: str, cells: Iterable[object]) -> str:
-    return "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells)
-
-
-def _tables(survey: Survey) -> Iterator[str]:
-    lines = [
-        _cells("th", [name]) + _cells("td", [text]) for name, text in tables.heading(survey).items()
-    ]
-    yield f"<table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"
-    good = " good" if survey.result["large_enough"] else ""
-    yield f'<p class="verdict{good}">{escape(tables.verdict(survey))}</p>'
-    for title, rows, note in tables.tables(survey):
-        body = "".join(f"<tr>{_cells('td', row.values())}</tr>" for row in rows)
-        yield f"<h2>{title}</h2>"
-        yield f"<table><thead><tr>{_cells('th', rows[0])}</tr></thead>{body}</table>"
-        yield f'<p class="note">{escape(note)}</p>'

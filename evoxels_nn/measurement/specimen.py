@@ -1,22 +1,22 @@
 """A scan as `measure` sees it: the sample in its box, its phases, and their parts in a cell."""
 
-import argparse
 import math
-import os
 import warnings
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from evoxels_nn.cli import images, values
-from evoxels_nn.cli.commands.measure_options import Entry
 from evoxels_nn.errors import AssumptionWarning
 from evoxels_nn.fields import VoxelFields, selection
-from evoxels_nn.fields.split import HeldFields
+from evoxels_nn.fields.container import MAX_BYTES
+from evoxels_nn.fields.held import HeldFields
 from evoxels_nn.inputs import as_axis
+from evoxels_nn.measurement.options import Label, Mask, Options
 from evoxels_nn.properties.sample import Sample
 
 _PORE_NAMES = ("pore", "pores", "electrolyte", "void", "porosity")
@@ -30,10 +30,13 @@ class Phase(NamedTuple):
 class Specimen:
     """`image` is cropped to the sample, and `inside` is None where that fills the box."""
 
-    def __init__(self, fields: HeldFields, options: argparse.Namespace) -> None:
-        self.fields, self.options, self.spacing = fields, options, fields.spacing
-        self.is_chosen = images.has_phase(options)
-        chosen = images.single_image(fields, options)
+    def __init__(self, fields: HeldFields, options: Options) -> None:
+        self.fields = fields
+        self.options = options
+        self.spacing = fields.spacing
+        self._has_warned = False
+        self.is_chosen = bool(options.choice)
+        chosen = options.choice.tensor(fields, options.device)
         whole = fields[fields.main_name()].reshape(fields.held)
         self.axis = as_axis(options.axis, whole.ndim)
         self.inside = _inside(whole, self.axis, fields, options)
@@ -43,13 +46,15 @@ class Specimen:
         if self.inside is not None:
             self.inside = None if self.inside[self.box].all() else self.inside[self.box]
         self.mask = None if self.inside is None else self.tensor(self.inside)
-        self.axes = [a for a in range(whole.ndim) if Sample(self.mask).is_prism(a)]
-        self.names = self.per_label(options.names, "--names", {}) if options.names else {}
+        self.axes = [axis for axis in range(whole.ndim) if Sample(self.mask).is_prism(axis)]
+        self.names: dict[float, str] = {}
+        if options.names is not None:
+            self.names = self._names(options.names)
         self.phases = self._phases()
-        self.conductivity = self._conductivity() if options.conductivity else {}
-        for flag in ("pores", "active") if options.threshold is None else ():
-            for label in getattr(options, flag) or ():
-                self._label(label, f"--{flag}", self.names)
+        self.conductivity = {} if options.conductivity is None else self._conductivity()
+        pores = None if self.is_chosen else options.pores
+        self._given_pores = [self._label(key, "pores") for key in pores or ()]
+        self._given_active = [self._label(key, "active") for key in options.active or ()]
 
     @cached_property
     def labels(self) -> list[float]:
@@ -60,10 +65,10 @@ class Specimen:
             raise ValueError(
                 f"The image has {len(found)} values, more than the {selection.MOST_LABELS} labels "
                 "that are measured at once. "
-                + ("It is greyscale: give --threshold." if is_grey else "Choose with --phase.")
+                + ("It is greyscale: give `threshold`." if is_grey else "Choose with `phase`.")
             )
         if np.isnan(found).any():
-            raise ValueError("The image has NaN voxels. Crop them off, or pass --outside nan.")
+            raise ValueError("The image has NaN voxels. Crop them off, or pass `outside=nan`.")
         return [int(label) if label % 1 == 0 else label for label in found.astype(float).tolist()]
 
     def name(self, *labels: float) -> str:
@@ -72,9 +77,10 @@ class Specimen:
         return f"label{'s' * (len(labels) > 1)} {', '.join(map(str, labels))}"
 
     def _phases(self) -> list[Phase]:
-        if self.options.threshold is not None:
-            return [Phase((), images.side_of_threshold(self.options))]
-        groups = [self.options.phase] if self.is_chosen else [[label] for label in self.labels]
+        choice = self.options.choice
+        if choice.threshold is not None:
+            return [Phase((), choice.side())]
+        groups = [choice.labels] if choice.labels else [[label] for label in self.labels]
         return [Phase(tuple(group), self.name(*group)) for group in groups]
 
     def tensor(self, array: np.ndarray) -> Tensor:
@@ -92,57 +98,61 @@ class Specimen:
         """1 in the phase, as `(1, 1, *space)`."""
         if self._chosen is None or phase != self.phases[0]:
             return self.tensor(self.voxels(phase.labels))
-        return (
-            self.fields.spread(self._chosen[None, None])
-            if self.mask is None
-            else self._chosen * self.mask
-        )
+        if self.mask is None:
+            return self.fields.spread(self._chosen[None, None])
+        return self._chosen * self.mask
 
-    def _label(self, key: str | float, flag: str, names: dict[float, str]) -> float:
-        known = {name: label for label, name in names.items()}
-        try:
-            label = known[key] if key in known else values.decimal(str(key))
-        except values.Unreadable:
-            label = math.nan
-        if flag == "--names" and label in (self.options.outside or ()):
-            return label
+    def _label(self, key: Label, option: str) -> float:
+        names = self.names
+        label = next((label for label, name in names.items() if name == key), key)
+        if option == "names" and label in (self.options.outside or ()):
+            return float(label)
         if label not in self.labels:
             listed = ", ".join(f"{n} ({names[n]})" if n in names else str(n) for n in self.labels)
-            raise ValueError(f"{flag}: {key!r} is not in the image. Its labels are {listed}.")
-        return self.labels[self.labels.index(label)]
+            raise ValueError(f"`{option}`: {key!r} is not in the image. Its labels are {listed}.")
+        return self.labels[self.labels.index(label)]  # type: ignore[arg-type]
 
-    def per_label(self, given: list[Entry], flag: str, names: dict[float, str]) -> dict[float, str]:
-        keys = [self._label(key, flag, names) for key, _ in given if key is not None] or self.labels
-        if len(keys) != len(given):
+    def per_label(self, given: Any, option: str) -> dict[float, Any]:
+        """From a mapping by label or name, or from one value for each label."""
+        if isinstance(given, Mapping):
+            found = {self._label(key, option): value for key, value in given.items()}
+            if len(found) < len(given):
+                raise ValueError(f"`{option}` gives a label twice. Keep one.")
+            return found
+        values = np.atleast_1d(given).tolist()
+        if len(values) != len(self.labels):
             raise ValueError(
-                f"{flag} has {len(given)} values for the labels {', '.join(map(str, keys))}. "
-                "Give one each, or write LABEL=VALUE."
+                f"`{option}` has {len(values)} values for the labels "
+                f"{', '.join(map(str, self.labels))}. Give one each, or write "
+                f"`{option}={{LABEL: VALUE}}`."
             )
-        found = {key: text for key, (_, text) in zip(keys, given, strict=True)}
-        if len(found) < len(keys):
-            raise ValueError(f"{flag} gives a label twice. Keep one.")
-        if flag == "--names" and len(set(found.values()) - {""}) < len(found):
-            raise ValueError("--names has an empty name, or one twice. Give each label its own.")
-        return found
+        return dict(zip(self.labels, values, strict=True))
+
+    def _names(self, given: Mapping[Label, str] | Sequence[str]) -> dict[float, str]:
+        names = self.per_label(given, "names")
+        if not all(isinstance(name, str) for name in names.values()):
+            raise TypeError("`names` gives each label a text, as in `names={0: 'pore'}`.")
+        if len(set(names.values()) - {""}) < len(names):
+            raise ValueError("`names` has an empty name, or one twice. Give each label its own.")
+        return names
 
     def _conductivity(self) -> dict[float, float]:
-        given = self.per_label(self.options.conductivity, "--conductivity", self.names)
+        given = self.per_label(self.options.conductivity, "conductivity")
         table = {label: float(given.get(label, 0)) for label in self.labels}
         if not (all(0 <= value < math.inf for value in table.values()) and any(table.values())):
-            raise ValueError("--conductivity must be finite and not negative, and not all 0.")
+            raise ValueError("`conductivity` must be finite and not negative, and not all 0.")
         return table
 
     @cached_property
     def pores(self) -> Phase:
         if self.is_chosen:
             return self.phases[0]
-        labels = self.options.pores or [
-            n for n, name in self.names.items() if name.lower() in _PORE_NAMES
-        ]
+        named = [label for label, name in self.names.items() if name.lower() in _PORE_NAMES]
+        labels = self._given_pores or named
         if not labels:
             labels = self.labels[:1]
             warnings.warn(
-                f"The pores are taken to be {self.name(*labels)}. If not, pass --pores LABEL.",
+                f"The pores are taken to be {self.name(*labels)}. If not, pass `pores=LABEL`.",
                 AssumptionWarning,
                 stacklevel=2,
             )
@@ -151,12 +161,23 @@ class Specimen:
     @cached_property
     def active(self) -> Phase | None:
         """None stands for all that is not pore."""
-        labels = self.options.active or [
-            n for n, name in self.names.items() if name.lower().startswith("active")
-        ]
+        named = [label for label, name in self.names.items() if name.lower().startswith("active")]
+        labels = self._given_active or named
         if set(labels) & set(self.pores.labels):
-            raise ValueError("A label is both pore and active. Check --active and --pores.")
+            raise ValueError("A label is both pore and active. Check `active` and `pores`.")
         return Phase(tuple(labels), self.name(*labels)) if labels else None
+
+    def warn_of_open_side(self) -> None:
+        """For a measure of the pores, where a threshold did not say on which side they lie."""
+        choice = self.options.choice
+        if choice.threshold is not None and choice.labels is None and not self._has_warned:
+            self._has_warned = True
+            warnings.warn(
+                f"The pores are taken to be the {choice.side()}. In most scans they are dark: "
+                "then pass `pores=0`. Pass `pores=1` if they are bright.",
+                AssumptionWarning,
+                stacklevel=2,
+            )
 
     def electrode(self) -> Tensor:
         """The pores and the active material, as two channels."""
@@ -166,24 +187,20 @@ class Specimen:
 
 
 def _inside(
-    image: np.ndarray, axis: int, fields: HeldFields, options: argparse.Namespace
+    image: np.ndarray, axis: int, fields: HeldFields, options: Options
 ) -> np.ndarray | None:
-    if not (options.mask or options.outside):
+    if not options.is_masked:
         return None
     inside = np.ones(image.shape, bool)
     if options.outside:
         with warnings.catch_warnings(action="ignore"):  # a padding value is no grey level
             inside &= ~selection.by_labels(image, np.array(options.outside))
-    if (
-        options.mask
-        and values.word(options.mask) == "cylinder"
-        and not os.path.exists(options.mask)
-    ):
+    if isinstance(options.mask, str) and options.mask == "cylinder":
         inside &= _cylinder(image.shape, fields.spacing, axis)
-    elif options.mask:
-        inside &= _mask_file(image.shape, options)
+    elif options.mask is not None:
+        inside &= _as_mask(options.mask, image.shape)
     if not inside.any():
-        raise ValueError("--mask and --outside leave nothing of the image. Check them.")
+        raise ValueError("`mask` and `outside` leave nothing of the image. Check them.")
     return inside
 
 
@@ -195,12 +212,17 @@ def _cylinder(shape: tuple[int, ...], spacing: tuple[float, ...], axis: int) -> 
     return np.asarray(squares) <= (min(shape[a] * spacing[a] for a in across) / 2) ** 2
 
 
-def _mask_file(shape: tuple[int, ...], options: argparse.Namespace) -> np.ndarray:
+def read_mask(path: str | Path, max_bytes: float = MAX_BYTES) -> np.ndarray:
     with warnings.catch_warnings(action="ignore", category=AssumptionWarning):  # about its spacing
-        fields = VoxelFields.load(options.mask, max_bytes=options.max_gb * 2**30)
+        fields = VoxelFields.load(path, max_bytes=max_bytes)
+    return fields[fields.main_name()]
+
+
+def _as_mask(given: Mask, shape: tuple[int, ...]) -> np.ndarray:
+    if isinstance(given, str | Path):
+        given = read_mask(given)
+    fields = given if isinstance(given, VoxelFields) else VoxelFields(given)
     mask = fields[fields.main_name()]
-    if options.crop and mask.shape != shape:
-        mask = mask[tuple(map(values.as_slice, options.crop[-mask.ndim :]))]
     if mask.shape not in (shape, shape[1:]):
         raise ValueError(
             f"The mask has the shape {mask.shape}, and the image {shape}. Give a mask of the "

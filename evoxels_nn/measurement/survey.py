@@ -1,10 +1,11 @@
-"""Runs the measures that the options ask for. The result is what `--json` prints."""
+"""Runs the measures that the options ask for. The result is what ``json`` prints."""
 
+import copy
 import math
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import combinations
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,14 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from evoxels_nn import properties
-from evoxels_nn.cli.terminal import shows_progress
+from evoxels_nn.backend import memory
 from evoxels_nn.errors import AccuracyWarning
+from evoxels_nn.fields.held import HeldFields
 from evoxels_nn.fields.split import slab_of
 from evoxels_nn.fields.units import metres
 from evoxels_nn.measurement import mechanics
 from evoxels_nn.measurement.mechanics import Shown
+from evoxels_nn.measurement.options import ABOUT_PORES, Options
 from evoxels_nn.measurement.specimen import Phase, Specimen
 from evoxels_nn.properties.connectivity import spanning
 from evoxels_nn.properties.geometry import scatter
@@ -32,51 +35,111 @@ FREQUENCIES = np.logspace(-1, 3, 30).tolist()
 _MOST_FOR_TRIPLES = 6  # labels
 _PREVIEW_VOXELS, _PREVIEW_RTOL = 2**21, 1e-2  # of a spectrum that is only drawn
 _LONG_RUN = 2**22  # voxels from which progress shows at once
+_BYTES_PER_VOXEL = {
+    "one phase": (30, 60),
+    "more": (50, 130),
+    "stiffness": (150, 200),
+    "permeability": (80, 450),
+}  # at least, and usually
+
+
+def require_memory(fields: HeldFields, options: Options, has_outputs: bool) -> None:
+    is_plain = options.choice and not (options.extras or has_outputs)
+    jobs = ["one phase"] if is_plain else ["more", *options.extras]
+    least, usual = map(max, zip(*(_BYTES_PER_VOXEL.get(job, (0, 0)) for job in jobs), strict=True))
+    size = math.prod(fields.held)
+    memory.require(least * size, usual * size, "Measuring it", options.device)
 
 
 class Survey:
-    """`result` fills up as `run` goes. For a report it also keeps `shown` and `distributions`."""
+    """`result` fills up as `run` goes. `shown` and `distributions` are for a report."""
 
-    def __init__(self, path: str, specimen: Specimen) -> None:
-        self.specimen, self.options, fields = specimen, specimen.options, specimen.fields
-        self.asked = set(getattr(self.options, "with") or ())
+    def __init__(self, name: str | None, specimen: Specimen, for_report: bool = False) -> None:
+        fields = specimen.fields
+        self.specimen = specimen
+        self.options = specimen.options
+        self.asked = set(self.options.extras)
         self.wanted = self.asked | (set() if specimen.is_chosen else {"scatter"})
-        self.shown: dict[str, Shown | None] = {}
+        self.for_report = False
+        if for_report:
+            self._add_report()
+        elif self.asked & ABOUT_PORES:
+            specimen.warn_of_open_side()
         self.solids = mechanics.Solids(specimen) if "stiffness" in self.asked else None
+        self.shown: dict[str, Shown | None] = {}
         self.distributions: dict[str, dict[str, tuple[np.ndarray, np.ndarray]]] = {}
-        self.length = fields.unit or (
-            "voxel" if set(fields.spacing) == {1.0} else "(unit of spacing)"
-        )
+        is_in_voxels = set(fields.spacing) == {1.0}
+        self.length = fields.unit or ("voxel" if is_in_voxels else "(unit of spacing)")
         self.rows: dict[Phase, Result] = {phase: {} for phase in specimen.phases}
         self.result: Result = {
-            "file": path,
+            "file": name,
             "shape": list(fields.shape),
             "spacing": list(fields.spacing),
             "unit": fields.unit,
         }
         self._extras: Result = {"axes": fields.axes}
-        if self.options.report:
-            self.wanted |= {"scatter", "sizes"}
-            self.wanted |= {"electrode-tortuosity", "impedance"} if self._is_crossable() else set()
+
+    def _add_report(self) -> None:
+        self.specimen.warn_of_open_side()
+        self.for_report = True
+        self.wanted = self.wanted | {"scatter", "sizes"}
+        if self._is_crossable():
+            self.wanted |= {"electrode-tortuosity", "impedance"}
+
+    def completed_for_report(self) -> "Survey":
+        """A copy with all that a report shows. It solves only for what is lacking."""
+        fuller = copy.deepcopy(self, {id(x): x for x in (self.specimen, *self.shown.values())})
+        fuller._add_report()
+        fuller._run(list(fuller._tasks_beyond(self.wanted)))
+        return fuller
+
+    def _tasks_beyond(self, done: set[str]) -> Iterator[Task]:
+        lacking = self.wanted - done
+        if "electrode-tortuosity" in self.wanted:
+            self._start_electrode()
+        for phase in self.specimen.phases:
+            if "scatter" in lacking:
+                yield from self._tasks_of(phase)
+            if "sizes" in lacking:
+                yield f"sizes of {phase.name}", partial(self._sizes, phase)
+        if "scatter" in done and (solves := list(self._solves_for_flux())):
+            yield "flux", partial(self._transport, *solves[0])
+        if "electrode-tortuosity" in lacking:
+            yield "electrode tortuosity", self._electrode_tortuosity
+        if "impedance" in lacking:
+            yield "impedance", self._impedance
+
+    def _solves_for_flux(self) -> Iterator[tuple[Phase, int]]:
+        """Those that would give its picture, the best first."""
+        specimen = self.specimen
+        for phase, axis in [(specimen.pores, specimen.axis), *product(self.rows, specimen.axes)]:
+            if phase in self.rows and math.isfinite(self.rows[phase]["tortuosity"][axis]):
+                yield phase, axis
 
     def _is_crossable(self) -> bool:
         return self.specimen.axis in self.specimen.axes
 
-    def run(self) -> Result:
-        tasks, is_long = list(self._tasks()), self.specimen.image.size >= _LONG_RUN
+    def run(self) -> None:
+        self._run(list(self._tasks()))
+
+    def _run(self, tasks: list[Task]) -> None:
+        is_long = self.specimen.image.size >= _LONG_RUN
         layout = "{desc}: {n_fmt}/{total_fmt} |{bar:20}| {elapsed}"
+        delay = 0 if is_long else 3
+        is_off = not self.options.progress
         with tqdm(
-            total=len(tasks),
-            delay=0 if is_long else 3,
-            leave=False,
-            bar_format=layout,
-            disable=not shows_progress(),
+            total=len(tasks), delay=delay, leave=False, bar_format=layout, disable=is_off
         ) as bar:
             for description, task in tasks:
                 bar.set_description_str(description, refresh=is_long)
                 task()
                 bar.update()
-        return self._assemble()
+        self._assemble()
+
+    def _tasks_of(self, phase: Phase) -> Iterator[Task]:
+        yield f"shape of {phase.name}", partial(self._shape, phase)
+        for axis in self.specimen.axes:
+            yield f"τ of {phase.name}, axis {axis}", partial(self._transport, phase, axis)
 
     def _tasks(self) -> Iterator[Task]:
         specimen = self.specimen
@@ -88,9 +151,7 @@ class Survey:
                 "permeability. Crop it."
             )
         for phase in specimen.phases:
-            yield f"shape of {phase.name}", partial(self._shape, phase)
-            for axis in specimen.axes:
-                yield f"τ of {phase.name}, axis {axis}", partial(self._transport, phase, axis)
+            yield from self._tasks_of(phase)
             if "sizes" in self.wanted:
                 yield f"sizes of {phase.name}", partial(self._sizes, phase)
         if not specimen.is_chosen:
@@ -148,9 +209,8 @@ class Survey:
         parts = scatter.tortuosities_of_parts(*held, axis, specimen.spacing, partition)
         row["tortuosity_uncertainty"][axis] = tau * scatter.uncertainty_from_parts(parts)
         # The flux in the pores along the main axis, or failing that the first there is.
-        if self.options.report and (
-            "flux" not in self.shown or (axis == specimen.axis and phase == specimen.pores)
-        ):
+        is_main = self.for_report and axis == specimen.axis and phase == specimen.pores
+        if is_main or (self.for_report and "flux" not in self.shown):
             size = solution.flux.square_().sum(1).sqrt_()[0]
             mean = solution.effective / (size.shape[axis] * specimen.spacing[axis])
             relative, solid = size.div_(mean / row["fraction"]).cpu(), field[0, 0].cpu() == 0
@@ -170,7 +230,7 @@ class Survey:
         row["mean_chord"] = [layer(field).item() for layer in each]
         row["mean_thickness"] = float(thickness.mean(dtype=float)) if thickness.size else math.nan
         row["euler_number"] = round(properties.EulerNumber()(field).item())
-        if self.options.report and math.isfinite(row["mean_thickness"]):
+        if math.isfinite(row["mean_thickness"]):
             lengths, shares = properties.ChordLengths(None, spacing, mask).distribution(field)
             diameters, counts = np.unique(thickness, return_counts=True)
             self.distributions[phase.name] = {
@@ -231,7 +291,7 @@ class Survey:
         if not self._is_crossable():
             raise ValueError(
                 f"The sample's cross-section changes along axis {specimen.axis}, so it cannot be "
-                "charged from there. Pass the --axis of the core."
+                "charged from there. Pass the `axis` of the core."
             )
         active = specimen.active and list(specimen.active.labels)
         self._extras |= {
@@ -252,13 +312,11 @@ class Survey:
             column, rtol = _column(specimen.image.shape, specimen.axis), _PREVIEW_RTOL
             if mask is None or mask[column].all():
                 phases, mask = phases[column], None
-        z = properties.Impedance(FREQUENCIES, specimen.axis, specimen.spacing, rtol)(phases, mask)[
-            0
-        ]
+        z = properties.Impedance(FREQUENCIES, specimen.axis, specimen.spacing, rtol)(phases, mask)
         self._extras["impedance"] = {
             "frequencies": FREQUENCIES,
-            "real": z.real.tolist(),
-            "imaginary": z.imag.tolist(),
+            "real": z[0].real.tolist(),
+            "imaginary": z[0].imag.tolist(),
             "shape": list(phases.shape[2:]),
             "rtol": rtol,
         }
@@ -276,22 +334,22 @@ class Survey:
         result, self.shown["stress"] = mechanics.stiffness(self.specimen, solids)
         self._extras |= result
 
-    def _assemble(self) -> Result:
-        specimen, options = self.specimen, self.options
+    def _assemble(self) -> None:
+        specimen = self.specimen
+        choice = self.options.choice
         if "scatter" in self.wanted:
             for row in self.rows.values():
                 row["large_enough"] = _verdict([widest_interval(row)])
             self._extras["large_enough"] = _verdict(list(map(widest_interval, self.rows.values())))
         if specimen.is_chosen:
             self.result |= self.rows[specimen.phases[0]]
-            self.result |= {"phase": options.phase, "threshold": options.threshold}
+            self.result |= {"phase": choice.labels, "threshold": choice.threshold}
         else:
             named = [(phase.labels[0], row) for phase, row in self.rows.items()]
             self.result["phases"] = [
                 {"label": n, "name": specimen.names.get(n)} | row for n, row in named
             ]
         self.result |= self._extras
-        return self.result
 
 
 def widest_interval(row: Result) -> float:

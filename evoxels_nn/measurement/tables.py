@@ -1,11 +1,12 @@
 """A survey's results as tables, for the terminal, the page and CSV."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from html import escape
 from typing import Any, NamedTuple
 
-from evoxels_nn.cli import images
-from evoxels_nn.fields.tables import to_digits_of
+from evoxels_nn.fields.choice import describe
+from evoxels_nn.fields.tables import as_lines, as_text, to_digits_of
 from evoxels_nn.measurement.mechanics import Solids
 from evoxels_nn.measurement.survey import LARGE_ENOUGH, Result, Survey, widest_interval
 from evoxels_nn.properties.elasticity.materials import PAIRS
@@ -22,7 +23,7 @@ def _number(value: float) -> str:
 
 
 def _solved(value: float, survey: Survey) -> str:
-    """With the digits that --rtol leaves, and no more than other numbers have."""
+    """With the digits that `rtol` leaves, and no more than other numbers have."""
     digits = min(round(-math.log10(survey.options.rtol)) + 1, 5)
     return "n/a" if math.isnan(value) else f"{float(f'{value:.{max(digits, 2)}g}'):.5g}"
 
@@ -40,8 +41,8 @@ def _axis(survey: Survey, axis: int) -> str:
 
 def heading(survey: Survey) -> dict[str, str]:
     specimen, result = survey.specimen, survey.result
-    lines = images.describe(specimen.fields, survey.options if specimen.is_chosen else None)
-    if survey.options.mask or survey.options.outside:
+    lines = (survey.options.choice.describe if specimen.is_chosen else describe)(specimen.fields)
+    if survey.options.is_masked:
         voxels = specimen.image.size if specimen.inside is None else specimen.inside.sum()
         lines["sample"] = f"{voxels / math.prod(result['shape']):.1%} of the box"
         if len(specimen.axes) < specimen.image.ndim:
@@ -204,7 +205,8 @@ def _permeability(survey: Survey) -> Table:
 
 
 def _stiffness(survey: Survey, solids: Solids) -> Iterator[Table]:
-    result, unit = survey.result, " (GPa)" if survey.options.young else " (relative)"
+    result = survey.result
+    unit = " (relative)" if survey.options.young is None else " (GPa)"
     ndim, given = len(result["shape"]), []
     for name, _, young, poisson in solids.materials:
         given.append(
@@ -228,7 +230,7 @@ def _stiffness(survey: Survey, solids: Solids) -> Iterator[Table]:
     shears = zip(PAIRS[ndim][ndim:], result["shear_modulus"], strict=True)
     row = {f"shear {a}{b}{unit}": _solved(modulus, survey) for (a, b), modulus in shears}
     row[f"bulk{unit}"] = _solved(result["bulk_modulus"], survey)
-    yield Table("Shear and bulk moduli", [row], "--json and --csv give the whole matrix.")
+    yield Table("Shear and bulk moduli", [row], "JSON and CSV have the whole matrix.")
 
 
 def verdict(survey: Survey) -> str:
@@ -250,6 +252,29 @@ def verdict(survey: Survey) -> str:
         )
     unknown = ", ".join(name for name, width in widths.items() if math.isnan(width))
     return f"It cannot tell whether the volume is large enough: it shows too little of {unknown}."
+
+
+def as_plain_text(survey: Survey) -> str:
+    parts = [as_text(table.rows) for table in tables(survey)] + [verdict(survey)]
+    gap = "\n" if survey.specimen.is_chosen else "\n\n"
+    return as_lines(heading(survey)) + gap + "\n\n".join(filter(None, parts))
+
+
+def _cells(tag: str, cells: Iterable[object]) -> str:
+    return "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells)
+
+
+def as_html(survey: Survey, tag: str = "h2") -> Iterator[str]:
+    lines = [_cells("th", [name]) + _cells("td", [text]) for name, text in heading(survey).items()]
+    yield f"<table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"
+    if text := verdict(survey):
+        good = " good" if survey.result["large_enough"] else ""
+        yield f'<p class="verdict{good}">{escape(text)}</p>'
+    for title, rows, note in tables(survey):
+        body = "".join(f"<tr>{_cells('td', row.values())}</tr>" for row in rows)
+        yield f"<{tag}>{title}</{tag}>"
+        yield f"<table><thead><tr>{_cells('th', rows[0])}</tr></thead>{body}</table>"
+        yield f'<p class="note">{escape(note)}</p>'
 
 
 def csv_rows(result: Result) -> list[dict[str, Any]]:

@@ -1,6 +1,5 @@
 """What a `simulate` run measures in each frame."""
 
-import argparse
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -10,40 +9,41 @@ import torch
 from torch import Tensor
 
 from evoxels_nn import equations, properties
-from evoxels_nn.cli.images import has_phase
 from evoxels_nn.equations.phase_field import TwoPhaseField
 from evoxels_nn.fields import plots
-from evoxels_nn.fields.split import HeldFields, slab_of
+from evoxels_nn.fields.held import HeldFields
+from evoxels_nn.fields.split import slab_of
 from evoxels_nn.fields.units import length_name
+from evoxels_nn.simulation.settings import Settings
 
 TRACKED = ("tortuosity", "triple-lines")
 _MOST_SHOWN = 12
 Row = dict[str, float]  # by "quantity" or "quantity of a part"
 
 
-def phase_names(fields: HeldFields, options: argparse.Namespace) -> list[str]:
+def phase_names(fields: HeldFields, settings: Settings) -> list[str]:
     """Of the channels of a multi-phase run."""
-    if has_phase(options):
+    if settings.choice:
         return ["rest", "phase"]
     return [f"{n:g}" for n in fields.distinct(fields[fields.main_name()]).tolist()]
 
 
 class History:
-    def __init__(self, pde: Any, fields: HeldFields, options: argparse.Namespace) -> None:
-        self._pde, self._spacing, self._track = pde, fields.spacing, options.track or []
+    def __init__(self, pde: Any, fields: HeldFields, settings: Settings) -> None:
+        self._pde, self._spacing, self._track = pde, fields.spacing, settings.track or []
         self._fields = fields
         self._unit, self._names = length_name(fields.unit, fields.spacing), []
         if isinstance(pde, equations.MultiPhaseField):
-            names = phase_names(fields, options)
+            names = phase_names(fields, settings)
             self._names = [f"the {n}" if n.isalpha() else f"label {n}" for n in names]
         elif isinstance(pde, TwoPhaseField):
-            self._names = ["the rest", "the phase", *["the solid"] * (options.mask is not None)]
+            self._names = ["the rest", "the phase", *["the solid"] * (settings.mask is not None)]
         if self._track and not self._names:
-            raise ValueError(f"--track measures phases, and {options.equation} has none. Drop it.")
+            raise ValueError(f"`track` measures phases, and {settings.equation} has none. Drop it.")
         if "triple-lines" in self._track and len(self._names) != 3:
             raise ValueError(
                 f"Triple lines need three phases, and this run has {len(self._names)}. Give a "
-                "--mask, or use multi-phase on three labels."
+                "`mask`, or use multi-phase on three labels."
             )
 
     def measure(self, u: Tensor) -> Row:
@@ -82,9 +82,8 @@ class History:
             yield "mean φ", self._mean(u)
         if "tortuosity" in self._track:
             for index, name in enumerate(self._names):
-                tau = properties.Tortuosity(0, self._spacing)(
-                    fields.spread((labels == index).float())
-                )
+                phase = fields.spread((labels == index).float())
+                tau = properties.Tortuosity(0, self._spacing)(phase)
                 yield f"τ along axis 0 of {name}", tau.item()
         if "triple-lines" in self._track:
             phases = torch.cat([labels == index for index in range(3)], 1).float()

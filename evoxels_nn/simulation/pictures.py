@@ -1,7 +1,7 @@
 """The pictures of a `simulate` run."""
 
-import argparse
 from collections import deque
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -9,15 +9,17 @@ import torch
 from torch import Tensor
 
 from evoxels_nn import equations
-from evoxels_nn.cli.outputs import with_figures
 from evoxels_nn.distributed import meshes
 from evoxels_nn.equations.phase_field import PhaseField
 from evoxels_nn.fields import VoxelFields, plots
-from evoxels_nn.fields.split import HeldFields, slab_of
+from evoxels_nn.fields.held import HeldFields
+from evoxels_nn.fields.split import slab_of
 from evoxels_nn.fields.stream import FrameStream
 from evoxels_nn.fields.tables import write_csv
 from evoxels_nn.simulation import history
+from evoxels_nn.simulation.settings import Settings
 
+Forms = Callable[[str], list[Path]]  # from the name of a result to the files in which it is saved
 _MOST_PICTURES = 25
 _GOLDEN = 0.6180339887  # spreads successive ids over the colours
 
@@ -34,13 +36,15 @@ class RunPictures:
     """
 
     def __init__(
-        self, pde: equations.Equation, fields: HeldFields, options: argparse.Namespace
+        self, pde: equations.Equation, fields: HeldFields, settings: Settings, forms: Forms
     ) -> None:
-        self._pde, self._fields, self._options = pde, fields, options
-        self._out = Path(options.out)
+        self._pde = pde
+        self._fields = fields
+        self._device = settings.device
+        self._forms = forms
         self._label, self._names, self._solid = "concentration c", None, None
         if isinstance(pde, equations.MultiPhaseField):
-            self._names = dict(enumerate(history.phase_names(fields, options)))
+            self._names = dict(enumerate(history.phase_names(fields, settings)))
             self._label = "" if self._names[0] == "rest" else "label"
         elif isinstance(pde, equations.GrainGrowth):
             self._label = "a shade for each grain"
@@ -53,7 +57,7 @@ class RunPictures:
             self._solid = fields.preview(solid.cpu().numpy())["image"]
         self._draws = not fields.partition.place
         self._live = plots.LiveView(
-            self._out / "last.png", None, self._names, self._label, self._solid
+            forms("last.png")[0], None, self._names, self._label, self._solid
         )
 
     def follow(self, frame: np.ndarray, t: float) -> None:
@@ -74,7 +78,7 @@ class RunPictures:
         return slab_of(labels)[0, 0].cpu().numpy()
 
     def _state(self, frame: np.ndarray) -> Tensor:
-        return self._fields.spread(torch.from_numpy(frame)[None].to(self._options.device))
+        return self._fields.spread(torch.from_numpy(frame)[None].to(self._device))
 
     def finish(self, stream: FrameStream, times: np.ndarray) -> None:
         """Frames are read back one at a time, so that memory does not grow with their number."""
@@ -83,11 +87,13 @@ class RunPictures:
         legend = self._names, self._label, self._solid
         for name, index in (("first.png", 0), ("last.png", len(times) - 1)):
             shown = self._shown(stream.frame(index))
-            for path in with_figures(self._out / name, self._options) if self._draws else ():
+            for path in self._forms(name) if self._draws else ():
                 plots.LiveView(path, limits, *legend).update(shown, f"t = {times[index]:g}")
         frames = (self._shown(stream.frame(int(index))) for index in chosen)
         if self._draws:
-            plots.gif(frames, self._out / "evolution.gif", limits, 10, 0, times[chosen], *legend)
+            plots.gif(
+                frames, self._forms("evolution.gif")[0], limits, 10, 0, times[chosen], *legend
+            )
         else:
             deque(frames, maxlen=0)
         if isinstance(self._pde, PhaseField):
@@ -96,7 +102,7 @@ class RunPictures:
             self._save_grains(self._grains(stream.frame(len(times) - 1)).astype(np.int32))
 
     def _save_grains(self, labels: np.ndarray) -> None:
-        fields, path = self._fields, self._out / grains_file()
+        fields, path = self._fields, self._forms(grains_file())[0]
         grid = fields.spacing, fields.origin, fields.unit
         if fields.partition.is_split:
             VoxelFields.save_split(path, self._state(labels[None]), *grid)
@@ -114,6 +120,8 @@ class RunPictures:
         if not self._draws:
             return
         rows = zip(times.tolist(), energies, strict=True)
-        write_csv(self._out / "energy.csv", [{"time": t, "energy": energy} for t, energy in rows])
-        for path in with_figures(self._out / "energy.png", self._options):
+        write_csv(
+            self._forms("energy.csv")[0], [{"time": t, "energy": energy} for t, energy in rows]
+        )
+        for path in self._forms("energy.png"):
             plots.save(plots.energy(times, energies), path)

@@ -22,7 +22,7 @@ from evoxels_nn.cli.parser import Parser
 from evoxels_nn.cli.terminal import shows_progress
 from evoxels_nn.equations import CahnHilliard
 from evoxels_nn.fields import VoxelFields, plots, synthetic
-from evoxels_nn.fields.split import HeldFields
+from evoxels_nn.fields.held import HeldFields
 from evoxels_nn.steppers import IMEX, Rollout
 
 TRUE_DIFFUSIVITY, FIRST_GUESS, NOISE = 1.0, 0.3, 0.01
@@ -62,15 +62,16 @@ def main(argv: Sequence[str]) -> int:
 
 
 def _start(options: argparse.Namespace) -> Tensor:
-    if (options.image is not None) != images.has_phase(options):
+    if (options.image is not None) != bool(images.choice_of(options)):
         raise ValueError("Give an IMAGE and its --phase LABEL, or neither; info lists the labels.")
     if options.image is None:
         fields = HeldFields.whole(synthetic.gaussian_field((48, 48, 48), 0.45, 2.0))
         options.phase = [1]
     else:
         fields = images.load_image(options.image, options)
-    u = images.single_image(fields, options)
-    images.show(images.describe(fields, options))
+    choice = images.choice_of(options)
+    u = choice.tensor(fields, options.device)
+    images.show(choice.describe(fields))
     side = LONGEST_SIDE if u.ndim == 5 else 8 * LONGEST_SIDE
     if max(u.shape[2:]) > side:
         print(f"To keep the demo short, it takes the first {side} voxels of each axis.")

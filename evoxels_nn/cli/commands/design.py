@@ -22,6 +22,7 @@ from evoxels_nn.cli.config import build
 from evoxels_nn.cli.outputs import add_figure_option, add_output_options, begin_run, figures_of
 from evoxels_nn.cli.parser import Listed, Parser, one_or_all
 from evoxels_nn.cli.terminal import shows_progress
+from evoxels_nn.fields.tables import describe_grid
 from evoxels_nn.inputs import as_spacing
 
 
@@ -57,9 +58,7 @@ def main(argv: Sequence[str]) -> int:
     if not result.variables:
         (out / "variables.csv").unlink(missing_ok=True)
     shape = result.labels.shape[2:]
-    grid = images.describe_grid(
-        shape, [options.spacing] * len(shape), options.unit, "zyx"[-len(shape) :]
-    )
+    grid = describe_grid(shape, [options.spacing] * len(shape), options.unit, "zyx"[-len(shape) :])
     images.show(grid | {"phase": "labels 1, 2" if len(result.percolation) > 2 else "label 1"})
     print(f"{result}\nThe design is {out / 'design.tif'}.")
     return targets.status(result, "design", "more --iterations, a smaller --feature-size")

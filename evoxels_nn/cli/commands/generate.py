@@ -14,6 +14,7 @@ from evoxels_nn.cli.config import build, call
 from evoxels_nn.cli.outputs import add_output_options, claim, settings_of
 from evoxels_nn.cli.parser import Listed, Parser
 from evoxels_nn.cli.terminal import shows_progress
+from evoxels_nn.fields.tables import describe_grid
 from evoxels_nn.inputs import per_axis
 
 
@@ -39,7 +40,7 @@ def main(argv: Sequence[str]) -> int:
 
     step = build(options.step)
     spacing = per_axis(getattr(getattr(step, "pde", None), "spacing", 1.0), len(options.shape))
-    images.show(images.describe_grid(options.shape, spacing, None))
+    images.show(describe_grid(options.shape, spacing, None))
     fixed = {
         "step": step,
         "path": options.out,

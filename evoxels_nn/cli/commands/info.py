@@ -10,6 +10,7 @@ import numpy as np
 
 from evoxels_nn.cli import images, values
 from evoxels_nn.cli.parser import Parser
+from evoxels_nn.fields.choice import describe
 from evoxels_nn.fields.selection import MOST_LABELS, is_greyscale
 from evoxels_nn.fields.tables import as_text
 
@@ -20,7 +21,7 @@ def main(argv: Sequence[str]) -> int:
     images.add_image_options(parser)
     options = parser.read(argv, ["image"])
     fields = images.load_image(options.image, options)
-    lines = images.describe(fields)
+    lines = describe(fields)
     if (times := fields.times) is not None:
         lines["frames"] = f"{len(times)}, from t = {times[0]:g} to {times[-1]:g}"
     images.show(lines)

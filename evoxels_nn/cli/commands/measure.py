@@ -17,50 +17,46 @@ examples:
 
 import argparse
 import json
-import math
 import sys
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from evoxels_nn.backend import memory
 from evoxels_nn.cli import images, ranks
 from evoxels_nn.cli.commands import measure_options
 from evoxels_nn.cli.outputs import claim
+from evoxels_nn.cli.terminal import as_flags
 from evoxels_nn.errors import ConvergenceError
-from evoxels_nn.fields.tables import as_text, write_csv
+from evoxels_nn.fields.tables import write_csv
 from evoxels_nn.measurement import export, tables
+from evoxels_nn.measurement.options import Options
+from evoxels_nn.measurement.result import warnings_kept
 from evoxels_nn.measurement.specimen import Specimen
-from evoxels_nn.measurement.survey import Result, Survey
+from evoxels_nn.measurement.survey import Result, Survey, require_memory
 
-_BYTES_PER_VOXEL = {
-    "one phase": (30, 60),
-    "more": (50, 130),
-    "stiffness": (150, 200),
-    "permeability": (80, 450),
-}  # at least, and usually
 _FAILURES = (ValueError, OSError, ImportError, MemoryError, ConvergenceError)
 
 
 def main(argv: Sequence[str]) -> int:
-    options, page = measure_options.read(argv, __doc__), None
+    options = measure_options.read(argv, __doc__)
+    asked = measure_options.as_options(options)
+    page = None
     paths = [Path(path) for path in (options.csv, options.export) if path]
     if ranks.mesh(options.device) is not None:
         measure_options.check_splittable(options)
     if options.report:
         from evoxels_nn.measurement.page import Page  # it loads matplotlib
 
-        page = Page(options)
+        page = Page(Path(options.report), options.images, options.figures or ())
     with ranks.together(options.device):
         claim(paths + (page.paths() if page else []), options)
     results: list[Result] = []
     faults: dict[str, object] = {}
     for path in options.images:
         survey = None
-        with _noting(faults, path), _warnings_kept() as warned, ranks.together(options.device):
-            survey = _measure(path, options)
+        with _noting(faults, path), warnings_kept() as warned, ranks.together(options.device):
+            survey = _measure(path, asked, options)
         results.append(survey.result if survey else {"file": path, "error": str(faults[path])})
         # After every file, so that an interruption loses nothing, and each on its own.
         if options.csv and ranks.is_first():
@@ -68,10 +64,10 @@ def main(argv: Sequence[str]) -> int:
                 write_csv(options.csv, [row for r in results for row in tables.csv_rows(r)])
         if options.export and survey:
             with _noting(faults, options.export):
-                export.write(options.export, survey)
+                export.write(options.export, survey, options.electrode)
         if page:
             with _noting(faults, options.report):
-                page.add(path, survey, warned if survey else [str(faults[path])])
+                page.add(path, survey, warned if survey else [str(faults[path])], as_flags)
     if options.json:
         print(json.dumps(tables.strict(results), indent=2, allow_nan=False))
     elif page and page.path.exists():
@@ -87,42 +83,19 @@ def _noting(faults: dict[str, object], path: str) -> Iterator[None]:
             yield
         faults.pop(path, None)
     except _FAILURES as error:
-        faults[path], text = str(error), error if path in str(error) else f"{path}: {error}"
+        text = faults[path] = as_flags(str(error))
+        text = text if path in text else f"{path}: {text}"
         print(f"evoxels-nn measure: error: {text}", file=sys.stderr)
 
 
-@contextmanager
-def _warnings_kept() -> Iterator[list[str]]:
-    """They are shown as they come, and belong in the report too."""
-    texts, show = list[str](), warnings.showwarning
-
-    def keep(*arguments: Any, **options: Any) -> None:
-        texts.append(str(arguments[0]))
-        show(*arguments, **options)
-
-    warnings.showwarning = keep
-    try:
-        yield texts
-    finally:
-        warnings.showwarning = show
-
-
-def _measure(path: str, options: argparse.Namespace) -> Survey:
+def _measure(path: str, asked: Options, options: argparse.Namespace) -> Survey:
     fields = images.load_image(path, options, ranks.mesh(options.device))
-    is_chosen = images.has_phase(options)
-    is_plain = is_chosen and not (getattr(options, "with") or options.report or options.export)
-    jobs = ["one phase"] if is_plain else ["more", *(getattr(options, "with") or ())]
-    least, usual = map(max, zip(*(_BYTES_PER_VOXEL.get(job, (0, 0)) for job in jobs), strict=True))
-    size = math.prod(fields.held)
-    memory.require(least * size, usual * size, "Measuring it", options.device)
-    specimen = Specimen(fields, options)
+    require_memory(fields, asked, bool(options.report or options.export))
+    specimen = Specimen(fields, measure_options.with_cropped_mask(asked, options, fields.shape))
     if options.export:
         export.check(specimen)
-    survey = Survey(path, specimen)
+    survey = Survey(path, specimen, for_report=bool(options.report))
     survey.run()
     if not options.json:
-        print(path)
-        images.show(tables.heading(survey))
-        parts = [as_text(table.rows) for table in tables.tables(survey)] + [tables.verdict(survey)]
-        print("\n" * (not is_chosen) + "\n\n".join(filter(None, parts)) + "\n")
+        print(f"{path}\n{tables.as_plain_text(survey)}\n", flush=True)
     return survey

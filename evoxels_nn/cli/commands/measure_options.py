@@ -4,16 +4,18 @@ import argparse
 import glob
 import os
 import re
-import warnings
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
 
 from evoxels_nn.cli import images, values
 from evoxels_nn.cli.outputs import add_figure_option
 from evoxels_nn.cli.parser import Listed, Parser
-from evoxels_nn.errors import AssumptionWarning
+from evoxels_nn.cli.terminal import shows_progress
+from evoxels_nn.measurement.options import EXTRAS, Label, Options, choose
+from evoxels_nn.measurement.specimen import read_mask
 
-DEARER = ("electrode-tortuosity", "impedance", "sizes", "scatter", "stiffness", "permeability")
-ABOUT_PORES = {"electrode-tortuosity", "impedance", "permeability"}
 Entry = tuple[str | None, str]  # a label or its name, if one was given, and what is said of it
 
 
@@ -74,9 +76,9 @@ def read(argv: Sequence[str], description: str | None) -> argparse.Namespace:
     add(
         "--with",
         action=Listed,
-        read=values.choices(*DEARER),
+        read=values.choices(*EXTRAS),
         metavar="MEASURE",
-        help=f"add dearer ones: {', '.join(DEARER)}",
+        help=f"add dearer ones: {', '.join(EXTRAS)}",
     )
     add(
         "--sides",
@@ -90,9 +92,10 @@ def read(argv: Sequence[str], description: str | None) -> argparse.Namespace:
     _add_output_options(parser)
     images.add_image_options(parser)
     options = parser.read(argv, ["images"])
-    _check(options)
-    if options.threshold is not None:
-        _choose_side(options)
+    if options.figures and not options.report:
+        raise ValueError("--figures saves the pictures of a report. Add --report DIR.")
+    if options.export and len(options.images) > 1:
+        raise ValueError("--export describes one electrode. Give one image.")
     return options
 
 
@@ -136,42 +139,54 @@ def check_splittable(options: argparse.Namespace) -> None:
         )
 
 
-def _choose_side(options: argparse.Namespace) -> None:
-    options.phase = options.phase or options.pores
-    images.is_dark(options)
-    needs_pores = (
-        ABOUT_PORES & set(getattr(options, "with") or ()) or options.export or options.report
+def as_options(given: argparse.Namespace) -> Options:
+    return Options(
+        choice=choose(given.phase, given.threshold, given.pores),
+        axis=given.axis,
+        extras=getattr(given, "with") or (),
+        names=_per_label(given.names, "--names", str),
+        pores=given.pores,
+        active=given.active,
+        conductivity=_per_label(given.conductivity, "--conductivity", float, given.names),
+        young=_per_label(given.young, "--young", float, given.names),
+        poisson=_per_label(given.poisson, "--poisson", float, given.names),
+        mask="cylinder" if _is_cylinder(given.mask) else given.mask,
+        outside=given.outside,
+        sides=given.sides,
+        rtol=given.rtol,
+        device=given.device,
+        progress=shows_progress(),
     )
-    if needs_pores and options.phase is None:
-        warnings.warn(
-            f"The pores are taken to be the {images.side_of_threshold(options)}. In most scans "
-            "they are dark: then pass --pores 0. Pass --pores 1 if they are bright.",
-            AssumptionWarning,
-            stacklevel=2,
-        )
 
 
-def _check(options: argparse.Namespace) -> None:
-    is_cut, asked = options.threshold is not None, getattr(options, "with") or ()
-    is_periodic = options.sides == "periodic"
-    if options.figures and not options.report:
-        raise ValueError("--figures saves the pictures of a report. Add --report DIR.")
-    if options.export and len(options.images) > 1:
-        raise ValueError("--export describes one electrode. Give one image.")
-    if options.pores and options.phase:
-        raise ValueError("The chosen phase is taken for the pores. Leave out --pores.")
-    if is_cut and (options.names or options.conductivity or options.active):
-        raise ValueError(
-            "--threshold leaves no labels for --names, --conductivity or --active. Use --phase."
-        )
-    if is_periodic and (options.mask or options.outside):
-        raise ValueError("A masked sample has no opposite sides to join. Leave out --sides.")
-    if (options.young or options.poisson) and "stiffness" not in asked:
-        raise ValueError("--young and --poisson serve the stiffness. Add --with stiffness.")
-    if is_periodic and "permeability" in asked:
-        raise ValueError(
-            "The permeability is measured between sides that slip. Leave out --sides, or use "
-            "enn.PermeabilityTensor for a periodic medium."
-        )
-    if not 0 < options.rtol < 1:
-        raise ValueError("--rtol must lie between 0 and 1. The default is 1e-4.")
+def with_cropped_mask(options: Options, given: argparse.Namespace, shape: Sequence[int]) -> Options:
+    if not given.mask or _is_cylinder(given.mask):
+        return options
+    mask = read_mask(given.mask, given.max_gb * 2**30)
+    if given.crop and mask.shape != shape:
+        mask = mask[tuple(map(values.as_slice, given.crop[-mask.ndim :]))]
+    return replace(options, mask=mask)
+
+
+def _is_cylinder(mask: str | None) -> bool:
+    return mask is not None and values.word(mask) == "cylinder" and not os.path.exists(mask)
+
+
+def _per_label(
+    entries: list[Entry] | None, flag: str, kind: type, names: list[Entry] | None = None
+) -> Any:
+    """A mapping, or a list where no labels were given."""
+    if not entries:
+        return None
+    known = [name for _, name in names or ()]
+    keyed = {key if key in known else _label(key): kind(text) for key, text in entries if key}
+    if keyed and len(keyed) < len(entries):
+        raise ValueError(f"{flag} gives a label twice, or a value without one. Write LABEL=VALUE.")
+    return keyed or [kind(text) for _, text in entries]
+
+
+def _label(key: str) -> Label:
+    with suppress(values.Unreadable):
+        number = values.decimal(key)
+        return int(number) if number.is_integer() else number
+    return key

@@ -26,7 +26,7 @@ from evoxels_nn.cli.outputs import add_figure_option, add_output_options, begin_
 from evoxels_nn.cli.parser import Listed, Parser
 from evoxels_nn.cli.terminal import shows_progress
 from evoxels_nn.fields import VoxelFields, selection
-from evoxels_nn.fields.tables import as_text, write_csv
+from evoxels_nn.fields.tables import as_text, describe_grid, write_csv
 from evoxels_nn.inputs import as_count, per_axis
 
 _BYTES_PER_VOXEL_AND_LABEL = 20, 40  # at least, and usually
@@ -96,7 +96,7 @@ def main(argv: Sequence[str]) -> int:
         checkpoints,
         options,
     )
-    grid = images.describe_grid(kept.shape, sections.spacing, sections.unit, "zyx")
+    grid = describe_grid(kept.shape, sections.spacing, sections.unit, "zyx")
     images.show(grid | {"labels": ", ".join(map(str, sections.labels))})
     if not options.model:
         model.run(out, options.resume, options.device, progress=shows_progress()).save(

@@ -15,19 +15,15 @@ examples:
 """
 
 import argparse
+import dataclasses
+import inspect
 import math
-import sys
 import time
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
-import numpy as np
-import torch
-from torch import Tensor
-from tqdm.auto import tqdm
-
-from evoxels_nn.backend.compile.compilation import planned
+from evoxels_nn.backend import memory
 from evoxels_nn.cli import images, ranks, values
 from evoxels_nn.cli.config import read_config, write_config
 from evoxels_nn.cli.outputs import (
@@ -41,32 +37,18 @@ from evoxels_nn.cli.outputs import (
 )
 from evoxels_nn.cli.parser import Listed, Parser
 from evoxels_nn.cli.terminal import shows_progress
-from evoxels_nn.distributed.split_call import unwrapped
-from evoxels_nn.fields import plots
 from evoxels_nn.fields.samples import is_sample
-from evoxels_nn.fields.split import HeldFields, slab_of
-from evoxels_nn.fields.stream import FrameStream
-from evoxels_nn.fields.tables import write_csv
-from evoxels_nn.inputs import as_count, stream_seed
-from evoxels_nn.simulation import history, problem
-from evoxels_nn.simulation.pictures import RunPictures, grains_file
-from evoxels_nn.steppers import Rollout
-from evoxels_nn.steppers.base import Stepper
-from evoxels_nn.steppers.checks.diagnostics import impossible_run
+from evoxels_nn.grid import Dirichlet
+from evoxels_nn.inputs import as_count
+from evoxels_nn.simulation import history
+from evoxels_nn.simulation.pace import STEPPERS
+from evoxels_nn.simulation.pictures import grains_file
+from evoxels_nn.simulation.problem import COEFFICIENTS, EQUATIONS, describe_units
+from evoxels_nn.simulation.run import Simulation
+from evoxels_nn.simulation.settings import Settings
 
-FILES = (
-    "frames.h5",
-    "config.yaml",
-    "first.png",
-    "last.png",
-    "evolution.gif",
-    "energy.csv",
-    "energy.png",
-    "history.csv",
-    "history.png",
-)
-FIELD = "u"
-_SECONDS_BETWEEN_PICTURES = 5
+FILES: tuple[str, ...] = ("frames.h5", "config.yaml", "first.png", "last.png", "evolution.gif")
+FILES += ("energy.csv", "energy.png", "history.csv", "history.png")
 
 
 def main(argv: Sequence[str]) -> int:
@@ -88,7 +70,7 @@ def main(argv: Sequence[str]) -> int:
     )
     add_output_options(parser, resumable=True)
     add_figure_option(parser)
-    problem.add_options(parser)
+    _add_problem_options(parser)
     images.add_image_options(parser)
     options = parser.read(argv, ["image", "out"])
     as_count("steps", options.steps)
@@ -100,11 +82,72 @@ def main(argv: Sequence[str]) -> int:
         options.image = str(Path(options.image).absolute())
     with ranks.together(options.device):
         _simulate(options)
-    seconds, peak = time.perf_counter() - began, _peak_memory(options.device)
+    seconds, peak = time.perf_counter() - began, memory.peak(options.device)
     peak += " on the first rank" * (ranks.mesh(options.device) is not None)
     costs = f"Wall time {seconds:.1f} s, peak memory {peak}."
     print(f"{options.steps} steps are in {Path(options.out)}. {costs}")
     return 0
+
+
+def _add_problem_options(parser: Parser) -> None:
+    add = parser.add_argument
+    add(
+        "--equation",
+        type=values.word,
+        choices=EQUATIONS,
+        default="cahn-hilliard",
+        help="by default %(default)s",
+    )
+    add(
+        "--stepper",
+        type=values.word,
+        choices=STEPPERS,
+        help="by default imex, and rkc in a mask and for grains",
+    )
+    add("--order", type=int, help="of etdrk, runge-kutta or rkc")
+    add(
+        "--bc",
+        action=Listed,
+        read=values.boundaries,
+        default=["neumann"],
+        help="for all axes or for each: neumann (the default), periodic, a fixed value, or "
+        "LOW:HIGH such as 1:0 or 1:neumann",
+    )
+    add(
+        "--lengths",
+        type=values.word,
+        choices=("voxels", "physical"),
+        default="voxels",
+        help="count ε and all other lengths in voxels (the default), or in the image's unit",
+    )
+    add("--initial", type=float, help="smoothed-boundary, intercalation: a uniform start for c")
+    add(
+        "--mask",
+        action=Listed,
+        read=values.labels,
+        metavar="LABEL",
+        help="cahn-hilliard, allen-cahn: where the phase may move; other labels are a fixed solid",
+    )
+    group = parser.add_argument_group("coefficients (docs/equations.md has their meaning)")
+    for name in COEFFICIENTS:
+        users = [
+            key for key, kind in EQUATIONS.items() if name in inspect.signature(kind).parameters
+        ]
+        group.add_argument(
+            f"--{name.replace('_', '-')}", type=float, metavar="X", help=", ".join(users)
+        )
+
+
+def _side(text: str) -> Any:
+    try:
+        return Dirichlet(float(text))
+    except ValueError:
+        return text
+
+
+def _boundaries(entries: list[str]) -> Any:
+    axes = [tuple(map(_side, text.split(":"))) if ":" in text else _side(text) for text in entries]
+    return axes[0] if len(axes) == 1 else tuple(axes)
 
 
 def _simulate(options: argparse.Namespace) -> None:
@@ -112,113 +155,36 @@ def _simulate(options: argparse.Namespace) -> None:
     files = [*FILES, *[grains_file()] * (options.equation == "grain-growth")]
     earlier = claim(figures_of([out / name for name in files], options), options)
     fields = images.load_image(options.image, options, ranks.mesh(options.device))
-    step, u = problem.set_up(fields, options)
-    measures = history.History(step.pde, fields, options)
-    with unwrapped(step, u) as (slab, partition):  # bad settings raise, while no file is touched
-        step.bind_on(partition, slab, 0.0, {}, 0).diagnose([impossible_run], slab, options.steps)
-    del slab
-    images.show(images.describe(fields, options))
-    print(problem.describe_units(fields, options), f"The stepper is {options.stepper}.")
+    settings = _settings(options)
+    simulation = Simulation(fields, settings)
+    vars(options).update(settings.coefficients, stepper=settings.stepper, dt=settings.dt)
+    images.show(settings.choice.describe(fields))
+    print(describe_units(fields, settings), f"The stepper is {settings.stepper}.")
     if earlier and options.overwrite:  # if the memory is too small, the earlier results stay
-        with torch.no_grad(), warnings.catch_warnings(action="ignore"):
-            step(u, dt=options.dt / 2**options.startup)
-    stream, marks = _open_stream(out, fields, slab_of(u), options)
-    del u
-    with torch.no_grad():
-        pictures = RunPictures(step.pde, fields, options)
-        _advance(step, fields, stream, marks, pictures, options)
-        pictures.finish(stream, marks * options.dt)
-        _report(measures, stream, marks * options.dt, options)
-
-
-def _open_stream(
-    out: Path, fields: HeldFields, u: Tensor, options: argparse.Namespace
-) -> tuple[FrameStream, np.ndarray]:
-    """The file with at least its first frame, and the step number of every frame."""
-    path, settings, first = out / "frames.h5", settings_of(options), u[0].cpu().numpy()
-    partition = fields.partition
-    earlier, marks = None, [0]
-    if options.resume and path.exists():
-        before = read_config(out / "config.yaml")
-        if before.get("unit") and settings.get("spacing") == [1.0]:  # once implied by a unit alone
-            before.setdefault("spacing", [1.0])
-        check_same_run(before, settings, free=("steps", "image", "max_gb", "track"))
-        earlier = FrameStream(path, FIELD, partition)
-        if not partition.agree(_begins_with(earlier, first, fields.shape)):
-            raise ValueError("The image has changed since this run began. Choose another --out.")
-        marks = [round(t / options.dt) for t in earlier.times[: max(earlier.finished, 1)]]
-        if marks[-1] > options.steps:
-            raise ValueError(f"The run is already at step {marks[-1]}. Raise --steps to go on.")
-    while marks[-1] < options.steps:
-        marks.append(min((marks[-1] // options.every + 1) * options.every, options.steps))
-    times = np.array(marks) * options.dt
-    if earlier is not None and np.array_equal(earlier.times, times):
-        stream = earlier
-    else:
-        stream = FrameStream.create(path, FIELD, fields, len(first), times, earlier, partition)
-    with partition.together():
-        if not partition.place:
-            write_config(out / "config.yaml", settings)
-            for name in FILES[2:] if earlier is None else ():
+        simulation.try_step()
+    resumes = options.resume and (out / "frames.h5").exists()
+    if resumes:
+        _check_resumable(read_config(out / "config.yaml"), settings_of(options))
+    simulation.open(out / "frames.h5", resumes)
+    with ranks.together(options.device):
+        if ranks.is_first():
+            write_config(out / "config.yaml", settings_of(options))
+            for name in () if resumes else FILES[2:]:
                 (out / name).unlink(missing_ok=True)
-    if not stream.finished:
-        stream.append(first)
-    return stream, np.array(marks)
-
-
-def _begins_with(stream: FrameStream, first: np.ndarray, shape: tuple[int, ...]) -> bool:
-    if stream.frame_shape != (len(first), *shape):
-        return False
-    return not stream.finished or np.array_equal(stream.frame(0), first)
-
-
-def _advance(
-    step: Stepper,
-    fields: HeldFields,
-    stream: FrameStream,
-    marks: np.ndarray,
-    pictures: RunPictures,
-    options: argparse.Namespace,
-) -> None:
-    u = torch.from_numpy(stream.frame(stream.finished - 1))[None].to(options.device)
-    done, shown = int(marks[stream.finished - 1]), time.perf_counter()
-    with tqdm(total=options.steps, initial=done, unit="step", disable=not shows_progress()) as bar:
-        for mark in marks[stream.finished :].tolist():
-            layer = Rollout(step, mark - done, startup=0 if done else options.startup)
-            if options.temperature:  # anew for each frame, so that a resumed run repeats it
-                torch.manual_seed(stream_seed(options.seed or 0, done))
-            with planned(options.steps / (layer.steps + layer.startup)):
-                u = slab_of(layer(fields.spread(u), done * options.dt))
-            stream.append(u[0].cpu().numpy())
-            bar.update(mark - done)
-            done = mark
-            if fields.partition.agree(time.perf_counter() - shown > _SECONDS_BETWEEN_PICTURES):
-                pictures.follow(u[0].cpu().numpy(), done * options.dt)
-                shown = time.perf_counter()
-
-
-def _report(
-    measures: history.History, stream: FrameStream, times: np.ndarray, options: argparse.Namespace
-) -> None:
-    frames = (torch.from_numpy(stream.frame(index))[None] for index in range(len(times)))
-    rows, out = [measures.measure(u.to(options.device)) for u in frames], Path(options.out)
-    if not ranks.is_first():
-        return
-    timed = zip(times.tolist(), rows, strict=True)
-    write_csv(out / "history.csv", [{"time": t} | row for t, row in timed])
-    for path in with_figures(out / "history.png", options):
-        plots.save(history.figure(times, rows), path)
+    rows = simulation.run(lambda name: with_figures(out / name, options), shows_progress())
     images.show(history.changes(rows))
 
 
-def _peak_memory(device: str) -> str:
-    if device != "cpu":
-        return f"{torch.cuda.max_memory_allocated(device) / 1e6:.0f} MB on the GPU"
-    if sys.platform == "win32":
-        return "unknown"
-    if sys.platform == "linux":  # there, getrusage also counts the process that started this one
-        status = Path("/proc/self/status").read_text()
-        return f"{int(status.partition('VmHWM:')[2].split()[0]) * 1024 / 1e6:.0f} MB"
-    import resource
+def _settings(options: argparse.Namespace) -> Settings:
+    given = {name: value for name, value in vars(options).items() if value is not None}
+    plain = {field.name: given.get(field.name) for field in dataclasses.fields(Settings)}
+    plain["coefficients"] = {name: given[name] for name in COEFFICIENTS if name in given}
+    plain["choice"] = images.choice_of(options)
+    plain["bc"] = _boundaries(options.bc)
+    return Settings(**plain)  # type: ignore[arg-type]
 
-    return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.0f} MB"
+
+def _check_resumable(before: dict[str, Any], now: dict[str, Any]) -> None:
+    if before.get("unit") and now.get("spacing") == [1.0]:  # once implied by a unit alone
+        before.setdefault("spacing", [1.0])
+    check_same_run(before, now, free=("steps", "image", "max_gb", "track"))

@@ -16,7 +16,7 @@ from lightning.pytorch.plugins.environments import ClusterEnvironment
 from evoxels_nn.cli import images, outputs, terminal, values
 from evoxels_nn.cli.config import read_config, whole_if_possible
 from evoxels_nn.cli.parser import check_device
-from evoxels_nn.fields.tables import write_csv
+from evoxels_nn.fields.tables import describe_grid, write_csv
 from evoxels_nn.inputs import per_axis, refuse_mps
 from evoxels_nn.training import (
     CoefficientFit,
@@ -164,7 +164,7 @@ def run(argv: Sequence[str]) -> LightningCLI:
 def _show_grid(command: Any) -> None:
     shape, grid = command.datamodule.first_grid
     spacing = getattr(command.model.equation(), "spacing", None) or grid.spacing or 1.0
-    images.show(images.describe_grid(shape, per_axis(spacing, len(shape)), grid.unit))
+    images.show(describe_grid(shape, per_axis(spacing, len(shape)), grid.unit))
 
 
 def _show_errors(fit: CoefficientFit, trainer: Trainer) -> None:

@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
+from evoxels_nn.fields.held import Preview
 from evoxels_nn.fields.plots.canvas import encode, literal, new_figure
 from evoxels_nn.fields.plots.scene import SOLID, Limits, Names, Scene, Source
-from evoxels_nn.fields.split import Preview
 
 
 def cut(array: np.ndarray, axis: int, index: int | None) -> np.ndarray:

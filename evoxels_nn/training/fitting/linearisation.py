@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from evoxels_nn.training.fitting.problem import InverseProblem
 from evoxels_nn.training.fitting.unknowns import Unknown
 
 NUDGE = 0.02  # of a value
