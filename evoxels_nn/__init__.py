@@ -4,7 +4,7 @@ import typing as _typing
 from importlib import import_module as _import_module
 
 from evoxels_nn import aliases as _aliases
-from evoxels_nn import datasets, laws, verify
+from evoxels_nn import datasets, laws, properties, steppers, verify
 from evoxels_nn.backend.compile.inductor import (
     keep_vector_widths_apart as _keep_vector_widths_apart,
 )
@@ -30,34 +30,8 @@ from evoxels_nn.errors import (
 from evoxels_nn.fields import VoxelFields, synthetic
 from evoxels_nn.grid import Dirichlet, Neumann, Robin
 from evoxels_nn.laws.schedule import Schedule
-from evoxels_nn.properties import (
-    CharacteristicLength,
-    ChordLengths,
-    EffectiveDiffusivity,
-    EffectiveStiffness,
-    EffectiveTensor,
-    ElasticConstant,
-    ElasticSolution,
-    ElectrodeSolution,
-    ElectrodeTortuosity,
-    EulerNumber,
-    FlowSolution,
-    Impedance,
-    InterfacialArea,
-    LocalThickness,
-    PercolatingFraction,
-    Permeability,
-    PermeabilityTensor,
-    Solution,
-    StructureFactor,
-    SurfaceArea,
-    Tortuosity,
-    TransportSolution,
-    TriplePhaseBoundary,
-    TwoPointCorrelation,
-    VolumeFraction,
-)
-from evoxels_nn.steppers import ETDRK, IMEX, RKC, Adaptive, Rollout, RungeKutta, Stepper
+from evoxels_nn.properties import *  # noqa: F403
+from evoxels_nn.steppers import *  # noqa: F403
 
 __version__ = "0.2.0"
 
@@ -65,57 +39,25 @@ _aliases.install()
 _keep_vector_widths_apart()
 
 __all__ = [
-    "ETDRK",
-    "IMEX",
-    "RKC",
     "AccuracyWarning",
-    "Adaptive",
     "AllenCahn",
     "AssumptionWarning",
     "CahnHilliard",
-    "CharacteristicLength",
-    "ChordLengths",
     "ConvergenceError",
     "Dirichlet",
-    "EffectiveDiffusivity",
-    "EffectiveStiffness",
-    "EffectiveTensor",
-    "ElasticConstant",
-    "ElasticSolution",
-    "ElectrodeSolution",
-    "ElectrodeTortuosity",
     "Equation",
-    "EulerNumber",
-    "FlowSolution",
     "GrainGrowth",
     "GrayScott",
-    "Impedance",
     "Intercalation",
-    "InterfacialArea",
-    "LocalThickness",
     "Measurement",
     "MultiPhaseField",
     "Neumann",
     "NonFiniteError",
-    "PercolatingFraction",
-    "Permeability",
-    "PermeabilityTensor",
     "ReactionDiffusion",
     "Robin",
-    "Rollout",
-    "RungeKutta",
     "Schedule",
     "SmoothedBoundary",
-    "Solution",
     "StepSizeWarning",
-    "Stepper",
-    "StructureFactor",
-    "SurfaceArea",
-    "Tortuosity",
-    "TransportSolution",
-    "TriplePhaseBoundary",
-    "TwoPointCorrelation",
-    "VolumeFraction",
     "VoxelFields",
     "datasets",
     "laws",
@@ -124,6 +66,8 @@ __all__ = [
     "synthetic",
     "verify",
 ]
+__all__ += properties.__all__
+__all__ += steppers.__all__
 
 # Loaded on first use, since most bring in matplotlib or Lightning.
 _LAZY = {

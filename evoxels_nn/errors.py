@@ -1,5 +1,7 @@
 """The exceptions and warnings that callers may want to catch by name."""
 
+import warnings
+
 
 class NonFiniteError(FloatingPointError, RuntimeError):
     """A state or a loss holds NaN or infinity."""
@@ -19,3 +21,11 @@ class AssumptionWarning(UserWarning):
 
 class StepSizeWarning(AccuracyWarning):
     """The time step was evidently too large for the input."""
+
+
+def warn_of_inaccuracy(message: str) -> None:
+    warnings.warn(message, AccuracyWarning, stacklevel=3)
+
+
+def warn_of_assumption(message: str) -> None:
+    warnings.warn(message, AssumptionWarning, stacklevel=3)

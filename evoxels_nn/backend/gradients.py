@@ -1,6 +1,5 @@
 """Reverse-mode differentiation where torch's own falls short."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -11,7 +10,7 @@ from torch.autograd.graph import Node, saved_tensors_hooks
 from torch.overrides import TorchFunctionMode
 
 from evoxels_nn.backend import hooks
-from evoxels_nn.errors import AccuracyWarning
+from evoxels_nn.errors import warn_of_inaccuracy
 
 
 def gradient(scalar: Callable[[Tensor], Tensor], u: Tensor) -> Tensor:
@@ -120,9 +119,7 @@ def announce_first_order_only(result: Any) -> None:
 
 def _warn_if_recording(gradients: Any) -> None:
     if torch.is_grad_enabled():
-        warnings.warn(
+        warn_of_inaccuracy(
             "create_graph=True reached a compiled step, which has first derivatives only. "
-            "For second derivatives, pass compiled=False to the stepper.",
-            AccuracyWarning,
-            stacklevel=2,
+            "For second derivatives, pass compiled=False to the stepper."
         )

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from evoxels_nn.cli import values
-from evoxels_nn.cli.parser import Listed, Parser, one_or_all
+from evoxels_nn.cli.parser import Listed, Parser, add_list, one_or_all
 from evoxels_nn.fields.choice import PhaseChoice
 from evoxels_nn.fields.container import MAX_BYTES
 from evoxels_nn.fields.held import HeldFields
@@ -36,13 +36,9 @@ def add_spacing_options(add: Callable[..., Any], meaning: str) -> None:
 
 def add_phase_options(parser: Parser) -> None:
     add = parser.add_argument
-    add("--phase", action=Listed, read=values.labels, metavar="LABEL", help="one label or several")
-    add(
-        "--threshold",
-        type=float,
-        metavar="X",
-        help="for a grey image: label 1 from X up, 0 below",
-    )
+    add_list(parser, "--phase", values.labels, "LABEL", "one label or several")
+    meaning = "for a grey image: label 1 from X up, 0 below"
+    add("--threshold", type=float, metavar="X", help=meaning)
 
 
 def choice_of(options: argparse.Namespace) -> PhaseChoice:

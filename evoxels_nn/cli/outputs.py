@@ -11,7 +11,7 @@ from typing import Any
 
 from evoxels_nn.cli import ranks, values
 from evoxels_nn.cli.config import read_config, write_config
-from evoxels_nn.cli.parser import Listed, Parser
+from evoxels_nn.cli.parser import Parser, add_list
 from evoxels_nn.fields import formats
 from evoxels_nn.fields.atomic import check_writable
 from evoxels_nn.fields.formats.containers.ome_zarr import is_zarr
@@ -34,9 +34,7 @@ def add_output_options(parser: Parser, resumable: bool = False, kind: str = "DIR
 
 def add_figure_option(parser: Parser) -> None:
     read = values.choices("png", "pdf", "svg")
-    parser.add_argument(
-        "--figures", action=Listed, read=read, metavar="KIND", help="also save as png, pdf or svg"
-    )
+    add_list(parser, "--figures", read, "KIND", "also save as png, pdf or svg")
 
 
 def with_figures(path: Path, options: argparse.Namespace) -> list[Path]:

@@ -14,13 +14,15 @@ from evoxels_nn.cli.config import check_keys, read_config
 from evoxels_nn.fields.samples import is_sample
 from evoxels_nn.inputs import refuse_mps
 
+Reader = Callable[[str], list[Any]]
+
 
 class Listed(argparse.Action):
     """An option with one value or more. `read` gets them as one text, a line each."""
 
     takes_mappings = False  # from a config, as KEY=VALUE
 
-    def __init__(self, *, read: Callable[[str], list[Any]], **options: Any) -> None:
+    def __init__(self, *, read: Reader, **options: Any) -> None:
         super().__init__(nargs="+", **options)
         self.read = read
 
@@ -40,6 +42,18 @@ class Listed(argparse.Action):
         return True
 
 
+def add_list(
+    to: Any, flag: str, read: Reader, metavar: str | None, meaning: str, **options: Any
+) -> None:
+    """`to` is a parser, or a group of its options."""
+    options.setdefault("action", Listed)
+    to.add_argument(flag, read=read, metavar=metavar, help=meaning, **options)
+
+
+def add_choice(to: Any, flag: str, choices: Iterable[str], meaning: str, **options: Any) -> None:
+    to.add_argument(flag, type=values.word, choices=choices, help=meaning, **options)
+
+
 class Parser(argparse.ArgumentParser):
     """Takes `--device`, and any option from `--config`; the command line wins over the file."""
 
@@ -55,12 +69,8 @@ class Parser(argparse.ArgumentParser):
         self.set_defaults(**dict.fromkeys(sections))  # keys that only a config file can give
         self.sections = sections
         add = self.add_argument
-        add(
-            "--config",
-            type=values.path,
-            metavar="FILE",
-            help="YAML or JSON with these options as keys",
-        )
+        meaning = "YAML or JSON with these options as keys"
+        add("--config", type=values.path, metavar="FILE", help=meaning)
         add("--device", type=values.word, default="cpu", help="cpu (the default), cuda or cuda:N")
 
     def read(self, argv: Sequence[str], required: Iterable[str] = ()) -> argparse.Namespace:

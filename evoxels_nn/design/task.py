@@ -261,11 +261,8 @@ class Design(Task):
             error, met = None, bool(first.isfinite().all())
             if objective.tolerance is not None:
                 pairs = zip(measured, targets, strict=True)
-                error = (
-                    torch.cat([objective.miss(m[number], t[number]) for m, t in pairs])
-                    .median()
-                    .item()
-                )
+                misses = [objective.miss(m[number], t[number]) for m, t in pairs]
+                error = torch.cat(misses).median().item()
                 met = error <= objective.tolerance
             demand = objective.demand() if wanted is None else f"{wanted[0]:.5g}"
             rows.append(Row(objective.name, demand, first.flatten().tolist(), error, met))
@@ -276,15 +273,8 @@ class Design(Task):
             share, goal = (labels == label).double().mean().item(), float(wanted)
             met = abs(share - goal) <= 0.005
             phases.append(f"label {names[label]}")
-            rows.append(
-                Row(
-                    f"fraction of label {names[label]}",
-                    f"{goal:.5g}",
-                    [share],
-                    abs(share / goal - 1),
-                    met,
-                )
-            )
+            name = f"fraction of label {names[label]}"
+            rows.append(Row(name, f"{goal:.5g}", [share], abs(share / goal - 1), met))
         named = torch.tensor(names, device="cpu")[labels.cpu()]
         return Result(named, rows, self.history, model.summary(), phases)
 

@@ -125,12 +125,8 @@ class Link:
     def _connect(self, kind: str) -> None:
         if kind in self._groups:
             return
-        arguments: Any = (
-            dist.PrefixStore(kind, self._notes()),
-            self.place,
-            len(self.ranks),
-            _PATIENCE,
-        )
+        store = dist.PrefixStore(kind, self._notes())
+        arguments: Any = store, self.place, len(self.ranks), _PATIENCE
         if kind != "cuda":
             self._groups[kind] = dist.ProcessGroupGloo(*arguments)  # type: ignore[attr-defined]
             return

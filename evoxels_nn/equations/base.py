@@ -244,11 +244,8 @@ class Equation(Definition, built_in=True):
 
     def extra_repr(self) -> str:
         values = {name: getattr(self, name) for name in (*self.coefficient_names, "spacing")}
-        return ", ".join(
-            f"{name}={describe(value)}"
-            for name, value in values.items()
-            if value is not None and not isinstance(value, nn.Module)
-        )
+        shown = {n: x for n, x in values.items() if x is not None and not isinstance(x, nn.Module)}
+        return ", ".join(f"{name}={describe(value)}" for name, value in shown.items())
 
 
 def _rate(system: System, u: Tensor, t: Tensor) -> Tensor:

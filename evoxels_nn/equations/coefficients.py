@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from evoxels_nn.backend import hooks
 from evoxels_nn.equations import components
-from evoxels_nn.errors import AccuracyWarning, AssumptionWarning
+from evoxels_nn.errors import AccuracyWarning, warn_of_assumption
 from evoxels_nn.grid import Faces, Grid
 from evoxels_nn.grid.domain import Domain
 from evoxels_nn.inputs import broadcastable, is_number
@@ -73,7 +73,7 @@ def _warn_of_state_as_time(name: str, argument: str) -> bool:
 @hooks.fixed_in_graphs
 def _warn_of_late_read() -> bool:
     text = "The equation now reads its mask, which it did not in a first trial. So the mask"
-    warnings.warn(f"{text} confines the grid as well. {CHOOSE_CONFINED}", AssumptionWarning, 2)
+    warn_of_assumption(f"{text} confines the grid as well. {CHOOSE_CONFINED}")
     return True
 
 

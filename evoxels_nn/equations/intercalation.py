@@ -1,7 +1,6 @@
 """A phase-separating electrode material under a set current."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from functools import reduce
 from typing import Any, ClassVar, NamedTuple
@@ -15,7 +14,7 @@ from evoxels_nn.equations.coefficients import Coefficient, Coefficients, is_unif
 from evoxels_nn.equations.definition import Extremes
 from evoxels_nn.equations.phase_field import slope_of
 from evoxels_nn.equations.system import System
-from evoxels_nn.errors import AssumptionWarning
+from evoxels_nn.errors import warn_of_assumption
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.boundaries import BoundarySpec
 from evoxels_nn.inputs import Spacing, check_choice
@@ -194,19 +193,16 @@ class Intercalation(Equation, built_in=True):
             )
         is_unstated = self.kinetics is None and "free_energy" in c
         if is_unstated and _any(grid.peak(_halfway_excess(u, c).abs()) > _OFF_CENTRE):
-            warnings.warn(
+            warn_of_assumption(
                 "free_energy has a slope at half filling, as one from a measured open-circuit "
                 "curve has. Say which exchange current goes with it: a rate constant from a cell "
-                'model needs kinetics="concentration". "activity" is assumed.',
-                AssumptionWarning,
-                stacklevel=2,
+                'model needs kinetics="concentration". "activity" is assumed.'
             )
         if not c._is_constant("current"):
             return
         filling = grid.integrate(u) / grid.integrate(torch.ones_like(u))
-        left = (
-            torch.where(c.current.flatten() > 0, 1 - filling, filling) / c.current.flatten().abs()
-        )
+        current = c.current.flatten()
+        left = torch.where(current > 0, 1 - filling, filling) / current.abs()
         if _any(left <= duration.flatten()):
             soonest = torch.func.debug_unwrap(left.nan_to_num(math.inf)).min().item()
             raise ValueError(
@@ -265,6 +261,5 @@ def _drive(inward: Tensor, outward: Tensor, grid: Grid, c: Coefficients) -> Tens
     root = scale * ((current / scale) ** 2 + 4 * (p / scale) * (r / scale)).sqrt()
     # Two forms of one root, so that nothing cancels.
     is_filling = current >= 0
-    return torch.where(is_filling, root + current, 2 * r) / torch.where(
-        is_filling, 2 * p, root - current
-    )
+    numerator = torch.where(is_filling, root + current, 2 * r)
+    return numerator / torch.where(is_filling, 2 * p, root - current)

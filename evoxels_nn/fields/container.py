@@ -12,7 +12,7 @@ from torch import Tensor
 
 from evoxels_nn.distributed import meshes
 from evoxels_nn.distributed.partition import WHOLE
-from evoxels_nn.errors import AssumptionWarning
+from evoxels_nn.errors import AssumptionWarning, warn_of_assumption
 from evoxels_nn.fields import formats, meaning, selection, split
 from evoxels_nn.fields.formats.stored import Contents, Crop, Request
 from evoxels_nn.fields.units import clean_unit
@@ -134,7 +134,7 @@ class VoxelFields(MutableMapping[str, np.ndarray]):
         with formats.opened(Path(path), request) as stored:
             found, assumed = meaning.realise(stored, request)
         if assumed:
-            warnings.warn(f"{path}: {' '.join(assumed)}", AssumptionWarning, stacklevel=2)
+            warn_of_assumption(f"{path}: {' '.join(assumed)}")
         grid = found.spacing, found.origin, found.unit, found.shape, found.times, found.axes
         fields = cls(found.arrays, *grid)
         fields.colours = found.colours

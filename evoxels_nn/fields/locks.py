@@ -2,14 +2,13 @@
 
 import errno
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from evoxels_nn.errors import AssumptionWarning
+from evoxels_nn.errors import warn_of_assumption
 from evoxels_nn.fields.atomic import explained
 
 _NAME = ".evoxels-nn.lock"
@@ -49,10 +48,8 @@ def _acquire(lock: FileLock, place: Path) -> bool:
     except OSError as error:
         if error.errno not in (errno.ENOLCK, errno.EOPNOTSUPP):
             raise
-        warnings.warn(
-            f"The file system of {place} has no locks. See to it that no other run writes there.",
-            AssumptionWarning,
-            stacklevel=2,
+        warn_of_assumption(
+            f"The file system of {place} has no locks. See to it that no other run writes there."
         )
     return True
 

@@ -1,8 +1,6 @@
 """Text, in whichever encoding an editor or a spreadsheet has saved it."""
 
-import warnings
-
-from evoxels_nn.errors import AssumptionWarning
+from evoxels_nn.errors import warn_of_assumption
 
 
 def decode(data: bytes, name: str) -> str:
@@ -16,9 +14,7 @@ def decode(data: bytes, name: str) -> str:
         return data.decode("utf-8-sig")
     except UnicodeDecodeError:
         text = data.decode("cp1252")
-    warnings.warn(
-        f"{name} is not UTF-8, and is read as Windows-1252. If names are wrong, save it as UTF-8.",
-        AssumptionWarning,
-        stacklevel=2,
+    warn_of_assumption(
+        f"{name} is not UTF-8, and is read as Windows-1252. If names are wrong, save it as UTF-8."
     )
     return text

@@ -21,15 +21,9 @@ class SlotGrid(Grid):
     """Stencils for one field `u` in slots: a neighbour is the slot next door with the same id."""
 
     def __init__(self, grid: Grid, ids: Tensor, u: Tensor) -> None:
-        Grid.__init__(  # by its full name, for the reason that `new_grid` gives
-            self,
-            grid.spacing,
-            grid.walls,
-            grid.axis_k2,
-            grid.spectra,
-            defers=False,
-            partition=grid.partition,
-        )
+        box = grid.spacing, grid.walls, grid.axis_k2, grid.spectra
+        # By its full name, for the reason that `new_grid` gives.
+        Grid.__init__(self, *box, defers=False, partition=grid.partition)
         self._grid, self._ids = grid, ids
         sides = [(axis, side) for axis in range(grid.ndim) for side in (0, 1)]
         bend = steepness = u.new_zeros(())

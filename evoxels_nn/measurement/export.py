@@ -2,14 +2,13 @@
 
 import json
 import math
-import warnings
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from evoxels_nn import properties
-from evoxels_nn.errors import AssumptionWarning
+from evoxels_nn.errors import warn_of_assumption
 from evoxels_nn.fields.atomic import write_text
 from evoxels_nn.fields.units import metres
 from evoxels_nn.measurement.specimen import Specimen
@@ -52,9 +51,8 @@ def write(path: str | Path, survey: Survey, electrode: str) -> None:
 def _parameters(survey: Survey, side: str) -> dict[str, Any]:
     specimen, axis = survey.specimen, survey.specimen.axis
     phases = specimen.electrode()
-    porosity, active = (
-        properties.VolumeFraction(specimen.mask)(x).item() for x in phases.split(1, 1)
-    )
+    fraction = properties.VolumeFraction(specimen.mask)
+    porosity, active = (fraction(phase).item() for phase in phases.split(1, 1))
     in_metres = [h * (metres(specimen.fields.unit) or 1) for h in specimen.spacing]
     contacts = properties.InterfacialArea(in_metres, mask=specimen.mask)
     wetted = contacts(phases)[0, 0, 1].item()
@@ -66,12 +64,10 @@ def _parameters(survey: Survey, side: str) -> dict[str, Any]:
         raise ValueError(f"There is nothing to export: the pores {lack}. Check `pores` and `axis`.")
     radius = 3 * active / area  # PyBaMM rebuilds the active fraction, and so the capacity, as aR/3
     if (share := min(wetted / area, 1.0)) < _NEARLY_BARE:
-        warnings.warn(
+        warn_of_assumption(
             f"The pores touch only {share:.0%} of the particles' surface, and cell models take all "
             "of it to react. Multiply your exchange-current density or reaction rate constant by "
-            'the exported "reaction rate factor".',
-            AssumptionWarning,
-            stacklevel=2,
+            'the exported "reaction rate factor".'
         )
     pybamm = {
         f"{side} electrode porosity": porosity,

@@ -95,9 +95,8 @@ def _sizes(survey: Survey, names: dict[float, str]) -> Picture:
         longest = max(longest, lengths[np.searchsorted(shares.cumsum(), 0.99 * shares.sum())])
     left.set(xlabel=f"local thickness ({unit})", ylabel="cumulative share of the volume")
     left.set(xlim=(0, None), ylim=(0, 1.02))
-    right.set(
-        xlabel=f"chord length ({unit})", ylabel=f"probability density (1/{unit.removesuffix('s')})"
-    )
+    right.set_xlabel(f"chord length ({unit})")
+    right.set_ylabel(f"probability density (1/{unit.removesuffix('s')})")
     right.set(xlim=(0, 1.1 * longest), ylim=(0, None))
     right.legend(right.lines, map(literal, survey.distributions), frameon=False)
     return Picture("sizes", figure, "Size distributions. The chords are those along all axes.")

@@ -1,7 +1,6 @@
 """The stiffness and the permeability of a specimen, in physical units."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn import properties
-from evoxels_nn.errors import AssumptionWarning
+from evoxels_nn.errors import warn_of_assumption
 from evoxels_nn.fields.units import metres
 from evoxels_nn.measurement.options import ABOUT_PORES, Numbers
 from evoxels_nn.measurement.specimen import Specimen
@@ -73,10 +72,8 @@ class Solids:
         moduli = torch.tensor(pairs, dtype=torch.float64, device="cpu")
         materials.check_isotropic(*moduli.T)
         if young is None and not specimen.is_chosen and len(self._labels()) > 1:
-            warnings.warn(
-                "All solids are taken to be equally stiff. If not, pass `young={LABEL: GPA}`.",
-                AssumptionWarning,
-                stacklevel=2,
+            warn_of_assumption(
+                "All solids are taken to be equally stiff. If not, pass `young={LABEL: GPA}`."
             )
 
     def _table(self, given: Numbers | None, option: str) -> dict[float, float] | float | None:
@@ -117,9 +114,8 @@ class Solids:
         if self.materials[0].labels is None:
             named = specimen.field(specimen.pores)
             return named if self._is_chosen_solid() else 1 - named
-        return torch.cat(
-            [specimen.tensor(specimen.voxels(m.labels or ())) for m in self.materials], 1
-        )
+        each = [specimen.voxels(material.labels or ()) for material in self.materials]
+        return specimen.tensor(np.stack(each))
 
 
 def _pick(table: dict[float, float] | float | None, label: float, default: float) -> float:
@@ -128,13 +124,11 @@ def _pick(table: dict[float, float] | float | None, label: float, default: float
 
 def stiffness(specimen: Specimen, solids: Solids) -> tuple[Result, Shown | None]:
     options, weights = specimen.options, solids.weights()
-    solution = properties.EffectiveStiffness(
-        [material.young for material in solids.materials],
-        [material.poisson for material in solids.materials],
-        specimen.spacing,
-        "periodic" if options.sides == "periodic" else "mirror",
-        options.rtol,
-    ).solve(weights)
+    young = [material.young for material in solids.materials]
+    poisson = [material.poisson for material in solids.materials]
+    sides = "periodic" if options.sides == "periodic" else "mirror"
+    layer = properties.EffectiveStiffness(young, poisson, specimen.spacing, sides, options.rtol)
+    solution = layer.solve(weights)
     result: Result = {
         "stiffness": solution.effective[0].tolist(),
         "young_modulus": solution.young[0].tolist(),

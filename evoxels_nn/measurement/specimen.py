@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from evoxels_nn.errors import AssumptionWarning
+from evoxels_nn.errors import AssumptionWarning, warn_of_assumption
 from evoxels_nn.fields import VoxelFields, selection
 from evoxels_nn.fields.container import MAX_BYTES
 from evoxels_nn.fields.held import HeldFields
@@ -151,10 +151,8 @@ class Specimen:
         labels = self._given_pores or named
         if not labels:
             labels = self.labels[:1]
-            warnings.warn(
-                f"The pores are taken to be {self.name(*labels)}. If not, pass `pores=LABEL`.",
-                AssumptionWarning,
-                stacklevel=2,
+            warn_of_assumption(
+                f"The pores are taken to be {self.name(*labels)}. If not, pass `pores=LABEL`."
             )
         return Phase(tuple(labels), self.name(*labels))
 
@@ -172,11 +170,9 @@ class Specimen:
         choice = self.options.choice
         if choice.threshold is not None and choice.labels is None and not self._has_warned:
             self._has_warned = True
-            warnings.warn(
+            warn_of_assumption(
                 f"The pores are taken to be the {choice.side()}. In most scans they are dark: "
-                "then pass `pores=0`. Pass `pores=1` if they are bright.",
-                AssumptionWarning,
-                stacklevel=2,
+                "then pass `pores=0`. Pass `pores=1` if they are bright."
             )
 
     def electrode(self) -> Tensor:

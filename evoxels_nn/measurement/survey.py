@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import combinations, product
@@ -14,7 +13,7 @@ from tqdm.auto import tqdm
 
 from evoxels_nn import properties
 from evoxels_nn.backend import memory
-from evoxels_nn.errors import AccuracyWarning
+from evoxels_nn.errors import warn_of_inaccuracy
 from evoxels_nn.fields.held import HeldFields
 from evoxels_nn.fields.split import slab_of
 from evoxels_nn.fields.units import metres
@@ -218,9 +217,8 @@ class Survey:
                 f"The steady flux through {phase.name} along axis {axis}, against the mean of its "
                 "component along that axis. Grey is the rest of the sample."
             )
-            self.shown["flux"] = Shown(
-                relative.numpy(), solid.numpy(), "|flux| / mean flux", caption
-            )
+            label = "|flux| / mean flux"
+            self.shown["flux"] = Shown(relative.numpy(), solid.numpy(), label, caption)
 
     def _sizes(self, phase: Phase) -> None:
         specimen, row = self.specimen, self.rows[phase]
@@ -244,11 +242,9 @@ class Survey:
         for pair in combinations(labels, 2):
             yield f"area of {self.specimen.name(*pair)}", partial(self._area, pair)
         if len(labels) > _MOST_FOR_TRIPLES:
-            warnings.warn(
+            warn_of_inaccuracy(
                 f"Triple lines are left out beyond {_MOST_FOR_TRIPLES} labels. Measure those that "
-                "you need with enn.TriplePhaseBoundary.",
-                AccuracyWarning,
-                stacklevel=2,
+                "you need with enn.TriplePhaseBoundary."
             )
         elif self.specimen.image.ndim > 1:
             self._extras |= {"triple_lines": [], "line_unit": f"1/{self.length}²", "axis": axis}
@@ -269,10 +265,8 @@ class Survey:
         phases = [self.specimen.voxels((label,)) for label in triple]
         total, active = self._contact(properties.TriplePhaseBoundary, phases).item(), math.nan
         if self._is_crossable():
-            phases = [
-                spanning(phase, self.specimen.axis, self.specimen.fields.partition)
-                for phase in phases
-            ]
+            partition = self.specimen.fields.partition
+            phases = [spanning(phase, self.specimen.axis, partition) for phase in phases]
             active = self._contact(properties.TriplePhaseBoundary, phases).item()
         self._extras["triple_lines"].append(
             {"labels": list(triple), "total": total, "active": active}
@@ -346,9 +340,8 @@ class Survey:
             self.result |= {"phase": choice.labels, "threshold": choice.threshold}
         else:
             named = [(phase.labels[0], row) for phase, row in self.rows.items()]
-            self.result["phases"] = [
-                {"label": n, "name": specimen.names.get(n)} | row for n, row in named
-            ]
+            rows = [{"label": n, "name": specimen.names.get(n)} | row for n, row in named]
+            self.result["phases"] = rows
         self.result |= self._extras
 
 

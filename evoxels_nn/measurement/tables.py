@@ -18,6 +18,10 @@ class Table(NamedTuple):
     note: str = ""  # what the columns mean, for the page
 
 
+def _table(title: str, note: str, columns: list[str], rows: Iterable[Iterable[Any]]) -> Table:
+    return Table(title, [dict(zip(columns, row, strict=True)) for row in rows], note)
+
+
 def _number(value: float) -> str:
     return "n/a" if math.isnan(value) else f"{value:.5g}"
 
@@ -95,13 +99,11 @@ def _transport(survey: Survey) -> Table:
         halves = row.get("tortuosity_uncertainty", [None] * len(row["tortuosity"]))
         for axis, (tau, half) in enumerate(zip(row["tortuosity"], halves, strict=True)):
             shown = _solved(tau, survey) if half is None else _with_interval(tau, half)
-            rows.append(
-                ({} if survey.specimen.is_chosen else {"phase": phase.name})
-                | {"axis": _axis(survey, axis)}
-                | {"percolating": _number(row["percolating_fraction"][axis])}
-                | {"D_eff": _solved(row["effective_diffusivity"][axis], survey)}
-                | {"tortuosity": shown}
-            )
+            cells = {} if survey.specimen.is_chosen else {"phase": phase.name}
+            cells["axis"] = _axis(survey, axis)
+            cells["percolating"] = _number(row["percolating_fraction"][axis])
+            cells["D_eff"] = _solved(row["effective_diffusivity"][axis], survey)
+            rows.append(cells | {"tortuosity": shown})
     note = (
         "The share of a phase that joins both ends of an axis; its effective diffusivity relative "
         "to its own; and the tortuosity factor τ = fraction / D_eff."
@@ -110,58 +112,44 @@ def _transport(survey: Survey) -> Table:
 
 
 def _areas(survey: Survey) -> Table:
-    name, column = survey.specimen.name, f"area ({survey.result['area_unit']})"
-    rows = [
-        {
-            "between": name(pair["labels"][0]),
-            "and": name(pair["labels"][1]),
-            column: _number(pair["area"]),
-        }
-        for pair in survey.result["pairs"]
-    ]
-    return Table("Contact areas", rows, "Per volume of the sample.")
+    name = survey.specimen.name
+    columns = ["between", "and", f"area ({survey.result['area_unit']})"]
+    rows = [(*map(name, pair["labels"]), _number(pair["area"])) for pair in survey.result["pairs"]]
+    return _table("Contact areas", "Per volume of the sample.", columns, rows)
 
 
 def _lines(survey: Survey) -> Table:
-    unit, axis = survey.result["line_unit"], survey.specimen.axis
-    rows = [
-        {
-            "triple line": ", ".join(map(survey.specimen.name, line["labels"])),
-            f"total ({unit})": _number(line["total"]),
-            f"active along axis {axis}": _number(line["active"]),
-        }
-        for line in survey.result["triple_lines"]
-    ]
+    unit = survey.result["line_unit"]
+    columns = ["triple line", f"total ({unit})", f"active along axis {survey.specimen.axis}"]
+    rows = []
+    for line in survey.result["triple_lines"]:
+        names = ", ".join(map(survey.specimen.name, line["labels"]))
+        rows.append((names, _number(line["total"]), _number(line["active"])))
     note = "Length per volume. A line is active where all three phases join both ends of the axis."
-    return Table("Triple lines", rows, note)
+    return _table("Triple lines", note, columns, rows)
 
 
 def _sizes(survey: Survey) -> Table:
-    rows = [
-        {
-            "phase": phase.name,
-            f"mean chord per axis ({survey.length})": ", ".join(
-                f"{c:.4g}" for c in row["mean_chord"]
-            ),
-            f"mean thickness ({survey.length})": _number(row["mean_thickness"]),
-            "Euler number": row["euler_number"],
-        }
-        for phase, row in survey.rows.items()
-    ]
+    unit = survey.length
+    columns = ["phase", f"mean chord per axis ({unit})", f"mean thickness ({unit})", "Euler number"]
+    rows = []
+    for phase, row in survey.rows.items():
+        chords = ", ".join(f"{chord:.4g}" for chord in row["mean_chord"])
+        rows.append((phase.name, chords, _number(row["mean_thickness"]), row["euler_number"]))
     note = (
         "Thickness is the diameter of the largest ball that covers a voxel. The Euler number is "
         "clusters − loops + cavities, with voxels joined through faces."
     )
-    return Table("Sizes", rows, note)
+    return _table("Sizes", note, columns, rows)
 
 
 def _conductivity(survey: Survey) -> Table:
-    specimen, each = survey.specimen, enumerate(survey.result["effective_conductivity"])
+    specimen = survey.specimen
     given = ", ".join(f"{x:g} in {specimen.name(n)}" for n, x in specimen.conductivity.items())
-    rows = [
-        {"axis": _axis(survey, a), "effective conductivity": _solved(x, survey)} for a, x in each
-    ]
-    return Table("Conductivity", rows, f"In the unit of the given values: {given}.")
+    each = enumerate(survey.result["effective_conductivity"])
+    rows = [(_axis(survey, axis), _solved(value, survey)) for axis, value in each]
+    note = f"In the unit of the given values: {given}."
+    return _table("Conductivity", note, ["axis", "effective conductivity"], rows)
 
 
 def _electrode(survey: Survey) -> Table:
@@ -176,59 +164,45 @@ def _electrode(survey: Survey) -> Table:
 
 
 def _impedance(survey: Survey) -> Table:
-    columns = [survey.result["impedance"][key] for key in ("frequencies", "real", "imaginary")]
-    rows = [
-        {"ω/ω₀": _number(ratio), "Re z": _solved(real, survey), "Im z": _solved(imaginary, survey)}
-        for ratio, real, imaginary in zip(*columns, strict=True)
-    ]
-    return Table("Impedance", rows, "z = ZεA/L, of pores with blocking walls.")
+    spectrum = survey.result["impedance"]
+    points = zip(spectrum["frequencies"], spectrum["real"], spectrum["imaginary"], strict=True)
+    rows = [(_number(w), _solved(re, survey), _solved(im, survey)) for w, re, im in points]
+    note = "z = ZεA/L, of pores with blocking walls."
+    return _table("Impedance", note, ["ω/ω₀", "Re z", "Im z"], rows)
 
 
 def _permeability(survey: Survey) -> Table:
-    result, rows = survey.result, []
+    result = survey.result
+    columns = ["pores", "axis", f"permeability ({result['permeability_unit']})"]
+    rows = []
     for axis, value in enumerate(result["permeability"]):
         excess = result["permeability_excess"][axis]
         (text,) = to_digits_of(value * max(excess, survey.options.rtol), value)
-        rows.append(
-            {
-                "pores": survey.specimen.pores.name,
-                "axis": _axis(survey, axis),
-                f"permeability ({result['permeability_unit']})": text.replace("nan", "n/a"),
-                "too high by about": f"{excess:.0%}" if 0 < value < math.inf else "n/a",
-            }
-        )
-    return Table(
-        "Permeability",
-        rows,
-        "Narrow pores come out too permeable. The last column is an estimate, not a bound.",
-    )
+        share = f"{excess:.0%}" if 0 < value < math.inf else "n/a"
+        name = survey.specimen.pores.name
+        rows.append((name, _axis(survey, axis), text.replace("nan", "n/a"), share))
+    note = "Narrow pores come out too permeable. The last column is an estimate, not a bound."
+    return _table("Permeability", note, [*columns, "too high by about"], rows)
 
 
 def _stiffness(survey: Survey, solids: Solids) -> Iterator[Table]:
     result = survey.result
+    ndim = len(result["shape"])
     unit = " (relative)" if survey.options.young is None else " (GPa)"
-    ndim, given = len(result["shape"]), []
-    for name, _, young, poisson in solids.materials:
-        given.append(
-            {
-                "solid": name,
-                f"Young's modulus{unit}": f"{young:g}",
-                "Poisson's ratio": f"{poisson:g}",
-            }
-        )
-    yield Table("Solids", given, "As given. The rest is void.")
-    rows = [
-        {"axis": _axis(survey, a), f"Young's modulus{unit}": _solved(young, survey)}
-        | {
-            f"ν towards {b}": "" if a == b or not young else _solved(ratio, survey)
-            for b, ratio in enumerate(result["poisson_ratio"][a])
-        }
-        for a, young in enumerate(result["young_modulus"])
-    ]
+    modulus = f"Young's modulus{unit}"
+    given = [(name, f"{young:g}", f"{poisson:g}") for name, _, young, poisson in solids.materials]
+    columns = ["solid", modulus, "Poisson's ratio"]
+    yield _table("Solids", "As given. The rest is void.", columns, given)
+    rows = []
+    for a, young in enumerate(result["young_modulus"]):
+        row = {"axis": _axis(survey, a), modulus: _solved(young, survey)}
+        for b, ratio in enumerate(result["poisson_ratio"][a]):
+            row[f"ν towards {b}"] = "" if a == b or not young else _solved(ratio, survey)
+        rows.append(row)
     plane = " In 2D they are those of plane strain." * (ndim == 2)
     yield Table("Stiffness", rows, f"The sample's constants for a stretch along each axis.{plane}")
     shears = zip(PAIRS[ndim][ndim:], result["shear_modulus"], strict=True)
-    row = {f"shear {a}{b}{unit}": _solved(modulus, survey) for (a, b), modulus in shears}
+    row = {f"shear {a}{b}{unit}": _solved(shear, survey) for (a, b), shear in shears}
     row[f"bulk{unit}"] = _solved(result["bulk_modulus"], survey)
     yield Table("Shear and bulk moduli", [row], "JSON and CSV have the whole matrix.")
 

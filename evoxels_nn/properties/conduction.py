@@ -71,9 +71,8 @@ class Conduction:
         """The residual, and the dissipation per volume."""
         slope = self.slope(w)
         flux = self.conductance * slope
-        return self.grid.divergence(flux), self.grid.exact_mean(
-            self.grid.sum_to_cells(flux * slope)
-        )
+        dissipation = self.grid.exact_mean(self.grid.sum_to_cells(flux * slope))
+        return self.grid.divergence(flux), dissipation
 
     def respond(self, direction: Tensor) -> tuple[Tensor, Tensor]:
         """How the residual changes along a direction p, ∇·(D∇p), and the mean of D|∇p|²."""

@@ -31,9 +31,8 @@ class Clusters:
     ) -> None:
         self.labels, count = clusters.label(mask)  # from 1, with 0 for the rest
         self.count, self._partition = count + 1, partition
-        self._first = sum(
-            partition.listed(self.count)[: partition.place]
-        )  # among all ranks' labels
+        counts = partition.listed(self.count)
+        self._first = sum(counts[: partition.place])  # among all ranks' labels
         axes = sorted({*periodic, *[0] * partition.is_split})
         links = [self._links(axis, axis in periodic) for axis in axes]
         root, self._winds = _join(partition.joined(np.concatenate([_NO_LINKS, *links])), mask.ndim)

@@ -80,9 +80,8 @@ class Oscillation(_Job):
             for index in joined[:, 1].flatten(1).any(1).nonzero()[:, 0].tolist():
                 one = joined[index : index + 1]
                 projection = Projection(self._problem(one), one[:, 1:], layer.max_iterations)
-                errors[index] = projection.converge(
-                    self.frequencies, layer.rtol, slowest[index, None]
-                )
+                guess = slowest[index : index + 1]
+                errors[index] = projection.converge(self.frequencies, layer.rtol, guess)
                 admittance[index] = projection.admittance(self.frequencies)
                 iterations[index] = projection.iterations
                 if self._keeps_fields:

@@ -1,6 +1,5 @@
 """What a property measures: a sample, which may not fill its box, or may be split over ranks."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -11,7 +10,7 @@ from evoxels_nn.backend import hooks
 from evoxels_nn.backend.devices import HostCheck, can_read, is_capturing
 from evoxels_nn.distributed.partition import WHOLE, Partition
 from evoxels_nn.distributed.split_call import SplitCall
-from evoxels_nn.errors import AccuracyWarning
+from evoxels_nn.errors import warn_of_inaccuracy
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.boundaries import Walls
 from evoxels_nn.grid.domain import Domain
@@ -74,11 +73,9 @@ class Sample(Domain):
 def _warn_unless_fractions(summary: list[float], note: str) -> None:
     low, high = summary
     if low < -_OVERSHOOT or high > 1 + _OVERSHOOT:
-        warnings.warn(
+        warn_of_inaccuracy(
             f"{note} expects fractions in [0, 1], and got values from {low:g} to {high:g}. Choose "
-            "a phase first, with fields.tensor(phase=label) or (image == label).float().",
-            AccuracyWarning,
-            stacklevel=2,
+            "a phase first, with fields.tensor(phase=label) or (image == label).float()."
         )
 
 

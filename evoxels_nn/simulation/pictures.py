@@ -56,9 +56,8 @@ class RunPictures:
             solid = slab_of(torch.as_tensor(pde.mask))[0, 0] == 0
             self._solid = fields.preview(solid.cpu().numpy())["image"]
         self._draws = not fields.partition.place
-        self._live = plots.LiveView(
-            forms("last.png")[0], None, self._names, self._label, self._solid
-        )
+        self._legend = self._names, self._label, self._solid
+        self._live = plots.LiveView(forms("last.png")[0], None, *self._legend)
 
     def follow(self, frame: np.ndarray, t: float) -> None:
         shown = self._shown(frame)
@@ -84,16 +83,14 @@ class RunPictures:
         """Frames are read back one at a time, so that memory does not grow with their number."""
         chosen = np.unique(np.linspace(0, len(times) - 1, _MOST_PICTURES).round().astype(int))
         limits = None if self._names else self._span(stream, chosen)
-        legend = self._names, self._label, self._solid
         for name, index in (("first.png", 0), ("last.png", len(times) - 1)):
             shown = self._shown(stream.frame(index))
             for path in self._forms(name) if self._draws else ():
-                plots.LiveView(path, limits, *legend).update(shown, f"t = {times[index]:g}")
+                plots.LiveView(path, limits, *self._legend).update(shown, f"t = {times[index]:g}")
         frames = (self._shown(stream.frame(int(index))) for index in chosen)
         if self._draws:
-            plots.gif(
-                frames, self._forms("evolution.gif")[0], limits, 10, 0, times[chosen], *legend
-            )
+            path = self._forms("evolution.gif")[0]
+            plots.gif(frames, path, limits, 10, 0, times[chosen], *self._legend)
         else:
             deque(frames, maxlen=0)
         if isinstance(self._pde, PhaseField):
@@ -120,8 +117,7 @@ class RunPictures:
         if not self._draws:
             return
         rows = zip(times.tolist(), energies, strict=True)
-        write_csv(
-            self._forms("energy.csv")[0], [{"time": t, "energy": energy} for t, energy in rows]
-        )
+        table = [{"time": t, "energy": energy} for t, energy in rows]
+        write_csv(self._forms("energy.csv")[0], table)
         for path in self._forms("energy.png"):
             plots.save(plots.energy(times, energies), path)

@@ -64,9 +64,8 @@ class _Solve(torch.autograd.Function):
     def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
         (shape, dtype), entries = ctx.layout, []
         for unit in torch.eye(shape[1:].numel(), dtype=dtype, device=ctx.saved_tensors[0].device):
-            slopes = _Sensitivity.apply(
-                ctx.job, unit.view(shape[1:]).expand(shape), *ctx.saved_tensors
-            )
+            seed = unit.view(shape[1:]).expand(shape)
+            slopes = _Sensitivity.apply(ctx.job, seed, *ctx.saved_tensors)
             pairs = zip(slopes, tangents, strict=True)
             entries.append(total([(s * t).flatten(1).sum(1) for s, t in pairs if t is not None]))
         return torch.stack(entries, 1).view(shape).to(dtype), *[None] * (len(Solved._fields) - 1)

@@ -210,9 +210,8 @@ class BoundStepper:
         return self.diagnose(self.traits.start_checks, u, steps)
 
     def diagnose_result(self, u: Tensor, steps: int, span: Tensor) -> list[Diagnostic]:
-        return self.diagnose(
-            [diagnostics.equation_at_result, *self.traits.result_checks], u, steps, span
-        )
+        checks = [diagnostics.equation_at_result, *self.traits.result_checks]
+        return self.diagnose(checks, u, steps, span)
 
     def evolving(self, u: Tensor) -> Tensor:
         return self.system.evolving(u)
@@ -271,12 +270,9 @@ def _kind(system: System) -> tuple[Any, ...]:
     """What leads to different compiled code, other than the state."""
     if torch.compiler.is_compiling():
         return ()
-    forms = tuple(
-        shape_but_batch(value)
-        if isinstance(value, Tensor)
-        else getattr(value, "__code__", type(value))
-        for value in (*system.values.values(), *system.grid.wall_laws())
-    )
+    given = (*system.values.values(), *system.grid.wall_laws())
+    shapes = [shape_but_batch(x) if isinstance(x, Tensor) else None for x in given]
+    forms = *shapes, *(getattr(x, "__code__", type(x)) for x in given if not isinstance(x, Tensor))
     grid = system.grid
     return type(system.pde), system.call is None, grid.bases, grid.spacing, forms, grid.is_split
 

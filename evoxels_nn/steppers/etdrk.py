@@ -37,13 +37,9 @@ class ETDRK(Stepper):
         self.order = order
 
     def _traits(self) -> SchemeTraits:
-        return SchemeTraits(
-            SPECTRAL,
-            REACH[self.order],
-            is_spectral=True,
-            has_stages=self.order > 1,
-            is_one_call=True,
-        )
+        reach = REACH[self.order]
+        has_stages = self.order > 1
+        return SchemeTraits(SPECTRAL, reach, has_stages, is_spectral=True, is_one_call=True)
 
     def _scheme(
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler

@@ -31,9 +31,8 @@ class IMEX(Stepper):
     """
 
     def _traits(self) -> SchemeTraits:
-        return SchemeTraits(
-            SPECTRAL, REACH[1], is_spectral=True, has_stages=False, is_one_call=True
-        )
+        reach = REACH[1]
+        return SchemeTraits(SPECTRAL, reach, has_stages=False, is_spectral=True, is_one_call=True)
 
     def _scheme(
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler

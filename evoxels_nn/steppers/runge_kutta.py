@@ -34,9 +34,8 @@ and grid, which is dt=0.25. Lower dt, or use RKC or IMEX.
         self.order = order
 
     def _traits(self) -> SchemeTraits:
-        return SchemeTraits(
-            EXPLICIT, REACH[self.order], has_stages=self.order > 1, is_one_call=True
-        )
+        has_stages = self.order > 1
+        return SchemeTraits(EXPLICIT, REACH[self.order], has_stages, is_one_call=True)
 
     def _scheme(
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler

@@ -2,12 +2,11 @@
 
 import math
 import re
-import warnings
 from functools import partial
 from typing import Any, NamedTuple
 
 from evoxels_nn.equations import Equation
-from evoxels_nn.errors import AccuracyWarning
+from evoxels_nn.errors import warn_of_inaccuracy
 from evoxels_nn.grid import Dirichlet, Neumann, Robin
 from evoxels_nn.grid.boundaries import Boundaries
 from evoxels_nn.inputs import per_axis
@@ -50,11 +49,9 @@ def match_grid(pde: Equation, record: RecordedGrid, ndim: int) -> None:
         changes[name] = wanted
     for name, value in changes.items():
         setattr(pde, name, value)
-        warnings.warn(
+        warn_of_inaccuracy(
             f"The equation had the default {name}, and now has the one with which its data were "
-            f"generated: {value!r}. Pass {name}= to the equation to silence this.",
-            AccuracyWarning,
-            stacklevel=2,
+            f"generated: {value!r}. Pass {name}= to the equation to silence this."
         )
 
 

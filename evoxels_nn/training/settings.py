@@ -1,7 +1,6 @@
 """The settings that a `state_dict` leaves out although the result depends on them, such as `dt`."""
 
 import inspect
-import warnings
 from collections.abc import Collection, Iterator
 from numbers import Integral, Real
 from typing import Any
@@ -10,7 +9,7 @@ from torch import Tensor, nn
 
 from evoxels_nn.backend.origins import is_library
 from evoxels_nn.equations import Equation
-from evoxels_nn.errors import AccuracyWarning
+from evoxels_nn.errors import warn_of_inaccuracy
 from evoxels_nn.grid.boundaries import LAW
 from evoxels_nn.training.grids import boundaries_from
 
@@ -61,11 +60,9 @@ def restore(task: nn.Module, stored: Settings, adjustable: Collection[str] = ())
         setattr(module, name, _as_attribute(module, name, was))
     notes = [f"{text}: the saved value is restored" for *_, text in changes]
     if notes := notes + [f"{text}: yours is kept" for text in kept]:
-        warnings.warn(
+        warn_of_inaccuracy(
             f"The model differs from the one in the checkpoint. {'. '.join(notes)}. "
-            "To change a setting on purpose, do so after loading.",
-            AccuracyWarning,
-            stacklevel=2,
+            "To change a setting on purpose, do so after loading."
         )
 
 

@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from evoxels_nn.backend.compile.compilation import planned
-from evoxels_nn.errors import AccuracyWarning, NonFiniteError
+from evoxels_nn.errors import NonFiniteError, warn_of_inaccuracy
 from evoxels_nn.fields.formats.stored import check_version
 from evoxels_nn.inputs import refuse_mps
 from evoxels_nn.training import averaging, blueprints, settings
@@ -149,7 +149,7 @@ class Task(LightningModule):
 
     def warn(self, message: str) -> None:
         if self._trainer is None or self.trainer.is_global_zero:
-            warnings.warn(message, AccuracyWarning, stacklevel=2)
+            warn_of_inaccuracy(message)
 
     def _settings(self) -> settings.Settings:
         return settings.record(self, self._own_settings)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -44,14 +45,9 @@ def convergence(
     >>> round(report.space.order, 1), round(report.time.order, 1)
     (2.0, 1.0)
     """
-    return Report(
-        space_order(
-            pde, solution, operator, lengths=lengths, duration=duration, coefficients=coefficients
-        ),
-        time_order(
-            pde, solution, stepper, lengths=lengths, duration=duration, coefficients=coefficients
-        ),
-    )
+    setting: Any = {"lengths": lengths, "duration": duration, "coefficients": coefficients}
+    space = space_order(pde, solution, operator, **setting)
+    return Report(space, time_order(pde, solution, stepper, **setting))
 
 
 @torch.no_grad()

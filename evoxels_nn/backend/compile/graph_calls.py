@@ -84,9 +84,8 @@ class _CompiledSteps(torch.autograd.Function):
         # A coefficient is saved once, and what differs between the steps is saved for each.
         fixed_ids = set(map(id, fixed))
         ctx.each, ctx.varying = len(last), [i for i, x in enumerate(last) if id(x) not in fixed_ids]
-        ctx.save_for_backward(
-            start, times, *last, *[own[i] for own in earlier for i in ctx.varying]
-        )
+        of_earlier = [own[i] for own in earlier for i in ctx.varying]
+        ctx.save_for_backward(start, times, *last, *of_earlier)
         return u
 
     @staticmethod

@@ -31,12 +31,6 @@ class Sparse:
             return y.index_add_(0, rows, x.index_select(0, columns).mul_(values), alpha=factor)
         y, scalar = temporary(x, (self._rows,)), ctypes.c_double(factor)
         vectors = x, 0 if start is None else start, ctypes.addressof(scalar), y
-        native.call(
-            "sparse_multiply",
-            self._rows,
-            *self._parts,
-            *vectors,
-            x.element_size(),
-            torch.get_num_threads(),
-        )
+        sizes = x.element_size(), torch.get_num_threads()
+        native.call("sparse_multiply", self._rows, *self._parts, *vectors, *sizes)
         return y

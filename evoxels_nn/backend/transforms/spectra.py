@@ -27,11 +27,8 @@ class Spectra:
         dims = range(-len(bases), 0)
         self._periodic = [dim for dim in dims if bases[dim] == "periodic" and not self.is_native]
         self._halved = self._periodic if u.numel() else []  # the FFT refuses an empty batch
-        self._walls = [
-            (dim, walls.table_for(u, bases, dim))
-            for dim in dims
-            if bases[dim] not in ("periodic", portable.SKIP) and not self.is_native
-        ]
+        walled = [dim for dim in dims if bases[dim] not in ("periodic", portable.SKIP)]
+        self._walls = [(d, walls.table_for(u, bases, d)) for d in walled if not self.is_native]
 
     def orthogonal(self, u: Tensor, inverse: bool) -> Tensor:
         if self.is_native:

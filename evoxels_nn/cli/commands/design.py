@@ -20,7 +20,7 @@ import torch
 from evoxels_nn.cli import images, targets, values
 from evoxels_nn.cli.config import build
 from evoxels_nn.cli.outputs import add_figure_option, add_output_options, begin_run, figures_of
-from evoxels_nn.cli.parser import Listed, Parser, one_or_all
+from evoxels_nn.cli.parser import Parser, add_list, one_or_all
 from evoxels_nn.cli.terminal import shows_progress
 from evoxels_nn.fields.tables import describe_grid
 from evoxels_nn.inputs import as_spacing
@@ -29,14 +29,8 @@ from evoxels_nn.inputs import as_spacing
 def main(argv: Sequence[str]) -> int:
     parser = Parser("design", __doc__, sections=("parametrisation", "objectives"))
     add = parser.add_argument
-    add("--shape", action=Listed, read=values.wholes, metavar="N", help="the grid, in 2D or 3D")
-    add(
-        "--fraction",
-        action=Listed,
-        read=values.decimals,
-        metavar="F",
-        help="of label 1 (and of label 2)",
-    )
+    add_list(parser, "--shape", values.wholes, "N", "the grid, in 2D or 3D")
+    add_list(parser, "--fraction", values.decimals, "F", "of label 1 (and of label 2)")
     targets.add_target_options(parser, "label 1", "all but label 1", 200)
     add("--feature-size", type=float, help="the thinnest features, in voxels (4)")
     add("--learning-rate", type=float, help="by default the parametrisation's own")
@@ -84,11 +78,5 @@ def _design(options: argparse.Namespace) -> Any:
     asked = targets.objectives(options, len(options.shape or ()), options.spacing, None, solid)
     objectives = [*build(options.objectives or []), *asked]
     fraction = one_or_all(options.fraction)
-    return Design(
-        parametrisation,
-        objectives,
-        fraction,
-        options.iterations,
-        options.learning_rate,
-        options.seed,
-    )
+    training = options.iterations, options.learning_rate, options.seed
+    return Design(parametrisation, objectives, fraction, *training)

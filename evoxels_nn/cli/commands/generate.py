@@ -12,7 +12,7 @@ from pathlib import Path
 from evoxels_nn.cli import images, values
 from evoxels_nn.cli.config import build, call
 from evoxels_nn.cli.outputs import add_output_options, claim, settings_of
-from evoxels_nn.cli.parser import Listed, Parser
+from evoxels_nn.cli.parser import Parser, add_list
 from evoxels_nn.cli.terminal import shows_progress
 from evoxels_nn.fields.tables import describe_grid
 from evoxels_nn.inputs import per_axis
@@ -22,7 +22,7 @@ def main(argv: Sequence[str]) -> int:
     parser = Parser("generate", __doc__, sections=("step", "initial", "parameters", "predictors"))
     add_output_options(parser, kind="FILE")
     add = parser.add_argument
-    add("--shape", action=Listed, read=values.wholes, metavar="N", help="the grid")
+    add_list(parser, "--shape", values.wholes, "N", "the grid")
     add("--trajectories", type=int, help="how many")
     add("--frames", type=int, help="per trajectory")
     add("--every", type=int, help="the steps between frames")

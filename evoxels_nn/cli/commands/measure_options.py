@@ -11,7 +11,7 @@ from typing import Any
 
 from evoxels_nn.cli import images, values
 from evoxels_nn.cli.outputs import add_figure_option
-from evoxels_nn.cli.parser import Listed, Parser
+from evoxels_nn.cli.parser import Listed, Parser, add_choice, add_list
 from evoxels_nn.cli.terminal import shows_progress
 from evoxels_nn.measurement.options import EXTRAS, Label, Options, choose
 from evoxels_nn.measurement.specimen import read_mask
@@ -31,16 +31,12 @@ class _PerLabel(Listed):
 
 def _names(text: str) -> list[Entry]:
     if not re.match(r"\s*[-+\d.]+\s*[=:]", text):
-        words = (
-            text.split("\n")
-            if "\n" in text
-            else re.split(r"\s*,\s*" if "," in text else r"\s+", text)
-        )
+        separator = r"\n" if "\n" in text else "," if "," in text else r"\s+"
+        words = re.split(separator, text)
         return [(None, word.strip(", ")) for word in words]
     parts = re.split(r"(?:^|[\s,;]+)([-+\d.]+)\s*[=:]", text)[1:]
-    return [
-        (key, " ".join(name.split())) for key, name in zip(parts[::2], parts[1::2], strict=True)
-    ]
+    pairs = zip(parts[::2], parts[1::2], strict=True)
+    return [(key, " ".join(name.split())) for key, name in pairs]
 
 
 def _numbers(text: str) -> list[Entry]:
@@ -57,35 +53,37 @@ def read(argv: Sequence[str], description: str | None) -> argparse.Namespace:
     add = parser.add_argument
     add("images", nargs="*", type=values.path, help=f"each {images.HELP}")
     images.add_phase_options(parser)
-    add("--names", action=_PerLabel, read=_names, metavar="LABEL=NAME", help="such as 0=pore")
-    add(
+    add_list(parser, "--names", _names, "LABEL=NAME", "such as 0=pore", action=_PerLabel)
+    add_list(
+        parser,
         "--conductivity",
+        _numbers,
+        "LABEL=X",
+        "gives that of the mixture; labels that are left out insulate",
         action=_PerLabel,
-        read=_numbers,
-        metavar="LABEL=X",
-        help="gives that of the mixture; labels that are left out insulate",
     )
-    add(
+    add_list(
+        parser,
         "--young",
+        _numbers,
+        "LABEL=GPA",
+        "for the stiffness: of all solid, or per label, and then the others are void",
         action=_PerLabel,
-        read=_numbers,
-        metavar="LABEL=GPA",
-        help="for the stiffness: of all solid, or per label, and then the others are void",
     )
-    add("--poisson", action=_PerLabel, read=_numbers, metavar="LABEL=NU", help="likewise (0.3)")
-    add(
+    add_list(parser, "--poisson", _numbers, "LABEL=NU", "likewise (0.3)", action=_PerLabel)
+    add_list(
+        parser,
         "--with",
-        action=Listed,
-        read=values.choices(*EXTRAS),
-        metavar="MEASURE",
-        help=f"add dearer ones: {', '.join(EXTRAS)}",
+        values.choices(*EXTRAS),
+        "MEASURE",
+        f"add dearer ones: {', '.join(EXTRAS)}",
     )
-    add(
+    add_choice(
+        parser,
         "--sides",
-        type=values.word,
-        choices=("neumann", "periodic"),
+        ("neumann", "periodic"),
+        "closed (the default) or joined, for D_eff, τ, areas and stiffness",
         default="neumann",
-        help="closed (the default) or joined, for D_eff, τ, areas and stiffness",
     )
     add("--rtol", type=float, default=1e-4, help="of everything that is solved for (%(default)g)")
     _add_specimen_options(parser)
@@ -117,12 +115,12 @@ def _add_output_options(parser: Parser) -> None:
     add("--report", type=values.path, metavar="DIR", help="write report.html, with pictures")
     add_figure_option(parser)
     add("--export", type=values.path, metavar="FILE", help="parameters for PyBaMM and BPX, as JSON")
-    add(
+    add_choice(
+        parser,
         "--electrode",
-        type=values.word,
-        choices=("positive", "negative"),
+        ("positive", "negative"),
+        "which one --export describes (%(default)s)",
         default="positive",
-        help="which one --export describes (%(default)s)",
     )
     add("--overwrite", action="store_true", help="replace earlier results")
 

@@ -23,7 +23,7 @@ from evoxels_nn.backend import memory
 from evoxels_nn.cli import images, targets, values
 from evoxels_nn.cli.config import build
 from evoxels_nn.cli.outputs import add_figure_option, add_output_options, begin_run, with_figures
-from evoxels_nn.cli.parser import Listed, Parser
+from evoxels_nn.cli.parser import Listed, Parser, add_list
 from evoxels_nn.cli.terminal import shows_progress
 from evoxels_nn.fields import VoxelFields, selection
 from evoxels_nn.fields.tables import as_text, describe_grid, write_csv
@@ -38,19 +38,13 @@ def _read(argv: Sequence[str]) -> argparse.Namespace:
     add = parser.add_argument
     add("images", nargs="*", type=values.path, help=f"one or three, each {images.HELP}")
     add("--model", type=values.path, metavar="FILE", help="an earlier model.pt, in place of images")
-    add("--shape", action=Listed, read=values.wholes, metavar="N", help="of the volume (64 64 64)")
+    add_list(parser, "--shape", values.wholes, "N", "of the volume (64 64 64)")
     add("--periodic", action="store_true", help="make a volume that wraps around")
     add("--seed", type=int, default=0, help="each gives another volume (%(default)s)")
     add("--steps", type=int, default=2500, help="of the training (%(default)s)")
     add("--known", type=values.path, metavar="FILE", help="a volume to keep, at the low corner")
     add("--gap", type=float, metavar="VALUE", help="marks the voxels of --known to fill")
-    add(
-        "--phase",
-        action=Listed,
-        read=values.labels,
-        metavar="LABEL",
-        help="that the targets refer to",
-    )
+    add_list(parser, "--phase", values.labels, "LABEL", "that the targets refer to")
     targets.add_target_options(parser, "--phase", "--phase, or the rest if it must conduct", 60)
     add = parser.add_argument_group("reading the sections").add_argument
     add("--dataset", help="the array to read from a file with several")
@@ -91,20 +85,14 @@ def main(argv: Sequence[str]) -> int:
     checkpoints = [out / CHECKPOINT, out / _STEERING / CHECKPOINT]
     files = ["reconstruction.tif", "comparison.csv", "targets.csv", "history.csv"]
     files += [] if options.model else ["model.pt"]
-    begin_run(
-        [*(out / name for name in files), *with_figures(out / "comparison.png", options)],
-        checkpoints,
-        options,
-    )
+    paths = [*(out / name for name in files), *with_figures(out / "comparison.png", options)]
+    begin_run(paths, checkpoints, options)
+    progress = shows_progress()
     grid = describe_grid(kept.shape, sections.spacing, sections.unit, "zyx")
     images.show(grid | {"labels": ", ".join(map(str, sections.labels))})
     if not options.model:
-        model.run(out, options.resume, options.device, progress=shows_progress()).save(
-            out / "model.pt"
-        )
-    volume = model.sample(
-        shape, options.seed, options.periodic, known, options.gap, progress=shows_progress()
-    )
+        model.run(out, options.resume, options.device, progress).save(out / "model.pt")
+    volume = model.sample(shape, options.seed, options.periodic, known, options.gap, progress)
     result = None
     for name in ("targets.csv", "history.csv"):
         (out / name).unlink(missing_ok=True)
@@ -113,9 +101,7 @@ def main(argv: Sequence[str]) -> int:
             model, start=volume, fixed=kept >= 0, periodic=options.periodic, seed=options.seed
         )
         design = Design(start, objectives, iterations=options.iterations)
-        result = design.run(
-            out / _STEERING, options.resume, options.device, progress=shows_progress()
-        )
+        result = design.run(out / _STEERING, options.resume, options.device, progress)
         volume["image"] = result.labels[0, 0].numpy().astype(sections.dtype)
         result.save_tables(out)
     volume.save(out / "reconstruction.tif")
@@ -160,10 +146,8 @@ def _objectives(options: argparse.Namespace, sections: Any) -> list[Any]:
         raise ValueError(f"--phase {strangers[0]} is not among the labels, {sections.labels}.")
     phase = [float(label in (options.phase or ())) for label in sections.labels]
     solid = [1 - x for x in phase] if options.tortuosity or options.permeability else phase
-    found = [
-        *build(options.objectives or []),
-        *targets.objectives(options, 3, sections.spacing, phase, solid),
-    ]
+    asked = targets.objectives(options, 3, sections.spacing, phase, solid)
+    found = [*build(options.objectives or []), *asked]
     as_count("--iterations", options.iterations)
     for objective in found:
         objective.check(sections.fractions().tolist())

@@ -35,7 +35,7 @@ from evoxels_nn.cli.outputs import (
     settings_of,
     with_figures,
 )
-from evoxels_nn.cli.parser import Listed, Parser
+from evoxels_nn.cli.parser import Parser, add_choice, add_list
 from evoxels_nn.cli.terminal import shows_progress
 from evoxels_nn.fields.samples import is_sample
 from evoxels_nn.grid import Dirichlet
@@ -61,12 +61,12 @@ def main(argv: Sequence[str]) -> int:
     parser.add_argument("--every", type=int, help="the steps between frames; by default a tenth")
     parser.add_argument("--startup", type=int, default=6, help="graded first steps (%(default)s)")
     parser.add_argument("--seed", type=int, help="of the thermal noise (0)")
-    parser.add_argument(
+    add_list(
+        parser,
         "--track",
-        action=Listed,
-        read=values.choices(*history.TRACKED),
-        metavar="WHAT",
-        help=f"also measure in each frame: {', '.join(history.TRACKED)}",
+        values.choices(*history.TRACKED),
+        "WHAT",
+        f"also measure in each frame: {', '.join(history.TRACKED)}",
     )
     add_output_options(parser, resumable=True)
     add_figure_option(parser)
@@ -75,9 +75,8 @@ def main(argv: Sequence[str]) -> int:
     options = parser.read(argv, ["image", "out"])
     as_count("steps", options.steps)
     as_count("startup", options.startup, least=0)
-    options.every = as_count(
-        "every", math.ceil(options.steps / 10) if options.every is None else options.every
-    )
+    tenth = math.ceil(options.steps / 10)
+    options.every = as_count("every", tenth if options.every is None else options.every)
     if not is_sample(options.image):  # so that config.yaml repeats the run from any folder
         options.image = str(Path(options.image).absolute())
     with ranks.together(options.device):
@@ -91,51 +90,39 @@ def main(argv: Sequence[str]) -> int:
 
 def _add_problem_options(parser: Parser) -> None:
     add = parser.add_argument
-    add(
-        "--equation",
-        type=values.word,
-        choices=EQUATIONS,
-        default="cahn-hilliard",
-        help="by default %(default)s",
-    )
-    add(
-        "--stepper",
-        type=values.word,
-        choices=STEPPERS,
-        help="by default imex, and rkc in a mask and for grains",
-    )
+    add_choice(parser, "--equation", EQUATIONS, "by default %(default)s", default="cahn-hilliard")
+    add_choice(parser, "--stepper", STEPPERS, "by default imex, and rkc in a mask and for grains")
     add("--order", type=int, help="of etdrk, runge-kutta or rkc")
-    add(
+    add_list(
+        parser,
         "--bc",
-        action=Listed,
-        read=values.boundaries,
-        default=["neumann"],
-        help="for all axes or for each: neumann (the default), periodic, a fixed value, or "
+        values.boundaries,
+        None,
+        "for all axes or for each: neumann (the default), periodic, a fixed value, or "
         "LOW:HIGH such as 1:0 or 1:neumann",
+        default=["neumann"],
     )
-    add(
+    add_choice(
+        parser,
         "--lengths",
-        type=values.word,
-        choices=("voxels", "physical"),
+        ("voxels", "physical"),
+        "count ε and all other lengths in voxels (the default), or in the image's unit",
         default="voxels",
-        help="count ε and all other lengths in voxels (the default), or in the image's unit",
     )
     add("--initial", type=float, help="smoothed-boundary, intercalation: a uniform start for c")
-    add(
+    add_list(
+        parser,
         "--mask",
-        action=Listed,
-        read=values.labels,
-        metavar="LABEL",
-        help="cahn-hilliard, allen-cahn: where the phase may move; other labels are a fixed solid",
+        values.labels,
+        "LABEL",
+        "cahn-hilliard, allen-cahn: where the phase may move; other labels are a fixed solid",
     )
     group = parser.add_argument_group("coefficients (docs/equations.md has their meaning)")
+    accepted = {key: inspect.signature(kind).parameters for key, kind in EQUATIONS.items()}
     for name in COEFFICIENTS:
-        users = [
-            key for key, kind in EQUATIONS.items() if name in inspect.signature(kind).parameters
-        ]
-        group.add_argument(
-            f"--{name.replace('_', '-')}", type=float, metavar="X", help=", ".join(users)
-        )
+        users = [key for key, names in accepted.items() if name in names]
+        flag = f"--{name.replace('_', '-')}"
+        group.add_argument(flag, type=float, metavar="X", help=", ".join(users))
 
 
 def _side(text: str) -> Any:

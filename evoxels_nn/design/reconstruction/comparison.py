@@ -31,11 +31,8 @@ class Comparison:
 
     def table(self) -> list[dict[str, Any]]:
         whole = self._given.fractions([self._indices.byte()])
-        pairs = zip(
-            self._measures(self._given, self._given.fractions(), self._given_curves),
-            self._measures(self._made, whole, self._made_curves),
-            strict=True,
-        )
+        inputs = self._measures(self._given, self._given.fractions(), self._given_curves)
+        pairs = zip(inputs, self._measures(self._made, whole, self._made_curves), strict=True)
         return [
             {
                 "measure": name,
@@ -74,13 +71,8 @@ class Comparison:
         spacing, volume = self._given.spacing, self._indices
         for axis, plane in enumerate(PLANES):
             made, stack = volume.select(axis, volume.shape[axis] // 2), self._given.normal_to(axis)
-            self._draw(
-                axes[0, axis],
-                _part(stack, made, axis),
-                plane,
-                f"input, normal to axis {axis}",
-                made.shape,
-            )
+            title = f"input, normal to axis {axis}"
+            self._draw(axes[0, axis], _part(stack, made, axis), plane, title, made.shape)
             self._draw(axes[1, axis], made, plane, f"output, normal to axis {axis}", made.shape)
             distances = np.arange(self._lags + 1) * spacing[axis]
             for index, colour in enumerate(colours):

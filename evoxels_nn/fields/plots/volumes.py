@@ -122,11 +122,5 @@ def _outline(ax: Axes, scene: Scene, box: np.ndarray, lengths: np.ndarray) -> No
         text = literal(f"{scene.axis_name(axis)}: {lengths[axis]:.4g} {scene.length_name()}")
         angle = math.degrees(math.atan(along[1] / along[0])) if axis else 90
         style: Any = {"rotation": angle, "rotation_mode": "anchor", "ha": "center", "va": "center"}
-        ax.annotate(
-            text,
-            tuple(place),
-            tuple(9 * outwards),
-            textcoords="offset points",
-            fontsize="small",
-            **style,
-        )
+        style |= {"textcoords": "offset points", "fontsize": "small"}
+        ax.annotate(text, tuple(place), tuple(9 * outwards), **style)

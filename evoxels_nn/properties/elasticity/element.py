@@ -45,9 +45,8 @@ def nodal_force(stress: Tensor, spacing: Sequence[float]) -> Tensor:
 def resistance(features: Tensor, weights: Tensor, moduli: Tensor, kappa: Tensor) -> Tensor:
     """The stresses that answer `features`, for `weights` `(phases, *space)`."""
     count = moduli.shape[-1]
-    each = [
-        torch.tensordot(c, features[:count], 1) * w for c, w in zip(moduli, weights, strict=True)
-    ]
+    phases = zip(moduli, weights, strict=True)
+    each = [torch.tensordot(c, features[:count], 1) * w for c, w in phases]
     return torch.cat([total(each), torch.tensordot(kappa, weights, 1) * features[count:]])
 
 
@@ -61,7 +60,6 @@ def _hourglasses(ndim: int) -> list[int]:
 
 def _factors(spacing: Sequence[float]) -> list[float]:
     ndim = len(spacing)
-    squares = [
-        sum(h**-2 for a, h in enumerate(spacing) if m & _bit(a, ndim)) for m in range(2**ndim)
-    ]
+    modes = range(2**ndim)
+    squares = [sum(h**-2 for a, h in enumerate(spacing) if m & _bit(a, ndim)) for m in modes]
     return [math.sqrt(square) / 2 ** (ndim - 1) for square in squares]

@@ -85,7 +85,6 @@ class Green:
         g = [math.prod((c[b] for b in axes if b != a), start=s[a]) for a in axes]
         (shear, kappa, bulk), size = self._material, total([x * x for x in g])
         m = shear * size + kappa * total([x * x for x in s])
-        part = safe_divide(bulk, m + bulk * size) * total(
-            [x * f for x, f in zip(g, spectra, strict=True)]
-        )
+        part = total([x * f for x, f in zip(g, spectra, strict=True)])
+        part = safe_divide(bulk, m + bulk * size) * part
         return [(f - x * part) * safe_divide(m.sign(), m) for x, f in zip(g, spectra, strict=True)]

@@ -34,11 +34,9 @@ class Faces:
 
     def share(self, a: int) -> Tensor:
         """Of a voxel's volume, for the faces normal to axis a."""
-        return (
-            self._line(0, {0: 0.5, -1: 0.5})
-            if a == 0
-            else self._line(0, {-1: 0}) * self._line(a, {0: 0})
-        )
+        if a == 0:
+            return self._line(0, {0: 0.5, -1: 0.5})
+        return self._line(0, {-1: 0}) * self._line(a, {0: 0})
 
     def is_open(self, a: int) -> Tensor:
         return torch.minimum(*self._beside(a)) * self.share(a) > 0

@@ -1,7 +1,5 @@
 """Permeability."""
 
-import warnings
-
 import torch
 from torch import Tensor
 
@@ -9,7 +7,7 @@ from evoxels_nn.backend import hooks
 from evoxels_nn.backend.compile.compilation import Compiled
 from evoxels_nn.backend.devices import read
 from evoxels_nn.backend.precision import solver_mode
-from evoxels_nn.errors import AccuracyWarning
+from evoxels_nn.errors import warn_of_inaccuracy
 from evoxels_nn.inputs import Spacing, as_axis, as_count, as_state, check_choice, per_axis
 from evoxels_nn.properties.flow.job import FlowJob
 from evoxels_nn.properties.iterative import Iterative
@@ -42,12 +40,10 @@ class FlowSolution(Solution):
         super().__init__(effective, solved.iterations, solved.error)
         self.excess = solved.scale
         if (worst := max(read(self.excess, ""), default=0)) > _TOLERATED:
-            warnings.warn(
+            warn_of_inaccuracy(
                 f"{NARROW}, so the permeability is too high by about {round(worst, 1):.0%}. "
                 "The pores that carry the flow need about six voxels across. Scan more finely, or "
-                "resample the grey image before segmenting it.",
-                AccuracyWarning,
-                stacklevel=2,
+                "resample the grey image before segmenting it."
             )
 
     @property
@@ -58,10 +54,8 @@ class FlowSolution(Solution):
         medium, with the applied direction before the component.
         """
         faces, length = self._w[:, :, :-1].unbind(2), self._carrying.shape[2]
-        parts = [
-            (u + u.roll(-1, 2 + a))[:, :, :length] * (min(self._spacing) ** 2 / 2)
-            for a, u in enumerate(faces)
-        ]
+        half = min(self._spacing) ** 2 / 2
+        parts = [(u + u.roll(-1, 2 + a))[:, :, :length] * half for a, u in enumerate(faces)]
         if self._axis is None:
             return torch.stack(parts, 2)
         parts.insert(self._axis, parts.pop(0))

@@ -48,9 +48,8 @@ class Stokes:
         faces, numbers = self._faces, _numbers(used, self._starts[a])
         entries = [(numbers, faces.diagonal(a).numpy())]
         for b in faces.axes:
-            entries += [
-                (np.roll(numbers, -step, b), -faces.link(a, b, step).numpy()) for step in (-1, 1)
-            ]
+            for step in (-1, 1):
+                entries.append((np.roll(numbers, -step, b), -faces.link(a, b, step).numpy()))
         return _rows(used, entries, self.velocities)
 
     def _gradient(self, a: int, used: np.ndarray, cells: np.ndarray) -> Any:
@@ -116,8 +115,7 @@ def _rows(used: np.ndarray, entries: list[tuple[np.ndarray, np.ndarray]], width:
     values[columns < 0] = 0
     kind = np.int32 if columns.size < 2**31 else np.int64
     starts = np.arange(0, columns.size + 1, len(entries), dtype=kind)
-    matrix = sparse.csr_array(
-        (values.ravel(), columns.clip(0).ravel(), starts), (len(places), width)
-    )
+    arrays = values.ravel(), columns.clip(0).ravel(), starts
+    matrix = sparse.csr_array(arrays, (len(places), width))
     matrix.eliminate_zeros()
     return matrix

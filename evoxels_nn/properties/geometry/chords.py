@@ -38,11 +38,8 @@ class ChordLengths(OfSample):
         ndim = phase.ndim - 2
         axes = range(ndim) if self.axis is None else [as_axis(self.axis, ndim)]
         spacing = {2 + axis: per_axis(self.spacing, ndim)[axis] for axis in axes}
-        return (
-            phase,
-            torch.ones_like(phase[:1]) if sample.inside is None else sample.inside,
-            spacing,
-        )
+        inside = torch.ones_like(phase[:1]) if sample.inside is None else sample.inside
+        return phase, inside, spacing
 
     def forward(self, phase: Tensor, mask: Tensor | None = None) -> Tensor:
         phase, inside, spacing = self._prepare(phase, mask)

@@ -18,12 +18,9 @@ def _power(x: Tensor, sizes: Sequence[int]) -> Tensor:
 
 def _offsets(like: Tensor) -> list[Tensor]:
     """The signed index along each space axis of `(batch, *space)`, in FFT order."""
-    return [
-        (torch.fft.fftfreq(n, dtype=torch.float64, device=like.device) * n)
-        .round()
-        .view([-1] + [1] * (like.ndim - 2 - axis))
-        for axis, n in enumerate(like.shape[1:])
-    ]
+    space = like.shape[1:]
+    waves = [torch.fft.fftfreq(n, dtype=torch.float64, device=like.device) * n for n in space]
+    return [k.round().view([-1] + [1] * (len(space) - 1 - axis)) for axis, k in enumerate(waves)]
 
 
 def _distance(like: Tensor, steps: Sequence[float]) -> Tensor:
@@ -68,9 +65,8 @@ class TwoPointCorrelation(nn.Module):
             if self.periodic:
                 sums = sums / n
             else:
-                sums = sums.index_select(dim, lag.flatten().long() % (2 * n)) / (n - lag.abs()).to(
-                    x
-                )
+                pairs = (n - lag.abs()).to(x)
+                sums = sums.index_select(dim, lag.flatten().long() % (2 * n)) / pairs
         return _shell_means(sums, per_axis(self.spacing, x.ndim - 1)) if self.radial else sums
 
 

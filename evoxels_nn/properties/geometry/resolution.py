@@ -3,13 +3,11 @@
 A count of voxel faces overstates a staircase, but misses nothing. The error is taken against it.
 """
 
-import warnings
-
 import torch
 from torch import Tensor
 
 from evoxels_nn.backend.devices import HostCheck, is_capturing
-from evoxels_nn.errors import AccuracyWarning
+from evoxels_nn.errors import warn_of_inaccuracy
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.arithmetic import safe_divide, total
 from evoxels_nn.properties.geometry import contacts
@@ -45,12 +43,10 @@ def _sums(x: Tensor) -> Tensor:
 
 def _warn(summary: list[float], note: str) -> None:
     if summary[0] > _TOLERATED:
-        warnings.warn(
+        warn_of_inaccuracy(
             f"{note} is off by about {summary[0]:.0%}, since a phase is thinner than two or "
             "three voxels in many places. Use InterfacialArea of the phase and the rest, which "
-            "counts thin sheets.",
-            AccuracyWarning,
-            stacklevel=2,
+            "counts thin sheets."
         )
 
 

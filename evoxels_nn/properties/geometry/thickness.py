@@ -135,6 +135,5 @@ def _paint_each(image: np.ndarray, places: np.ndarray, ball: np.ndarray, value: 
     lows, highs = np.maximum(corners, 0), np.minimum(corners + ball.shape, image.shape)
     boxes = np.stack([lows, highs, lows - corners, highs - corners], 1)
     for low, high, start, stop in map(np.ndarray.tolist, boxes):
-        np.copyto(
-            image[tuple(map(slice, low, high))], value, where=ball[tuple(map(slice, start, stop))]
-        )
+        is_covered = ball[tuple(map(slice, start, stop))]
+        np.copyto(image[tuple(map(slice, low, high))], value, where=is_covered)

@@ -35,8 +35,8 @@ class SchemeTraits(NamedTuple):
 
     start_checks: tuple[StepCheck, ...]
     reach: float = math.inf  # the largest dt × decay rate at which its explicit part is stable
+    has_stages: bool = True  # whether a step evaluates the right-hand side more than once
     result_checks: tuple[StepCheck, ...] = ()
     is_spectral: bool = False
-    has_stages: bool = True  # whether a step evaluates the right-hand side more than once
     controls_error: bool = False
     is_one_call: bool = False  # whether a step is its compiled function and nothing else

@@ -12,7 +12,7 @@ from evoxels_nn.backend.devices import HostCheck
 from evoxels_nn.distributed.partition import Partition
 from evoxels_nn.equations.definition import Diagnostic, Extremes
 from evoxels_nn.equations.system import System
-from evoxels_nn.errors import AccuracyWarning, NonFiniteError, StepSizeWarning
+from evoxels_nn.errors import NonFiniteError, StepSizeWarning, warn_of_inaccuracy
 
 _USUAL_STARTUP = 6
 _GLIMPSED = 4096  # voxels
@@ -165,7 +165,7 @@ def _report(summary: list[float], steps: int, startup: int, note: str) -> None:
             stacklevel=2,
         )
     elif causes:
-        warnings.warn(causes, AccuracyWarning, stacklevel=2)
+        warn_of_inaccuracy(causes)
 
 
 def _startup_advice(startup: int, first_step_overshot: bool) -> str:
@@ -194,7 +194,7 @@ def announce(bound: Monitored, diagnostics: list[Diagnostic]) -> Tensor:
 def _announce(summary: list[float], note: str) -> None:
     start = f", or begin with enn.Rollout(step, steps, startup={_USUAL_STARTUP})"
     if causes := _causes(note, summary[1:], summary[0], start):
-        warnings.warn(causes, AccuracyWarning, stacklevel=2)
+        warn_of_inaccuracy(causes)
 
 
 def _causes(note: str, applying: list[float], dt: float, start: str) -> str:

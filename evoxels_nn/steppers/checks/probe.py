@@ -1,6 +1,5 @@
 """Tests of what the steppers assume about a user's equation, made once for each kind of call."""
 
-import warnings
 from collections.abc import Hashable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
@@ -15,7 +14,7 @@ from evoxels_nn.backend.memo import remembered
 from evoxels_nn.equations.base import Equation
 from evoxels_nn.equations.coefficients import Coefficients, is_uniform
 from evoxels_nn.equations.system import System
-from evoxels_nn.errors import AccuracyWarning
+from evoxels_nn.errors import warn_of_inaccuracy
 
 
 def is_noisy(pde: Equation, u: Tensor) -> bool:
@@ -84,12 +83,10 @@ def _try_symbol(system: System, u: Tensor, t: Tensor, around: CapturedState) -> 
         if len(u) == u.shape[1] > 1 and symbol.ndim == u.ndim and len(symbol) > 1:
             _refuse_channels_as_samples(system, u[:1], _first_sample(t))
     if not is_uniform(symbol[(None,) * (u.ndim - symbol.ndim)]):
-        warnings.warn(
+        warn_of_inaccuracy(
             f"{type(system.pde).__name__}.symbol varies from voxel to voxel other than through "
             "grid.k2, but it multiplies a spectrum. Use the largest value of a field or a "
-            "law, as in -c.peak.diffusivity * grid.k2.",
-            AccuracyWarning,
-            stacklevel=2,
+            "law, as in -c.peak.diffusivity * grid.k2."
         )
     return tuple(dict.fromkeys(names))
 

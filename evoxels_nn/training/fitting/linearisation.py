@@ -45,9 +45,8 @@ class Linearisation:
         r, slope = self.residuals, self.problem.slope
         typical = float(r[r != 0].abs().median()) if r.any() else 1e-3
         step = 0.5 * typical * math.sqrt(sum(self.problem.counts))
-        return torch.stack([slope(r + step * v) - slope(r - step * v) for v in self.basis]) / (
-            2 * step
-        )
+        differences = [slope(r + step * v) - slope(r - step * v) for v in self.basis]
+        return torch.stack(differences) / (2 * step)
 
     def best_step(self) -> Tensor:
         return -self.inverse @ self.problem.dot(self.basis, self.slope)

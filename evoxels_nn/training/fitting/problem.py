@@ -45,9 +45,9 @@ class InverseProblem:
     @torch.no_grad()
     def residuals(self, refinement: int = 1) -> Tensor:
         """Of all batches as one vector, which is 0 where nothing was observed."""
-        batches = [
-            b | {"refinement": refinement} if refinement > 1 else b for b in self.observations
-        ]
+        batches = self.observations
+        if refinement > 1:
+            batches = [batch | {"refinement": refinement} for batch in batches]
         parts = [self.residuals_of(batch) for batch in batches]
         self._lengths = [len(part) for part in parts]
         return torch.cat(parts).double()

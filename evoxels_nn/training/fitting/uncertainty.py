@@ -194,9 +194,8 @@ def estimate(
     room = _MOST_EFFECTS
     for batch in batches:
         problem.observations = [*problem.observations, batch]
-        size = model.over_slabs(
-            torch.tensor(batch["frames"].numel(), device=batch["frames"].device)
-        )
+        frames = batch["frames"]
+        size = model.over_slabs(torch.tensor(frames.numel(), device=frames.device))
         room -= int(size) * max(len(unknowns.few), 4)
         if room <= 0:
             break
@@ -213,11 +212,8 @@ def estimate(
 def curves_of(pde: torch.nn.Module) -> dict[str, Callable[[Tensor], Tensor]]:
     """Each law that has a curve. Of a free energy, only the slope acts."""
     laws: dict[str, Any] = dict(pde.named_children())
-    return {
-        name: law.derivative if name == "free_energy" else law
-        for name, law in laws.items()
-        if isinstance(law, Law) and _has_curve(law)
-    }
+    shown = {name: law for name, law in laws.items() if isinstance(law, Law) and _has_curve(law)}
+    return {name: law.derivative if name == "free_energy" else law for name, law in shown.items()}
 
 
 @torch.no_grad()

@@ -3,6 +3,7 @@
 import warnings
 from functools import partial
 from itertools import combinations
+from operator import methodcaller
 from typing import Any
 
 import torch
@@ -54,8 +55,6 @@ class Labeller:
 
         axes = range(len(shape))
         pairs = [(a, b) for a, b in combinations(axes, 2) if shape[a] == shape[b]]
-        pairs = [
-            (a, b) for a, b in pairs if holds(partial(torch.swapaxes, axis0=2 + a, axis1=2 + b))
-        ]
+        pairs = [(a, b) for a, b in pairs if holds(methodcaller("swapaxes", 2 + a, 2 + b))]
         swaps = [list(axes)] if len(pairs) == 3 else [list(pair) for pair in pairs[:1]]
         return Symmetries([], [a for a in axes if holds(partial(torch.flip, dims=[2 + a]))], swaps)

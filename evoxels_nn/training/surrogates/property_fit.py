@@ -72,9 +72,8 @@ class PropertyFit(Task):
         if not self.surrogate.shape.any():
             labelled, chosen = data.labelled, data.train.numbers
             is_centred = len(labelled.symmetries.mirrors) == len(data.shape)
-            self.surrogate.calibrate(
-                labelled.structures[chosen], labelled.values[chosen], is_centred
-            )
+            examples = labelled.structures[chosen], labelled.values[chosen]
+            self.surrogate.calibrate(*examples, is_centred)
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         structures = batch["structure"].requires_grad_(self.gradient_weight > 0)
@@ -105,19 +104,14 @@ class PropertyFit(Task):
         if draws_pictures(self.trainer):
             name, layer = "test" if self.trainer.testing else "validation", self.surrogate.layer
             title = f"{name.capitalize()} data"
-            publish(
-                self.trainer,
-                name,
-                pictures.parity(guess.numpy(), truth.numpy(), type(layer).__name__, title),
-            )
+            figure = pictures.parity(guess.numpy(), truth.numpy(), type(layer).__name__, title)
+            publish(self.trainer, name, figure)
 
     on_test_epoch_end = on_validation_epoch_end
 
     def on_predict_epoch_end(self) -> None:
-        rows = [
-            {"structure": int(k), "network": a, "solver": b}
-            for a, b, k in self._all_scored().tolist()
-        ]
+        scored = self._all_scored().tolist()
+        rows = [{"structure": int(k), "network": a, "solver": b} for a, b, k in scored]
         if self.trainer.is_global_zero:
             write_csv(results_folder(self.trainer) / "predictions.csv", rows)
 

@@ -10,7 +10,6 @@ Their file:
 
 import hashlib
 import json
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,7 +21,7 @@ from torch import Tensor, nn
 from torch.utils.data import Dataset
 from tqdm.auto import tqdm
 
-from evoxels_nn.errors import AccuracyWarning
+from evoxels_nn.errors import warn_of_inaccuracy
 from evoxels_nn.fields import VoxelFields
 from evoxels_nn.fields.atomic import atomic_path, check_writable
 from evoxels_nn.fields.formats.containers.hdf5_output import new_hdf5
@@ -100,12 +99,10 @@ class StructureData(ResumableData):
     def setup(self, stage: str) -> None:
         self.labelled = self._get(self._module().surrogate.layer)
         order = np.random.default_rng(self.seed).permutation(self.count)
-        self.validation, self.test, self.train = (
-            _Samples(self.labelled, part, seed)
-            for part, seed in zip(
-                np.split(order, np.cumsum(self.held)), (None, None, self.seed), strict=True
-            )
-        )
+        validation, test, train = np.split(order, np.cumsum(self.held))
+        self.validation = _Samples(self.labelled, validation, None)
+        self.test = _Samples(self.labelled, test, None)
+        self.train = _Samples(self.labelled, train, self.seed)
 
     def _module(self) -> Any:
         module = self.trainer.lightning_module if self.trainer else None
@@ -152,11 +149,9 @@ class StructureData(ResumableData):
                 for name in _ARRAYS:
                     file.create_dataset(name, data=getattr(found, name).numpy(), compression="lzf")
         if label.doubts:
-            warnings.warn(
+            warn_of_inaccuracy(
                 f"The solver had doubts about {len(label.doubts)} of {self.count} labels, and the "
-                f"network will inherit their error. The first: {label.doubts[0]}",
-                AccuracyWarning,
-                stacklevel=2,
+                f"network will inherit their error. The first: {label.doubts[0]}"
             )
         return found
 
@@ -175,9 +170,7 @@ class StructureData(ResumableData):
         )
 
     def _loader(self, samples: "_Samples", **options: Any) -> Any:
-        return HostLoader(
-            samples, batch_size=self.batch_size, generator=torch.Generator(), **options
-        )
+        return HostLoader(samples, self.batch_size, generator=torch.Generator(), **options)
 
     def train_dataloader(self) -> Any:
         sampler = EpochSampler(self.train, self.trainer, self.seed, self._first_step)
