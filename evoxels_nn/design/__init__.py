@@ -4,6 +4,7 @@ from evoxels_nn.design.generators import Generator, Latent
 from evoxels_nn.design.objectives import Bound, Match, Maximise, Minimise, Objective
 from evoxels_nn.design.process import Process
 from evoxels_nn.design.reconstruction.realistic import Realistic
+from evoxels_nn.design.reconstruction.sections import Sections
 from evoxels_nn.design.reconstruction.task import Reconstruction
 from evoxels_nn.design.resemble import Resemble
 from evoxels_nn.design.result import Result
@@ -24,5 +25,6 @@ __all__ = [
     "Reconstruction",
     "Resemble",
     "Result",
+    "Sections",
     "Voxels",
 ]

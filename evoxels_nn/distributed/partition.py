@@ -26,6 +26,10 @@ class Partition:
     shape: tuple[int, ...] = ()  # of the whole volume, if it is split
     first = 0  # the index of the first plane that is held here
 
+    def __repr__(self) -> str:
+        """The released signature of `Grid` shows this default under a path that still imports."""
+        return super().__repr__().replace(".distributed.partition.", ".grid.partition.")
+
     def key(self) -> tuple[Any, ...]:
         """What leads to other compiled code."""
         return ()

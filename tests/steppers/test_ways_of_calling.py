@@ -8,7 +8,7 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from torch import func, nn
 from torch.autograd import forward_ad
@@ -184,6 +184,7 @@ def compare(seed):
 @pytest.mark.filterwarnings("ignore:A rollout cannot checkpoint")
 @examples(40)
 @given(st.integers(0, 10**9))
+@example(3169)  # a first step is checked within a checkpoint
 def test_every_way_of_calling_agrees_with_plain_float64(seed):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", enn.AccuracyWarning)  # both ways err alike

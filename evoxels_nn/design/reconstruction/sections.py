@@ -31,7 +31,13 @@ _FRACTIONS, _CHORDS = (0.06, 0.15), (1.3, 1.8)
 
 @dataclass
 class Sections:
-    """One stack `(count, rows, columns)`, or one per axis. They hold indices into `labels`."""
+    """What a `Reconstruction` keeps of its images, as its `sections` and in its checkpoints.
+
+    There is one stack `(count, rows, columns)`, or one per axis. They hold indices into `labels`.
+
+    >>> enn.design.Reconstruction(enn.synthetic.gaussian_field((32, 32), 0.5, 1.5)).sections.labels
+    [0, 1]
+    """
 
     stacks: list[Tensor]
     labels: list[int]

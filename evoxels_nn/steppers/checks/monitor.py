@@ -175,6 +175,7 @@ def _startup_advice(startup: int, first_step_overshot: bool) -> str:
     return f", or for a sharp image raise the rollout's startup (now {startup}; try {better})"
 
 
+@torch.no_grad()  # within a checkpoint, it must not add to what a first run saves
 def check_step(bound: Monitored, u: Tensor, result: Tensor) -> None:
     """For a step outside a rollout, which leaves ranges and NaN to its caller."""
     span = _extremes(bound, u).union(_extremes(bound, result)).span()
@@ -188,7 +189,7 @@ def announce(bound: Monitored, diagnostics: list[Diagnostic]) -> Tensor:
         return dt
     signs = [bound.partition.any(each.applies).to(dt.dtype) for each in diagnostics]
     messages = "\n".join([each.message for each in diagnostics])
-    return _ANNOUNCE.before(dt, torch.stack([dt.amax(), *signs]), note=messages)
+    return _ANNOUNCE.before(dt, torch.stack([dt.detach().amax(), *signs]), note=messages)
 
 
 def _announce(summary: list[float], note: str) -> None:
