@@ -15,6 +15,7 @@ from evoxels_nn.fields.samples import is_sample
 from evoxels_nn.inputs import refuse_mps
 
 Reader = Callable[[str], list[Any]]
+Group = argparse._ActionsContainer  # a parser, or a group of its options
 
 
 class Listed(argparse.Action):
@@ -43,14 +44,13 @@ class Listed(argparse.Action):
 
 
 def add_list(
-    to: Any, flag: str, read: Reader, metavar: str | None, meaning: str, **options: Any
+    to: Group, flag: str, read: Reader, metavar: str | None, meaning: str, **options: Any
 ) -> None:
-    """`to` is a parser, or a group of its options."""
     options.setdefault("action", Listed)
     to.add_argument(flag, read=read, metavar=metavar, help=meaning, **options)
 
 
-def add_choice(to: Any, flag: str, choices: Iterable[str], meaning: str, **options: Any) -> None:
+def add_choice(to: Group, flag: str, choices: Iterable[str], meaning: str, **options: Any) -> None:
     to.add_argument(flag, type=values.word, choices=choices, help=meaning, **options)
 
 

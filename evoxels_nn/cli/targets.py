@@ -8,18 +8,19 @@ from typing import Any
 
 from evoxels_nn import properties
 from evoxels_nn.cli import values
-from evoxels_nn.cli.parser import Listed, Parser
+from evoxels_nn.cli.parser import Parser, add_list
 from evoxels_nn.inputs import Spacing
 
 PER_AXIS = ("tortuosity", "permeability", "young")
 
 
 def add_target_options(parser: Parser, phase: str, solid: str, iterations: int) -> None:
-    add = parser.add_argument_group("targets, for all axes or for each").add_argument
-    listed = partial(add, action=Listed, read=values.decimals)
-    listed("--tortuosity", metavar="TAU", help=f"of {phase}")
-    listed("--permeability", metavar="K", help=f"of {phase}, in (unit of spacing)²")
-    listed("--young", metavar="E", help=f"as a share of the solid's own; that is {solid}")
+    group = parser.add_argument_group("targets, for all axes or for each")
+    add = group.add_argument
+    add_list(group, "--tortuosity", values.decimals, "TAU", f"of {phase}")
+    add_list(group, "--permeability", values.decimals, "K", f"of {phase}, in (unit of spacing)²")
+    meaning = f"as a share of the solid's own; that is {solid}"
+    add_list(group, "--young", values.decimals, "E", meaning)
     add("--surface-area", type=float, help="per volume, in 1/(unit of spacing)")
     add("--tolerance", type=float, default=0.02, help="the relative error allowed (%(default)g)")
     add("--iterations", type=int, default=iterations, help="the most to run (%(default)s)")

@@ -262,9 +262,8 @@ class Bound(Objective):
         value = _principal(self.layer, value)
         nearest = value.detach().clamp(self.low, self.high)
         inside = nearest == value
-        return torch.where(inside, 0.0, value - nearest) / torch.where(
-            inside | (nearest == 0), 1.0, nearest.abs()
-        )
+        scale = torch.where(inside | (nearest == 0), 1.0, nearest.abs())
+        return torch.where(inside, 0.0, value - nearest) / scale
 
     def demand(self) -> str:
         return f"{self.low:.5g} to {self.high:.5g}"

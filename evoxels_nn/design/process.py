@@ -54,9 +54,8 @@ class Process(Parametrisation):
         self.step, self.longest = IMEX(pde or CahnHilliard(), dt), longest
         starts = {"time": time}
         for name in learn:
-            numbers = [
-                n for n in self.step.pde.coefficient_names if is_number(getattr(self.step.pde, n))
-            ]
+            names = self.step.pde.coefficient_names
+            numbers = [name for name in names if is_number(getattr(self.step.pde, name))]
             check_choice("coefficient that is a number", name, numbers)
             starts[name] = getattr(self.step.pde, name)
         for name, value in starts.items():

@@ -1,6 +1,7 @@
 """Closeness to a reference image."""
 
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -67,9 +68,8 @@ class Resemble(Match):
     ) -> None:
         from torchvision.transforms import v2
 
-        fields = (
-            VoxelFields(reference) if isinstance(reference, Tensor) else VoxelFields.load(reference)
-        )
+        load: Any = VoxelFields if isinstance(reference, Tensor) else VoxelFields.load
+        fields = load(reference)
         image = fields.tensor(phase=phase, device="cpu")
         if image.ndim < 4 or not 0 <= image.min() < image.max() <= 1:
             raise ValueError(
@@ -77,9 +77,8 @@ class Resemble(Match):
             )
         slices = (image - image.mean()).reshape(-1, 1, *image.shape[-2:])
         side = min(as_count("crop", crop), *slices.shape[-2:])
-        augment = v2.Compose(
-            [v2.RandomCrop(side), v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()]
-        )
+        flips = v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()
+        augment = v2.Compose([v2.RandomCrop(side), *flips])
         with torch.random.fork_rng(devices=[]), on_host():
             torch.default_generator.manual_seed(0)
             chosen = torch.randint(len(slices), (_CROPS,))

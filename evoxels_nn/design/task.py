@@ -70,9 +70,8 @@ class Design(Task):
         if fraction is None or not objectives:
             raise ValueError("A design needs a fraction and at least one objective.")
         self.parametrisation, self.seed = parametrisation, seed
-        self.ranges = as_fraction_ranges(
-            fraction, parametrisation.phases, parametrisation.conditional
-        )
+        phases = parametrisation.phases
+        self.ranges = as_fraction_ranges(fraction, phases, parametrisation.conditional)
         if not parametrisation.holds_fractions:
             objectives = [*objectives, Match(VolumeFraction(), self.ranges[0][0], name="fraction")]
         self.objectives: Any = nn.ModuleList(objectives)
@@ -128,9 +127,8 @@ class Design(Task):
             self.refuse_non_finite(soft, "so is the structure. Lower the learning rate.")
             hard, targets = one_hot(labels[:, 0], self.parametrisation.phases), self._targets(wish)
             demands = zip(self.objectives, targets, strict=True)
-            measured, smooth = zip(
-                *(o.measure_both(hard, soft, t) for o, t in demands), strict=True
-            )
+            both = [objective.measure_both(hard, soft, target) for objective, target in demands]
+            measured, smooth = zip(*both, strict=True)
         terms = zip(self.objectives, measured, smooth, targets, strict=True)
         losses = [o.weight * o.guided_loss(*arguments).mean() for o, *arguments in terms]
         loss = (self.urgency.clone() * torch.stack(losses)).sum()

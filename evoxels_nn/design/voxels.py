@@ -73,9 +73,8 @@ class Voxels(Parametrisation):
 
     def _noise(self, shape: Sequence[int], seed: int) -> Tensor:
         length, seeds = max(1.3 * self.width, 1.0), range(2 * seed, 2 * seed + self.phases - 1)
-        return torch.cat(
-            [synthetic.gaussian_field(shape, 0.5, length, s).tensor() for s in seeds], 1
-        )
+        fields = [synthetic.gaussian_field(shape, 0.5, length, seed).tensor() for seed in seeds]
+        return torch.cat(fields, 1)
 
     def own_fractions(self) -> list[float] | None:
         return self._fractions

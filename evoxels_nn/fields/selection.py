@@ -20,7 +20,7 @@ def by_labels(array: np.ndarray, labels: np.ndarray, partition: Partition = WHOL
             present = np.unique(partition.joined(np.unique(array)))
             listed = ", ".join(f"{value:g}" for value in present[:12].astype(float))
             if len(present) > 12:
-                listed += f", … ({len(present)} values; for a grey image give --threshold)"
+                listed += f", … ({len(present)} values; for a grey image give `threshold`)"
             raise ValueError(f"The label {label!r} is not in the image. Its labels are {listed}.")
         selected |= match
     _report_nan(array, selected, partition)

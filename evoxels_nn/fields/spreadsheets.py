@@ -61,9 +61,8 @@ class Table:
 
     def has_numbers(self, name: str) -> bool:
         """Also if they have units or brackets, for `numbers` to refuse."""
-        return any(
-            re.fullmatch(r"[(+-]?[.,]?\d[\d.,]*([eE][-+]?\d+)?\D*", c) for c in self._cells(name)
-        )
+        number = r"[(+-]?[.,]?\d[\d.,]*([eE][-+]?\d+)?\D*"
+        return any(re.fullmatch(number, cell) for cell in self._cells(name))
 
     def numbers(self, name: str, may_lack: bool = True) -> np.ndarray:
         """NaN stands for an empty cell."""

@@ -139,9 +139,8 @@ class Box(Domain):
 
     def at_end(self, axis: int, side: int) -> Tensor:
         """True in the first (`side=0`) or last (`side=1`) layer of cells along an axis."""
-        return at_end(
-            self.shape[axis], axis, self.ndim, side, self.axis_k2[0].device, self.partition
-        )
+        device = self.axis_k2[0].device
+        return at_end(self.shape[axis], axis, self.ndim, side, device, self.partition)
 
     def beyond(self, u: Tensor, axis: int, side: int, at_wall: Tensor | None) -> Tensor:
         """The value in the next cell, or else `at_wall`."""
@@ -181,9 +180,8 @@ class Box(Domain):
         peaks = [k2.amax(tuple(range(2, k2.ndim)), keepdim=True) for k2 in self.axis_k2]
         peaks[1:] = [self.partition.max(k2) for k2 in peaks[1:]]
         if self.confinement is not None:  # a smooth mask can reach the stencil's bound
-            peaks = [
-                (k2 > 0).to(k2) * (4 / h**2) for k2, h in zip(peaks, self.spacing, strict=True)
-            ]
+            axes = zip(peaks, self.spacing, strict=True)
+            peaks = [(k2 > 0).to(k2) * (4 / h**2) for k2, h in axes]
         return self.of_modes(peaks)
 
     def of_modes(self, axis_k2: list[Tensor]) -> Self:

@@ -226,6 +226,5 @@ def _ghost(wall: Wall, layer: Tensor, dim: int, end: int, spacing: float) -> Ten
     if wall.value is None:
         return wall.ghost(layer, spacing)
     value = wall.value.detach()
-    return wall._replace(value=value.narrow(dim, end, 1) if value.ndim else value).ghost(
-        layer, spacing
-    )
+    at_layer = value.narrow(dim, end, 1) if value.ndim else value
+    return wall._replace(value=at_layer).ghost(layer, spacing)

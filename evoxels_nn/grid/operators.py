@@ -106,9 +106,8 @@ class Grid(Box):
         if self._grid_for is not None:
             return self._grid_for(u).neighbour(u, axis, side)
         pair = self.walls[axis]
-        other = self.beyond(
-            u, axis, side, pair[side].ghost(u, self.spacing[axis]) if pair else None
-        )
+        ghost = pair[side].ghost(u, self.spacing[axis]) if pair else None
+        other = self.beyond(u, axis, side, ghost)
         if (mask := self.confinement) is None:
             return other
         is_open = is_set(mask.is_open.along(axis)[side], mask.shares.along(axis)[side])

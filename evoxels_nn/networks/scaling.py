@@ -37,9 +37,8 @@ class Scaling(nn.Module):
                 "The step is to normalise, but has seen no data. Train it on a TrajectoryData, "
                 "load its weights, or call step.calibrate(u, later)."
             )
-        mean, spread, size = (
-            z.to(x).view(-1, *[1] * (x.ndim - 2)) for z in (self.mean, self.spread, self.size)
-        )
+        statistics = self.mean, self.spread, self.size
+        mean, spread, size = (z.to(x).view(-1, *[1] * (x.ndim - 2)) for z in statistics)
         result = network((x - mean) / spread).to(x.dtype)
         return size * result if result.shape[1] == len(size) else result  # for the step to refuse
 

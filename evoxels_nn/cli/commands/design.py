@@ -35,7 +35,7 @@ def main(argv: Sequence[str]) -> int:
     add("--feature-size", type=float, help="the thinnest features, in voxels (4)")
     add("--learning-rate", type=float, help="by default the parametrisation's own")
     add("--seed", type=int, default=0, help="fixes the run (%(default)s)")
-    images.add_spacing_options(add, "the voxel size, such as 0.4um (1)")
+    images.add_spacing_options(parser, "the voxel size, such as 0.4um (1)")
     add_output_options(parser, resumable=True)
     add_figure_option(parser)
     options = parser.read(argv, ["out"])

@@ -54,37 +54,15 @@ def read(argv: Sequence[str], description: str | None) -> argparse.Namespace:
     add("images", nargs="*", type=values.path, help=f"each {images.HELP}")
     images.add_phase_options(parser)
     add_list(parser, "--names", _names, "LABEL=NAME", "such as 0=pore", action=_PerLabel)
-    add_list(
-        parser,
-        "--conductivity",
-        _numbers,
-        "LABEL=X",
-        "gives that of the mixture; labels that are left out insulate",
-        action=_PerLabel,
-    )
-    add_list(
-        parser,
-        "--young",
-        _numbers,
-        "LABEL=GPA",
-        "for the stiffness: of all solid, or per label, and then the others are void",
-        action=_PerLabel,
-    )
+    meaning = "gives that of the mixture; labels that are left out insulate"
+    add_list(parser, "--conductivity", _numbers, "LABEL=X", meaning, action=_PerLabel)
+    meaning = "for the stiffness: of all solid, or per label, and then the others are void"
+    add_list(parser, "--young", _numbers, "LABEL=GPA", meaning, action=_PerLabel)
     add_list(parser, "--poisson", _numbers, "LABEL=NU", "likewise (0.3)", action=_PerLabel)
-    add_list(
-        parser,
-        "--with",
-        values.choices(*EXTRAS),
-        "MEASURE",
-        f"add dearer ones: {', '.join(EXTRAS)}",
-    )
-    add_choice(
-        parser,
-        "--sides",
-        ("neumann", "periodic"),
-        "closed (the default) or joined, for D_eff, τ, areas and stiffness",
-        default="neumann",
-    )
+    meaning = f"add dearer ones: {', '.join(EXTRAS)}"
+    add_list(parser, "--with", values.choices(*EXTRAS), "MEASURE", meaning)
+    meaning = "closed (the default) or joined, for D_eff, τ, areas and stiffness"
+    add_choice(parser, "--sides", ("neumann", "periodic"), meaning, default="neumann")
     add("--rtol", type=float, default=1e-4, help="of everything that is solved for (%(default)g)")
     _add_specimen_options(parser)
     _add_output_options(parser)
@@ -98,14 +76,13 @@ def read(argv: Sequence[str], description: str | None) -> argparse.Namespace:
 
 
 def _add_specimen_options(parser: Parser) -> None:
-    add = parser.add_argument_group("the sample").add_argument
+    group = parser.add_argument_group("the sample")
+    add = group.add_argument
     add("--axis", type=int, default=0, help="runs from the separator, and along a core (0)")
-    add("--pores", action=Listed, read=values.labels, metavar="LABEL", help="by default the lowest")
-    add(
-        "--active", action=Listed, read=values.labels, metavar="LABEL", help="by default all solids"
-    )
+    add_list(group, "--pores", values.labels, "LABEL", "by default the lowest")
+    add_list(group, "--active", values.labels, "LABEL", "by default all solids")
     add("--mask", type=values.path, metavar="FILE", help="nonzero in the sample; or 'cylinder'")
-    add("--outside", action=Listed, read=values.labels, metavar="LABEL", help="is not the sample")
+    add_list(group, "--outside", values.labels, "LABEL", "is not the sample")
 
 
 def _add_output_options(parser: Parser) -> None:
@@ -115,13 +92,8 @@ def _add_output_options(parser: Parser) -> None:
     add("--report", type=values.path, metavar="DIR", help="write report.html, with pictures")
     add_figure_option(parser)
     add("--export", type=values.path, metavar="FILE", help="parameters for PyBaMM and BPX, as JSON")
-    add_choice(
-        parser,
-        "--electrode",
-        ("positive", "negative"),
-        "which one --export describes (%(default)s)",
-        default="positive",
-    )
+    meaning = "which one --export describes (%(default)s)"
+    add_choice(parser, "--electrode", ("positive", "negative"), meaning, default="positive")
     add("--overwrite", action="store_true", help="replace earlier results")
 
 

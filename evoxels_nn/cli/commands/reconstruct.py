@@ -23,7 +23,7 @@ from evoxels_nn.backend import memory
 from evoxels_nn.cli import images, targets, values
 from evoxels_nn.cli.config import build
 from evoxels_nn.cli.outputs import add_figure_option, add_output_options, begin_run, with_figures
-from evoxels_nn.cli.parser import Listed, Parser, add_list
+from evoxels_nn.cli.parser import Parser, add_list
 from evoxels_nn.cli.terminal import shows_progress
 from evoxels_nn.fields import VoxelFields, selection
 from evoxels_nn.fields.tables import as_text, describe_grid, write_csv
@@ -46,12 +46,13 @@ def _read(argv: Sequence[str]) -> argparse.Namespace:
     add("--gap", type=float, metavar="VALUE", help="marks the voxels of --known to fill")
     add_list(parser, "--phase", values.labels, "LABEL", "that the targets refer to")
     targets.add_target_options(parser, "--phase", "--phase, or the rest if it must conduct", 60)
-    add = parser.add_argument_group("reading the sections").add_argument
+    group = parser.add_argument_group("reading the sections")
+    add = group.add_argument
     add("--dataset", help="the array to read from a file with several")
-    add("--crop", action=Listed, read=values.ranges, metavar="START:STOP", help="one per axis")
+    add_list(group, "--crop", values.ranges, "START:STOP", "one per axis")
     add("--threshold", type=float, metavar="X", help="for grey images: label 1 is X and above")
     add("--coarsen", type=int, metavar="N", help="keep one pixel in N along each side")
-    images.add_spacing_options(add, "the pixel size, such as 0.4um: one, or per axis of the volume")
+    images.add_spacing_options(group, "the pixel size, such as 0.4um: one, or per volume axis")
     add_output_options(parser, resumable=True)
     add_figure_option(parser)
     options = parser.read(argv, ["out"])

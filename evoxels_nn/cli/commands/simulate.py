@@ -61,13 +61,8 @@ def main(argv: Sequence[str]) -> int:
     parser.add_argument("--every", type=int, help="the steps between frames; by default a tenth")
     parser.add_argument("--startup", type=int, default=6, help="graded first steps (%(default)s)")
     parser.add_argument("--seed", type=int, help="of the thermal noise (0)")
-    add_list(
-        parser,
-        "--track",
-        values.choices(*history.TRACKED),
-        "WHAT",
-        f"also measure in each frame: {', '.join(history.TRACKED)}",
-    )
+    meaning = f"also measure in each frame: {', '.join(history.TRACKED)}"
+    add_list(parser, "--track", values.choices(*history.TRACKED), "WHAT", meaning)
     add_output_options(parser, resumable=True)
     add_figure_option(parser)
     _add_problem_options(parser)
@@ -93,30 +88,16 @@ def _add_problem_options(parser: Parser) -> None:
     add_choice(parser, "--equation", EQUATIONS, "by default %(default)s", default="cahn-hilliard")
     add_choice(parser, "--stepper", STEPPERS, "by default imex, and rkc in a mask and for grains")
     add("--order", type=int, help="of etdrk, runge-kutta or rkc")
-    add_list(
-        parser,
-        "--bc",
-        values.boundaries,
-        None,
+    meaning = (
         "for all axes or for each: neumann (the default), periodic, a fixed value, or "
-        "LOW:HIGH such as 1:0 or 1:neumann",
-        default=["neumann"],
+        "LOW:HIGH such as 1:0 or 1:neumann"
     )
-    add_choice(
-        parser,
-        "--lengths",
-        ("voxels", "physical"),
-        "count ε and all other lengths in voxels (the default), or in the image's unit",
-        default="voxels",
-    )
+    add_list(parser, "--bc", values.boundaries, None, meaning, default=["neumann"])
+    meaning = "count ε and all other lengths in voxels (the default), or in the image's unit"
+    add_choice(parser, "--lengths", ("voxels", "physical"), meaning, default="voxels")
     add("--initial", type=float, help="smoothed-boundary, intercalation: a uniform start for c")
-    add_list(
-        parser,
-        "--mask",
-        values.labels,
-        "LABEL",
-        "cahn-hilliard, allen-cahn: where the phase may move; other labels are a fixed solid",
-    )
+    meaning = "cahn-hilliard, allen-cahn: where the phase may move; other labels are a fixed solid"
+    add_list(parser, "--mask", values.labels, "LABEL", meaning)
     group = parser.add_argument_group("coefficients (docs/equations.md has their meaning)")
     accepted = {key: inspect.signature(kind).parameters for key, kind in EQUATIONS.items()}
     for name in COEFFICIENTS:

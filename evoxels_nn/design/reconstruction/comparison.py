@@ -104,9 +104,8 @@ class Comparison:
 def _part(stack: Tensor, like: Tensor, number: int) -> Tensor:
     """One of three parts along the diagonal, so that a single section shows more of itself."""
     section = stack[number * len(stack) // 3]
-    top, left = (
-        max(n - m, 0) * number // 2 for n, m in zip(section.shape, like.shape, strict=True)
-    )
+    sizes = zip(section.shape, like.shape, strict=True)
+    top, left = (max(n - m, 0) * number // 2 for n, m in sizes)
     return section[top : top + len(like), left : left + like.shape[1]]
 
 

@@ -24,9 +24,8 @@ def batch(sections: Sections, count: int, size: list[int], random: torch.Generat
     kind = (numbers + _draw(len(kinds), random)) % len(kinds)
     quantile = (numbers + torch.rand(count, generator=random, device="cpu")) / count
     labels = torch.stack([_crop(kinds[own], size, random) for own in kind.tolist()])
-    return Batch(
-        labels.long(), torch.stack([_known_region(size, random) for _ in kind]), quantile, kind
-    )
+    known = torch.stack([_known_region(size, random) for _ in kind])
+    return Batch(labels.long(), known, quantile, kind)
 
 
 def _draw(count: int, random: torch.Generator) -> int:
@@ -45,10 +44,8 @@ def _crop(stacks: list[Tensor], size: list[int], random: torch.Generator) -> Ten
     stack = stacks[_draw(len(stacks), random)]
     section = stack[_draw(len(stack), random)][None]
     # Flush with an edge more often than chance has it, or the middle would count the most.
-    top, left = (
-        min(max(_draw(n, random) - m // 2, 0), n - m)
-        for n, m in zip(section.shape[1:], size, strict=True)
-    )
+    sizes = zip(section.shape[1:], size, strict=True)
+    top, left = (min(max(_draw(n, random) - m // 2, 0), n - m) for n, m in sizes)
     part = functional.crop(section, top, left, *size)
     for flip in (functional.horizontal_flip, functional.vertical_flip):
         part = flip(part) if _draw(2, random) else part

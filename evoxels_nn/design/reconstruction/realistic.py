@@ -93,21 +93,18 @@ class Realistic(Parametrisation):
         bias = blurred(self.bias, _SMOOTHING, self.periodic)
         nudge = Nudge(self.start, bias[0].detach())
         # Not the seed of the start, whose noise this would repeat.
-        logits = self.sampler.logits(
-            self.kept, self.periodic, self.seed + 1, free / free.sum(), nudge
-        )
+        shares = free / free.sum()
+        logits = self.sampler.logits(self.kept, self.periodic, self.seed + 1, shares, nudge)
         # The sampler has no gradient. Raising a label's bias moves its interfaces outwards.
         phases = logits.softmax(0)[None]
         stand_in = phases + blurred(phases, _SMOOTHING, self.periodic) + (bias - bias.detach())
         labels = cut(margins(logits)[None], wish.fractions, fixed)
-        return Structure(
-            segment(margins(stand_in[0])[None], wish.fractions, _SHARPNESS, fixed).soft, labels
-        )
+        soft = segment(margins(stand_in[0])[None], wish.fractions, _SHARPNESS, fixed).soft
+        return Structure(soft, labels)
 
     def penalty(self, structure: Structure) -> Tensor:
-        start, hard = (
-            _log_chords(one_hot(x, self.phases)) for x in (self.start[None], structure.labels[0])
-        )
+        start = _log_chords(one_hot(self.start[None], self.phases))
+        hard = _log_chords(one_hot(structure.labels[0], self.phases))
         soft = _log_chords(structure.soft)
         excess = ((hard - start + soft - soft.detach()).abs() - _DRIFT).clamp(min=0)
         return _STIFFNESS * excess.square().sum()

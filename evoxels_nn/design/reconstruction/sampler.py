@@ -116,9 +116,8 @@ class Sampler(nn.Module):
         target = logits.movedim(1 + axis, 0)
         height, width = size = known.shape[1:]
         starts = [int(torch.randint(n, (), generator=random, device="cpu")) for n in size]
-        rows, columns = (
-            _wrapped(n, start, kept.device) for n, start in zip(size, starts, strict=True)
-        )
+        rows = _wrapped(size[0], starts[0], kept.device)
+        columns = _wrapped(size[1], starts[1], kept.device)
         count, fractions = max(_CHUNK // (height * width), 1), self._fractions.to(evidence)
         setting = evidence.new_tensor([level]), rows.new_tensor([0 if self._is_isotropic else axis])
         for parts in zip(*(x.split(count) for x in (planes, known, target)), strict=True):

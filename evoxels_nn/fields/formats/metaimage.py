@@ -50,9 +50,8 @@ def open_metaimage(path: Path, request: Request) -> Iterator[Stored]:
     counts = payload.counts(header.text("DimSize").split(), "DimSize")
     if len(counts) > 4 or header.text("NDims") != str(len(counts)):
         raise cut_short(f"NDims is {header.text('NDims')[:9]!r} for the DimSize {counts}")
-    shape = payload.counts(
-        (*counts[::-1], header.text("ElementNumberOfChannels") or 1), "the shape"
-    )
+    channels = header.text("ElementNumberOfChannels") or 1
+    shape = payload.counts((*counts[::-1], channels), "the shape")
     order = ">" if header.is_set("BinaryDataByteOrderMSB", "ElementByteOrderMSB") else "<"
     kind = payload.known(_TYPES, header.text("ElementType").removesuffix("_ARRAY"), "ElementType")
     layout = shape, np.dtype(order + kind), _take_geometry(stored, header, len(counts))[::-1] + "C"

@@ -55,9 +55,8 @@ def _smoother_order(values: np.ndarray, shape: tuple[int, ...]) -> tuple[int, ..
         return float(np.mean([_difference(values, stride) for stride in strides] or math.inf))
 
     # A short axis that is put last would compare each voxel with its neighbours in a row.
-    best = min(
-        (order for order in permutations(shape) if order[-1] > 4), key=roughness, default=shape
-    )
+    orders = [order for order in permutations(shape) if order[-1] > 4]
+    best = min(orders, key=roughness, default=shape)
     return best if roughness(best) < _FAR_SMOOTHER * roughness(shape) < math.inf else None
 
 

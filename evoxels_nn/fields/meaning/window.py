@@ -7,9 +7,8 @@ from evoxels_nn.fields.meaning.axes import Layout
 def window(layout: Layout, request: Request) -> Index:
     shape, axes = layout.lazy.shape, layout.axes
     crops = iter(_crops(request.crop, layout.space))
-    index = [
-        next(crops) if a in SPACE else slice(0, n, 1) for n, a in zip(shape, axes, strict=True)
-    ]
+    sizes = zip(shape, axes, strict=True)
+    index = [next(crops) if axis in SPACE else slice(0, n, 1) for n, axis in sizes]
     if "C" not in axes and request.channel not in (None, 0, -1):
         raise Refusal(f"It has no channel {request.channel}, only one. Leave that option out.")
     for letter, name, chosen in (("T", "frame", request.frame), ("C", "channel", request.channel)):

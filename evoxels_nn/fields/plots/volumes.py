@@ -57,9 +57,8 @@ def draw(ax: Axes, scene: Scene, hide: np.ndarray, pixels: int = _PIXELS) -> Non
     corners = _SCREEN @ (np.array(list(product((0, 1), repeat=3))) * box).T
     low, high = corners.min(1), corners.max(1)
     counts = np.ceil(pixels * (high - low) / (high - low).max()).astype(int)
-    x, y = (
-        a + (b - a) * (np.arange(n) + 0.5) / n for a, b, n in zip(low, high, counts, strict=True)
-    )
+    spans = zip(low, high, counts, strict=True)
+    x, y = (a + (b - a) * (np.arange(n) + 0.5) / n for a, b, n in spans)
     starts = _SCREEN.T @ np.stack(np.meshgrid(x, y)).reshape(2, -1)
     picture = _render(scene, hide, box, starts).reshape(len(y), len(x), 4)
     ax.imshow(picture, extent=(low[0], high[0], low[1], high[1]), origin="lower", zorder=2)
@@ -111,9 +110,8 @@ def _outline(ax: Axes, scene: Scene, box: np.ndarray, lengths: np.ndarray) -> No
         if not corner[axis]:
             ends = _SCREEN @ (np.array([corner, np.eye(3)[axis] + corner]) * box).T
             is_hidden = not np.delete(corner == near, axis).any()
-            ax.plot(
-                *ends, color="0.6" if is_hidden else "0.2", lw=0.6, zorder=1 if is_hidden else 3
-            )
+            colour, order = ("0.6", 1) if is_hidden else ("0.2", 3)
+            ax.plot(*ends, color=colour, lw=0.6, zorder=order)
     left = (0, 1) if _SCREEN[0, 2] < _SCREEN[0, 1] else (1, 0)
     for axis, middle in enumerate([(0.5, *left), (0, 0.5, 0), (0, 0, 0.5)]):
         along, place = _SCREEN[:, axis], _SCREEN @ (box * middle)

@@ -46,9 +46,8 @@ def read(path: Path, request: Request) -> Trajectory:
 
 def _frames(loads: list[Load], ndim: int, window: slice, planes: slice | None = None) -> Tensor:
     numbers, crop = range(window.start, window.stop), [planes, *[None] * (ndim - 1)]
-    return torch.cat(
-        [torch.cat([_quietly(f, n, crop).tensor() for f in loads], 1) for n in numbers]
-    )
+    frames = [torch.cat([_quietly(f, n, crop).tensor() for f in loads], 1) for n in numbers]
+    return torch.cat(frames)
 
 
 def _quietly(load: Load, frame: int, crop: Crop) -> VoxelFields:

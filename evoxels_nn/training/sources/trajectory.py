@@ -85,9 +85,8 @@ def evened(points: np.ndarray) -> np.ndarray | None:
     """Evenly spaced points in float64, if those given differ from them by rounding alone."""
     even = np.linspace(float(points[0]), float(points[-1]), len(points))
     slack = 8 * np.finfo(np.float32).eps * np.abs(even).max()
-    return (
-        even if np.abs(even - points).max() <= min(slack, np.ptp(even) / 20 / len(even)) else None
-    )
+    allowed = min(slack, np.ptp(even) / 20 / len(even))
+    return even if np.abs(even - points).max() <= allowed else None
 
 
 def stored_times(times: np.ndarray) -> np.ndarray:

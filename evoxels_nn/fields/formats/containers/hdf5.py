@@ -56,9 +56,8 @@ def _own(file: Any, datasets: dict[str, Any], wanted: str | None) -> Stored:
     spacing, names = file.attrs["spacing"], file.attrs.get("axes")
     found = {unquote(name): datasets.get(f"fields/{name}") for name in file["fields"]}
     found = narrowed({name: data for name, data in found.items() if data is not None}, wanted)
-    arrays = {
-        n: as_lazy(data, own_axes(data.ndim, len(spacing), names)) for n, data in found.items()
-    }
+    ndim = len(spacing)
+    arrays = {n: as_lazy(data, own_axes(data.ndim, ndim, names)) for n, data in found.items()}
     times = file["times"][()] if "times" in file else None
     if "finished" in file and times is not None:
         times = times[: file["finished"][0]]
@@ -137,6 +136,5 @@ def write(path: Path, contents: Contents) -> None:
     with atomic_path(path) as scratch, new_hdf5(scratch) as (file, _):
         describe_grid(file, contents)
         for name, array in contents.arrays.items():
-            file.create_dataset(
-                field_path(name), data=array, compression="gzip", compression_opts=1
-            )
+            path_inside = field_path(name)
+            file.create_dataset(path_inside, data=array, compression="gzip", compression_opts=1)

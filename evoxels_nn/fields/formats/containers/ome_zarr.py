@@ -71,9 +71,8 @@ def open_zarr(path: Path, request: Request) -> Iterator[Stored]:
         is_ours = _NOTES in root.attrs and name == "0"
         if not data.shards and "blosc" in str(data.metadata.to_dict()).lower():
             checking = _checking_blosc(zarr, store, is_ours)
-            data = zarr.open_array(
-                checking, path=name, mode="r", zarr_format=data.metadata.zarr_format
-            )
+            version = data.metadata.zarr_format
+            data = zarr.open_array(checking, path=name, mode="r", zarr_format=version)
         lazy = LazyArray(data.shape, data.dtype, data.__getitem__, None, math.prod(data.chunks))
         stored = Stored({"image": lazy}, padding="TCZ")
         name_axes(lazy, getattr(data.metadata, "dimension_names", None) or ())

@@ -36,9 +36,8 @@ def calibrate(stored: Stored, header: dict[str, Any], page: Any) -> None:
                 "taken. ImageJ also shows 1 where nobody has set it."
             )
         stored.spacing, stored.unit = sizes, unit
-        stored.units = {
-            axis: clean_unit(header.get(f"{axis.lower()}unit")) or unit for axis in "ZYX"
-        }
+        stated = {axis: clean_unit(header.get(f"{axis.lower()}unit")) for axis in "ZYX"}
+        stored.units = {axis: own or unit for axis, own in stated.items()}
     stored.interval = float(header.get("finterval", 0)) or None
     if header.get("cf", _UNCALIBRATED) != _UNCALIBRATED and page.dtype.str[1:] in ("u1", "u2"):
         _calibrate_values(stored, header)

@@ -18,9 +18,8 @@ def matches(path: Path) -> list[Path]:
     home = next(folder for folder in path.parents if folder.is_dir())
     pattern = str(path.relative_to(home))
     literal = pattern.replace("[", "[[]")
-    return [
-        home / n for n in glob.glob(literal, root_dir=home) or glob.glob(pattern, root_dir=home)
-    ]
+    names = glob.glob(literal, root_dir=home) or glob.glob(pattern, root_dir=home)
+    return [home / name for name in names]
 
 
 def _numbers(path: Path) -> list[int]:

@@ -29,9 +29,8 @@ def calibrate(stored: Stored, file: Any, page: Any) -> None:
     (lazy,) = stored.arrays.values()
     sizes, unit = pixel_size(page), _UNITS.get(page.resolutionunit)
     if box := re.search(r"^\s*BoundingBox\s+(.*)", page.description, re.MULTILINE):
-        counts = dict(
-            zip(with_names((lazy.axes or "").replace("s", "?")), lazy.shape, strict=False)
-        )
+        letters = with_names((lazy.axes or "").replace("s", "?"))
+        counts = dict(zip(letters, lazy.shape, strict=False))
         take_bounding_box(stored, box[1], [counts.get(axis, 1) for axis in "XYZ"])
     elif file.is_fei and "PixelWidth" in (scan := file.fei_metadata.get("Scan", {})):
         width = scan["PixelWidth"]

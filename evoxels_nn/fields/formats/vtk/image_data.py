@@ -70,13 +70,11 @@ def _image(path: Path, wanted: str | None) -> Stored:
                     shape = grid.shape_of(own, on_cells, element.get("NumberOfComponents", 1))
                     key = element.get("Name") or "image", on_cells
                     pieces.setdefault(key, []).append((place, blocks.array(element, shape)))
-    found = {
-        name + " (points)" * (not on_cells and (name, True) in pieces): (
-            _assembled(parts, grid.shape_of(points, on_cells, parts[0][1].shape[3])),
-            on_cells,
-        )
-        for (name, on_cells), parts in pieces.items()
-    }
+    found = {}
+    for (name, on_cells), parts in pieces.items():
+        suffix = " (points)" if not on_cells and (name, True) in pieces else ""
+        shape = grid.shape_of(points, on_cells, parts[0][1].shape[3])
+        found[name + suffix] = _assembled(parts, shape), on_cells
     grid.take_arrays(stored, found, points, wanted, letters)
     called = [data.get("Vectors", "") for data in image.findall("Piece/*")]
     is_aligned = np.array_equal(np.sign(steps), np.eye(3))
@@ -106,9 +104,8 @@ def _assembled(parts: list[tuple[list[int], LazyArray]], shape: tuple[int, ...])
 @contextmanager
 def open_pvd(path: Path, request: Request) -> Iterator[Stored]:
     entries = _tree(payload.view_of(path))[0].findall("Collection/DataSet")
-    listed = sorted(
-        (float(e.get("timestep") or i), e.get("file", "")) for i, e in enumerate(entries)
-    )
+    listed = [(float(e.get("timestep") or i), e.get("file", "")) for i, e in enumerate(entries)]
+    listed.sort()
     times, files = [t for t, _ in listed], [path.parent / n.replace("\\", "/") for _, n in listed]
     if not files or len(set(times)) < len(times) or {f.suffix for f in files} != {".vti"}:
         raise Refusal("It does not list one .vti file for each time. Load a single file of it.")

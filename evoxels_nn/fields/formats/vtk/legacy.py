@@ -93,9 +93,8 @@ class _Parser:
 
     def _statement(self, keyword: str, words: list[str]) -> None:
         if keyword == "DATASET":
-            payload.known(
-                dict.fromkeys(("STRUCTURED_POINTS", "RECTILINEAR_GRID")), words[0], "grid"
-            )
+            grids = dict.fromkeys(("STRUCTURED_POINTS", "RECTILINEAR_GRID"))
+            payload.known(grids, words[0], "grid")
         elif keyword == "DIMENSIONS":
             self.points = payload.counts(words[:3], keyword)  # type: ignore[assignment]
         elif keyword == "EXTENT":

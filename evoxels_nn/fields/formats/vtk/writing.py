@@ -117,8 +117,7 @@ def write_series(path: Path, contents: Contents) -> None:
         index = replacements.enter_context(atomic_path(path))
         for frame in range(count):
             name = f"{path.stem}_frames/{frame:05d}.vti"
-            _write_frame(
-                replacements.enter_context(atomic_path(path.parent / name)), contents, frame
-            )
+            scratch = replacements.enter_context(atomic_path(path.parent / name))
+            _write_frame(scratch, contents, frame)
             lines.append(f'<DataSet timestep="{float(times[frame])!r}" file={quoteattr(name)}/>')
         index.write_text("\n".join([*lines, "</Collection></VTKFile>\n"]), encoding="utf-8")
