@@ -1,3 +1,4 @@
+import inspect
 import pickle
 import re
 import subprocess
@@ -6,9 +7,10 @@ from importlib import import_module
 from pathlib import Path
 
 import pytest
+import torch
 
 import evoxels_nn as enn
-from evoxels_nn.aliases import MOVED
+from evoxels_nn.aliases import MOVED, RENAMED, former_name
 
 SOURCE = Path(enn.__file__).parent
 
@@ -26,6 +28,31 @@ def test_old_paths_reach_into_a_moved_package_and_no_further():
         import_module("evoxels_nn.training.design.nothing")
 
 
+@pytest.mark.parametrize(
+    ("module", "name", "present"),
+    [
+        ("properties.solution", "Solution", "TransportSolution"),
+        ("properties.flow.job", "Flowing", "FlowJob"),
+        ("properties.elasticity.job", "Loading", "ElasticJob"),
+        ("steppers.doubts", "Character", "SchemeTraits"),
+        ("steppers.audit", "Audit", "EquationProbe"),
+        ("steppers.monitor", "Lookout", "StateSampler"),
+        ("backend.surroundings", "Surroundings", "CapturedState"),
+        ("training.needs", "Needs", "DataSpec"),
+        ("training.unknowns", "Inventory", "ParameterSet"),
+        ("training.shooting", "write_back", "write_back"),
+    ],
+)
+def test_an_old_pickle_finds_what_was_renamed(module, name, present):
+    assert pickle.loads(f"cevoxels_nn.{module}\n{name}\n.".encode()).__name__ == present
+
+
+def test_every_former_name_leads_to_its_present_one():
+    assert all(path.endswith(former_name(name).__name__) for name, path in RENAMED.items())
+    with pytest.raises(AttributeError, match="nothing"):
+        former_name("nothing")
+
+
 def test_design_is_an_attribute_of_training_in_a_new_process():
     code = "import evoxels_nn as enn; assert enn.training.design.Design is enn.design.Design"
     subprocess.run([sys.executable, "-c", code], check=True)
@@ -39,3 +66,34 @@ def test_only_the_backend_names_anything_private_to_torch():
         if private.search(p.read_text("utf-8"))
     }
     assert users == {"backend"}
+
+
+def test_physics_knows_nothing_of_partitions():
+    files = [*SOURCE.glob("equations/**/*.py"), *SOURCE.glob("properties/**/*.py")]
+    users = {path.stem for path in files if "partition" in path.read_text("utf-8").lower()}
+    assert users == {"base", "sample", "connectivity", "contacts", "scatter"}
+
+
+def test_no_folder_is_crowded():
+    for package in SOURCE.rglob("__init__.py"):
+        modules = set(package.parent.glob("*.py")) - {package}
+        assert len(modules) <= 15, package.parent.name
+
+
+@pytest.mark.parametrize("stepper", [enn.IMEX, enn.ETDRK, enn.RungeKutta, enn.RKC])
+def test_a_step_is_at_most_ten_calls_from_the_right_hand_side(stepper):
+    ways = []
+
+    class Decay(enn.Equation):
+        def rhs(self, u, t, grid, c):
+            callers = [frame.function for frame in inspect.stack(0)]
+            if "advance" in callers:
+                ways.append(callers[: callers.index("forward")])
+            return -u
+
+        def symbol(self, u, grid, c):
+            return -grid.k2
+
+    enn.Rollout(stepper(Decay(), 0.01, compiled=False), 2)(torch.rand(1, 1, 4, 4))
+    assert ways
+    assert max(map(len, ways)) <= 10, ways

@@ -7,11 +7,11 @@ from evoxels_nn.distributed.split_call import Layout, SplitCall
 from evoxels_nn.grid import Grid
 from evoxels_nn.properties.conduction import Conduction
 from evoxels_nn.properties.connectivity import INLET
-from evoxels_nn.solvers.base import Solution
+from evoxels_nn.solvers import base  # `Solution` here is the former name of the class below
 from evoxels_nn.solvers.implicit import Solved
 
 
-class TransportSolution(Solution):
+class TransportSolution(base.Solution):
     """D_eff `(batch,)` or its tensor `(batch, n, n)`, and the fields, computed when asked for.
 
     >>> enn.EffectiveDiffusivity().solve(torch.ones(1, 1, 2)).concentration

@@ -181,7 +181,12 @@ class CoefficientFit(Forecast):
     def _problem(self, batches: Sequence[Batch] = ()) -> InverseProblem:
         model = self.shooting()
         learned = {name: p for name, p in self.named_parameters() if p.requires_grad}
-        return InverseProblem(model, batches, ParameterSet(model, learned, self.first_values))
+        unknowns = ParameterSet(model, learned, self.first_values)
+        return InverseProblem(model, self.residuals, batches, unknowns)
+
+    def residuals(self, batch: Batch) -> Tensor:
+        """Every pass of every optimiser over a batch goes through here."""
+        return self.shooting().residuals(batch)
 
     def _stiffness(self, shifts: Tensor) -> float:
         return math.sqrt(shifts.numel()) if self.optimizer_name == "lbfgs" else 3
@@ -327,8 +332,7 @@ class CoefficientFit(Forecast):
             self.trainer.should_stop = False
 
     def _loss(self, batch: Batch) -> Tensor:
-        model = self.shooting()
-        return model.loss_of(model.residuals(batch), batch)
+        return self.shooting().loss_of(self.residuals(batch), batch)
 
     def on_train_batch_start(self, batch: Batch, index: int) -> None:
         self._search = line_search.LineSearch()

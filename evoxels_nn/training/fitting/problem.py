@@ -1,6 +1,6 @@
 """A fit as its optimisers and its error bars see it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,6 +17,7 @@ class InverseProblem:
     """Which values of the `unknowns` make the `model` agree with the `observations`?"""
 
     model: Shooting
+    evaluate: Callable[[Batch], Tensor]  # the residuals of one batch
     observations: Sequence[Batch]
     unknowns: ParameterSet
 
@@ -40,7 +41,7 @@ class InverseProblem:
         """Thermal noise is drawn alike each time, or differences would hold nothing else."""
         device = batch["frames"].device
         with torch.random.fork_rng([device] if device.type == "cuda" else []):
-            return self.model.residuals(batch)
+            return self.evaluate(batch)
 
     @torch.no_grad()
     def residuals(self, refinement: int = 1) -> Tensor:
