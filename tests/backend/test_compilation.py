@@ -7,9 +7,9 @@ from torch import nn
 from torch._dynamo.utils import counters
 
 import evoxels_nn as enn
-from evoxels_nn.backend.compile import costs
+from evoxels_nn.backend.compile import costs, patches
 from evoxels_nn.backend.kernels import native, toolchain
-from tests.helpers import EQUATIONS, LOCAL_EQUATIONS, make_equation, noise, state_for
+from tests.helpers import EQUATIONS, LOCAL_EQUATIONS, make_equation, needs, noise, state_for
 
 pytestmark = pytest.mark.versions
 
@@ -190,6 +190,7 @@ def test_an_untraceable_law_fails_loudly_or_falls_back(monkeypatch):
         torch.testing.assert_close(enn.IMEX(pde, 1.0)(u), 2 * u)
 
 
+@needs(patches.DONATED_BUFFERS)
 def test_a_compiled_graph_can_be_kept_for_a_second_backward_pass(device):
     diffusivity = nn.Parameter(torch.tensor(1.0, device=device))
     step = enn.IMEX(enn.CahnHilliard(diffusivity=diffusivity), 1.0, compiled=True)

@@ -6,6 +6,7 @@ from torch import nn
 
 import evoxels_nn as enn
 from evoxels_nn.backend import hooks
+from evoxels_nn.backend.compile import patches
 from evoxels_nn.backend.compile.graph_calls import Call
 from evoxels_nn.steppers import checkpointing
 from tests.helpers import noise
@@ -41,8 +42,10 @@ def outcome(compiled, device, batch=2, steps=9, **options):
     layer = enn.Rollout(enn.IMEX(enn.CahnHilliard(source=driven), 1.0, compiled), steps, **options)
     frames = layer(u, inputs[1], dt=inputs[2], diffusivity=field)
     loss = (frames * torch.rand_like(frames)).sum()
-    first = torch.autograd.grad(loss, inputs, retain_graph=True)
-    torch.testing.assert_close(torch.autograd.grad(loss, inputs), first)
+    can_repeat = patches.DONATED_BUFFERS.is_active
+    first = torch.autograd.grad(loss, inputs, retain_graph=can_repeat)
+    if can_repeat:
+        torch.testing.assert_close(torch.autograd.grad(loss, inputs), first)
     return frames, *first
 
 
