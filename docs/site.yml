@@ -60,3 +60,4 @@ nav:
       - performance.md
       - backends.md
       - limits.md
+      - architecture.md
