@@ -5,9 +5,7 @@ from importlib import import_module as _import_module
 
 from evoxels_nn import aliases as _aliases
 from evoxels_nn import datasets, laws, properties, steppers, verify
-from evoxels_nn.backend.compile.inductor import (
-    keep_vector_widths_apart as _keep_vector_widths_apart,
-)
+from evoxels_nn.backend.compile import inductor as _inductor
 from evoxels_nn.distributed.split_call import split_mean
 from evoxels_nn.equations import (
     AllenCahn,
@@ -36,7 +34,7 @@ from evoxels_nn.steppers import *  # noqa: F403
 __version__ = "0.2.0"
 
 _aliases.install()
-_keep_vector_widths_apart()
+_inductor.keep_vector_widths_apart()
 
 __all__ = [
     "AccuracyWarning",
@@ -70,12 +68,7 @@ __all__ += properties.__all__
 __all__ += steppers.__all__
 
 # Loaded on first use, since most bring in matplotlib or Lightning.
-_LAZY = {
-    "plots": "fields.plots",
-    "networks": "networks",
-    "training": "training",
-    "design": "design",
-}
+_LAZY = {"plots": "fields.plots"} | {name: name for name in ("networks", "training", "design")}
 _OF_MEASUREMENT = ("measure", "Measurement")
 
 if _typing.TYPE_CHECKING:

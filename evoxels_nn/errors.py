@@ -1,6 +1,12 @@
 """The exceptions and warnings that callers may want to catch by name."""
 
+import sys
+import traceback
 import warnings
+
+import torch
+
+_MACHINERY = ("evoxels_nn", "torch", "lightning", "contextlib")
 
 
 class NonFiniteError(FloatingPointError, RuntimeError):
@@ -23,9 +29,21 @@ class StepSizeWarning(AccuracyWarning):
     """The time step was evidently too large for the input."""
 
 
+def warn(message: str, category: type[Warning]) -> None:
+    """The warning names the user's own line, however deep the call that found the cause."""
+    level = 2 if torch.compiler.is_compiling() else _users_level()
+    warnings.warn(message, category, stacklevel=level)
+
+
 def warn_of_inaccuracy(message: str) -> None:
-    warnings.warn(message, AccuracyWarning, stacklevel=3)
+    warn(message, AccuracyWarning)
 
 
 def warn_of_assumption(message: str) -> None:
-    warnings.warn(message, AssumptionWarning, stacklevel=3)
+    warn(message, AssumptionWarning)
+
+
+def _users_level() -> int:
+    callers = traceback.walk_stack(sys._getframe(1))
+    packages = [frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in callers]
+    return next((level for level, name in enumerate(packages, 1) if name not in _MACHINERY), 2)

@@ -97,3 +97,10 @@ def test_a_step_is_at_most_ten_calls_from_the_right_hand_side(stepper):
     enn.Rollout(stepper(Decay(), 0.01, compiled=False), 2)(torch.rand(1, 1, 4, 4))
     assert ways
     assert max(map(len, ways)) <= 10, ways
+
+
+def test_a_warning_names_the_line_of_the_user():
+    layer = torch.nn.Sequential(enn.SurfaceArea())
+    with pytest.warns(enn.AccuracyWarning, match="expects fractions") as shown:
+        layer(255 * torch.rand(1, 1, 8, 8))
+    assert {warning.filename for warning in shown} == {__file__}

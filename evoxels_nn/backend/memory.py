@@ -2,13 +2,14 @@
 
 import re
 import sys
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
 import torch
+
+from evoxels_nn.errors import warn
 
 _SIGNS = re.compile(
     r"can't allocate memory|not enough memory|out of memory|bad_alloc", re.IGNORECASE
@@ -39,7 +40,7 @@ def require(least: float, usual: float, job: str, device: str) -> None:
     text = f"{need}, and {free / 1e9:.3g} GB are free. {_REMEDY}"
     if least > free:
         raise Shortage(text)
-    warnings.warn(text, RuntimeWarning, stacklevel=2)
+    warn(text, RuntimeWarning)
 
 
 @contextmanager

@@ -2,14 +2,13 @@
 
 import copy
 import inspect
-import warnings
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
 from evoxels_nn.design.parametrisation import Parametrisation, Structure, Wish, segment
-from evoxels_nn.errors import AccuracyWarning
+from evoxels_nn.errors import warn_of_inaccuracy
 from evoxels_nn.inputs import as_count, remembers_arguments
 
 _SHARPNESS = 6.0  # per standard deviation of the network's output
@@ -30,11 +29,9 @@ def warn_if_untrained(
         if not low - 1e-6 * abs(low) <= value <= high + 1e-6 * abs(high)
     ]
     if outside:
-        warnings.warn(
+        warn_of_inaccuracy(
             f"The generator has not learned this: {', and '.join(outside)}. Its structures may be "
-            "far from that. Measure them, or train it on a wider range.",
-            AccuracyWarning,
-            stacklevel=4,
+            "far from that. Measure them, or train it on a wider range."
         )
 
 

@@ -1,6 +1,5 @@
 """The one mechanism behind every coefficient."""
 
-import warnings
 from collections.abc import Callable
 from functools import reduce
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ from torch import Tensor, nn
 
 from evoxels_nn.backend import hooks
 from evoxels_nn.equations import components
-from evoxels_nn.errors import AccuracyWarning, warn_of_assumption
+from evoxels_nn.errors import warn_of_assumption, warn_of_inaccuracy
 from evoxels_nn.grid import Faces, Grid
 from evoxels_nn.grid.domain import Domain
 from evoxels_nn.inputs import broadcastable, is_number
@@ -61,11 +60,9 @@ def check_law(name: str, law: Any) -> None:
 
 @hooks.fixed_in_graphs
 def _warn_of_state_as_time(name: str, argument: str) -> bool:
-    warnings.warn(
+    warn_of_inaccuracy(
         f"The only argument of the {name} law is called {argument}, but it gets the state. For a "
-        f"function of time, pass enn.Schedule(lambda {argument}: ...). Otherwise call it u.",
-        AccuracyWarning,
-        stacklevel=4,
+        f"function of time, pass enn.Schedule(lambda {argument}: ...). Otherwise call it u."
     )
     return True
 

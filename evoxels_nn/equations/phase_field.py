@@ -1,7 +1,6 @@
 """The energy that the two-phase equations share."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +17,10 @@ from evoxels_nn.equations.coefficients import (
 )
 from evoxels_nn.equations.definition import Diagnostic, Extremes
 from evoxels_nn.equations.system import System
-from evoxels_nn.errors import AccuracyWarning, AssumptionWarning
+from evoxels_nn.errors import (
+    warn_of_assumption,
+    warn_of_inaccuracy,
+)
 from evoxels_nn.grid import Grid
 from evoxels_nn.inputs import check_range, is_number
 
@@ -38,12 +40,10 @@ class PhaseField(Equation, built_in=True):
         grid = system.grid.at(t, phi)
         c = system.coefficients(phi, t)
         if c._is_law("epsilon") or c._is_law("gamma"):
-            warnings.warn(
+            warn_of_inaccuracy(
                 "The equation takes a law for epsilon or gamma as a field, without its "
                 "derivative, so this energy need not fall. Pass a field instead, or put the "
-                "dependence on the state into free_energy.",
-                AccuracyWarning,
-                stacklevel=5,
+                "dependence on the state into free_energy."
             )
         return grid.integrate(self._energy_density(phi, grid, c))
 
@@ -68,10 +68,8 @@ class TwoPhaseField(PhaseField, built_in=True):
         for angle in (given["contact_angle"], _supplement(given["contact_angle"])):
             check_range("contact_angle and 180 − contact_angle (degrees)", angle, "non-negative")
         if is_number(angle := given["contact_angle"]) and 0 < angle <= math.pi and angle % 1:
-            warnings.warn(
-                f"contact_angle={angle:g} is taken in degrees. Convert radians with math.degrees.",
-                AssumptionWarning,
-                stacklevel=3,
+            warn_of_assumption(
+                f"contact_angle={angle:g} is taken in degrees. Convert radians with math.degrees."
             )
         if self._is_built_in:
             return given

@@ -1,6 +1,5 @@
 """Named NumPy arrays on one voxel grid."""
 
-import warnings
 from collections.abc import Iterator, Mapping, MutableMapping, Sequence
 from pathlib import Path
 from types import MappingProxyType
@@ -12,7 +11,7 @@ from torch import Tensor
 
 from evoxels_nn.distributed import meshes
 from evoxels_nn.distributed.partition import WHOLE
-from evoxels_nn.errors import AssumptionWarning, warn_of_assumption
+from evoxels_nn.errors import warn_of_assumption
 from evoxels_nn.fields import formats, meaning, selection, split
 from evoxels_nn.fields.formats.stored import Contents, Crop, Request
 from evoxels_nn.fields.units import clean_unit
@@ -217,11 +216,9 @@ class VoxelFields(MutableMapping[str, np.ndarray]):
             return names
         assumed = [name for name in fitting if name not in self._is_vector and ndim > 1]
         if assumed and path.suffix.lower() in formats.FOR_VTK:
-            warnings.warn(
+            warn_of_assumption(
                 f"{path}: {assumed} have a channel per axis, so they are written as vectors, with "
-                f"x first. Confirm it with vectors={assumed}, or keep their order with vectors=[].",
-                AssumptionWarning,
-                stacklevel=3,
+                f"x first. Confirm it with vectors={assumed}, or keep their order with vectors=[]."
             )
         return tuple(name for name in fitting if name in assumed or self._is_vector.get(name))
 

@@ -1,11 +1,9 @@
 """Chooses a phase by its labels or by a threshold, and says where the image does not suit that."""
 
-import warnings
-
 import numpy as np
 
 from evoxels_nn.distributed.partition import WHOLE, Partition
-from evoxels_nn.errors import AssumptionWarning
+from evoxels_nn.errors import warn_of_assumption
 
 MOST_LABELS = 32  # more distinct values are grey levels, or the numbers of grains
 _SAMPLE = 2**20  # voxels
@@ -25,7 +23,7 @@ def by_labels(array: np.ndarray, labels: np.ndarray, partition: Partition = WHOL
         selected |= match
     _report_nan(array, selected, partition)
     if is_greyscale(array, partition):
-        warnings.warn(grey_advice(selected.mean()), AssumptionWarning, stacklevel=3)
+        warn_of_assumption(grey_advice(selected.mean()))
     return selected
 
 
@@ -63,9 +61,7 @@ def _report_nan(array: np.ndarray, selected: np.ndarray, partition: Partition) -
     own = [int(np.count_nonzero(np.isnan(array) & ~selected)), array.size]
     count, size = np.sum(partition.listed(own), 0).tolist()
     if count:
-        warnings.warn(
+        warn_of_assumption(
             f"{count} voxels ({count / size:.2%}) are NaN, and count as outside the phase. "
-            "Crop them off, or give them a label.",
-            AssumptionWarning,
-            stacklevel=4,
+            "Crop them off, or give them a label."
         )

@@ -2,12 +2,11 @@
 
 import csv
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
 
-from evoxels_nn.errors import AssumptionWarning
+from evoxels_nn.errors import warn_of_assumption
 from evoxels_nn.fields.text import decode
 
 Row = tuple[int, list[str]]  # a line number and its cells
@@ -96,7 +95,7 @@ class Table:
                 "with decimal points, and without separators of thousands."
             )
         message = f"{self._path}: in {name!r}, {example!r} is read as {example.replace(',', '.')}."
-        warnings.warn(f"{message} If it is in thousands, remove the mark.", AssumptionWarning, 2)
+        warn_of_assumption(f"{message} If it is in thousands, remove the mark.")
         return example[-4]
 
 

@@ -1,14 +1,13 @@
 """A network in place of a property's solver."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from evoxels_nn.errors import AccuracyWarning
+from evoxels_nn.errors import warn_of_inaccuracy
 from evoxels_nn.inputs import as_axis, as_state
 from evoxels_nn.properties import EffectiveDiffusivity, ElasticConstant, Permeability, Tortuosity
 from evoxels_nn.properties.connectivity import is_spanned
@@ -105,12 +104,10 @@ class LearnedProperty(nn.Module):
             if odd := [x for x in values if not low - slack <= x <= high + slack]:
                 found.append(f"the {name} is {odd[0]:.3g}, and was {low:.3g} to {high:.3g}")
         if found:
-            warnings.warn(
+            warn_of_inaccuracy(
                 f"The structure is unlike those that the network was trained on: "
                 f"{'; '.join(found)}. Check it with the solver, which is this module's `layer`, "
-                "or train on such structures.",
-                AccuracyWarning,
-                stacklevel=4,
+                "or train on such structures."
             )
 
 

@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import warnings
 from typing import Any
 
 import torch
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from evoxels_nn import equations
 from evoxels_nn.backend import memory
+from evoxels_nn.errors import warn
 from evoxels_nn.fields.choice import PhaseChoice
 from evoxels_nn.fields.held import HeldFields
 from evoxels_nn.simulation import pace
@@ -140,10 +140,10 @@ def _check_resolution(epsilon: float, spacing: tuple[float, ...], fields: HeldFi
         trouble = "The interface is wider than the image"
     else:
         return
-    warnings.warn(
+    warn(
         f"{trouble}: epsilon={epsilon:g} is {epsilon / coarsest:.3g} voxels. "
         f"Use `epsilon` {3 * coarsest:g}, and see `lengths`.",
-        stacklevel=2,
+        UserWarning,
     )
 
 

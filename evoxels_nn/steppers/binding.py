@@ -1,7 +1,6 @@
 """Gives a rollout one way to call any step: a stepper of ours, or another module."""
 
 import inspect
-import warnings
 from functools import partial
 from typing import Any
 
@@ -17,7 +16,7 @@ from evoxels_nn.backend.memo import remembered
 from evoxels_nn.backend.origins import is_library
 from evoxels_nn.distributed.partition import WHOLE
 from evoxels_nn.equations.definition import Diagnostic
-from evoxels_nn.errors import AccuracyWarning
+from evoxels_nn.errors import warn_of_inaccuracy
 from evoxels_nn.inputs import broadcastable
 from evoxels_nn.laws.schedule import Schedule
 from evoxels_nn.steppers import timing
@@ -115,9 +114,7 @@ def check_time_passes(step: nn.Module, is_timed: bool) -> None:
     """Of a user's module around a stepper, a rollout cannot know how far it goes."""
     is_scheduled = any(isinstance(module, Schedule) for module in step.modules())
     if is_scheduled and not (is_timed and hasattr(innermost(step)[0], "dt")):
-        warnings.warn(
+        warn_of_inaccuracy(
             f"{type(step).__name__} holds a Schedule, but does not say how time passes. Give it a "
-            "dt attribute, the time of one call, and a forward(u, t) that hands t on.",
-            AccuracyWarning,
-            stacklevel=3,
+            "dt attribute, the time of one call, and a forward(u, t) that hands t on."
         )

@@ -1,7 +1,6 @@
 """Running steps again in the backward pass, in place of storing them."""
 
 import math
-import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
@@ -18,6 +17,7 @@ from evoxels_nn.backend.compile import replay
 from evoxels_nn.backend.devices import can_read
 from evoxels_nn.backend.precision import solver_mode
 from evoxels_nn.distributed.partition import WHOLE, Partition
+from evoxels_nn.errors import warn
 from evoxels_nn.steppers.binding import Bound
 
 CHECKPOINT_ABOVE_BYTES = 32 * 2**20  # of all states together; a step saves several times its state
@@ -184,11 +184,10 @@ def _bytes_of(u: Tensor, partition: Partition = WHOLE) -> int:
 
 
 def _warn_of_storing(steps: int, size: int) -> None:
-    warnings.warn(
+    warn(
         f"A rollout cannot checkpoint under torch.func or in forward mode, so it stores all "
         f"{steps} steps. That takes about {60 * steps * size / 1e9:.2g} GB of memory for "
         "a phase field. Take the gradient with backward() or torch.autograd.grad, which also work "
         "with functional_call, or pass checkpoint=False to accept this.",
         RuntimeWarning,
-        stacklevel=2,
     )

@@ -2,7 +2,6 @@
 
 import gc
 import types
-import warnings
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -25,6 +24,7 @@ from evoxels_nn.backend.compile.inductor import (
 from evoxels_nn.backend.compile.seeds import allow_batched_seeds
 from evoxels_nn.backend.gradients import announce_first_order_only
 from evoxels_nn.backend.kernels.toolchain import find_compiler, warn_of_missing_compiler, warn_once
+from evoxels_nn.errors import warn
 from evoxels_nn.inputs import has_data
 
 Compiled = bool | Literal["auto"]
@@ -182,10 +182,10 @@ def reason_of(error: Exception) -> str:
 def _warn_of_failure(error: Exception, is_on_cpu: bool) -> None:
     if is_on_cpu and is_from_backend(error) and not compiles_on_cpu():
         return
-    warnings.warn(
+    warn(
         f"Running eagerly, since torch.compile failed: {reason_of(error)}. Pass compiled=True "
         "for the full error, or compiled=False to silence this.",
-        stacklevel=3,
+        UserWarning,
     )
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Iterator
 from itertools import combinations
 
@@ -10,7 +9,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.design.reconstruction.sections import Sections
-from evoxels_nn.errors import AccuracyWarning
+from evoxels_nn.errors import warn_of_inaccuracy
 
 _LAGS = (1, 2, 4, 8)
 _PIXELS = 2**20  # of a volume, per axis
@@ -54,11 +53,9 @@ def warn_if_unlike(volume: Tensor, given: Sections) -> None:
     if (error := mismatch(made, given)) > _UNLIKE:
         misses = [f"its correlations are off by {error:.0%}"]
     if misses:
-        warnings.warn(
+        warn_of_inaccuracy(
             f"The volume does not look like the sections: {'; '.join(misses[:4])}. Train for more "
-            "steps or with another seed, or give more sections, and check that they agree.",
-            AccuracyWarning,
-            stacklevel=3,
+            "steps or with another seed, or give more sections, and check that they agree."
         )
 
 

@@ -2,7 +2,6 @@
 
 import math
 import statistics
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
@@ -13,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from evoxels_nn.errors import AccuracyWarning
+from evoxels_nn.errors import warn_of_inaccuracy
 from evoxels_nn.fields import VoxelFields, selection
 from evoxels_nn.fields.units import convert, metres
 
@@ -140,20 +139,16 @@ class Sections:
             rates = [_crossings(x) for x in (stack.mT, stack)]
             most = max(rate * n for rate, n in zip(rates, stack.shape[1:], strict=True))
             if most < _FEWEST_CROSSINGS:
-                warnings.warn(
+                warn_of_inaccuracy(
                     f"The sections are too small for their features: a line across one meets "
-                    f"{most:.1f} interfaces. Give a larger field of view.",
-                    AccuracyWarning,
-                    stacklevel=4,
+                    f"{most:.1f} interfaces. Give a larger field of view."
                 )
         shortest = [min(self.chord(i, axis) for axis in range(3)) for i in range(len(self.labels))]
         chords = [c for c, share in zip(shortest, self.fractions(), strict=True) if share < _MATRIX]
         if _LONGEST_CHORD < (chord := max(chords)) < math.inf:
-            warnings.warn(
+            warn_of_inaccuracy(
                 f"The features are {chord:.0f} pixels across, more than the model sees at once. "
-                f"Keep one pixel in {math.ceil(chord / 12)} along each side (--coarsen).",
-                AccuracyWarning,
-                stacklevel=4,
+                f"Keep one pixel in {math.ceil(chord / 12)} along each side (--coarsen)."
             )
 
     def _check_agreement(self) -> None:
@@ -190,7 +185,7 @@ def _has_size(spacing: Sequence[float], unit: str | None) -> bool:
 def _object(text: str, is_fatal: bool) -> None:
     if is_fatal:
         raise ValueError(text)
-    warnings.warn(text, AccuracyWarning, stacklevel=5)
+    warn_of_inaccuracy(text)
 
 
 def _crossings(lines: Tensor) -> float:

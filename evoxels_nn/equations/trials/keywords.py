@@ -4,7 +4,6 @@ A class may declare that. Otherwise a trial of its hooks shows what they read.
 """
 
 import inspect
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -19,7 +18,7 @@ from evoxels_nn.backend.origins import is_library
 from evoxels_nn.equations.coefficients import CHOOSE_CONFINED
 from evoxels_nn.equations.definition import Definition
 from evoxels_nn.equations.system import System
-from evoxels_nn.errors import AssumptionWarning
+from evoxels_nn.errors import warn_of_assumption
 from evoxels_nn.grid.masks import check_mask
 
 Bind = Callable[[Tensor, dict[str, Any]], System]  # from a state and the coefficients
@@ -66,7 +65,7 @@ def check_temperature(pde: Definition, u: Tensor, bind: Bind) -> None:
 
 
 def _warn(text: str) -> None:
-    warnings.warn(text, AssumptionWarning, stacklevel=3)
+    warn_of_assumption(text)
 
 
 def _is_read(pde: Definition, u: Tensor, bind: Bind, name: str) -> bool:

@@ -1,7 +1,6 @@
 """The `check` of a rollout: gathers signs of trouble on the device, and reads them at once."""
 
 import math
-import warnings
 from typing import NamedTuple, Protocol
 
 import torch
@@ -12,7 +11,7 @@ from evoxels_nn.backend.devices import HostCheck
 from evoxels_nn.distributed.partition import Partition
 from evoxels_nn.equations.definition import Diagnostic, Extremes
 from evoxels_nn.equations.system import System
-from evoxels_nn.errors import NonFiniteError, StepSizeWarning, warn_of_inaccuracy
+from evoxels_nn.errors import NonFiniteError, StepSizeWarning, warn, warn_of_inaccuracy
 
 _USUAL_STARTUP = 6
 _GLIMPSED = 4096  # voxels
@@ -158,11 +157,10 @@ def _report(summary: list[float], steps: int, startup: int, note: str) -> None:
     if overshot or swings:
         verdict = "The result is wrong" if causes else "The time step is too large for this input"
         course = "overshot to" if overshot else "swings from step to step within"
-        warnings.warn(
+        warn(
             f"{verdict}: the state started in [{start_low:.3g}, {start_high:.3g}] and {course} "
             f"[{low:.3g}, {high:.3g}]. {remedy}",
             StepSizeWarning,
-            stacklevel=2,
         )
     elif causes:
         warn_of_inaccuracy(causes)
