@@ -14,16 +14,8 @@ from evoxels_nn.fields.tables import as_text, write_csv
 from evoxels_nn.inputs import Spacing
 from evoxels_nn.properties import PercolatingFraction
 
-FILES = (
-    "design.tif",
-    "design.h5",
-    "design.png",
-    "history.csv",
-    "targets.csv",
-    "variables.csv",
-    "volume.png",
-    "phases.csv",
-)
+_TABLES = ("history.csv", "targets.csv", "variables.csv", "phases.csv")
+FILES = ("design.tif", "design.h5", "design.png", "volume.png", *_TABLES)
 
 
 class Row(NamedTuple):

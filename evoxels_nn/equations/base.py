@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from evoxels_nn import inputs
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.memo import remembered
 from evoxels_nn.backend.precision import keep_backward_exact, solver_mode
@@ -21,18 +22,7 @@ from evoxels_nn.equations.trials import keywords, locality_check
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.boundaries import Boundaries, BoundarySpec
 from evoxels_nn.grid.masks import as_psi
-from evoxels_nn.inputs import (
-    Spacing,
-    as_count,
-    as_spacing,
-    as_state,
-    check_range,
-    describe,
-    is_number,
-    is_split,
-    per_axis,
-    store,
-)
+from evoxels_nn.inputs import Spacing
 from evoxels_nn.laws.schedule import Schedule, is_table
 
 Quantity = Callable[[System, Tensor, Tensor], Tensor]
@@ -67,8 +57,8 @@ class Equation(Definition, built_in=True):
         **coefficients: Coefficient,
     ) -> None:
         super().__init__()
-        self.channels = as_count("channels", channels)
-        self.spacing = as_spacing(spacing)
+        self.channels = inputs.as_count("channels", channels)
+        self.spacing = inputs.as_spacing(spacing)
         self.bc = Boundaries(bc)
         self.coefficient_names = tuple(coefficients)
         for name, value in coefficients.items():
@@ -76,10 +66,10 @@ class Equation(Definition, built_in=True):
                 raise ValueError(f"The coefficient name {name!r} is taken. Choose another.")
             if meant := difflib.get_close_matches(name, ("spacing", "channels", "bc"), 1, 0.8):
                 raise TypeError(f"Unknown keyword {name!r}. Did you mean {meant[0]!r}?")
-            store(self, name, value)
+            inputs.store(self, name, value)
             self._check(name, getattr(self, name))
             if is_table(value) and not self._has_components(name):
-                check_range(name, getattr(self, name).values, self.signs.get(name))
+                inputs.check_range(name, getattr(self, name).values, self.signs.get(name))
         keywords.check_declared(self)
 
     def prepare(self, u: Tensor, grid: Grid, given: dict[str, Any]) -> dict[str, Resolved | None]:
@@ -102,7 +92,7 @@ class Equation(Definition, built_in=True):
         self, quantity: Quantity, u: Tensor, t: float | Tensor, given: dict[str, Any]
     ) -> Tensor:
         """`quantity(system, u, t)`, whether or not `u` is split."""
-        if is_split(u):
+        if inputs.is_split(u):
             return on_slabs(self._evaluate_on, u, t, given, quantity)
         return self._evaluate_on(u, t, given, quantity, WHOLE)
 
@@ -116,7 +106,7 @@ class Equation(Definition, built_in=True):
 
     def _on_grid(self, function: Callable[[Tensor, Grid], Tensor], image: Tensor) -> Tensor:
         """`function(image, grid)`, whether or not `image` is split."""
-        if is_split(image):
+        if inputs.is_split(image):
             return on_slabs(self._on_grid_of, image, function)
         return self._on_grid_of(image, function, WHOLE)
 
@@ -124,7 +114,7 @@ class Equation(Definition, built_in=True):
         return function(image, self._grid_for(image, partition))
 
     def as_state(self, u: Tensor) -> Tensor:
-        return as_state(u, type(self).__name__, self.channels)
+        return inputs.as_state(u, type(self).__name__, self.channels)
 
     def bind(self, u: Tensor, overrides: Mapping[str, Any]) -> System:
         return self._bound(u, overrides, WHOLE)
@@ -185,12 +175,12 @@ class Equation(Definition, built_in=True):
         unsigned = [name for name in system.traits.unsigned if name in given]
         system.unchecked = [name for name in unsigned if isinstance(given[name], Tensor)]
         temperature = given.get("temperature")
-        is_cold = temperature is None or (is_number(temperature) and temperature == 0)
+        is_cold = temperature is None or (inputs.is_number(temperature) and temperature == 0)
         system.is_thermal = self._has_thermal_noise() and not is_cold
         return system
 
     def _grid_for(self, u: Tensor, partition: Partition) -> Grid:
-        grid = Grid.like(u, per_axis(self.spacing, u.ndim - 2), self.bc.walls(u), partition)
+        grid = Grid.like(u, inputs.per_axis(self.spacing, u.ndim - 2), self.bc.walls(u), partition)
         grid.defers = partition.lends_planes
         grid.conserving = self.conserves_mass
         return grid
@@ -240,12 +230,12 @@ class Equation(Definition, built_in=True):
                 f"{name} is a list with tensors in it, which would be neither saved nor learned. "
                 "Stack them into one tensor."
             )
-        check_range(name, value, None if has_components else self.signs.get(name))
+        inputs.check_range(name, value, None if has_components else self.signs.get(name))
 
     def extra_repr(self) -> str:
         values = {name: getattr(self, name) for name in (*self.coefficient_names, "spacing")}
         shown = {n: x for n, x in values.items() if x is not None and not isinstance(x, nn.Module)}
-        return ", ".join(f"{name}={describe(value)}" for name, value in shown.items())
+        return ", ".join(f"{name}={inputs.describe(value)}" for name, value in shown.items())
 
 
 def _rate(system: System, u: Tensor, t: Tensor) -> Tensor:

@@ -17,10 +17,7 @@ from evoxels_nn.equations.coefficients import (
 )
 from evoxels_nn.equations.definition import Diagnostic, Extremes
 from evoxels_nn.equations.system import System
-from evoxels_nn.errors import (
-    warn_of_assumption,
-    warn_of_inaccuracy,
-)
+from evoxels_nn.errors import warn_of_assumption, warn_of_inaccuracy
 from evoxels_nn.grid import Grid
 from evoxels_nn.inputs import check_range, is_number
 

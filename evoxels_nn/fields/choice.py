@@ -1,8 +1,10 @@
 """The phase of an image that is to be measured or evolved."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Real
 
 import torch
 from torch import Tensor
@@ -24,6 +26,9 @@ class PhaseChoice:
     threshold: float | None = None
 
     def __post_init__(self) -> None:
+        level = 0 if self.threshold is None else self.threshold
+        if not isinstance(level, Real) or math.isnan(level):
+            raise ValueError(f"`threshold` must be a number, got {self.threshold!r}.")
         if self.threshold is not None and list(self.labels or [1]) not in ([0], [1]):
             raise ValueError(
                 "`threshold` makes two labels: 0 for the values below it, and 1 for the others. "

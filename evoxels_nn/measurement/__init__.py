@@ -1,5 +1,6 @@
 """A scan as a whole: all its properties, with error bars, a report and an export."""
 
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from evoxels_nn.fields import VoxelFields
 from evoxels_nn.fields.held import HeldFields
+from evoxels_nn.inputs import as_count
 from evoxels_nn.measurement.options import Label, Mask, Numbers, Options, choose
 from evoxels_nn.measurement.result import Measurement, warnings_kept
 from evoxels_nn.measurement.specimen import Specimen
@@ -74,7 +76,7 @@ def measure(
     pores = _listed(pores)
     options = Options(
         choice=choose(labels, threshold, pores),
-        axis=axis,
+        axis=as_count("axis", axis, least=-3),
         extras=[str(extra).replace("_", "-") for extra in _listed(extras) or ()],
         names=names,
         pores=pores,
@@ -92,6 +94,7 @@ def measure(
     name = str(fields) if isinstance(fields, str | Path) else None
     with warnings_kept() as warned:
         held = HeldFields.whole(_as_fields(fields))
+        _check_one_image(held)
         require_memory(held, options, has_outputs=False)
         survey = Survey(name, Specimen(held, options))
         survey.run()
@@ -108,6 +111,17 @@ def _as_fields(given: object) -> VoxelFields:
             f"measure takes VoxelFields, an array or a path, got {type(given).__name__}."
         )
     return VoxelFields(given)
+
+
+def _check_one_image(fields: VoxelFields) -> None:
+    if len(fields) > 1 and "image" not in fields:
+        raise ValueError(f"measure takes one image. Choose one field: {', '.join(fields)}.")
+    array = fields[fields.main_name()]
+    if not 0 < array.size == math.prod(fields.shape):
+        raise ValueError(
+            f"measure takes one image, as (*space) or (1, 1, *space), and got {array.shape}. "
+            "Choose a frame or a channel, or give VoxelFields.load the axes, such as axes='ZYX'."
+        )
 
 
 def _listed(given: Any) -> list[Any] | None:

@@ -58,7 +58,10 @@ class Measurement:
         """Write the parameters of the "positive" or "negative" electrode for PyBaMM and BPX."""
         check_choice("electrode", electrode, ("positive", "negative"))
         export.check(self._survey.specimen)
-        export.write(Path(path).expanduser(), self._survey, electrode)
+        path = Path(path).expanduser()
+        if path.exists() and path.suffix.lower() != ".json":
+            raise FileExistsError(f"This would replace {path}. Give a name that ends in .json.")
+        export.write(path, self._survey, electrode)
 
     def __repr__(self) -> str:
         return tables.as_plain_text(self._survey)

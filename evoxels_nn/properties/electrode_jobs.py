@@ -21,7 +21,8 @@ from evoxels_nn.solvers.implicit import Solved
 
 class _Job:
     def __init__(self, layer: Iterative, spacing: tuple[float, ...]) -> None:
-        self._layer, self.spacing = layer, spacing
+        self._layer = layer
+        self.spacing = spacing
 
     def _joined(self, given: Tensor) -> tuple[Tensor, Tensor]:
         """Both channels in the pores that ions reach, over the largest ψ; and that ψ."""

@@ -137,7 +137,8 @@ class EffectiveDiffusivity(Iterative):
     ) -> None:
         super().__init__(spacing, rtol, warm_start, max_iterations, compiled, mask)
         check_choice("sides", sides, ("neumann", "periodic"))
-        self.axis, self.sides = as_count("axis", axis, least=-3), sides
+        self.axis = as_count("axis", axis, least=-3)
+        self.sides = sides
 
     def forward(self, diffusivity: Tensor, mask: Tensor | None = None) -> Tensor:
         return self.solve(diffusivity, mask).effective

@@ -47,7 +47,9 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        ctx.job, solved, ctx.count = inputs[0], Solved(*output), len(inputs)
+        ctx.job = inputs[0]
+        solved = Solved(*output)
+        ctx.count = len(inputs)
         ctx.layout = solved.effective.shape, solved.effective.dtype
         ctx.mark_non_differentiable(*output[1:])
         ctx.set_materialize_grads(False)

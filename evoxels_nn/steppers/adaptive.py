@@ -56,7 +56,9 @@ class Adaptive(Stepper):
         check_choice("method", method, ("tsit5", "dopri5"))
         check_range("rtol", rtol, "non-negative")
         check_range("atol", atol, "positive")
-        self.method, self.rtol, self.atol = method, rtol, atol
+        self.method = method
+        self.rtol = rtol
+        self.atol = atol
         self.max_steps = as_count("max_steps", max_steps)
         check_range("longest_step", longest_step, "positive")
         self.longest_step = longest_step

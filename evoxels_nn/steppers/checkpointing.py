@@ -37,13 +37,15 @@ class Checkpoints:
         wanted = _is_wanted(mode, steps, u, bound.partition)
         # A second pass would run after the transform has ended, and so without it.
         self._is_denied = wanted and (hooks.in_func_transform() or hooks.in_forward_mode())
-        self.active, self.steps = wanted and not self._is_denied, steps
+        self.active = wanted and not self._is_denied
+        self.steps = steps
         self._plain_length = 1 if self._is_denied else _plain_length(u, bound)
         # The least memory takes checkpoints within checkpoints, of this many steps.
         self._part = round((steps / 2) ** (1 / 3)) if mode is True and steps > _NESTED_ABOVE else 1
         self._budget = STORED_BYTES if mode == "auto" else -1
         self._bytes_per_step: float | None = None
-        self._bound, self._repeats = bound, False
+        self._bound = bound
+        self._repeats = False
 
     def plan(self, u: Tensor, first: int) -> int:
         """Decide whether the segment that starts here will be repeated, and give its end."""
@@ -58,7 +60,8 @@ class Checkpoints:
         if not (self._bound.learning or u.requires_grad):
             return first + (self._plain_length if first else 1)
         # Each segment is a part shorter than the last, since one more start is kept by then.
-        self._repeats, parts = True, -((first - self.steps) // self._part)
+        self._repeats = True
+        parts = -((first - self.steps) // self._part)
         later = (math.isqrt(8 * parts - 7) - 1) // 2
         return self.steps - later * (later + 1) // 2 * self._part
 
@@ -100,7 +103,9 @@ class _Repeatable:
     """A segment that meets, on every later run, what it met on its first. It checks that it did."""
 
     def __init__(self, segment: Callable[[Tensor], Any], bound: Bound, u: Tensor) -> None:
-        self._segment, self._partition, self.saved_bytes = segment, bound.partition, 0
+        self._segment = segment
+        self._partition = bound.partition
+        self.saved_bytes = 0
         self._snapshot = Snapshot(CapturedState(u.device, *bound.sources))
         inputs = [bound.dt, *(bound.system.tensors() if bound.system else ())]
         self._watched = [(tensor, hooks.version(tensor)) for tensor in inputs]

@@ -13,14 +13,9 @@ from evoxels_nn.distributed.partition import WHOLE, Partition
 from evoxels_nn.distributed.split_call import on_slabs, yield_on_slabs
 from evoxels_nn.inputs import as_count, as_state, is_split
 from evoxels_nn.laws.signatures import has_room_for_time
+from evoxels_nn.steppers import binding
 from evoxels_nn.steppers.base import BoundStepper, Stepper
-from evoxels_nn.steppers.binding import (
-    Bound,
-    BoundModule,
-    check_time_passes,
-    is_plain_stepper,
-    takes_dt,
-)
+from evoxels_nn.steppers.binding import Bound, BoundModule
 from evoxels_nn.steppers.checkpointing import Checkpoints
 from evoxels_nn.steppers.checks.monitor import Monitor, StateSampler, StateSummary
 
@@ -79,10 +74,12 @@ class Rollout(nn.Module):
         self.startup = as_count("startup", startup, least=0)
         if not isinstance(checkpoint, bool) and checkpoint != "auto":
             raise ValueError(f'checkpoint must be True, False or "auto", got {checkpoint!r}.')
-        self.checkpoint, self.check, self.progress = checkpoint, check, progress
+        self.checkpoint = checkpoint
+        self.check = check
+        self.progress = progress
         self._passes_time = has_room_for_time(step)
-        check_time_passes(step, self._passes_time)
-        if self.startup and not takes_dt(step):
+        binding.check_time_passes(step, self._passes_time)
+        if self.startup and not binding.takes_dt(step):
             raise ValueError(
                 f"startup shortens the first step, but {type(step).__name__} has a fixed one. "
                 "Use startup=0, or give it a dt attribute and a dt keyword."
@@ -181,7 +178,7 @@ class Rollout(nn.Module):
     def _bind(
         self, u: Tensor, t: float | Tensor, coefficients: dict[str, Any], partition: Partition
     ) -> Bound:
-        if is_plain_stepper(self.step):
+        if binding.is_plain_stepper(self.step):
             return self.step.bind_on(partition, u, t, coefficients, self.steps + self.startup)  # type: ignore[operator]
         if partition.is_split:
             raise TypeError(
@@ -192,7 +189,7 @@ class Rollout(nn.Module):
 
     def _needs_float64(self, coefficients: dict[str, Any]) -> bool:
         step: Any = self.step
-        if not is_plain_stepper(step) or step.pde._changes_forward():
+        if not binding.is_plain_stepper(step) or step.pde._changes_forward():
             return False
         return step.pde._needs_float64(coefficients.get("dt", step.dt), self.steps, coefficients)
 

@@ -100,12 +100,27 @@ def test_it_takes_arrays_tensors_and_fields(bars, convert):
         ({"conductivity": [1, 2, 3]}, "3 values for the labels 0, 1"),
         ({"mask": np.ones((3, 3))}, "The mask has the shape"),
         ({"axis": 3}, "axis"),
+        ({"axis": "z"}, "axis"),
+        ({"threshold": "otsu"}, "must be a number"),
+        ({"threshold": np.nan}, "must be a number"),
     ],
 )
 def test_bad_options_are_refused_in_the_terms_of_python(bars, options, message):
     with pytest.raises((TypeError, ValueError), match=message) as refusal:
         enn.measure(bars, **options)
     assert "--" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("image", [np.ones((0, 4, 4)), torch.ones(1, 3, 4, 4)])
+def test_it_takes_one_image(image):
+    with pytest.raises(ValueError, match="takes one image"):
+        enn.measure(image)
+
+
+def test_an_export_cannot_replace_the_scan(run):
+    with pytest.raises(FileExistsError, match=r"\.json"):
+        enn.measure("scan.tif", pores=0).export("scan.tif")
+    assert enn.VoxelFields.load("scan.tif").shape == (10, 12, 14)
 
 
 def test_the_command_names_its_flags_in_the_same_refusal(run):

@@ -24,17 +24,8 @@ from pathlib import Path
 from typing import Any
 
 from evoxels_nn.backend import memory
-from evoxels_nn.cli import images, ranks, values
+from evoxels_nn.cli import images, outputs, ranks, values
 from evoxels_nn.cli.config import read_config, write_config
-from evoxels_nn.cli.outputs import (
-    add_figure_option,
-    add_output_options,
-    check_same_run,
-    claim,
-    figures_of,
-    settings_of,
-    with_figures,
-)
 from evoxels_nn.cli.parser import Parser, add_choice, add_list
 from evoxels_nn.cli.terminal import shows_progress
 from evoxels_nn.fields.samples import is_sample
@@ -63,8 +54,8 @@ def main(argv: Sequence[str]) -> int:
     parser.add_argument("--seed", type=int, help="of the thermal noise (0)")
     meaning = f"also measure in each frame: {', '.join(history.TRACKED)}"
     add_list(parser, "--track", values.choices(*history.TRACKED), "WHAT", meaning)
-    add_output_options(parser, resumable=True)
-    add_figure_option(parser)
+    outputs.add_output_options(parser, resumable=True)
+    outputs.add_figure_option(parser)
     _add_problem_options(parser)
     images.add_image_options(parser)
     options = parser.read(argv, ["image", "out"])
@@ -121,7 +112,7 @@ def _boundaries(entries: list[str]) -> Any:
 def _simulate(options: argparse.Namespace) -> None:
     out = Path(options.out)
     files = [*FILES, *[grains_file()] * (options.equation == "grain-growth")]
-    earlier = claim(figures_of([out / name for name in files], options), options)
+    earlier = outputs.claim(outputs.figures_of([out / name for name in files], options), options)
     fields = images.load_image(options.image, options, ranks.mesh(options.device))
     settings = _settings(options)
     simulation = Simulation(fields, settings)
@@ -132,14 +123,14 @@ def _simulate(options: argparse.Namespace) -> None:
         simulation.try_step()
     resumes = options.resume and (out / "frames.h5").exists()
     if resumes:
-        _check_resumable(read_config(out / "config.yaml"), settings_of(options))
+        _check_resumable(read_config(out / "config.yaml"), outputs.settings_of(options))
     simulation.open(out / "frames.h5", resumes)
     with ranks.together(options.device):
         if ranks.is_first():
-            write_config(out / "config.yaml", settings_of(options))
+            write_config(out / "config.yaml", outputs.settings_of(options))
             for name in () if resumes else FILES[2:]:
                 (out / name).unlink(missing_ok=True)
-    rows = simulation.run(lambda name: with_figures(out / name, options), shows_progress())
+    rows = simulation.run(lambda name: outputs.with_figures(out / name, options), shows_progress())
     images.show(history.changes(rows))
 
 
@@ -155,4 +146,4 @@ def _settings(options: argparse.Namespace) -> Settings:
 def _check_resumable(before: dict[str, Any], now: dict[str, Any]) -> None:
     if before.get("unit") and now.get("spacing") == [1.0]:  # once implied by a unit alone
         before.setdefault("spacing", [1.0])
-    check_same_run(before, now, free=("steps", "image", "max_gb", "track"))
+    outputs.check_same_run(before, now, free=("steps", "image", "max_gb", "track"))

@@ -139,7 +139,8 @@ class CoefficientFit(Forecast):
         self.automatic_optimization = optimizer != "lm"
         if experiment and (learns_start or getattr(experiment.given, "requires_grad", False)):
             experiment.learn_start(self._stiffness(experiment.start))
-        self._search, self._least_loss = line_search.LineSearch(), torch.zeros(())
+        self._search = line_search.LineSearch()
+        self._least_loss = torch.zeros(())
         self._samples: dict[int, Batch] = {}  # batches on which to judge the result
         self.register_buffer("first_loss", torch.zeros(()))
 
@@ -315,7 +316,9 @@ class CoefficientFit(Forecast):
         data = self.own_data()
         if stage == "fit" and self.continuity and (data is None or data.augment):
             raise ValueError("continuity needs a TrajectoryData without augment.")
-        self._shift_unit, self._samples, self.layout = 0.0, {}, None
+        self._shift_unit = 0.0
+        self._samples = {}
+        self.layout = None
         if data is not None:
             self._adapt_to(data, stage)
         if stage == "fit" and self.optimizer_name == "lm":
@@ -397,7 +400,8 @@ class CoefficientFit(Forecast):
 
     def on_train_end(self) -> None:
         write_back(self)  # a callback may have put in other weights, such as their average
-        batches, self._samples = list(self._samples.values()), {}
+        batches = list(self._samples.values())
+        self._samples = {}
         if not batches:
             return
         checked = self._problem([batches[0] | {"check": True}])  # in a line search it would be vain
