@@ -14,12 +14,8 @@ from evoxels_nn.design.feasibility import limits
 from evoxels_nn.design.softening import Softened
 from evoxels_nn.inputs import check_range, remembers_arguments
 from evoxels_nn.networks import LearnedProperty
-from evoxels_nn.properties import (
-    EffectiveStiffness,
-    EffectiveTensor,
-    ElasticConstant,
-    PermeabilityTensor,
-)
+from evoxels_nn.properties import EffectiveTensor, PermeabilityTensor
+from evoxels_nn.properties.elasticity.layers import EffectiveStiffness, ElasticConstant
 from evoxels_nn.properties.elasticity.materials import kelvin_moduli
 
 Values = Sequence[float] | Literal["phases"] | None

@@ -18,16 +18,12 @@ from evoxels_nn.cli.config import read_config, whole_if_possible
 from evoxels_nn.cli.parser import check_device
 from evoxels_nn.fields.tables import describe_grid, write_csv
 from evoxels_nn.inputs import per_axis, refuse_mps
-from evoxels_nn.training import (
-    CoefficientFit,
-    PredictionWriter,
-    PropertyFit,
-    StructureData,
-    TrajectoryData,
-)
+from evoxels_nn.training import CoefficientFit, PredictionWriter, TrajectoryData
 from evoxels_nn.training.callbacks import results_folder
 from evoxels_nn.training.fitting.identifiability import FAILURES
 from evoxels_nn.training.forecast import Forecast
+from evoxels_nn.training.surrogates.property_fit import PropertyFit
+from evoxels_nn.training.surrogates.structures import StructureData
 from evoxels_nn.training.trainer import accelerator_options, on_its_own
 
 _CSV_LOGGER = {
