@@ -19,8 +19,7 @@ class Measurement:
     Attributes:
         warnings: the text of each warning that measuring gave. The report repeats them.
 
-    >>> result = enn.measure(np.eye(4, dtype=np.uint8), phase=0)
-    >>> result.to_dict()["fraction"]
+    >>> enn.measure(np.tile(np.arange(16) < 4, (8, 1)), phase=0).to_dict()["fraction"]
     0.75
     """
 

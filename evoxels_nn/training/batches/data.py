@@ -256,7 +256,7 @@ class TrajectoryData(ResumableData):
     def _loader(self, windows: Windows, **options: Any) -> DataLoader[Batch]:
         # Its own generator keeps the loader from drawing on the global one.
         options |= {"generator": torch.Generator(), "collate_fn": windows.collate}
-        return HostLoader(windows, self.batch_size, num_workers=self.workers, **options)
+        return HostLoader(windows, batch_size=self.batch_size, num_workers=self.workers, **options)
 
     def train_dataloader(self) -> DataLoader[Batch]:
         sampler = EpochSampler(self.train, self.trainer, self.seed, self._first_step, self.split)

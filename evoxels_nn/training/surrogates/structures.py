@@ -170,7 +170,8 @@ class StructureData(ResumableData):
         )
 
     def _loader(self, samples: "_Samples", **options: Any) -> Any:
-        return HostLoader(samples, self.batch_size, generator=torch.Generator(), **options)
+        options["generator"] = torch.Generator()
+        return HostLoader(samples, batch_size=self.batch_size, **options)
 
     def train_dataloader(self) -> Any:
         sampler = EpochSampler(self.train, self.trainer, self.seed, self._first_step)
