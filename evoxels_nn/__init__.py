@@ -68,7 +68,12 @@ __all__ += properties.__all__
 __all__ += steppers.__all__
 
 # Loaded on first use, since most bring in matplotlib or Lightning.
-_LAZY = {"plots": "fields.plots"} | {name: name for name in ("networks", "training", "design")}
+_LAZY = {
+    "plots": "fields.plots",
+    "networks": "networks",
+    "training": "training",
+    "design": "design",
+}
 _OF_MEASUREMENT = ("measure", "Measurement")
 
 if _typing.TYPE_CHECKING:

@@ -1,7 +1,6 @@
 """Closeness to a reference image."""
 
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -68,8 +67,10 @@ class Resemble(Match):
     ) -> None:
         from torchvision.transforms import v2
 
-        load: Any = VoxelFields if isinstance(reference, Tensor) else VoxelFields.load
-        fields = load(reference)
+        if isinstance(reference, Tensor):
+            fields = VoxelFields(reference)
+        else:
+            fields = VoxelFields.load(reference)
         image = fields.tensor(phase=phase, device="cpu")
         if image.ndim < 4 or not 0 <= image.min() < image.max() <= 1:
             raise ValueError(

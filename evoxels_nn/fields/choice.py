@@ -9,7 +9,7 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from evoxels_nn.errors import AssumptionWarning
+from evoxels_nn.errors import AssumptionWarning, warn
 from evoxels_nn.fields import selection
 from evoxels_nn.fields.container import VoxelFields
 from evoxels_nn.fields.held import HeldFields
@@ -78,7 +78,7 @@ class PhaseChoice:
         if share < _LEAST_BACKGROUND and selection.is_greyscale(array, fields.partition):
             raise ValueError(selection.grey_advice(share))
         for warning in held:
-            warnings.warn(warning.message, stacklevel=2)
+            warn(str(warning.message), warning.category)
         return u.reshape(1, count, *array.shape[-len(fields.shape) :])
 
 

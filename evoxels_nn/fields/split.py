@@ -16,6 +16,7 @@ from evoxels_nn.distributed import meshes
 from evoxels_nn.distributed.link import link_of
 from evoxels_nn.distributed.partition import WHOLE, Partition
 from evoxels_nn.distributed.split_call import Layout
+from evoxels_nn.errors import warn
 from evoxels_nn.fields import formats, meaning
 from evoxels_nn.fields.atomic import atomic_path, explained
 from evoxels_nn.fields.formats.containers import hdf5
@@ -60,7 +61,7 @@ def read(
         fields.origin = tuple(layout.partition.listed(fields.origin)[0])
         _merge_colours(fields, any(BY_PLACE in str(each.message) for each in caught))
     for each in caught:
-        warnings.warn(each.message, stacklevel=3)
+        warn(str(each.message), each.category)
     return fields, layout
 
 

@@ -114,8 +114,6 @@ def _as_fields(given: object) -> VoxelFields:
 
 
 def _check_one_image(fields: VoxelFields) -> None:
-    if len(fields) > 1 and "image" not in fields:
-        raise ValueError(f"measure takes one image. Choose one field: {', '.join(fields)}.")
     array = fields[fields.main_name()]
     if not 0 < array.size == math.prod(fields.shape):
         raise ValueError(

@@ -42,13 +42,13 @@ def check_declared(pde: Definition) -> None:
 def mask_confines(pde: Definition, u: Tensor, bind: Bind) -> bool:
     name = type(pde).__name__
     if _is_read(pde, u, bind, "mask"):
-        _warn(
+        warn_of_assumption(
             f"{name} reads its mask itself, so that is an ordinary coefficient and does not "
             f"confine the grid. {CHOOSE_CONFINED}"
         )
         return False
     if any("mask" in code.co_consts for code in _code_of_hooks(type(pde))):
-        _warn(
+        warn_of_assumption(
             f'{name} has the text "mask" in its hooks, but did not read its mask in a trial. So '
             f"that confines the grid. {CHOOSE_CONFINED}"
         )
@@ -58,14 +58,10 @@ def mask_confines(pde: Definition, u: Tensor, bind: Bind) -> bool:
 
 def check_temperature(pde: Definition, u: Tensor, bind: Bind) -> None:
     if not _is_read(pde, u, bind, "temperature"):
-        _warn(
+        warn_of_assumption(
             f"{type(pde).__name__} has a temperature that nothing seems to use. For noise, define "
             "thermal_noise(self, u, grid, c)."
         )
-
-
-def _warn(text: str) -> None:
-    warn_of_assumption(text)
 
 
 def _is_read(pde: Definition, u: Tensor, bind: Bind, name: str) -> bool:
