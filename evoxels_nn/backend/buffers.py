@@ -135,3 +135,9 @@ def temporary(like: Tensor, shape: Sequence[int]) -> Tensor:
     if type(fresh) is not Tensor or not fresh.is_cpu:
         return fresh
     return adopt(fresh, pooled=fresh.nbytes <= _LARGEST_TEMPORARY)
+
+
+def pooled(like: Tensor) -> Tensor:
+    """An unwritten tensor that is pooled whatever its size, for a loop that runs on kernels."""
+    fresh = torch.empty_like(like)
+    return adopt(fresh) if type(fresh) is Tensor and fresh.is_cpu else fresh

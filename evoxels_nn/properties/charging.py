@@ -4,6 +4,9 @@ A u = f, with A = −∇·(D∇) + s·c and u = 0 on the separator. The true u m
 and the maximum is ⟨fu⟩. The shared solver minimises its reciprocal.
 """
 
+from dataclasses import replace
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -15,9 +18,12 @@ from evoxels_nn.grid.arithmetic import over_space, safe_divide, space_mean
 from evoxels_nn.grid.boundaries import CLOSED, Wall
 from evoxels_nn.properties.conduction import Conduction, NativeConduction
 from evoxels_nn.solvers.base import Outcome
-from evoxels_nn.solvers.cg import TYPICAL_WORK, iterate, minimise
+from evoxels_nn.solvers.cg import TYPICAL_WORK, flatness_of, iterate
+from evoxels_nn.solvers.potential import PotentialSolver
+from evoxels_nn.solvers.stopping import Medium
 
 _SEPARATOR = Wall("face"), Wall("neumann")
+_CAUTION = 0.2  # a dead end counts, and one behind a narrow neck has a far smaller eigenvalue
 
 
 def electrode_grid(like: Tensor, spacing: tuple[float, ...]) -> Grid:
@@ -27,9 +33,6 @@ def electrode_grid(like: Tensor, spacing: tuple[float, ...]) -> Grid:
 class Charging:
     """The operator for one D. `aim` sets the source, and the shift s·c."""
 
-    is_reciprocal = True
-    caution = 0.2  # a dead end counts, and one behind a narrow neck has a far smaller eigenvalue
-    may_settle = False
     source: Tensor
 
     def __init__(self, diffusivity: Tensor, spacing: tuple[float, ...], compiled: Compiled) -> None:
@@ -39,12 +42,10 @@ class Charging:
         self._closed, self._compiled = kind(self.grid.no_flux, diffusivity), compiled
         self._to_separator = 2 * diffusivity[:, :, :1] / spacing[0] ** 2
         self._shift: Tensor | None = None
+        self._solver = PotentialSolver(replace(self._closed.lattice(), held=(True, False)), True)
 
     def tensors(self) -> list[Tensor]:
         return [self.diffusivity, self.source, *([] if self._shift is None else [self._shift])]
-
-    def weakest(self) -> list[tuple[float, bool]]:
-        return self._closed.weakest()
 
     def respond(self, direction: Tensor) -> tuple[Tensor, Tensor]:
         """−Ap, and ⟨pAp⟩."""
@@ -69,6 +70,7 @@ class Charging:
     def aim(self, source: Tensor, shift: Tensor | None) -> None:
         self._given = source
         self._shift = shift
+        self._solver.set_sink(shift)
         k2 = self.grid.spectra.fit(self.grid.k2)
         if shift is not None:
             k2 = k2 + over_space(space_mean(shift) / space_mean(self.diffusivity), source)
@@ -91,8 +93,15 @@ class Charging:
         mode = False if self.is_native else self._compiled
         kind = self.grid.bases, self.grid.spacing, self._shift is None
         advance = Compiler(mode, u, kind, TYPICAL_WORK).choose(iterate)
+        flatness = flatness_of(self.grid.spacing, u)
+        media = [Medium(*each, flatness, _CAUTION) for each in self._closed.weakest()]
+        steps = self.imbalance, partial(advance, self)
+        # A shifted solve only adds to a basis, whose result is judged on its own.
+        proves = self._shift is None
         with BufferPool().in_use():
-            outcome = minimise(self, u, rtol, max_iterations, advance, Charging.imbalance)
+            outcome = self._solver.minimise(u, rtol, max_iterations, *steps, media, proves)
+        if proves:  # then ⟨fu⟩ is the gain, with its quadratic error
+            self._stretch(u)
         u.mul_(over_space(self._size.sqrt(), u))
         return outcome._replace(energy=safe_divide(self._size, outcome.energy))
 

@@ -17,6 +17,7 @@ from evoxels_nn.backend.kernels import native
 from evoxels_nn.backend.kernels.conduction import ConductionKernels
 from evoxels_nn.grid import Faces, Grid
 from evoxels_nn.grid.arithmetic import over_space, safe_divide, total
+from evoxels_nn.solvers.multigrid.graphs import Lattice
 
 
 class Conduction:
@@ -24,8 +25,6 @@ class Conduction:
 
     Means over space are `(batch, channels)`, in float64.
     """
-
-    is_reciprocal, caution, may_settle = False, 1.0, False
 
     def __init__(self, grid: Grid, diffusivity: Tensor, along: int = 0) -> None:
         self.grid, self.diffusivity, self.along = grid, diffusivity, along
@@ -63,6 +62,14 @@ class Conduction:
         least = self.grid.minimum(torch.where(d > 0, d, 1.0)).flatten()
         pairs = torch.stack([least, self.grid.minimum(d).flatten()], 1).tolist()
         return [(positive, smallest == 0) for positive, smallest in pairs]
+
+    def lattice(self) -> Lattice:
+        """The same operator, for a volume that is held between the ends of axis 0 or not at all."""
+        grid = self.grid
+        ends = grid.walls[0]
+        low, high = (wall.kind == "face" for wall in ends) if ends else (False, False)
+        couplings = [h**-2 for h in grid.spacing]
+        return Lattice(couplings, [not w for w in grid.walls], self.diffusivity, held=(low, high))
 
     def slope(self, w: Tensor) -> Faces:
         return self.grid.gradient(w) + Faces(self.applied, self.applied)
@@ -103,16 +110,28 @@ class Conduction:
         """
         grid, channels = self.grid, range(w.shape[1])
         carries, slope = self.diffusivity > 0, self.slope(w)
+        lift = self._lift(slope, carries)
         result = w.new_zeros(())
         for axis in range(grid.ndim):
             for side, jump in enumerate(slope.along(axis)):
                 other = grid.no_flux.neighbour(diffusivity, axis, side)
                 share = 2 * safe_divide(other, diffusivity + other) ** 2  # ∂(harmonic mean)/∂D
+                jump = jump - (2 * side - 1) / grid.spacing[axis] * lift
                 # A cluster that carries nothing is at one potential, though w was not solved there.
                 jump = jump * (carries | grid.no_flux.neighbour(carries, axis, side))
                 mixed = total([_channel(i, jump) * over_space(weights[:, i], w) for i in channels])
                 result = result + share * mixed * jump
         return result.sum(1, keepdim=True)
+
+    def _lift(self, slope: Faces, carries: Tensor) -> Tensor:
+        """Voids are not solved for. One that began to conduct would take its neighbours' mean."""
+        pulls, links = [], []
+        for axis, h in enumerate(self.grid.spacing):
+            for side, jump in enumerate(slope.along(axis)):
+                link = self.grid.no_flux.neighbour(carries, axis, side).to(jump.dtype) / h
+                pulls.append((2 * side - 1) * link * jump)
+                links.append(link**2)
+        return safe_divide(total(pulls), total(links)) * ~carries
 
 
 class NativeConduction(Conduction):

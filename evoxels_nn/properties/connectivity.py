@@ -101,7 +101,7 @@ def contacts(
         return np.full(mask.shape, INLET | OUTLET, np.uint8)
     sides = [other for other in range(mask.ndim) if periodic_sides and other != axis]
     found = Clusters(mask, sides, partition)
-    return found.ends(axis).take(found.labels)
+    return clusters.look_up(found.ends(axis), found.labels)
 
 
 def spanning(mask: np.ndarray, axis: int, partition: Partition = WHOLE) -> np.ndarray:
@@ -117,7 +117,7 @@ def spanning_each(mask: np.ndarray) -> np.ndarray:
     """Likewise for all axes: `(axis, *space)`."""
     found = Clusters(mask)
     spans = [found.ends(axis) == INLET | OUTLET for axis in range(mask.ndim)]
-    return np.stack([flags.take(found.labels) for flags in spans])
+    return np.stack([clusters.look_up(flags, found.labels) for flags in spans])
 
 
 def winding(mask: np.ndarray, partition: Partition = WHOLE) -> np.ndarray:
@@ -125,7 +125,7 @@ def winding(mask: np.ndarray, partition: Partition = WHOLE) -> np.ndarray:
     if partition.agree(bool(mask.all())):
         return np.ones((mask.ndim, *mask.shape), bool)
     found = Clusters(mask, range(mask.ndim), partition)
-    return found.winds()[:, found.labels]
+    return np.stack([clusters.look_up(flags, found.labels) for flags in found.winds()])
 
 
 def contacts_each(masks: np.ndarray, domain: Domain, axis: int, periodic: bool) -> np.ndarray:

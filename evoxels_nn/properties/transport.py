@@ -1,14 +1,16 @@
 """Effective transport properties."""
 
 import math
+from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from evoxels_nn.backend import hooks
-from evoxels_nn.backend.buffers import BufferPool
+from evoxels_nn.backend.buffers import BufferPool, temporary
 from evoxels_nn.backend.compile.compilation import Compiled
 from evoxels_nn.backend.kernels import conduction
 from evoxels_nn.backend.precision import solver_mode
@@ -22,7 +24,9 @@ from evoxels_nn.properties.sample import Sample
 from evoxels_nn.properties.transport_solution import TransportSolution
 from evoxels_nn.solvers import implicit
 from evoxels_nn.solvers.base import Outcome, solve
-from evoxels_nn.solvers.cg import TYPICAL_WORK, iterate, minimise
+from evoxels_nn.solvers.cg import TYPICAL_WORK, Method, Minimiser, flatness_of, iterate
+from evoxels_nn.solvers.potential import PotentialSolver
+from evoxels_nn.solvers.stopping import Estimate, Medium
 
 
 class _System:
@@ -36,6 +40,7 @@ class _System:
         mode = False if is_native else compiled
         compiler = grid.compiler(mode, scaled, (grid.bases, grid.spacing), TYPICAL_WORK)
         is_fused = is_native and grid.spectra.is_native
+        self._iterate: Callable[..., tuple[Tensor, Tensor]]
         self._iterate = NativeConduction.iterate if is_fused else compiler.choose(iterate)
         self._stores = self._iterate is iterate and not is_native
         self._imbalance = compiler.choose(kind.imbalance)
@@ -43,8 +48,16 @@ class _System:
         self.sensitivity = compiler.choose(kind.sensitivity)
 
     def improve(self, w: Tensor, rtol: float, max_iterations: int) -> Outcome:
-        with BufferPool().in_use(), self.problem.storing() if self._stores else nullcontext():
-            return minimise(self.problem, w, rtol, max_iterations, self._iterate, self._imbalance)
+        problem = self.problem
+        flatness = flatness_of(problem.grid.spacing, w)
+        media = [Medium(*each, flatness) for each in problem.weakest()]
+        evaluate, advance = partial(self._imbalance, problem), partial(self._iterate, problem)
+        with BufferPool().in_use(), problem.storing() if self._stores else nullcontext():
+            if problem.grid.is_split:
+                rules = [Estimate(rtol, medium) for medium in media]
+                return Minimiser(w, max_iterations, evaluate).finish(Method(advance, rules))
+            solver = PotentialSolver(problem.lattice())
+            return solver.minimise(w, rtol, max_iterations, evaluate, advance, media)
 
     def in_float64(self) -> "_System":
         scaled = self.problem.diffusivity.double()
@@ -80,7 +93,9 @@ class _TransportJob:
         check_range("The local diffusivity", diffusivity, "non-negative")
         layer = self._layer
         carries, reached = self._clusters((diffusivity[:, 0] > 0).cpu().numpy())
-        scaled = diffusivity * torch.from_numpy(carries).to(diffusivity.device)
+        flags = torch.from_numpy(carries).to(diffusivity.device)
+        scaled = torch.mul(diffusivity, flags, out=temporary(diffusivity, flags.shape))
+        del carries, flags
         scale = self._sample.peak(scaled).amax(1, keepdim=True)
         scaled /= torch.where(scale > 0, scale, 1.0)
         walls = [None if self._is_periodic else CLOSED] * len(self._spacing)
@@ -90,7 +105,10 @@ class _TransportJob:
         self._system = _System(self.grid, scaled, self._along or 0, layer.compiled)
         with layer._unknowns(scaled, scaled.shape) as w:
             system, exact, outcome = solve(self._system, w, layer.rtol, layer.max_iterations)
-        matrix = system.dissipation_matrix(system.problem, exact)
+        if w.shape[1] == 1:
+            matrix = outcome.energy[..., None]
+        else:
+            matrix = system.dissipation_matrix(system.problem, exact)
         effective = (matrix * scale.view(-1, 1, 1)).to(w.dtype)
         notes = reached, outcome.iterations.max(1), outcome.error.max(1)
         return implicit.Solved(effective, w, scaled, scale, *map(torch.from_numpy, notes))

@@ -4,6 +4,8 @@ That is f·x + x·r, where r is the residual, and its error is quadratic: r·�
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -20,6 +22,7 @@ _LARGEST_DROP = 1e-9  # of r·M⁻¹r in one run in float32; past this, start af
 
 class SaddleSystem(Protocol):
     force: Tensor
+    is_driven: bool  # whether f·x is positive, and what `rtol` refers to; else that is f·M⁻¹f
 
     def apply(self, x: Tensor) -> Tensor: ...
 
@@ -34,11 +37,12 @@ def minimise(problem: SaddleSystem, x: Tensor, rtol: float, most: int) -> Outcom
     """Improve `x` in place, in at most `most` iterations."""
     iterations = 0
     earlier = math.inf
+    fixed = None if problem.is_driven else dot(problem.force, problem.precondition(problem.force))
     while True:
         residual = problem.force - problem.apply(x)
         smoothed = problem.precondition(residual)
         size = dot(residual, smoothed)
-        flow = dot(problem.force, x)
+        flow = fixed or dot(problem.force, x)
         error = _SAFETY * abs(size) / flow if flow > 0 else math.inf
         if error <= rtol:
             return Outcome(np.array(iterations), np.array(error), x.new_tensor(flow))
@@ -52,11 +56,23 @@ def minimise(problem: SaddleSystem, x: Tensor, rtol: float, most: int) -> Outcom
                 "that is negligible to 0."
             )
         earlier = size
-        iterations += _run(problem, x, residual, smoothed, size, 0.8 * rtol, most - iterations)
+        goal = partial(_goal, 0.8 * rtol, fixed, problem.force)
+        iterations += _run(problem, x, residual, smoothed, size, goal, most - iterations)
+
+
+def _goal(rtol: float, fixed: float | None, force: Tensor, x: Tensor) -> float:
+    """The r·M⁻¹r that is enough."""
+    return rtol * (fixed or dot(force, x)) / _SAFETY
 
 
 def _run(
-    problem: SaddleSystem, x: Tensor, v: Tensor, z: Tensor, size: float, rtol: float, most: int
+    problem: SaddleSystem,
+    x: Tensor,
+    v: Tensor,
+    z: Tensor,
+    size: float,
+    goal_at: Callable[[Tensor], float],
+    most: int,
 ) -> int:
     """Lanczos vectors v and z = M⁻¹v, and Givens rotations that keep the residual least."""
     before, older, old = (torch.zeros_like(x) for _ in range(3))
@@ -85,7 +101,7 @@ def _run(
         left *= -sine
         norm, z = next_norm, smoothed
         if count < 8 or left**2 <= goal:  # the flow settles early
-            goal = rtol * dot(problem.force, x) / _SAFETY
+            goal = goal_at(x)
         if left**2 <= max(goal, floor):
             break
     return count

@@ -18,7 +18,6 @@ from recipes.benchmarks import (
     memory,
     patches,
     portable,
-    preconditioners,
     speed,
     transport,
     versions,
@@ -46,7 +45,6 @@ SUITES = {
     "electrode": mechanics.whole_electrode,
     "grains": grains.costs,
     "portable": portable.costs,
-    "preconditioners": preconditioners.compare,
 }
 
 

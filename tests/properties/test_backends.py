@@ -14,7 +14,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 import evoxels_nn as enn
 from evoxels_nn.backend.kernels import clusters, native
-from evoxels_nn.solvers import cg
+from evoxels_nn.solvers import cg, stopping
 from tests.properties.test_transport import direct_solve, volume
 
 SHAPES = st.lists(st.sampled_from([1, 2, 3, 7, 8, 9, 17, 20]), min_size=1, max_size=3)
@@ -63,7 +63,7 @@ def test_looking_less_often_keeps_the_error_bound(shape, power, seed):
 @given(count=st.integers(1, 40), seed=st.integers(0, 1000))
 def test_the_lowest_ritz_value_is_that_of_the_lanczos_matrix(count, seed):
     sizes, lengths = np.random.default_rng(seed).uniform(1, 3, (2, count))
-    history = cg._History(1e-4)
+    history = stopping.Estimate(1e-4, stopping.Medium())
     history.sizes, history.lengths = sizes.tolist(), lengths.tolist()
     ratios, inverse = sizes[1:] / sizes[:-1], 1 / lengths
     diagonal, beside = inverse + np.r_[0, ratios * inverse[:-1]], np.sqrt(ratios) * inverse[:-1]

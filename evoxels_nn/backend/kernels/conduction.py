@@ -52,7 +52,7 @@ class ConductionKernels:
     ) -> None:
         self._d, self._bases, self._axis_k2 = diffusivity.contiguous(), tuple(bases), axis_k2
         batch, channels, *space = diffusivity.shape
-        self.is_mask = torch.equal(self._d, self._d.sign())
+        self.is_mask = native.is_mask(self._d)
         self._box = _Box(
             (1, 1, *space)[-3:],
             (0, 0, *(_GHOSTS[basis] for basis in bases))[-3:],

@@ -15,6 +15,7 @@ class _Body(ctypes.Structure):
         ("n", ctypes.c_int64 * 3),
         ("inverse_h", ctypes.c_double * 3),
         *((name, ctypes.c_int64) for name in ("ndim", "phases", "item_bytes", "threads")),
+        ("length", ctypes.c_double),
     )
 
 
@@ -34,13 +35,30 @@ class ElasticKernels:
         )
 
     def force(
-        self, u: Tensor, moduli: Tensor, kappa: Tensor, applied: Tensor
+        self,
+        u: Tensor,
+        material: Sequence[Tensor],
+        start: Tensor | None,
+        step: tuple[Tensor | int, float] = (0, 0.0),
     ) -> tuple[Tensor, Tensor]:
-        """The net force on each node, and the mean of twice the energy."""
+        """f = `start` plus the force on each node, and the mean of twice the energy.
+
+        `material` is the moduli, κ and the applied strain. With a `step` of an inverse diagonal and
+        a length, it gives u + length·inverse·f in place of f.
+        """
         net, energy = adopt(torch.empty_like(u)), u.new_empty((1, 1), dtype=torch.float64)
+        inverse, self._body.length = step
+        fields = u, 0 if start is None else start, inverse, net
         body = ctypes.addressof(self._body)
-        native.call("elastic_force", body, self._weights, moduli, kappa, applied, u, net, energy)
+        native.call("elastic_force", body, self._weights, *material, *fields, energy)
         return net, energy
+
+    def transfer(
+        self, owners: Tensor, block: int, fine: Tensor, coarse: Tensor, is_upward: bool
+    ) -> None:
+        """Add the motions of the aggregates to their nodes, or the nodes' forces to those."""
+        body, spare = ctypes.addressof(self._body), len(coarse) - 1
+        native.call("elastic_transfer", body, owners, block, spare, fine, coarse, is_upward)
 
     def green(
         self, spectra: Sequence[Tensor], waves: Sequence[Sequence[Tensor]], material: Tensor

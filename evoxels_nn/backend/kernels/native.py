@@ -140,3 +140,8 @@ def filtered(u: Tensor, factor: Tensor, bases: str, onto: Tensor | None) -> Tens
     arrays = u.data_ptr(), result.data_ptr(), 0 if onto is None else onto.data_ptr()
     _filter_kernel(kernels)(*arrays, factor.data_ptr(), known[0], torch.get_num_threads())
     return result
+
+
+def is_mask(values: Tensor) -> bool:
+    """Whether a contiguous tensor holds only 0 and 1."""
+    return bool(call("is_mask", values, values.numel(), values.element_size()))

@@ -8,6 +8,7 @@ import shutil
 import subprocess
 import tempfile
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
@@ -102,6 +103,10 @@ def _from_cache(stem: str) -> ctypes.CDLL | None:
     return None
 
 
+def _run(command: list[str]) -> None:
+    subprocess.run(command, check=True, capture_output=True, text=True, errors="replace")
+
+
 def _build(command: list[str], stem: str) -> ctypes.CDLL:
     """Other processes may race us, so the library gets its name only once it has loaded."""
     try:
@@ -111,8 +116,12 @@ def _build(command: list[str], stem: str) -> ctypes.CDLL:
         scratch = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
     with scratch as folder:
         built = Path(folder, f"{stem}.so")
-        command = [*command, "-shared", "-fPIC", *map(str, SOURCES), "-o", str(built)]
-        subprocess.run(command, check=True, capture_output=True, text=True, errors="replace")
+        objects = [str(Path(folder, f"{source.stem}.o")) for source in SOURCES]
+        pairs = zip(SOURCES, objects, strict=True)
+        jobs = [[*command, "-fPIC", "-c", str(source), "-o", made] for source, made in pairs]
+        with ThreadPoolExecutor(len(jobs)) as pool:
+            list(pool.map(_run, jobs))
+        _run([*command, "-shared", "-fPIC", *objects, "-o", str(built)])
         library = ctypes.CDLL(str(built))
         with suppress(OSError):
             built.replace(cache_folder() / _name(stem, built))

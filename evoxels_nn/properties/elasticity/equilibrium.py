@@ -1,133 +1,97 @@
-"""One sample under one mean strain, as a problem for the shared solver.
+"""One solid under one mean strain, as a problem for the shared solver.
 
 The displacement is that strain plus a disturbance w, `(1, 1, n, *nodes)`. The true w minimises the
-energy, and twice the minimum is the stiffness. With mirror walls, the periodic grid has one more
-layer of voxels on each axis, which is void.
+energy, and twice the minimum is the stiffness.
 """
+
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from evoxels_nn.backend.buffers import BufferPool, temporary
-from evoxels_nn.backend.compile.compilation import Compiled, Compiler
-from evoxels_nn.backend.kernels import conduction
-from evoxels_nn.backend.kernels.elasticity import ElasticKernels
 from evoxels_nn.grid.arithmetic import safe_divide, space_mean
-from evoxels_nn.grid.operators import plain_grid
-from evoxels_nn.properties.elasticity import element, materials
+from evoxels_nn.properties.elasticity import materials
 from evoxels_nn.properties.elasticity.green import Green
+from evoxels_nn.properties.elasticity.multigrid import Multigrid, hold
+from evoxels_nn.properties.elasticity.solid import Solid
 from evoxels_nn.solvers.base import Outcome
-from evoxels_nn.solvers.cg import TYPICAL_WORK, iterate, minimise
+from evoxels_nn.solvers.cg import Method, Minimiser, flatness_of
+from evoxels_nn.solvers.stopping import Estimate, Medium, RitzEstimate
 
-_BENDING, _SHEARING = 0.1, 0.5  # chosen so that tests/properties/test_stiffness.py passes with room
-_MANY_LEVERS = 2**17  # voxels from which no one slender part holds much of the energy
-
-
-def _force(
-    u: Tensor,
-    weights: Tensor,
-    moduli: Tensor,
-    kappa: Tensor,
-    applied: Tensor,
-    spacing: tuple[float, ...],
-) -> tuple[Tensor, Tensor]:
-    features = element.deformation(u[0, 0], spacing)
-    features[: len(applied)] += applied.view(-1, *[1] * len(spacing))
-    stress = element.resistance(features, weights, moduli, kappa)
-    energy = space_mean((stress * features).sum(0)[None, None])
-    return -element.nodal_force(stress, spacing)[None, None], energy
+# Factors on the least eigenvalue that a solve has seen. Slender parts bend, which is far softer
+# than anything in conduction. The last is a quarter of one that just missed on 200 drawn solids.
+_BENDING, _SHEARING, _AFTER_MULTIGRID = 0.1, 0.5, 0.05
+_PATIENCE = 80  # spectral iterations, which cost as much as a solve by multigrid
 
 
 class Equilibrium:
-    """`weights` are `(phases, *nodes)`, and `moduli` `(phases, m, m)` in float64.
+    """Energies count in units of a reference solid that is as stiff as the stiffest voxel."""
 
-    Inside, the stiffest voxel is scaled to match a reference solid with a unit energy under `load`.
-    """
-
-    is_reciprocal = False
-
-    def __init__(
-        self,
-        weights: Tensor,
-        moduli: Tensor,
-        spacing: tuple[float, ...],
-        load: int,
-        is_mirrored: bool,
-        compiled: Compiled,
-    ) -> None:
-        self._weights = weights
-        self._setting = moduli, spacing, load, is_mirrored, compiled
-        ndim = len(spacing)
-        like = weights[None, :1]
-        self.grid = plain_grid(like, True, spacing)
-        reference, sizes, evenness = _compare(weights, moduli, load)
+    def __init__(self, solid: Solid, load: int) -> None:
+        self.solid, self._load = solid, load
+        self._held = solid.held_under(load)
+        weights = solid.weights
+        self._reference, sizes, evenness = _compare(weights, solid.moduli, load)
         local = torch.tensordot(sizes.to(weights), weights, 1)
-        self._scale = local.max().item()
-        local /= self._scale
-        self._weakest = evenness * torch.where(local > 0, local, 1.0).min().item() ** 0.5
-        self._has_voids = bool((local[(slice(-1 if is_mirrored else None),) * ndim] == 0).any())
-        # Slender parts bend, which is far softer than anything in conduction.
-        self.caution = _BENDING if self._has_voids or self._weakest < 0.1 else _SHEARING
-        self.may_settle = like.numel() >= _MANY_LEVERS
-        self._moduli = (moduli / self._scale).to(weights).contiguous()
-        self._kappa = materials.hourglass(self._moduli)
-        strains = torch.eye(moduli.shape[-1], dtype=weights.dtype, device=weights.device)
+        self._unit = local.max().item()
+        self._sizes = sizes.to(weights) / self._unit
+        inside = local[(slice(-1 if solid.is_mirrored else None),) * local.ndim]
+        self._least = inside.min().item() / self._unit
+        self._weakest = evenness * self._least**0.5
+        strains = torch.eye(solid.moduli.shape[-1], dtype=weights.dtype, device=weights.device)
         self._applied = strains[load]
-        is_native = compiled is not True and conduction.supports(weights)
-        self._kernels = ElasticKernels(weights, spacing) if is_native else None
-        mode = False if is_native else compiled
-        compiler = Compiler(mode, like, (spacing, len(weights)), TYPICAL_WORK)
-        self._portable_force = compiler.choose(_force, calls=10)
-        # On the walls of a shear's two axes, held and free components trade places.
-        first, second = materials.PAIRS[ndim][load]
-        swapped = (first, second) if first != second else ()
-        held = [[(a == b) != (b in swapped) for b in range(ndim)] for a in range(ndim)]
-        self._held = held if is_mirrored else None
-        self._green = Green(like, spacing, self._held, reference.to(weights), self._kernels)
-        for dim in range(ndim):  # now the mean round a node
-            local = (local + local.roll(1, dim)) / 2
-        self._gate = safe_divide(local.sign(), local.sqrt().sqrt())
-
-    def weakest(self) -> list[tuple[float, bool]]:
-        return [(self._weakest, self._has_voids)]
-
-    def _hold(self, w: Tensor) -> Tensor:
-        for a, own in enumerate(self._held or ()):
-            for b, is_held in enumerate(own):
-                for end in (0, -1) if is_held else ():
-                    w[0, 0, a].select(b, end).zero_()
-        return w
-
-    def _net(self, w: Tensor, applied: Tensor) -> tuple[Tensor, Tensor]:
-        if self._kernels:
-            net, energy = self._kernels.force(w, self._moduli, self._kappa, applied)
-        else:
-            material = self._weights, self._moduli, self._kappa
-            net, energy = self._portable_force(w, *material, applied, self.grid.spacing)
-        return self._hold(net), energy
 
     def imbalance(self, w: Tensor) -> tuple[Tensor, Tensor]:
-        return self._net(w, self._applied)
+        net, energy = self.solid.force(w, self._applied, None)
+        return hold(net, self._held), energy
 
     def respond(self, direction: Tensor) -> tuple[Tensor, Tensor]:
-        return self._net(direction, 0 * self._applied)
+        net, energy = self.solid.force(direction, self.solid.no_strain, None)
+        return hold(net, self._held), energy
+
+    @cached_property
+    def _spectral(self) -> tuple[Green, Tensor]:
+        """The Green operator, and a gate that evens out soft densities: local stiffness^(−¼)."""
+        solid = self.solid
+        local = torch.tensordot(self._sizes, solid.weights, 1)
+        for dim in range(local.ndim):  # the mean round a node
+            local = (local + local.roll(1, dim)) / 2
+        held = self._held if solid.is_mirrored else None
+        material = (self._unit * self._reference).to(local)
+        green = Green(local[None, None], solid.spacing, held, material, solid.kernels)
+        return green, safe_divide(local.sign(), local.sqrt().sqrt())
 
     def precondition(self, residual: Tensor) -> tuple[Tensor, Tensor]:
-        """The gate, the local stiffness to the power −¼, evens out soft densities."""
-        result = torch.mul(residual, self._gate, out=temporary(residual, residual.shape))
+        green, gate = self._spectral
+        result = torch.mul(residual, gate, out=temporary(residual, residual.shape))
         parts, size = result.unbind(2), residual.new_zeros((1, 1), dtype=torch.float64)
-        for part, displacement in zip(parts, self._green(parts), strict=True):
+        for part, displacement in zip(parts, green(parts), strict=True):
             size += space_mean(part.mul_(displacement))
-            torch.mul(displacement, self._gate, out=part)
-        return self._hold(result), size
+            torch.mul(displacement, gate, out=part)
+        return hold(result, self._held), size
 
     def improve(self, w: Tensor, rtol: float, max_iterations: int) -> Outcome:
-        self._hold(w)
+        """Without voids it starts spectrally, and turns to multigrid if that is slow."""
+        solid = self.solid
+        flatness = flatness_of(solid.spacing, w)
+        minimiser = Minimiser(hold(w, self._held), max_iterations, self.imbalance)
+        if self._least > 0 and not solid.needs_multigrid:
+            caution = _BENDING if self._weakest < 0.1 else _SHEARING
+            medium = Medium(self._weakest, False, flatness, caution, self._unit)
+            method = Method.of(self, [Estimate(rtol, medium)], _PATIENCE)
+            with BufferPool().in_use():
+                if outcome := minimiser.run(method):
+                    return outcome
+            del self._spectral
+        solid.needs_multigrid = True
+        multigrid = Multigrid(solid, self._held)
+        rule = RitzEstimate(rtol, _AFTER_MULTIGRID, w.dtype == torch.float32)
         with BufferPool().in_use():
-            return minimise(self, w, rtol, max_iterations, iterate, Equilibrium.imbalance)
+            return minimiser.finish(Method.of(multigrid, [rule]))
 
     def in_float64(self) -> "Equilibrium":
-        return Equilibrium(self._weights.double(), *self._setting)
+        return Equilibrium(self.solid.in_float64(), self._load)
 
 
 def _compare(weights: Tensor, moduli: Tensor, load: int) -> tuple[Tensor, Tensor, float]:

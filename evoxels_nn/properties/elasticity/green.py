@@ -14,6 +14,7 @@ from torch import Tensor
 from evoxels_nn.backend.kernels.elasticity import ElasticKernels
 from evoxels_nn.backend.transforms.spectra import Spectra
 from evoxels_nn.grid.arithmetic import safe_divide, total
+from evoxels_nn.properties.elasticity.couplings import Held
 
 
 class Green:
@@ -26,7 +27,7 @@ class Green:
         self,
         like: Tensor,
         spacing: Sequence[float],
-        held: list[list[bool]] | None,
+        held: Held | None,
         material: Tensor,
         kernels: ElasticKernels | None,
     ) -> None:
@@ -38,9 +39,7 @@ class Green:
         self._kernels = None if self._is_fourier else kernels
         self._waves = [self._along(b, like, spacing[b], held) for b in axes]
 
-    def _along(
-        self, axis: int, like: Tensor, h: float, held: list[list[bool]] | None
-    ) -> list[Tensor]:
+    def _along(self, axis: int, like: Tensor, h: float, held: Held | None) -> list[Tensor]:
         """Where each component stores each wave, or −1; and s and c for the waves."""
         n, ndim = like.shape[2 + axis], like.ndim - 2
         if held:  # sines start at the wave 1, and a cosine's derivative has the other sign

@@ -17,6 +17,7 @@ from evoxels_nn.inputs import check_range
 from evoxels_nn.properties.connectivity import spanning_each, winding
 from evoxels_nn.properties.elasticity import element, materials
 from evoxels_nn.properties.elasticity.equilibrium import Equilibrium
+from evoxels_nn.properties.elasticity.solid import Solid
 from evoxels_nn.properties.iterative import Iterative
 from evoxels_nn.solvers.base import Outcome, solve
 from evoxels_nn.solvers.implicit import Solved
@@ -43,8 +44,7 @@ class ElasticJob:
         with self._layer._unknowns(weights, (batch, self.loads, len(space), *nodes)) as w:
             for sample, (own, matrices) in enumerate(zip(weights, moduli, strict=True)):
                 carries = carrying[sample].copy_(self._carrying(own, matrices))
-                for load in carries.flatten(1).any(1).nonzero()[:, 0].tolist():
-                    outcome = self._relax(w[sample, load], own * carries[load], matrices, load)
+                for load, outcome in self._relax(w[sample], own, matrices, carries):
                     notes[:, sample, load] = outcome.iterations.item(), outcome.error.item()
                 effective[sample] = self._matrix(w[sample], carries, own, matrices)
         iterations, errors = torch.from_numpy(notes).amax(2)
@@ -59,21 +59,37 @@ class ElasticJob:
         pairs = materials.PAIRS[solid.ndim][: self.loads]
         return torch.from_numpy(np.stack([runs[a] & runs[b] for a, b in pairs])).to(weights.device)
 
-    def _relax(self, w: Tensor, weights: Tensor, moduli: Tensor, load: int) -> Outcome:
-        layer = self._layer
+    def _relax(
+        self, w: Tensor, weights: Tensor, moduli: Tensor, carrying: Tensor
+    ) -> Iterator[tuple[int, Outcome]]:
+        """Solve for each load that something bears. Mostly, the same solid bears them all."""
+        layer, solid, borne = self._layer, None, carrying[0]
+        for load in carrying.flatten(1).any(1).nonzero()[:, 0].tolist():
+            if solid is None or not torch.equal(borne, carrying[load]):
+                borne = carrying[load]
+                solid = self.solid(weights * borne, moduli)
+            system = Equilibrium(solid, load)
+            system, _, outcome = solve(
+                system, w[None, None, load], layer.rtol, layer.max_iterations
+            )
+            solid = system.solid
+            yield load, outcome
+
+    def solid(self, weights: Tensor, moduli: Tensor) -> Solid:
         weights = functional.pad(weights, (0, int(self.is_mirrored)) * len(self.spacing))
-        system = Equilibrium(weights, moduli, self.spacing, load, self.is_mirrored, layer.compiled)
-        return solve(system, w[None, None], layer.rtol, layer.max_iterations)[2]
+        scaled = moduli / moduli.abs().max()  # so that pascals cannot overflow
+        return Solid(weights, scaled, self.spacing, self.is_mirrored, self._layer.compiled)
 
     def slabs(self, w: Tensor, carrying: Tensor) -> Iterator[tuple[slice, Tensor]]:
         """For one sample, `(loads, features, *slab)`: the whole strain, and the hourglass modes."""
         length, *across = carrying.shape[1:]
-        thickness = max(_SLAB // math.prod(across), 4)
-        for start in range(0, length, thickness):
-            part = slice(start, stop := min(start + thickness, length))
-            nodes = w.index_select(2, torch.arange(start, stop + 1, device=w.device) % w.shape[2])
-            inner = (slice(None), slice(-1), *map(slice, across))
-            features = torch.stack([element.deformation(u, self.spacing)[inner] for u in nodes])
+        thickness = max(min(_SLAB // math.prod(across), length // 12), 1)
+        thickness = length if carrying[0].numel() < _SLAB // 8 else thickness
+        matrix = element.feature_matrix(self.spacing, w)
+        inner = (slice(None), slice(None), *map(slice, across))
+        for part, planes in element.slabs(w, length, thickness, 2):
+            nodes = w.index_select(2, planes)
+            features = torch.stack([element.deformation(u, matrix)[inner] for u in nodes])
             features.diagonal(0, 0, 1).add_(1)
             yield part, features.mul_(carrying[:, None, part])
 
@@ -88,7 +104,7 @@ class ElasticJob:
         scale = moduli.abs().max().clamp(min=1e-300)  # so that pascals cannot overflow
         matrix, own = moduli.new_zeros(self.loads, self.loads), (moduli / scale).to(w)
         for part, features in self.slabs(w, carrying):
-            material = weights[:, part], own, materials.hourglass(own)
+            material = weights[:, part], element.feature_moduli(own, features.shape[1])
             stress = torch.stack([element.resistance(x, *material) for x in features])
             rows = [x.flatten(1, 2).flatten(2).transpose(0, 1) for x in (features, stress)]
             matrix += (rows[0] @ rows[1].mT).sum(0, dtype=torch.float64)

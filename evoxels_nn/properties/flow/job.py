@@ -65,7 +65,7 @@ class FlowJob:
             problem = Stokes(fluid * carrying.any(0), self.spacing, self.sides)
             for i in carrying.flatten(1).any(1).nonzero()[:, 0].tolist():
                 problem.force = problem.unit_force(i, carrying[i])
-                guess = w[i][problem.used].to(problem.force)
+                guess = problem.packed(w[i]).to(problem.force)
                 problem, x, outcome = solve(problem, guess, layer.rtol, layer.max_iterations)
                 states[i] = x
                 residual = problem.force - problem.apply(x)
@@ -76,7 +76,7 @@ class FlowJob:
                 notes.append([outcome.iterations, outcome.error, *missed])
         w.zero_()
         for i, x in states.items():
-            w[i][problem.used] = x.to(w)
+            w[i] = problem.unpacked(x)
         iterations, error = np.max(notes, 0)[:2]
         weights = _CURVATURE * self._square_spacing(w[:, :-1]), _ACROSS_EDGES, _ALONG_EDGES
         share = (np.array(notes)[:, 2:] @ weights).max()

@@ -235,12 +235,22 @@ void sensitivity(const Box& box, const T* d, const T* w, const T* given, const T
     T* const target = out + place.start(box);
     sweep.along(n, [&](auto zero, int64_t x) INLINED {
       using V = decltype(zero);
-      V total = zero, slope[3];
+      V total = zero, slope[3], lift[3];
+      for (int64_t c = 0; c < channels; ++c) {  // a void would take the mean of its neighbours
+        V pull = zero, links = zero;
+        for (int face = 0; face < 6; ++face) {
+          const V link = load<V>(k[c].across[face] + x) > 0 ? zero + u[c].inverse_h[face] : zero;
+          pull += link * u[c].template outward_slope<V>(face, x);
+          links += link * link;
+        }
+        lift[c] = load<V>(k[c].own + x) > 0 ? zero : pull / (links > 0 ? links : zero + 1);
+      }
       for (int face = 0; face < 6; ++face) {
         V form = zero;
         for (int64_t c = 0; c < channels; ++c) {
           const V carried = load<V>(k[c].own + x) + load<V>(k[c].across[face] + x);
-          slope[c] = carried > 0 ? u[c].template outward_slope<V>(face, x) : zero;
+          slope[c] = u[c].template outward_slope<V>(face, x) - lift[c] * u[c].inverse_h[face];
+          slope[c] = carried > 0 ? slope[c] : zero;
         }
         for (int64_t i = 0; i < channels; ++i)
           for (int64_t j = 0; j < channels; ++j)
@@ -334,6 +344,7 @@ void iterate(const Box& box, const Preconditioner& m, const T* d, bool is_mask, 
 
   for_blocks<T>(box, problems, cells, 0, nullptr, [=](int64_t p, int64_t first, int64_t stop, auto&&...) {
     const T memory = last[p] > floor[p] ? size[p] / last[p] : 0;
+#pragma omp simd
     for (int64_t i = p * cells + first; i < p * cells + stop; ++i)
       direction[i] = work[i] + memory * direction[i];
   });
@@ -348,6 +359,7 @@ void iterate(const Box& box, const Preconditioner& m, const T* d, bool is_mask, 
 
   for_blocks<T>(box, problems, cells, 0, nullptr, [=](int64_t p, int64_t first, int64_t stop, auto&&...) {
     const T step = length[p];
+#pragma omp simd
     for (int64_t i = p * cells + first; i < p * cells + stop; ++i) {
       w[i] += step * direction[i];
       residual[i] += step * work[i];
