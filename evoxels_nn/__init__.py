@@ -29,6 +29,7 @@ from evoxels_nn.fields import VoxelFields, synthetic
 from evoxels_nn.grid import Dirichlet, Neumann, Robin
 from evoxels_nn.laws.schedule import Schedule
 from evoxels_nn.properties import *  # noqa: F403
+from evoxels_nn.solvers.steady.layer import Steady
 from evoxels_nn.steppers import *  # noqa: F403
 
 __version__ = "0.2.0"
@@ -55,6 +56,7 @@ __all__ = [
     "Robin",
     "Schedule",
     "SmoothedBoundary",
+    "Steady",
     "StepSizeWarning",
     "VoxelFields",
     "datasets",

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd.graph import Node
+from torch.overrides import TorchFunctionMode
 
 from evoxels_nn.backend.gradients import nodes_between
 from evoxels_nn.backend.hooks import fixed_in_graphs
@@ -54,6 +55,25 @@ def keep_backward_exact(result: Tensor, inputs: Sequence[Tensor]) -> Tensor:
             if is_rounded:
                 _keep_products_exact(node, result.is_cuda)
     return result
+
+
+class Promoting(TorchFunctionMode):
+    """Lets a network in float32 read a state in float64. Only what refuses the mix is promoted."""
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        try:
+            return function(*args, **(kwargs or {}))
+        except RuntimeError:
+            named = {name: _promoted(value) for name, value in (kwargs or {}).items()}
+            return function(*map(_promoted, args), **named)
+
+
+def _promoted(value: Any) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(map(_promoted, value))
+    return value.double() if isinstance(value, Tensor) and value.is_floating_point() else value
 
 
 def _exactly(product: Callable[..., Tensor], *factors: Tensor) -> Tensor:

@@ -20,10 +20,16 @@ def limits(
 
     Without `values`, it gets one channel per label.
     """
-    if isinstance(layer, properties.ElasticConstant | properties.EffectiveStiffness):
-        means = fractions if values is None else [sum(map(operator.mul, values, fractions))]
-        if getattr(layer, "kind", None) != "poisson":
-            return 0.0, _voigt(layer, means), "the Voigt bound"
+    means = fractions if values is None else [sum(map(operator.mul, values, fractions))]
+    if isinstance(layer, properties.EffectiveConductivity) and layer.phases == len(means):
+        table = layer.conductivity.reshape(len(means), -1)
+        along = table[:, layer.axis if table.shape[1] > 1 else 0].tolist()
+        if values is not None or layer.interface_resistance is not None:
+            return 0.0, sum(map(operator.mul, along, means)), "the Wiener bound"
+        return limits(properties.EffectiveDiffusivity(), along, fractions)
+    is_elastic = isinstance(layer, properties.ElasticConstant | properties.EffectiveStiffness)
+    if is_elastic and getattr(layer, "kind", None) != "poisson":
+        return 0.0, _voigt(layer, means), "the Voigt bound"
     if isinstance(layer, properties.Permeability | properties.PermeabilityTensor):
         return 0.0, math.inf, "flow follows the pressure"
     values = values or [float(label == 1) for label in range(len(fractions))]

@@ -14,7 +14,7 @@ from evoxels_nn.design.feasibility import limits
 from evoxels_nn.design.softening import Softened
 from evoxels_nn.inputs import check_range, remembers_arguments
 from evoxels_nn.networks import LearnedProperty
-from evoxels_nn.properties import EffectiveTensor, PermeabilityTensor
+from evoxels_nn.properties import EffectiveConductivity, EffectiveTensor, PermeabilityTensor
 from evoxels_nn.properties.elasticity.layers import EffectiveStiffness, ElasticConstant
 from evoxels_nn.properties.elasticity.materials import kelvin_moduli
 
@@ -36,7 +36,8 @@ class Objective(nn.Module):
             it every ten iterations and has the last word.
         weight: its share of the loss.
         values: the layer's input on each label; by default 1 on label 1 and 0 elsewhere. With
-            "phases" the layer gets one channel per label.
+            "phases" the layer gets one channel per label, as an `EffectiveConductivity` of
+            several phases does by default.
         name: for the history and the table.
 
     >>> isinstance(enn.design.Match(enn.Tortuosity(), 2.0), enn.design.Objective)
@@ -56,6 +57,8 @@ class Objective(nn.Module):
             layer = copy.deepcopy(layer).requires_grad_(False).eval()
         self._estimate = Corrected(layer) if isinstance(layer, LearnedProperty) else None
         layer = layer.layer if isinstance(layer, LearnedProperty) else layer
+        if values is None and isinstance(layer, EffectiveConductivity) and layer.phases > 1:
+            values = "phases"
         self.layer, self.weight, self.values = layer, weight, values
         self.name = name or _name_of(layer)
         is_mask = values is None or values == "phases" or set(values) <= {0, 1}

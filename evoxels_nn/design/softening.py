@@ -35,10 +35,13 @@ class Softened(nn.Module):
             elif isinstance(solver, properties.EffectiveStiffness):
                 solver._steady = _Probe(_leaking if is_mask else torch.clone, self._passages)
                 self._mixes_labels = not is_mask
+            elif isinstance(solver, properties.EffectiveConductivity):
+                solver._steady = _Probe(torch.clone, self._passages)
+                vars(solver)["_mixed"] = _mixed_geometrically
 
     @staticmethod
     def suits(layer: nn.Module) -> bool:
-        kinds = _FLOW | properties.EffectiveStiffness
+        kinds = _FLOW | properties.EffectiveStiffness | properties.EffectiveConductivity
         return isinstance(layer, _TRANSPORT) or any(isinstance(m, kinds) for m in layer.modules())
 
     def _solvers(self) -> list[Iterative]:
@@ -90,3 +93,10 @@ def _leaking(weights: Tensor) -> Tensor:
 
 def _seeping(fluid: Tensor) -> Tensor:
     return _SEEPAGE + (1 - _SEEPAGE) * fluid
+
+
+def _mixed_geometrically(weights: Tensor, table: Tensor) -> Tensor:
+    """As `Softened` mixes labels. What the weights leave is void."""
+    leak = _LEAK * torch.where(table > 0, table, table.max()).min()
+    logarithms = (torch.where(table > 0, table, leak) / leak).log()
+    return leak * torch.einsum("bp...,pa->ba...", weights, logarithms).exp()

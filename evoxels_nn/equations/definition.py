@@ -104,6 +104,10 @@ class Definition(nn.Module):
     def _diagnose_noise(self, grid: Grid, c: Coefficients) -> list[Diagnostic]:
         return []
 
+    def _storage(self, c: Coefficients) -> Tensor | None:
+        """The state over that which diffuses, if they differ by a field."""
+        return None
+
     def _needs_float64(self, dt: Any, steps: int, overrides: Mapping[str, Any]) -> bool:
         """Whether a rollout of a float32 state must add up its steps in float64."""
         return False

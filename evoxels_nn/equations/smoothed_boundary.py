@@ -84,6 +84,9 @@ class SmoothedBoundary(Equation, built_in=True):
         inflow = c.area * c.flux + c.mask * c.source
         return grid.divergence(conductance * grid.as_given.gradient(concentration)) + inflow
 
+    def _storage(self, c: Coefficients) -> Tensor:
+        return c.mask
+
     def symbol(self, z: Tensor, grid: Grid, c: Coefficients) -> Tensor:
         # Harmonic means keep ∇·(ψ∇(z/ψ)) no stiffer than the plain Laplacian can get.
         if not c._is_law("diffusivity"):

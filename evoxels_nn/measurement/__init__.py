@@ -30,7 +30,7 @@ def measure(
     names: Mapping[Label, str] | Sequence[str] | None = None,
     pores: Label | Sequence[Label] | None = None,
     active: Label | Sequence[Label] | None = None,
-    conductivity: Numbers | None = None,
+    conductivity: Mapping[Label, float | Sequence[float]] | Numbers | None = None,
     young: Numbers | None = None,
     poisson: Numbers | None = None,
     mask: Mask | None = None,
@@ -39,6 +39,7 @@ def measure(
     rtol: float = 1e-4,
     device: torch.device | str = "cpu",
     progress: bool = False,
+    interface_resistance: Mapping[tuple[Label, Label], float] | None = None,
 ) -> Measurement:
     """All that `evoxels-nn measure` gives for one segmented image, `(*space)`.
 
@@ -56,7 +57,8 @@ def measure(
         names: by label, such as `{0: "pore"}`. Later arguments may use them in place of labels.
         pores: by default `phase`, the label named "pore", or with a warning the lowest.
         active: the labels that store charge; by default all solids.
-        conductivity: by label, for that of the mixture. Labels that are left out insulate.
+        conductivity: by label, for that of the mixture: a number, or one per axis. Labels that are
+            left out insulate.
         young: in GPa, for the stiffness: one for all solid, or by label with the others void.
         poisson: likewise; by default 0.3.
         mask: nonzero inside a sample that does not fill its box: an array, a file or "cylinder".
@@ -65,6 +67,8 @@ def measure(
         rtol: of everything that is solved for.
         device: where the solves run.
         progress: show a progress bar.
+        interface_resistance: by pair of labels, such as `{(1, 2): 1e-8}`. It is in m²·K/W beside
+            W/(m·K), or in Ω·m² beside S/m.
 
     >>> scan = enn.synthetic.gaussian_field((12, 12, 12), 0.5, 1.5)
     >>> [row["fraction"] for row in enn.measure(scan).to_dict()["phases"]]
@@ -82,6 +86,7 @@ def measure(
         pores=pores,
         active=_listed(active),
         conductivity=conductivity,
+        interface_resistance=interface_resistance,
         young=young,
         poisson=poisson,
         mask=mask,

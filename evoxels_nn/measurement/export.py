@@ -37,7 +37,7 @@ def check(specimen: Specimen) -> None:
             f"`export` must know which of {specimen.name(*sorted(solids))} store charge. "
             "Pass `active=LABEL`."
         )
-    if any(specimen.conductivity.get(label) for label in specimen.pores.labels):
+    if any(any(specimen.conductivity.get(label, ())) for label in specimen.pores.labels):
         raise ValueError(
             f"`export` takes `conductivity` for the electronic one, but the pores "
             f"({specimen.pores.name}) conduct ions. Give it for the solids alone, in S/m."

@@ -37,7 +37,7 @@ class Options:
     names: Mapping[Label, str] | Sequence[str] | None = None
     pores: Sequence[Label] | None = None
     active: Sequence[Label] | None = None
-    conductivity: Numbers | None = None
+    conductivity: Mapping[Label, float | Sequence[float]] | Numbers | None = None
     young: Numbers | None = None
     poisson: Numbers | None = None
     mask: Mask | None = None
@@ -46,6 +46,7 @@ class Options:
     rtol: float = 1e-4
     device: str = "cpu"
     progress: bool = False
+    interface_resistance: Mapping[tuple[Label, Label], float] | None = None
 
     @property
     def is_masked(self) -> bool:
@@ -65,6 +66,8 @@ class Options:
             raise ValueError(
                 "`threshold` leaves no labels for `names`, `conductivity` or `active`. Use `phase`."
             )
+        if self.interface_resistance is not None and self.conductivity is None:
+            raise ValueError("`interface_resistance` lies between conductors. Add `conductivity`.")
         if is_periodic and self.is_masked:
             raise ValueError("A masked sample has no opposite sides to join. Leave out `sides`.")
         if has_moduli and "stiffness" not in self.extras:

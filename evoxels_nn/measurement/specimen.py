@@ -52,6 +52,7 @@ class Specimen:
             self.names = self._names(options.names)
         self.phases = self._phases()
         self.conductivity = {} if options.conductivity is None else self._conductivity()
+        self.resistances = self._resistances()
         pores = None if self.is_chosen else options.pores
         self._given_pores = [self._label(key, "pores") for key in pores or ()]
         self._given_active = [self._label(key, "active") for key in options.active or ()]
@@ -136,11 +137,28 @@ class Specimen:
             raise ValueError("`names` has an empty name, or one twice. Give each label its own.")
         return names
 
-    def _conductivity(self) -> dict[float, float]:
+    def _conductivity(self) -> dict[float, tuple[float, ...]]:
+        """For each label one value, or one per axis."""
         given = self.per_label(self.options.conductivity, "conductivity")
-        table = {label: float(given.get(label, 0)) for label in self.labels}
-        if not (all(0 <= value < math.inf for value in table.values()) and any(table.values())):
+        table = {n: tuple(np.ravel(given.get(n, 0)).astype(float).tolist()) for n in self.labels}
+        values = [value for own in table.values() for value in own]
+        if not (all(0 <= value < math.inf for value in values) and any(values)):
             raise ValueError("`conductivity` must be finite and not negative, and not all 0.")
+        if any(len(own) not in (1, self.image.ndim) for own in table.values()):
+            raise ValueError("`conductivity` takes one value for a label, or one for each axis.")
+        return table
+
+    def _resistances(self) -> dict[tuple[float, ...], float]:
+        given, option = self.options.interface_resistance or {}, "interface_resistance"
+        if not (isinstance(given, Mapping) and all(np.shape(pair) == (2,) for pair in given)):
+            raise TypeError("`interface_resistance` goes by pairs of labels, as in {(1, 2): 1e-8}.")
+        table = {
+            tuple(sorted(self._label(n, option) for n in pair)): r for pair, r in given.items()
+        }
+        if len(table) < len(given) or any(first == second for first, second in table):
+            raise ValueError("`interface_resistance` takes each pair of two different labels once.")
+        if not all(0 <= value < math.inf for value in table.values()):
+            raise ValueError("`interface_resistance` must be finite and not negative.")
         return table
 
     @cached_property

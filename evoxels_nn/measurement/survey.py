@@ -17,7 +17,7 @@ from evoxels_nn.errors import warn_of_inaccuracy
 from evoxels_nn.fields.held import HeldFields
 from evoxels_nn.fields.split import slab_of
 from evoxels_nn.fields.units import metres
-from evoxels_nn.measurement import mechanics
+from evoxels_nn.measurement import mechanics, mixture
 from evoxels_nn.measurement.mechanics import Shown
 from evoxels_nn.measurement.options import ABOUT_PORES, Options
 from evoxels_nn.measurement.specimen import Phase, Specimen
@@ -273,12 +273,8 @@ class Survey:
         )
 
     def _conduction(self, axis: int) -> None:
-        specimen = self.specimen
-        local = np.zeros(specimen.image.shape, np.float32)
-        for label, value in specimen.conductivity.items():
-            local[specimen.voxels((label,))] = value
         effective = self._extras.setdefault("effective_conductivity", self._per_axis())
-        effective[axis] = self._solve(specimen.tensor(local), axis).effective.item()
+        effective[axis] = mixture.conductivity(self.specimen, axis)
 
     def _start_electrode(self) -> None:
         specimen = self.specimen

@@ -145,10 +145,13 @@ def _sizes(survey: Survey) -> Table:
 
 def _conductivity(survey: Survey) -> Table:
     specimen = survey.specimen
-    given = ", ".join(f"{x:g} in {specimen.name(n)}" for n, x in specimen.conductivity.items())
+    texts = {n: "/".join(f"{x:g}" for x in own) for n, own in specimen.conductivity.items()}
+    given = ", ".join(f"{text} in {specimen.name(n)}" for n, text in texts.items())
     each = enumerate(survey.result["effective_conductivity"])
     rows = [(_axis(survey, axis), _solved(value, survey)) for axis, value in each]
     note = f"In the unit of the given values: {given}."
+    for (first, second), value in specimen.resistances.items():
+        note += f" {specimen.name(first)} meets {specimen.name(second)} with R = {value:g}."
     return _table("Conductivity", note, ["axis", "effective conductivity"], rows)
 
 

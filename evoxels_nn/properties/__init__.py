@@ -1,5 +1,6 @@
 """Effective properties and measures of shape, as differentiable layers."""
 
+from evoxels_nn.properties.conductivity.layer import ConductivitySolution, EffectiveConductivity
 from evoxels_nn.properties.connectivity import PercolatingFraction
 from evoxels_nn.properties.elasticity.layers import EffectiveStiffness, ElasticConstant
 from evoxels_nn.properties.elasticity.solution import ElasticSolution
@@ -26,6 +27,8 @@ from evoxels_nn.solvers.base import Solution
 __all__ = [
     "CharacteristicLength",
     "ChordLengths",
+    "ConductivitySolution",
+    "EffectiveConductivity",
     "EffectiveDiffusivity",
     "EffectiveStiffness",
     "EffectiveTensor",

@@ -4,19 +4,27 @@ A job's input has two channels: the pores ψ and the capacity c. The separator i
 the first axis. Only the pores that are joined to it take part.
 """
 
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from evoxels_nn.errors import ConvergenceError
 from evoxels_nn.grid.arithmetic import over_space, space_mean
 from evoxels_nn.grid.domain import Domain
 from evoxels_nn.inputs import check_range
 from evoxels_nn.properties.charging import Charging, conduction_slope, electrode_grid
+from evoxels_nn.properties.conduction import Conduction
 from evoxels_nn.properties.connectivity import INLET, contacts_each
 from evoxels_nn.properties.iterative import Iterative
 from evoxels_nn.properties.spectrum import Projection
+from evoxels_nn.solvers import adjoint
 from evoxels_nn.solvers.base import solve
+from evoxels_nn.solvers.gmres import gmres, norms
 from evoxels_nn.solvers.implicit import Solved
+from evoxels_nn.solvers.multigrid.graphs import Lattice
+from evoxels_nn.solvers.multigrid.network import Network, network_of
 
 
 class _Job:
@@ -29,11 +37,14 @@ class _Job:
         check_range("The pores and the active material", given, "non-negative")
         reached = contacts_each((given[:, 0] > 0).cpu().numpy(), Domain(), 0, False)
         joined = given * torch.from_numpy(reached & INLET > 0).to(given.device)
-        scale = joined[:, :1].amax(tuple(range(1, given.ndim)), keepdim=True)
+        scale = joined[:, :1].detach().amax(tuple(range(1, given.ndim)), keepdim=True)
         return joined.div_(torch.where(scale > 0, scale, 1.0)), scale
 
     def _problem(self, joined: Tensor) -> Charging:
         return Charging(joined[:, :1].contiguous(), self.spacing, self._layer.compiled)
+
+    def _conduction(self, pores: Tensor) -> Conduction:
+        return Conduction(electrode_grid(pores, self.spacing), pores)
 
 
 class SlowCharge(_Job):
@@ -51,6 +62,14 @@ class SlowCharge(_Job):
         notes = np.zeros(len(u)), outcome.iterations[:, 0], outcome.error[:, 0]
         u = u * (problem.diffusivity > 0)
         return Solved(effective, u, problem.diffusivity, scale, *map(torch.from_numpy, notes))
+
+    def tracked(self, solved: Solved, given: Tensor) -> Tensor:
+        """u, with its gradient."""
+        pores, capacity = self._joined(given)[0].split(1, 1)
+        residual = self._conduction(pores).respond(solved.w)[0] + capacity
+        return self._layer._attached(
+            solved.w, self._conduction(solved.carrying).lattice(), residual
+        )
 
     def sensitivity(self, weights: Tensor, u: Tensor, carrying: Tensor, given: Tensor) -> Tensor:
         of_capacity, of_energy = (over_space(w, u) for w in (weights / u[0].numel()).split(1, 1))
@@ -109,6 +128,18 @@ class Oscillation(_Job):
             result += vector * weight.view(-1, *[1] * (basis.ndim - 1))
         return result
 
+    def tracked(self, change: Tensor, given: Tensor, number: int) -> Tensor:
+        """A `disturbance`, with its gradient."""
+        pores, capacity = self._joined(given)[0].double().split(1, 1)
+        storage = float(self.frequencies[number]) * capacity
+        parts = torch.cat([change.real, change.imag], 1)
+        both = pores.expand_as(parts)
+        stored = torch.cat([storage * change.imag, -storage * (1 + change.real)], 1)
+        residual = self._conduction(both).respond(parts)[0] + stored
+        lattice = self._conduction(both.detach().contiguous()).lattice()
+        pull = partial(_pull_complex, lattice, storage.detach(), self._layer.rtol)
+        return torch.complex(*adjoint.attach(parts, pull, residual).split(1, 1))
+
     def sensitivity(
         self, weights: Tensor, basis: Tensor, carrying: Tensor, given: Tensor
     ) -> Tensor:
@@ -124,3 +155,21 @@ class Oscillation(_Job):
             by_capacity = factor * 1j * self.frequencies[number] * (1 + w) ** 2
             result[:, 1:] += by_capacity.real * (pores > 0)
         return result
+
+
+def _pull_complex(
+    lattice: Lattice, storage: Tensor, rtol: float, gradient: Tensor
+) -> tuple[Tensor]:
+    """Solves with A − iωc, for real and imaginary parts as channels. A + ωc preconditions it."""
+    network = network_of(lattice.with_sink(storage.expand_as(gradient).contiguous()))
+    apply, source = partial(_conjugate_times, network, storage), gradient * lattice.is_node()
+    goal = 0.1 * rtol**0.5 * norms(source)
+    x = gmres(apply, lambda r: network.precondition(r)[0], source, goal / 10)[0]
+    if (norms(source - apply(x)) > goal).any():
+        raise ConvergenceError("The gradient of the potentials did not converge. Raise rtol.")
+    return (x,)
+
+
+def _conjugate_times(network: Network, storage: Tensor, x: Tensor) -> Tensor:
+    turned = torch.cat([x[:, 1:], -x[:, :1]], 1)
+    return storage * (turned - x) - network.respond(x)[0]

@@ -114,15 +114,19 @@ class ElectrodeTortuosity(_Electrode):
         return self.solve(phases, mask).effective
 
     @hooks.outside_graphs
-    def solve(self, phases: Tensor, mask: Tensor | None = None) -> ElectrodeSolution:
-        """τₑ together with the potential and the iteration count."""
+    def solve(
+        self, phases: Tensor, mask: Tensor | None = None, differentiable: bool = False
+    ) -> ElectrodeSolution:
+        """τₑ together with the iteration count and the potential, which may be `differentiable`."""
         with solver_mode(phases := as_state(phases, type(self).__name__, None)):
             given, rate, spacing, axis = self._prepare(phases, mask)
-            solved = self._steady(SlowCharge(self, spacing), given)
+            job = SlowCharge(self, spacing)
+            solved = self._steady(job, given)
+            lag = job.tracked(solved, given) if self._tracks(differentiable, phases) else solved.w
             capacity, energy = solved.effective.unbind(1)
             tau = safe_divide(3 * rate[:, 0] * energy, capacity**2)
             tau = torch.where(capacity > 0, tau, torch.inf).to(phases.dtype)
-            potential = partial(torch.movedim, solved.w, 2, 2 + axis)
+            potential = partial(torch.movedim, lag, 2, 2 + axis)
             return ElectrodeSolution(tau, solved.iterations, solved.error, potential)
 
 
@@ -167,11 +171,15 @@ class Impedance(_Electrode):
         return self._solve(phases, mask, is_tracked).effective
 
     @hooks.outside_graphs
-    def solve(self, phases: Tensor, mask: Tensor | None = None) -> ElectrodeSolution:
-        """z together with the potentials and the iteration count."""
-        return self._solve(phases, mask, True)
+    def solve(
+        self, phases: Tensor, mask: Tensor | None = None, differentiable: bool = False
+    ) -> ElectrodeSolution:
+        """z together with the iteration count and the potentials, which may be `differentiable`."""
+        return self._solve(phases, mask, True, differentiable)
 
-    def _solve(self, phases: Tensor, mask: Tensor | None, keeps_fields: bool) -> ElectrodeSolution:
+    def _solve(
+        self, phases: Tensor, mask: Tensor | None, keeps_fields: bool, differentiable: bool = False
+    ) -> ElectrodeSolution:
         with solver_mode(phases := as_state(phases, type(self).__name__, None)):
             given, rate, spacing, axis = self._prepare(phases, mask)
             job = Oscillation(self, spacing, self.frequencies, keeps_fields)
@@ -181,11 +189,21 @@ class Impedance(_Electrode):
             parts = [safe_divide(rate * part, size) for part in (real, -imaginary)]
             parts[0] = torch.where(size > 0, parts[0], torch.inf)
             z = torch.complex(*(part.to(phases.dtype) for part in parts))
-            potential = partial(_amplitudes, job, solved, axis, z.dtype)
+            tracked = given if self._tracks(differentiable, phases) else None
+            potential = partial(_amplitudes, job, solved, axis, z.dtype, tracked)
             return ElectrodeSolution(z, solved.iterations, solved.error, potential)
 
 
-def _amplitudes(job: Oscillation, solved: implicit.Solved, axis: int, dtype: torch.dtype) -> Tensor:
-    reached, numbers = (solved.w != 0).any(1, keepdim=True), range(len(job.frequencies))
-    each = [(reached + job.disturbance(solved.w, solved.carrying, n)).to(dtype) for n in numbers]
+def _amplitudes(
+    job: Oscillation,
+    solved: implicit.Solved,
+    axis: int,
+    dtype: torch.dtype,
+    tracked: Tensor | None = None,
+) -> Tensor:
+    reached, each = (solved.w != 0).any(1, keepdim=True), []
+    for number in range(len(job.frequencies)):
+        change = job.disturbance(solved.w, solved.carrying, number)
+        change = change if tracked is None else job.tracked(change, tracked, number)
+        each.append((reached + change).to(dtype))
     return torch.cat(each, 1).movedim(2, 2 + axis)

@@ -15,6 +15,7 @@ from evoxels_nn.backend.compile.compilation import Compiled
 from evoxels_nn.backend.kernels import conduction
 from evoxels_nn.backend.precision import solver_mode
 from evoxels_nn.grid import Grid
+from evoxels_nn.grid.arithmetic import safe_divide
 from evoxels_nn.grid.boundaries import CLOSED, Wall
 from evoxels_nn.inputs import Spacing, as_axis, as_count, check_choice, check_range, per_axis
 from evoxels_nn.properties.conduction import Conduction, NativeConduction
@@ -113,6 +114,13 @@ class _TransportJob:
         notes = reached, outcome.iterations.max(1), outcome.error.max(1)
         return implicit.Solved(effective, w, scaled, scale, *map(torch.from_numpy, notes))
 
+    def with_gradients(self, solved: implicit.Solved, given: Tensor) -> implicit.Solved:
+        carrying = safe_divide(given * (solved.carrying > 0), solved.scale)
+        residual = Conduction(self.grid, carrying, self._along or 0).imbalance(solved.w)[0]
+        lattice = Conduction(self.grid, solved.carrying).lattice()
+        w = self._layer._attached(solved.w, lattice, residual)
+        return solved._replace(w=w, carrying=carrying)
+
     def sensitivity(self, weights: Tensor, w: Tensor, carrying: Tensor, given: Tensor) -> Tensor:
         per_voxel = (self.grid.added(weights) / math.prod(self.grid.shape)).contiguous()
         problem = type(self._system.problem)(self.grid, carrying, self._along or 0)
@@ -162,11 +170,17 @@ class EffectiveDiffusivity(Iterative):
         return self.solve(diffusivity, mask).effective
 
     @hooks.outside_graphs
-    def solve(self, diffusivity: Tensor, mask: Tensor | None = None) -> TransportSolution:
-        """D_eff together with the concentration, the flux and the iteration count."""
-        return self._by_slabs(self._solution, diffusivity, mask)
+    def solve(
+        self, diffusivity: Tensor, mask: Tensor | None = None, differentiable: bool = False
+    ) -> TransportSolution:
+        """D_eff together with the concentration, the flux and the iteration count.
 
-    def _solution(self, diffusivity: Tensor, sample: Sample) -> TransportSolution:
+        If they are to be `differentiable`, the fields have gradients too, at one more solve.
+        """
+        solution = partial(self._solution, self._tracks(differentiable, diffusivity))
+        return self._by_slabs(solution, diffusivity, mask)
+
+    def _solution(self, tracks: bool, diffusivity: Tensor, sample: Sample) -> TransportSolution:
         with solver_mode(diffusivity):
             axis = as_axis(self.axis, diffusivity.ndim - 2)
             sample.check_prism(axis)
@@ -174,6 +188,7 @@ class EffectiveDiffusivity(Iterative):
             turned, spacing = self._axis_first(diffusivity, first)
             job = _TransportJob(self, sample, spacing, self.sides == "periodic", along)
             solved = self._steady(job, turned.contiguous())
+            solved = job.with_gradients(solved, turned) if tracks else solved
             solution = TransportSolution(solved, job.grid, min(spacing), along, first)
             solution.effective = solution.effective / sample.filled()
             return solution
@@ -230,12 +245,15 @@ class EffectiveTensor(Iterative):
         return self.solve(diffusivity).effective
 
     @hooks.outside_graphs
-    def solve(self, diffusivity: Tensor) -> TransportSolution:
+    def solve(self, diffusivity: Tensor, differentiable: bool = False) -> TransportSolution:
         """The tensor together with the concentrations, the fluxes and the iteration counts."""
-        return self._by_slabs(self._solution, diffusivity, None)
+        solution = partial(self._solution, self._tracks(differentiable, diffusivity))
+        return self._by_slabs(solution, diffusivity, None)
 
-    def _solution(self, diffusivity: Tensor, sample: Sample) -> TransportSolution:
+    def _solution(self, tracks: bool, diffusivity: Tensor, sample: Sample) -> TransportSolution:
         with solver_mode(diffusivity):
             spacing = per_axis(self.spacing, diffusivity.ndim - 2)
             job = _TransportJob(self, sample, spacing, True, None)
-            return TransportSolution(self._steady(job, diffusivity), job.grid, min(spacing))
+            solved = self._steady(job, diffusivity)
+            solved = job.with_gradients(solved, diffusivity) if tracks else solved
+            return TransportSolution(solved, job.grid, min(spacing))

@@ -9,6 +9,7 @@ from evoxels_nn.properties.conduction import Conduction
 from evoxels_nn.properties.connectivity import INLET
 from evoxels_nn.solvers import base  # `Solution` here is the former name of the class below
 from evoxels_nn.solvers.implicit import Solved
+from evoxels_nn.solvers.multigrid.graphs import centred
 
 
 class TransportSolution(base.Solution):
@@ -54,7 +55,10 @@ class TransportSolution(base.Solution):
         """
         grid, carries = self._problem.grid, self._problem.diffusivity > 0
         x = zip(grid.coordinates(), self._problem.applied, strict=True)
-        rise = self._w + sum(coordinate * applied for coordinate, applied in x)
+        w = self._w
+        if self._reached is None and not grid.is_split:
+            w = centred(w, Conduction(grid, self._problem.diffusivity.detach()).lattice())
+        rise = w + sum(coordinate * applied for coordinate, applied in x)
         if self._reached is None:
             return self._as_given(torch.where(carries, -self._voxel * rise, 0.0))
         dead_end = (self._reached == INLET).to(rise)

@@ -13,6 +13,11 @@ class RoundingError(ConvergenceError):
     """float32 is too coarse for this system."""
 
 
+def check_rtol(rtol: float, default: str) -> None:
+    if not 0 < rtol < 1:
+        raise ValueError(f"rtol must lie between 0 and 1, got {rtol}. The default is {default}.")
+
+
 class Outcome(NamedTuple):
     iterations: np.ndarray  # (batch, channels)
     error: np.ndarray  # relative, estimated

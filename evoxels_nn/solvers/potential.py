@@ -51,14 +51,14 @@ class PotentialSolver:
         rtol: float,
         max_iterations: int,
         evaluate: Evaluate,
-        spectral: Advance,
+        spectral: Advance | None,
         media: Sequence[Medium],
         proves: bool = True,
     ) -> Outcome:
         """Improve `w` in place. Unless it `proves` its error, it needs no tree."""
         minimiser = Minimiser(w, max_iterations, evaluate, self._bound)
-        patience = 0.0 if self.has_switched else self._patience(media)
-        if patience:
+        patience = 0.0 if self.has_switched or spectral is None else self._patience(media)
+        if patience and spectral:
             rules = [self._spectral_rule(rtol, medium, proves) for medium in media]
             if outcome := minimiser.run(Method(spectral, rules, patience, queues=True)):
                 return outcome

@@ -239,8 +239,10 @@ class Estimate(Rule):
 class RitzEstimate(Estimate):
     """For a multigrid, which leaves few small eigenvalues. λ is a share of the least Ritz value."""
 
-    def __init__(self, rtol: float, share: float, is_float32: bool) -> None:
-        super().__init__(rtol, Medium())
+    def __init__(
+        self, rtol: float, share: float, is_float32: bool, is_reciprocal: bool = False
+    ) -> None:
+        super().__init__(rtol, Medium(), is_reciprocal)
         self._share = share
         self._is_float32 = is_float32
 

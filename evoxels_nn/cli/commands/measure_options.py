@@ -56,6 +56,8 @@ def read(argv: Sequence[str], description: str | None) -> argparse.Namespace:
     add_list(parser, "--names", _names, "LABEL=NAME", "such as 0=pore", action=_PerLabel)
     meaning = "gives that of the mixture; labels that are left out insulate"
     add_list(parser, "--conductivity", _numbers, "LABEL=X", meaning, action=_PerLabel)
+    meaning = "between two conductors: m²·K/W beside W/(m·K), or Ω·m² beside S/m"
+    add_list(parser, "--interface-resistance", _numbers, "A/B=R", meaning, action=_PerLabel)
     meaning = "for the stiffness: of all solid, or per label, and then the others are void"
     add_list(parser, "--young", _numbers, "LABEL=GPA", meaning, action=_PerLabel)
     add_list(parser, "--poisson", _numbers, "LABEL=NU", "likewise (0.3)", action=_PerLabel)
@@ -99,9 +101,8 @@ def _add_output_options(parser: Parser) -> None:
 
 def check_splittable(options: argparse.Namespace) -> None:
     whole = [f"--with {name}" for name in getattr(options, "with") or () if name != "scatter"]
-    whole += [
-        f"--{name}" for name in ("report", "export", "mask", "outside") if getattr(options, name)
-    ]
+    names = "report", "export", "mask", "outside", "interface_resistance"
+    whole += [f"--{name.replace('_', '-')}" for name in names if getattr(options, name)]
     if whole:
         raise ValueError(
             f"{whole[0]} needs the whole volume in one process. Leave it out, or run it without "
@@ -118,6 +119,7 @@ def as_options(given: argparse.Namespace) -> Options:
         pores=given.pores,
         active=given.active,
         conductivity=_per_label(given.conductivity, "--conductivity", float, given.names),
+        interface_resistance=_per_pair(given.interface_resistance, given.names),
         young=_per_label(given.young, "--young", float, given.names),
         poisson=_per_label(given.poisson, "--poisson", float, given.names),
         mask="cylinder" if _is_cylinder(given.mask) else given.mask,
@@ -153,6 +155,17 @@ def _per_label(
     if keyed and len(keyed) < len(entries):
         raise ValueError(f"{flag} gives a label twice, or a value without one. Write LABEL=VALUE.")
     return keyed or [kind(text) for _, text in entries]
+
+
+def _per_pair(entries: list[Entry] | None, names: list[Entry] | None) -> Any:
+    if not entries:
+        return None
+    known = [name for _, name in names or ()]
+    pairs = [[part.strip() for part in (key or "").split("/")] for key, _ in entries]
+    keys = [tuple(part if part in known else _label(part) for part in pair) for pair in pairs]
+    if any(len(key) != 2 for key in keys) or len(set(keys)) < len(keys):
+        raise ValueError("--interface-resistance takes each pair of labels once, as in 1/2=1e-8.")
+    return {key: float(text) for key, (_, text) in zip(keys, entries, strict=True)}
 
 
 def _label(key: str) -> Label:

@@ -15,6 +15,7 @@ from evoxels_nn.properties.elasticity import materials
 from evoxels_nn.properties.elasticity.green import Green
 from evoxels_nn.properties.elasticity.multigrid import Multigrid, hold
 from evoxels_nn.properties.elasticity.solid import Solid
+from evoxels_nn.solvers import adjoint
 from evoxels_nn.solvers.base import Outcome
 from evoxels_nn.solvers.cg import Method, Minimiser, flatness_of
 from evoxels_nn.solvers.stopping import Estimate, Medium, RitzEstimate
@@ -89,6 +90,12 @@ class Equilibrium:
         rule = RitzEstimate(rtol, _AFTER_MULTIGRID, w.dtype == torch.float32)
         with BufferPool().in_use():
             return minimiser.finish(Method.of(multigrid, [rule]))
+
+    def response(self, force: Tensor, rtol: float, max_iterations: int) -> Tensor:
+        """The displacement under a `force` on the nodes, in place of the load. It is float64."""
+        multigrid, force = Multigrid(self.solid, self._held), hold(force.clone(), self._held)
+        rule = RitzEstimate(rtol, _AFTER_MULTIGRID, is_float32=False, is_reciprocal=True)
+        return adjoint.response(multigrid, force, [rule], max_iterations, components=force.shape[2])
 
     def in_float64(self) -> "Equilibrium":
         return Equilibrium(self.solid.in_float64(), self._load)

@@ -6,6 +6,7 @@ it returns, `w` is `(batch, loads, n, *nodes)`, and `carrying` says which voxels
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import torch
@@ -17,8 +18,9 @@ from evoxels_nn.inputs import check_range
 from evoxels_nn.properties.connectivity import spanning_each, winding
 from evoxels_nn.properties.elasticity import element, materials
 from evoxels_nn.properties.elasticity.equilibrium import Equilibrium
-from evoxels_nn.properties.elasticity.solid import Solid
+from evoxels_nn.properties.elasticity.solid import Solid, slab_force
 from evoxels_nn.properties.iterative import Iterative
+from evoxels_nn.solvers import adjoint
 from evoxels_nn.solvers.base import Outcome, solve
 from evoxels_nn.solvers.implicit import Solved
 
@@ -80,8 +82,29 @@ class ElasticJob:
         scaled = moduli / moduli.abs().max()  # so that pascals cannot overflow
         return Solid(weights, scaled, self.spacing, self.is_mirrored, self._layer.compiled)
 
-    def slabs(self, w: Tensor, carrying: Tensor) -> Iterator[tuple[slice, Tensor]]:
-        """For one sample, `(loads, features, *slab)`: the whole strain, and the hourglass modes."""
+    def tracked(self, w: Tensor, weights: Tensor, moduli: Tensor, load: int) -> Tensor:
+        """One load's `w` in float64, with its gradient by the `weights` that bear it and `moduli`."""
+        w, scale = w.double(), moduli.detach().abs().max()
+        if not weights.any():
+            return w
+        matrix = element.feature_matrix(self.spacing, w)
+        padded = functional.pad(weights.double(), (0, int(self.is_mirrored)) * len(self.spacing))
+        material = padded, element.feature_moduli(moduli / scale, len(matrix))
+        applied = torch.eye(moduli.shape[-1]).to(w)[load]
+        taken = slab_force(torch.cat([w, w[:, :1]], 1), *material, applied, matrix)[0]
+        residual = -torch.cat([taken[:, :1] + taken[:, -1:], taken[:, 1:-1]], 1)
+        pull = partial(self._pull, weights.detach(), moduli.detach(), load)
+        return adjoint.attach(w, pull, residual)
+
+    def _pull(self, weights: Tensor, moduli: Tensor, load: int, gradient: Tensor) -> tuple[Tensor]:
+        system, layer = Equilibrium(self.solid(weights.double(), moduli), load), self._layer
+        return (system.response(gradient[None, None], layer.rtol, layer.max_iterations)[0, 0],)
+
+    def slabs(self, w: Tensor, carrying: Tensor, first: int = 0) -> Iterator[tuple[slice, Tensor]]:
+        """For one sample, `(loads, features, *slab)`: the whole strain, and the hourglass modes.
+
+        The loads count from the `first`.
+        """
         length, *across = carrying.shape[1:]
         thickness = max(min(_SLAB // math.prod(across), length // 12), 1)
         thickness = length if carrying[0].numel() < _SLAB // 8 else thickness
@@ -90,7 +113,7 @@ class ElasticJob:
         for part, planes in element.slabs(w, length, thickness, 2):
             nodes = w.index_select(2, planes)
             features = torch.stack([element.deformation(u, matrix)[inner] for u in nodes])
-            features.diagonal(0, 0, 1).add_(1)
+            features.diagonal(first, 0, 1).add_(1)
             yield part, features.mul_(carrying[:, None, part])
 
     def _couples(self, like: Tensor) -> Tensor:

@@ -62,10 +62,7 @@ class EffectiveStiffness(Iterative):
         check_choice("sides", sides, ("mirror", "periodic"))
         self.sides = sides
         for name, value in (("young", young), ("poisson", poisson), ("stiffness", stiffness)):
-            if isinstance(value, nn.Parameter):
-                self.register_parameter(name, value)
-            else:
-                self.register_buffer(name, None if value is None else _as_tensor(name, value))
+            self._keep(name, value)
         if stiffness is not None and not (self.young.eq(1).all() and self.poisson.eq(0.3).all()):
             raise ValueError("Give either stiffness, or young and poisson.")
         self._check_moduli()
@@ -103,12 +100,17 @@ class EffectiveStiffness(Iterative):
     def forward(self, weights: Tensor) -> Tensor:
         return self.solve(weights).effective
 
-    def solve(self, weights: Tensor) -> ElasticSolution:
-        """C together with the engineering constants, the fields and the expansion."""
-        return self._solve(weights, True)
+    def solve(self, weights: Tensor, differentiable: bool = False) -> ElasticSolution:
+        """C together with the engineering constants, the fields and the expansion.
+
+        If they are to be `differentiable`, strain and stress have gradients too, at a solve per load.
+        """
+        return self._solve(weights, True, differentiable)
 
     @hooks.outside_graphs
-    def _solve(self, weights: Tensor, needs_shear: bool) -> ElasticSolution:
+    def _solve(
+        self, weights: Tensor, needs_shear: bool, differentiable: bool = False
+    ) -> ElasticSolution:
         with solver_mode(weights := as_state(weights, type(self).__name__, None)):
             if (ndim := weights.ndim - 2) == 1:
                 raise ValueError(
@@ -119,15 +121,8 @@ class EffectiveStiffness(Iterative):
             moduli = self._moduli(weights)
             loads = moduli.shape[-1] if needs_shear or self.sides != "mirror" else ndim
             job = ElasticJob(self, per_axis(self.spacing, ndim), loads)
-            return ElasticSolution(job, self._steady(job, weights, moduli), weights, moduli)
-
-
-def _as_tensor(name: str, value: Moduli | Sequence) -> Tensor:
-    if isinstance(value, Tensor):
-        return value
-    if isinstance(value, list | tuple) and any(getattr(x, "requires_grad", False) for x in value):
-        raise TypeError(f"A list would lose the gradient of {name}. Give one tensor or Parameter.")
-    return torch.as_tensor(value, dtype=torch.float64).clone()
+            tracks = self._tracks(differentiable, weights, moduli)
+            return ElasticSolution(job, self._steady(job, weights, moduli), weights, moduli, tracks)
 
 
 class ElasticConstant(nn.Module):

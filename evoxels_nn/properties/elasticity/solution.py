@@ -26,14 +26,19 @@ class ElasticSolution(Solution):
     tensor([[2., 2., 2.]])
     """
 
-    def __init__(self, job: ElasticJob, solved: Solved, weights: Tensor, moduli: Tensor) -> None:
+    _tracks = False  # whether the fields have gradients
+
+    def __init__(
+        self, job: ElasticJob, solved: Solved, weights: Tensor, moduli: Tensor, tracks: bool = False
+    ) -> None:
         super().__init__(solved.effective.to(weights.dtype), solved.iterations, solved.error)
         self._exact = solved.effective
         self._job = job
         self._w = solved.w
         self._carrying = solved.carrying
-        self._weights = weights.detach()
-        self._moduli = moduli.detach()
+        self._weights = weights if tracks else weights.detach()
+        self._moduli = moduli if tracks else moduli.detach()
+        self._tracks = tracks
         self._ndim = weights.ndim - 2
 
     def _compliance(self) -> Tensor:
@@ -80,9 +85,15 @@ class ElasticSolution(Solution):
         """The strain in each voxel, `(batch, m, *space)`, when component `load` has a mean of 1."""
         batch, _, *space = self._weights.shape
         result = self._weights.new_empty(batch, self._moduli.shape[-1], *space)
-        for target, w, carrying in zip(result, self._w, self._carrying, strict=True):
-            for part, features in self._job.slabs(w, carrying):
-                target[:, part] = features[load, : len(target)]
+        load = range(self._job.loads)[load]
+        samples = zip(self._w[:, load], self._carrying[:, load], strict=True)
+        with solver_mode(result):
+            for sample, (w, carrying) in enumerate(samples):
+                if self._tracks:
+                    material = self._weights[sample] * carrying, self._moduli[sample]
+                    w = self._job.tracked(w, *material, load)
+                for part, features in self._job.slabs(w[None], carrying[None], load):
+                    result[sample, :, part] = features[0, : result.shape[1]]
         return result
 
     def stress_under(self, load: int) -> Tensor:

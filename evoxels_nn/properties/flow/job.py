@@ -4,6 +4,8 @@ In what it returns, `w` is `(batch, loads, n + 1, *faces)`: the velocities and t
 `scale` estimates the share by which narrow pores have raised the result.
 """
 
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -15,6 +17,7 @@ from evoxels_nn.properties.connectivity import spanning, winding
 from evoxels_nn.properties.flow.faces import Faces
 from evoxels_nn.properties.flow.stokes import Stokes
 from evoxels_nn.properties.iterative import Iterative
+from evoxels_nn.solvers import adjoint
 from evoxels_nn.solvers.base import solve
 from evoxels_nn.solvers.implicit import Solved
 from evoxels_nn.solvers.minres import dot
@@ -92,6 +95,33 @@ class FlowJob:
         dims = range(2, u.ndim)
         jumps = np.array([sum(x.diff(dim=d).square().sum().item() for x in parts) for d in dims])
         return jumps.sum() / (jumps @ np.power(self.spacing, -2.0)) if jumps.any() else 1.0
+
+    def with_gradients(self, solved: Solved, given: Tensor) -> Solved:
+        drags = []
+        for own, w, carrying in zip(
+            given[:, 0].clamp(max=1), solved.w, solved.carrying, strict=True
+        ):
+            faces = Faces(own * carrying.any(0), self.spacing, self.sides)
+            drags.append(-torch.stack([faces.diagonal(a) for a in faces.axes]) * w[:, :-1])
+        pull = partial(self._pull, given.detach(), solved.carrying, solved.effective.detach())
+        return solved._replace(w=adjoint.attach(solved.w, pull, torch.stack(drags)))
+
+    def _pull(
+        self, given: Tensor, carrying: Tensor, effective: Tensor, gradient: Tensor
+    ) -> tuple[Tensor]:
+        layer, result = self._layer, torch.zeros_like(gradient)
+        flows = effective.isfinite() & (effective != 0)
+        for sample in flows.flatten(1).any(1).nonzero()[:, 0].tolist():
+            fluid = given[sample, 0].clamp(max=1) * carrying[sample].any(0)
+            problem = Stokes(fluid.double(), self.spacing, self.sides)
+            problem.is_driven = False
+            for load, source in enumerate(gradient[sample]):
+                problem.force = problem.packed(source.double())
+                if problem.force.any():
+                    x = torch.zeros_like(problem.force)
+                    problem.improve(x, layer.rtol, layer.max_iterations)
+                    result[sample, load] = problem.unpacked(x)
+        return (result[:, :, :-1],)
 
     def sensitivity(self, seeds: Tensor, w: Tensor, carrying: Tensor, given: Tensor) -> Tensor:
         """−u·(dA/dφ)·u, where only the diagonal of A depends on φ."""

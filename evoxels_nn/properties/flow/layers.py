@@ -13,6 +13,7 @@ from evoxels_nn.properties.flow.job import FlowJob
 from evoxels_nn.properties.iterative import Iterative
 from evoxels_nn.solvers import implicit
 from evoxels_nn.solvers.base import Solution
+from evoxels_nn.solvers.multigrid.graphs import Lattice, centred
 
 NARROW = "Pores are too narrow for the grid"
 _TOLERATED = 0.15
@@ -69,7 +70,11 @@ class FlowSolution(Solution):
         periodic medium it is `(batch, n, *space)`, where channel i has a mean slope of −1 along i.
         """
         space, parts = self._carrying.shape[2:], []
-        for a, own in enumerate(self._w[:, :, -1, : space[0]].unbind(1)):
+        levels = self._w[:, :, -1, : space[0]]
+        if self._axis is None:
+            pores = Lattice([1.0] * len(space), [True] * len(space), self._carrying.float())
+            levels = centred(levels, pores)
+        for a, own in enumerate(levels.unbind(1)):
             cells = torch.arange(space[a], dtype=own.dtype, device=own.device)
             height = (space[a] - 0.5 - cells) * self._spacing[a]
             parts.append(own * min(self._spacing) + height.view(-1, *[1] * (len(space) - 1 - a)))
@@ -85,7 +90,7 @@ class Permeability(Iterative):
 
     `sides` is "slip", which suits a part of a larger medium, or "no-slip". The rim of a `mask` is a
     wall without slip. The other arguments are those of `EffectiveDiffusivity`, but `compiled`
-    changes nothing, since the solver runs on sparse matrices.
+    changes nothing, since the solver holds the pores alone.
 
     >>> slit = torch.ones(1, 1, 4, 20)  # 20²/12 = 33.3
     >>> enn.Permeability(sides="no-slip")(slit).round(decimals=1)
@@ -111,15 +116,20 @@ class Permeability(Iterative):
         return self.solve(fluid, mask).effective
 
     @hooks.outside_graphs
-    def solve(self, fluid: Tensor, mask: Tensor | None = None) -> FlowSolution:
-        """K together with the velocity, the pressure and the iteration count."""
+    def solve(
+        self, fluid: Tensor, mask: Tensor | None = None, differentiable: bool = False
+    ) -> FlowSolution:
+        """K together with the iteration count and the flow, which may be `differentiable`."""
         fluid, sample = self._sampled(fluid, mask)
         with solver_mode(fluid):
             axis = as_axis(self.axis, fluid.ndim - 2)
             sample.check_prism(axis)
             turned, spacing = self._axis_first(fluid, axis)
             job = FlowJob(self, spacing, self.sides if sample.inside is None else "no-slip")
-            solution = FlowSolution(self._steady(job, turned), spacing, axis)
+            solved = self._steady(job, turned)
+            if self._tracks(differentiable, fluid):
+                solved = job.with_gradients(solved, turned)
+            solution = FlowSolution(solved, spacing, axis)
             solution.effective = solution.effective / sample.filled()
             return solution
 
@@ -149,9 +159,12 @@ class PermeabilityTensor(Iterative):
         return self.solve(fluid).effective
 
     @hooks.outside_graphs
-    def solve(self, fluid: Tensor) -> FlowSolution:
+    def solve(self, fluid: Tensor, differentiable: bool = False) -> FlowSolution:
         """The tensor together with the velocities, the pressures and the iteration counts."""
         with solver_mode(fluid := as_state(fluid, type(self).__name__, 1)):
             spacing = per_axis(self.spacing, fluid.ndim - 2)
             job = FlowJob(self, spacing, "periodic")
-            return FlowSolution(self._steady(job, fluid), spacing, None)
+            solved = self._steady(job, fluid)
+            if self._tracks(differentiable, fluid):
+                solved = job.with_gradients(solved, fluid)
+            return FlowSolution(solved, spacing, None)

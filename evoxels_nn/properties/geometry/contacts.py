@@ -48,10 +48,14 @@ def crossings(first: Tensor, second: Tensor, grid: Grid) -> Iterator[Tensor]:
         yield (first * above[1] - second * above[0]) / h
 
 
-def area_density(pair: Tensor, grid: Grid) -> Tensor:
+def area_vector(pair: Tensor, grid: Grid) -> list[Tensor]:
     """Faces count without their sign, so the two sides of a sheet cannot cancel."""
     faces = enumerate(crossings(pair[:, :1], pair[:, 1:], grid))
-    return grid.norm([grid.smooth(spread(f.abs(), grid, [axis]), [axis]) for axis, f in faces])
+    return [grid.smooth(spread(f.abs(), grid, [axis]), [axis]) for axis, f in faces]
+
+
+def area_density(pair: Tensor, grid: Grid) -> Tensor:
+    return grid.norm(area_vector(pair, grid))
 
 
 def line_density(phases: Tensor, grid: Grid) -> Tensor:

@@ -70,6 +70,14 @@ class Lattice:
     def with_sink(self, sink: Tensor | None) -> "Lattice":
         return replace(self, sink=sink)
 
+    def in_float64(self) -> "Lattice":
+        cells, sink = (None if x is None else x.double() for x in (self.cells, self.sink))
+        return replace(self, cells=cells, faces=[face.double() for face in self.faces], sink=sink)
+
+    def is_node(self) -> Tensor:
+        """Whether a voxel has a link or a ground."""
+        return (link_sums(self) + self.ground > 0).view_as(self.like)
+
     @cached_property
     def conductances(self) -> Sequence[Tensor]:
         if self.cells is None:
@@ -134,3 +142,12 @@ def clusters_of(graph: Graph | Lattice) -> Tensor:
     for links in graph.each_links():
         roots = joined(roots, links.first, links.second)
     return (roots == nodes).cumsum(0).sub_(1)[roots]
+
+
+def centred(values: Tensor, lattice: Lattice) -> Tensor:
+    """Less their mean over each cluster. Where nothing grounds a potential, this fixes its level."""
+    clusters = clusters_of(lattice)
+    sizes = clusters.bincount()
+    sums = sizes.new_zeros(len(sizes), dtype=torch.float64)
+    means = sums.index_add(0, clusters, values.flatten().double()) / sizes
+    return values - means.to(values.dtype)[clusters].view_as(values)

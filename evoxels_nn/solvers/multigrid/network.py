@@ -147,7 +147,7 @@ class _OnLattice:
 
 class _Packed:
     def __init__(self, lattice: Lattice) -> None:
-        is_node = link_sums(lattice) + lattice.ground > 0
+        is_node = lattice.is_node().flatten()
         nodes, numbers = is_node.nonzero()[:, 0], is_node.cumsum(0).sub_(1)
         parts = [(numbers[a], numbers[b], weights) for a, b, weights in lattice.each_links()]
         parts.append((nodes[:0], nodes[:0], lattice.ground[:0]))
