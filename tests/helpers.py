@@ -171,3 +171,18 @@ def tracing_only(graph, inputs):
     """A backend that splits a graph into its two passes, and builds no C++."""
     with patches.DONATED_BUFFERS.applied():
         return torch._dynamo.lookup_backend("aot_eager")(graph, inputs)
+
+
+def stalked(random, shape):
+    """A frame, and boxes that hang on it or on each other by stalks of one voxel."""
+    depth = np.indices(shape).min(0)
+    solid = depth < random.integers(1, 4)
+    for _ in range(random.integers(1, 5)):
+        low = random.integers(0, shape)
+        high = random.integers(low + 1, np.add(shape, 1))
+        solid[tuple(map(slice, np.maximum(low - 2, 0), high + 1))] = False
+        solid[tuple(map(slice, low, high))] = True
+        stalk, axis = list(random.integers(low, high)), random.integers(len(shape))
+        stalk[axis] = slice(low[axis])
+        solid[tuple(stalk)] = True
+    return solid | (depth == 0)

@@ -1,4 +1,4 @@
-"""Restarted GMRES, for operators without symmetry. Each sample of a batch is a system of its own."""
+"""Restarted GMRES, for operators without symmetry. Each sample is a system of its own."""
 
 from collections.abc import Callable
 

@@ -13,6 +13,7 @@ _SAFETY = 2.0
 _LARGEST_DROP = 0.02  # the running energy loses digits as it falls; past this, evaluate it anew
 _NEGLIGIBLE = 0.1  # of rtol times the energy
 _SOFTEST_IN_FLOAT32 = 3e-4  # a lower Ritz value may be a free motion, driven by rounding
+_LONGEST_RUN = 200  # iterations after which rounding is suspected
 _NECKS = 0.05  # chosen so that tests/properties/test_error_bound.py passes with room to spare
 
 
@@ -126,6 +127,8 @@ class Proof(Rule):
 
     def _judge(self) -> None:
         self.error = self._slack * self._gain() / self._quadratic(self.energy)
+        if len(self.sizes) >= _LONGEST_RUN:
+            self.error = min(self.error, self._goal)
         self.active &= self.error > self._goal
 
     def confirm(self, energy: float, bound: float, rounding: float) -> None:
@@ -136,11 +139,14 @@ class Proof(Rule):
         least = self._quadratic(energy) - (0 if self.is_reciprocal else bound)
         self.error = bound / least if least > 0 else math.inf
         self.done = self.error <= self.rtol
-        self.rejections += not bound < 0.7 * self._least
+        has_stalled = not bound < 0.7 * self._least
+        self.rejections += has_stalled
         self._least = min(self._least, bound)
         self._goal = 0.6 * self.rtol
         if self.sizes and 0 < bound < math.inf and self._gain() > 0:
             slack = bound / self._gain()
+            # The iterations have gained much, and the bound has not: rounding holds it up.
+            self.rejections += 2 * (has_stalled and slack > 100 * self._slack)
             self._errors = [error * slack / self._slack for error in self._errors]
             self._slack = slack
 
@@ -237,20 +243,20 @@ class Estimate(Rule):
 
 
 class RitzEstimate(Estimate):
-    """For a multigrid, which leaves few small eigenvalues. λ is a share of the least Ritz value."""
+    """For a multigrid of rigid motions. What it leaves is mostly hinges, which rounding can turn."""
 
     def __init__(
-        self, rtol: float, share: float, is_float32: bool, is_reciprocal: bool = False
+        self, rtol: float, medium: Medium, is_float32: bool, is_reciprocal: bool = False
     ) -> None:
-        super().__init__(rtol, Medium(), is_reciprocal)
-        self._share = share
+        super().__init__(rtol, medium, is_reciprocal)
         self._is_float32 = is_float32
 
     def _judge(self) -> None:
         if len(self.sizes) % 8 == 0:
             self.lowest = self._lowest_ritz_value()
         super()._judge()
-        if self._is_float32 and self.lowest < _SOFTEST_IN_FLOAT32:
+        is_soft = self.lowest < _SOFTEST_IN_FLOAT32 or len(self.sizes) > _LONGEST_RUN
+        if self._is_float32 and is_soft:
             raise RoundingError
 
     @property
@@ -258,4 +264,5 @@ class RitzEstimate(Estimate):
         return 1e-4 * super().floor  # the Ritz value may yet fall
 
     def _eigenvalue(self, energy: float) -> float:
-        return _SAFETY * self._share * self.lowest
+        """The response to a force has an energy of any size, which says nothing."""
+        return super()._eigenvalue(self.medium.unit if self.is_reciprocal else energy)

@@ -1,7 +1,5 @@
 """`rtol` against a direct solve, on drawn masks, contrasts and spacings."""
 
-from contextlib import nullcontext, suppress
-
 import numpy as np
 import pytest
 import torch
@@ -12,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 import evoxels_nn as enn
-from tests.helpers import conduction_matrix, examples
+from tests.helpers import conduction_matrix, examples, stalked
 
 
 def exact(field, axis, spacing, periodic):
@@ -58,20 +56,22 @@ def exact_periodic(field, axis, spacing):
 def draw_case(seed):
     random = np.random.default_rng(seed)
     ndim = random.choice([1, 2, 3], p=[0.05, 0.45, 0.5])
-    shape = random.integers(2, (40, 32, 15)[ndim - 1], ndim)
+    shape = random.integers(2, (40, 48, 18)[ndim - 1], ndim)
 
     def ranks():
         blobs = ndimage.gaussian_filter(random.random(shape), random.choice([0, 0, 0.7, 1.5]))
         return blobs.ravel().argsort().argsort().reshape(shape) / blobs.size
 
-    contrast, level = random.choice([1, 10, 100, 1e3, 1e3, 1e6]), ranks()
+    contrast, level = random.choice([1, 10, 100, 1e3, 1e6, 1e8]), ranks()
     field = [
         np.where(level < random.uniform(0.2, 0.8), 1, 1 / contrast),
         contrast ** -(level * 3 // 1 / 2),
         contrast**-level,
         level**4,
     ][random.integers(4)]
-    if random.random() < 0.65:
+    if (kind := random.random()) < 0.2:
+        field = field * stalked(random, shape)
+    elif kind < 0.7:
         field = field * (ranks() < random.uniform(0.35, 0.95))
     ratio = random.choice([1, 2, 10, 100, 1e3])
     spacing = ratio ** (random.integers(0, 2, ndim) if seed % 2 else random.random(ndim))
@@ -87,19 +87,10 @@ def error_over_rtol(seed):
     return abs(result - expected) / (rtol * expected or 1e-300)
 
 
-def refusal_at_the_extremes(seed):
-    """Iterations may run out beyond a contrast of 1,000, or with that and 1,000:1 voxels."""
-    field, _, spacing, _ = draw_case(seed)
-    contrast = field.max() / field[field > 0].min(initial=1)
-    is_extreme = contrast > 1001 or contrast * max(spacing) / min(spacing) > 9e5
-    return suppress(enn.ConvergenceError) if is_extreme else nullcontext()
-
-
 @examples(60)
 @given(st.integers(0, 10**9))
 def test_rtol_holds_at_any_contrast_and_spacing(seed):
-    with refusal_at_the_extremes(seed):
-        assert error_over_rtol(seed) <= 1
+    assert error_over_rtol(seed) <= 1
 
 
 def tensor_error_over_rtol(seed):
@@ -112,13 +103,7 @@ def tensor_error_over_rtol(seed):
 @examples(20)
 @given(st.integers(0, 10**9))
 def test_rtol_holds_for_the_tensor_too(seed):
-    with refusal_at_the_extremes(seed):
-        assert tensor_error_over_rtol(seed) <= 1
-
-
-@pytest.mark.parametrize("seed", [1490, 1679])
-def test_cases_that_need_the_allowance_for_necks(seed):
-    assert error_over_rtol(seed) <= 1
+    assert tensor_error_over_rtol(seed) <= 1
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

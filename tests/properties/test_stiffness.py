@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 from torch import func, nn
 
 import evoxels_nn as enn
-from tests.helpers import examples, radius_from_centre
+from tests.helpers import examples, radius_from_centre, stalked
 
 SIDES = ["mirror", "periodic"]
 ORDER = {2: [(0, 0), (1, 1), (0, 1)], 3: [(0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)]}
@@ -155,8 +155,9 @@ def assembled(weights, matrices, spacing, is_mirrored):
     strain = sparse.vstack([slopes[a, b] + (a != b) * slopes[b, a] for a, b in pairs])
     each = list(zip(matrices, weights.reshape(len(weights), -1), strict=True))
     local = sum(sparse.kron(c, sparse.diags_array(w)) for c, w in each)
-    kappa = sparse.diags_array(sum(0.4 * c.diagonal()[ndim:].mean() * w for c, w in each))
-    hourglass = sum(x.T @ kappa @ x for x in wiggles)
+    penalty = sum(0.4 * c.diagonal()[ndim:].mean() * w for c, w in each)
+    wiggle, kappa = sparse.vstack(wiggles), sparse.diags_array(np.tile(penalty, len(wiggles)))
+    hourglass = wiggle.T @ kappa @ wiggle
     matrix, states = (strain.T @ local @ strain + hourglass).tocsr(), []
     at_wall = [
         np.isin(x, (0, n - 1)).ravel() for x, n in zip(np.indices(nodes), nodes, strict=True)
@@ -166,24 +167,29 @@ def assembled(weights, matrices, spacing, is_mirrored):
         free = ~(np.any(held, 1).ravel() & is_mirrored) & (matrix.diagonal() > 0)
         applied, w = np.repeat(np.eye(len(pairs))[load], cells.shape[1]), np.zeros(ndim * count)
         part = matrix[free][:, free]
-        solver = splu(
-            (part + 1e-13 * sparse.diags_array(part.diagonal())).tocsc(), "MMD_AT_PLUS_A", 0
-        )
-        w[free] = solver.solve(-(strain.T @ (local @ applied))[free])
-        states.append((applied + strain @ w, w))
-    energies = [[e @ local @ f + v @ hourglass @ w for f, w in states] for e, v in states]
+        shifted = part + 1e-14 * sparse.diags_array(part.diagonal())  # hinges turn freely
+        solver = splu(shifted.tocsc(), "MMD_AT_PLUS_A", 0)
+        for _ in range(12):  # which takes the shift out again
+            force = strain.T @ (local @ (applied + strain @ w)) + wiggle.T @ (kappa @ (wiggle @ w))
+            w[free] -= solver.solve(force[free])
+        states.append((applied + strain @ w, wiggle @ w))
+    energies = [[e @ local @ f + v @ kappa @ w for f, w in states] for e, v in states]
     return np.array(energies) / cells.shape[1]
 
 
 def error_over_rtol(seed):
     random = np.random.default_rng(seed)
     ndim, is_mirrored = random.choice([2, 3]), bool(random.integers(2))
-    shape = random.integers(2, (24, 9)[ndim - 2], ndim)
+    shape = random.integers(2, (40, 12)[ndim - 2], ndim)
     blobs = ndimage.gaussian_filter(random.random(shape), random.choice([0, 0.7, 1.5]))
     solid = largest_cluster(blobs <= np.quantile(blobs, random.choice([0.5, 0.6, 0.8, 1])))
+    solid = largest_cluster(stalked(random, shape)) if random.random() < 0.35 else solid
     first = random.random(shape) ** 3 if random.random() < 0.4 else random.random(shape) < 0.5
     weights = (np.stack([first, 1 - first]) * solid).astype("f4")
-    young, poisson = [1, 1 / random.choice([1, 10, 1e3])], random.uniform(-0.5, 0.48, 2)
+    young, poisson = (
+        [1, 1 / random.choice([1, 1, 10, 1e3, 1e5, 1e8])],
+        random.uniform(-0.5, 0.48, 2),
+    )
     spacing, rtol = random.choice([1, 1, 3, 10]) ** random.random(ndim), random.choice([1e-4, 1e-2])
     layer = enn.EffectiveStiffness(young, poisson, spacing, SIDES[not is_mirrored], rtol)
     result = layer(torch.tensor(weights)[None])[0].double().numpy()
@@ -199,6 +205,15 @@ def error_over_rtol(seed):
 @given(st.integers(0, 10**9))
 def test_rtol_holds_against_a_direct_solve(seed):
     assert error_over_rtol(seed) <= 1
+
+
+@pytest.mark.parametrize("sides", SIDES)
+def test_a_particle_on_a_stalk_does_not_stop_the_solve_early(sides):
+    solid = np.indices((40, 40)).min(0) < 8
+    solid[10:37, 12:37] = solid[8:10, 20] = True
+    expected = assembled(solid[None].astype(float), [hooke(1, 0.3, 2)], (1, 1), sides == "mirror")
+    result = enn.EffectiveStiffness(sides=sides)(channels(solid))[0]
+    np.testing.assert_allclose(result.diagonal(), expected.diagonal(), rtol=1e-4)
 
 
 @pytest.mark.parametrize("sides", SIDES)

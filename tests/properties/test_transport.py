@@ -249,3 +249,18 @@ def test_a_second_derivative_is_refused_and_not_taken_for_zero(layer, device):
     torch.testing.assert_close(gradient, plain)
     with pytest.raises(RuntimeError, match="first derivatives only"):
         (value + gradient.square().sum()).backward()
+
+
+@pytest.mark.parametrize("path", ["kernels", "portable_path"])
+def test_the_gradient_at_a_void_is_the_gain_of_letting_it_conduct(path, request):
+    if path != "kernels":
+        request.getfixturevalue(path)
+    field = 0.5 + torch.rand(1, 1, 6, 5, dtype=torch.float64)
+    field[..., 2, 1:3] = field[..., 4, 4] = 0
+    layer = enn.EffectiveDiffusivity(spacing=(1, 2), rtol=1e-14)
+    (slope,) = torch.autograd.grad(layer(field.requires_grad_()), field)
+    for i, j in ((2, 1), (4, 4)):
+        opened = field.detach().clone()
+        opened[..., i, j] = 1e-6
+        gain = (layer(opened) - layer(field)).item() / 1e-6
+        assert slope[0, 0, i, j].item() == pytest.approx(gain, rel=1e-3)

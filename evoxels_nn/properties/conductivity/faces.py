@@ -42,8 +42,7 @@ def contact_resistance(weights: Tensor, matrix: Tensor, grid: Grid) -> Tensor:
         parts = []
         for axis, (crossing, h) in enumerate(zip(crossings, grid.spacing, strict=True)):
             normal = [part + grid.neighbour(part, axis, 1) for part in vector]
-            parts.append(
-                h * grid.norm([safe_divide(crossing.abs(), normal[axis]) * x for x in normal])
-            )
+            share = safe_divide(h * crossing.abs(), normal[axis])
+            parts.append(grid.norm([share * component for component in normal]))
         result = result + matrix[pair] * torch.cat(parts, 1)
     return result

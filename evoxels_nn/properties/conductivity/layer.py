@@ -51,9 +51,8 @@ class ConductivitySolution(Solution):
         parts = [along[:, :, 1:] + along[:, :, :-1]]
         parts += [flow + flow.roll(1, dim) for dim, flow in enumerate(flows[1:], 3)]
         voxel = min(self._spacing)
-        parts = [
-            part * (h / voxel / voxel / 2) for part, h in zip(parts, self._spacing, strict=True)
-        ]
+        for index, h in enumerate(self._spacing):
+            parts[index] = parts[index] * (h / voxel / voxel / 2)
         parts.insert(self._axis, parts.pop(0))
         return torch.cat(parts, 1).movedim(2, 2 + self._axis)
 
@@ -169,17 +168,16 @@ class EffectiveConductivity(Iterative):
         if weights.shape[1] != self.phases or table.shape[1] not in (1, ndim):
             raise ValueError(
                 f"conductivity has the shape {tuple(self.conductivity.shape)}, and the input "
-                f"{tuple(weights.shape)}. Give one channel of weights for each phase, and each phase "
-                "one conductivity or one for each space axis."
+                f"{tuple(weights.shape)}. Give one channel of weights for each phase, and each "
+                "phase one conductivity or one for each space axis."
             )
         return table.expand(-1, ndim)[:, [axis, *(a for a in range(ndim) if a != axis)]]
 
     @staticmethod
     def _mixed(weights: Tensor, table: Tensor) -> Tensor:
         """The conductivity along each axis. A design may put its own rule in place of this."""
-        return total(
-            [w * over_space(k[None], w) for w, k in zip(weights.split(1, 1), table, strict=True)]
-        )
+        phases = zip(weights.split(1, 1), table, strict=True)
+        return total([weight * over_space(k[None], weight) for weight, k in phases])
 
     def _circuit(self, weights: Tensor, table: Tensor, spacing: tuple[float, ...]) -> Circuit:
         """Lengths count in voxels."""

@@ -21,8 +21,8 @@ from evoxels_nn.solvers.cg import Method, Minimiser, flatness_of
 from evoxels_nn.solvers.stopping import Estimate, Medium, RitzEstimate
 
 # Factors on the least eigenvalue that a solve has seen. Slender parts bend, which is far softer
-# than anything in conduction. The last is a quarter of one that just missed on 200 drawn solids.
-_BENDING, _SHEARING, _AFTER_MULTIGRID = 0.1, 0.5, 0.05
+# than anything in conduction. The first is a quarter of one that just missed on 200 drawn solids.
+_BENDING, _SHEARING = 0.1, 0.5
 _PATIENCE = 80  # spectral iterations, which cost as much as a solve by multigrid
 
 
@@ -38,8 +38,10 @@ class Equilibrium:
         self._unit = local.max().item()
         self._sizes = sizes.to(weights) / self._unit
         inside = local[(slice(-1 if solid.is_mirrored else None),) * local.ndim]
-        self._least = inside.min().item() / self._unit
-        self._weakest = evenness * self._least**0.5
+        self._has_voids = bool(inside.min() == 0)
+        self._least = torch.where(inside > 0, inside, self._unit).min().item() / self._unit
+        self._weakest = evenness * self._least**0.5  # beside the spectral preconditioner's gate
+        self._hinged = Medium(self._least, False, caution=_BENDING, unit=self._unit)
         strains = torch.eye(solid.moduli.shape[-1], dtype=weights.dtype, device=weights.device)
         self._applied = strains[load]
 
@@ -77,7 +79,7 @@ class Equilibrium:
         solid = self.solid
         flatness = flatness_of(solid.spacing, w)
         minimiser = Minimiser(hold(w, self._held), max_iterations, self.imbalance)
-        if self._least > 0 and not solid.needs_multigrid:
+        if not (self._has_voids or solid.needs_multigrid):
             caution = _BENDING if self._weakest < 0.1 else _SHEARING
             medium = Medium(self._weakest, False, flatness, caution, self._unit)
             method = Method.of(self, [Estimate(rtol, medium)], _PATIENCE)
@@ -87,14 +89,14 @@ class Equilibrium:
             del self._spectral
         solid.needs_multigrid = True
         multigrid = Multigrid(solid, self._held)
-        rule = RitzEstimate(rtol, _AFTER_MULTIGRID, w.dtype == torch.float32)
+        rule = RitzEstimate(rtol, self._hinged, w.dtype == torch.float32)
         with BufferPool().in_use():
             return minimiser.finish(Method.of(multigrid, [rule]))
 
     def response(self, force: Tensor, rtol: float, max_iterations: int) -> Tensor:
         """The displacement under a `force` on the nodes, in place of the load. It is float64."""
         multigrid, force = Multigrid(self.solid, self._held), hold(force.clone(), self._held)
-        rule = RitzEstimate(rtol, _AFTER_MULTIGRID, is_float32=False, is_reciprocal=True)
+        rule = RitzEstimate(rtol, self._hinged, is_float32=False, is_reciprocal=True)
         return adjoint.response(multigrid, force, [rule], max_iterations, components=force.shape[2])
 
     def in_float64(self) -> "Equilibrium":

@@ -21,7 +21,7 @@ from evoxels_nn.properties.elasticity.equilibrium import Equilibrium
 from evoxels_nn.properties.elasticity.solid import Solid, slab_force
 from evoxels_nn.properties.iterative import Iterative
 from evoxels_nn.solvers import adjoint
-from evoxels_nn.solvers.base import Outcome, solve
+from evoxels_nn.solvers.base import solve
 from evoxels_nn.solvers.implicit import Solved
 
 _SLAB = 2**15  # voxels; the features of all loads then stay in the cache
@@ -46,9 +46,10 @@ class ElasticJob:
         with self._layer._unknowns(weights, (batch, self.loads, len(space), *nodes)) as w:
             for sample, (own, matrices) in enumerate(zip(weights, moduli, strict=True)):
                 carries = carrying[sample].copy_(self._carrying(own, matrices))
-                for load, outcome in self._relax(w[sample], own, matrices, carries):
-                    notes[:, sample, load] = outcome.iterations.item(), outcome.error.item()
-                effective[sample] = self._matrix(w[sample], carries, own, matrices)
+                exact = self._relax(w[sample], own, matrices, carries, notes[:, sample])
+                effective[sample] = self._matrix(exact, carries, own.to(exact), matrices)
+                if exact.dtype != w.dtype:
+                    w[sample] = exact
         iterations, errors = torch.from_numpy(notes).amax(2)
         unused = torch.zeros_like(errors)
         return Solved(effective, w, carrying, unused, unused.clone(), iterations.long(), errors)
@@ -62,20 +63,22 @@ class ElasticJob:
         return torch.from_numpy(np.stack([runs[a] & runs[b] for a, b in pairs])).to(weights.device)
 
     def _relax(
-        self, w: Tensor, weights: Tensor, moduli: Tensor, carrying: Tensor
-    ) -> Iterator[tuple[int, Outcome]]:
-        """Solve for each load that something bears. Mostly, the same solid bears them all."""
-        layer, solid, borne = self._layer, None, carrying[0]
+        self, w: Tensor, weights: Tensor, moduli: Tensor, carrying: Tensor, notes: np.ndarray
+    ) -> Tensor:
+        """`w` under each load that something bears: in place, or in float64 once one needs that."""
+        options = self._layer.rtol, self._layer.max_iterations
+        solid, borne = None, carrying[0]
         for load in carrying.flatten(1).any(1).nonzero()[:, 0].tolist():
-            if solid is None or not torch.equal(borne, carrying[load]):
+            if solid is None or not torch.equal(borne, carrying[load]):  # mostly, one bears all
                 borne = carrying[load]
-                solid = self.solid(weights * borne, moduli)
-            system = Equilibrium(solid, load)
-            system, _, outcome = solve(
-                system, w[None, None, load], layer.rtol, layer.max_iterations
-            )
+                solid = self.solid(weights.to(w) * borne, moduli)
+            system, own, outcome = solve(Equilibrium(solid, load), w[None, None, load], *options)
             solid = system.solid
-            yield load, outcome
+            if own.dtype != w.dtype:
+                w = w.double()
+                w[load] = own[0, 0]
+            notes[:, load] = outcome.iterations.item(), outcome.error.item()
+        return w
 
     def solid(self, weights: Tensor, moduli: Tensor) -> Solid:
         weights = functional.pad(weights, (0, int(self.is_mirrored)) * len(self.spacing))
@@ -83,7 +86,7 @@ class ElasticJob:
         return Solid(weights, scaled, self.spacing, self.is_mirrored, self._layer.compiled)
 
     def tracked(self, w: Tensor, weights: Tensor, moduli: Tensor, load: int) -> Tensor:
-        """One load's `w` in float64, with its gradient by the `weights` that bear it and `moduli`."""
+        """One load's `w` in float64, with its gradient. The `weights` are those that bear it."""
         w, scale = w.double(), moduli.detach().abs().max()
         if not weights.any():
             return w

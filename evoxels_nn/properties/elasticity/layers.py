@@ -103,7 +103,7 @@ class EffectiveStiffness(Iterative):
     def solve(self, weights: Tensor, differentiable: bool = False) -> ElasticSolution:
         """C together with the engineering constants, the fields and the expansion.
 
-        If they are to be `differentiable`, strain and stress have gradients too, at a solve per load.
+        If they are to be `differentiable`, the fields have gradients too, at a solve per load.
         """
         return self._solve(weights, True, differentiable)
 

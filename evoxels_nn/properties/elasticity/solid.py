@@ -1,5 +1,6 @@
 """The solid that bears a load, and the forces on its nodes. Loads that it all bears share it."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import torch
@@ -80,11 +81,9 @@ class Solid:
         matrix, moduli = self._matrices
         length, energy = u.shape[3], u.new_zeros((1, 1), dtype=torch.float64)
         thickness = -(-length // _SLABS) if self.weights[0].numel() > _SMALL else length
-        compiler = Compiler(self._compiled, u, (self.spacing, len(self.weights)), TYPICAL_WORK)
-        force = compiler.choose(slab_force, calls=10)
         for part, planes in element.slabs(u, length, thickness, 3):
             nodes = u[0, 0].index_select(1, planes)
-            taken, mean = force(nodes, self.weights[:, part], moduli, applied, matrix)
+            taken, mean = self._slab_force(nodes, self.weights[:, part], moduli, applied, matrix)
             net[0, 0].index_add_(1, planes, taken, alpha=-1)
             energy += mean * (part.stop - part.start) / length
         return net, energy
@@ -95,6 +94,12 @@ class Solid:
             material = self._moduli, self._kappa, self.no_strain
             return self.kernels.force(u, material, load, (inverse, length))[0]
         return u.addcmul_(inverse, self.force(u, self.no_strain, load)[0], value=length)
+
+    @cached_property
+    def _slab_force(self) -> Callable[..., tuple[Tensor, Tensor]]:
+        kind = self.spacing, len(self.weights)
+        compiler = Compiler(self._compiled, self.weights[None, :1], kind, TYPICAL_WORK)
+        return compiler.choose(slab_force, calls=10 * len(self.no_strain))
 
     @cached_property
     def _matrices(self) -> tuple[Tensor, Tensor]:

@@ -145,7 +145,7 @@ def clusters_of(graph: Graph | Lattice) -> Tensor:
 
 
 def centred(values: Tensor, lattice: Lattice) -> Tensor:
-    """Less their mean over each cluster. Where nothing grounds a potential, this fixes its level."""
+    """Less their mean over each cluster. That fixes the level of a potential without ground."""
     clusters = clusters_of(lattice)
     sizes = clusters.bincount()
     sums = sizes.new_zeros(len(sizes), dtype=torch.float64)

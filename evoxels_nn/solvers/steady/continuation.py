@@ -1,7 +1,7 @@
 """Newton's method with continuation in pseudo-time: (1/δ − J)s = F, and u ← u + s.
 
-δ grows as far as the linearisation holds. A large step loses what the equation conserves, since J is
-singular there. So in the end the part of guess − u that J cannot relax is put back.
+δ grows as far as the linearisation holds. A large step loses what the equation conserves, since J
+is singular there. So in the end the part of guess − u that J cannot relax is put back.
 """
 
 import torch
@@ -41,7 +41,7 @@ class Continuation:
         self.error = torch.full_like(fastest, torch.inf)
 
     def _time_across_the_box(self) -> Tensor:
-        """By the symbol, or else by diffusion. A slower mode shows when the steps stop shrinking."""
+        """By the symbol, or else by diffusion. A slower mode shows as steps that do not shrink."""
         u = self.at.u
         diffusive = 4 * max(u.shape[2:]) ** 2 / self._fastest
         if (symbol := self._jacobian.symbol()) is None or symbol.ndim < u.ndim:

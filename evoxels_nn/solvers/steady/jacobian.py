@@ -37,6 +37,7 @@ class Jacobian:
         response = at.transposed_times(self._noise.expand_as(at.u))
         self.fastest_rate = 2 * norms(response) / norms(self._noise)  # roughly the spectral radius
         self._network: Network | None = None
+        self._is_exact = self._is_stale = False
         self._find_stencil()
 
     def move_to(self, at: Linearisation) -> None:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from evoxels_nn.backend import hooks
+from evoxels_nn.backend.captured import CapturedState, RandomState
 from evoxels_nn.backend.precision import Promoting, keep_backward_exact, solver_mode
 from evoxels_nn.distributed.partition import WHOLE
 from evoxels_nn.equations.base import Equation
@@ -16,7 +17,6 @@ from evoxels_nn.solvers import adjoint
 from evoxels_nn.solvers.base import Solution, check_rtol
 from evoxels_nn.solvers.steady.continuation import Continuation
 from evoxels_nn.solvers.steady.linearisation import Linearisation
-from evoxels_nn.steppers.checks.probe import is_noisy
 
 
 class Steady(nn.Module):
@@ -68,27 +68,30 @@ class Steady(nn.Module):
             if not len(start):
                 return Solution(guess, *torch.zeros(2, 0))
             system = self.pde.bind_for_steps(WHOLE, start, t, coefficients)
-            self._check(system, guess)
+            self._check_has_derivatives(system)
+            random = RandomState(CapturedState(start.device, self.pde, coefficients).generators)
             time = system.time(t, start)
             with torch.no_grad():
                 rate = partial(_rate, system, time)
                 continuation = Continuation(rate, system, time, start.detach(), self.rtol)
+                self._check_is_quiet(system.is_thermal or random.has_moved())
                 u, excess = continuation.run(self.max_iterations)
             if torch.is_grad_enabled():
                 u = _with_gradient(continuation, rate, u, excess, start)
             return Solution(u.to(guess.dtype), continuation.steps.cpu(), continuation.error.cpu())
 
-    def _check(self, system: System, guess: Tensor) -> None:
-        name = type(self.pde).__name__
+    def _check_has_derivatives(self, system: System) -> None:
         if not system.has_spectrum:
             raise ValueError(
-                f"The state of {name} holds lists of grains, which have no derivative. Use a "
-                "Rollout, or MultiPhaseField."
+                f"The state of {type(self.pde).__name__} holds lists of grains, which have no "
+                "derivative. Use a Rollout, or MultiPhaseField."
             )
-        if system.is_thermal or (system.runs_users_code and is_noisy(self.pde, guess)):
+
+    def _check_is_quiet(self, is_noisy: bool) -> None:
+        if is_noisy:
             raise ValueError(
-                f"{name} draws random numbers, so its rate never vanishes. Set the temperature to "
-                "0, or switch off dropout with .eval()."
+                f"{type(self.pde).__name__} draws random numbers, so its rate never vanishes. Set "
+                "the temperature to 0, or switch off dropout with .eval()."
             )
 
     def extra_repr(self) -> str:

@@ -37,5 +37,6 @@ def _product(result: Tensor, argument: Tensor, v: Tensor, is_tracked: bool) -> T
         return torch.zeros_like(v)
     with torch.enable_grad():  # a scalar: with a seed, a first backward pass would import SymPy
         scalar = (result * v).sum()
-    options = {"retain_graph": True, "create_graph": is_tracked, "materialize_grads": True}
-    return torch.autograd.grad(scalar, argument, **options)[0]
+    return torch.autograd.grad(
+        scalar, argument, retain_graph=True, create_graph=is_tracked, materialize_grads=True
+    )[0]
