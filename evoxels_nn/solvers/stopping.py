@@ -69,7 +69,8 @@ class Rule:
                 break
             self.iterations += 1
             if not (size > 0 and length > 0):  # the residual has vanished, or only rounding is left
-                self.error, self.active = (0.0 if size <= 0 else math.inf), False
+                self.error = 0.0 if abs(size) <= self.floor < math.inf or size == 0 else math.inf
+                self.active = False
                 self.rejections += self.error > 0
                 return
             self.sizes.append(size)
@@ -243,7 +244,7 @@ class Estimate(Rule):
 
 
 class RitzEstimate(Estimate):
-    """For a multigrid of rigid motions. What it leaves is mostly hinges, which rounding can turn."""
+    """For a multigrid of rigid motions. It leaves mostly hinges, which rounding can turn."""
 
     def __init__(
         self, rtol: float, medium: Medium, is_float32: bool, is_reciprocal: bool = False

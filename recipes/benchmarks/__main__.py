@@ -18,6 +18,7 @@ from recipes.benchmarks import (
     memory,
     patches,
     portable,
+    solvers,
     speed,
     transport,
     versions,
@@ -45,6 +46,11 @@ SUITES = {
     "electrode": mechanics.whole_electrode,
     "grains": grains.costs,
     "portable": portable.costs,
+    "multigrid": solvers.transport,
+    "algebraic": solvers.algebraic,
+    "solids": solvers.mechanics,
+    "solver-memory": solvers.memory,
+    "steady": solvers.steady,
 }
 
 

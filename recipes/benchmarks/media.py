@@ -66,3 +66,16 @@ EASY = {
     "phases 3 : 1, 64³": lambda: 1 + 2 * blobs((64,) * 3, 0.5, 3),
     "phases 1000 : 1, 48³": lambda: 1e-3 + blobs((48,) * 3, 0.5, 3),
 }
+DESIGNS = {
+    "64²": partial(blobs, (64, 64), 0.6, 3),
+    "32³": partial(blobs, (32,) * 3, 0.4, 2),
+}
+PORES = {
+    "anode, 62³": partial(scan, "sofc_anode", {0: 1}, 62),
+    "cathode, 64³": partial(scan, "nmc_cathode", {0: 1}, 64),
+    "electrode, 128³": partial(scan, "electrode", {0: 1}, 128),
+}
+SOLIDS = {
+    "electrode, 128³": partial(scan, "electrode", {85: 1, 170: 1}, 128),
+    "cathode, 128³": partial(scan, "nmc_cathode", {1: 1}, 128),
+}

@@ -207,6 +207,11 @@ def test_rtol_holds_against_a_direct_solve(seed):
     assert error_over_rtol(seed) <= 1
 
 
+@pytest.mark.parametrize("seed", [63, 111, 114])
+def test_rtol_holds_where_a_very_soft_phase_resists_hinges(seed):
+    assert error_over_rtol(seed) <= 1
+
+
 @pytest.mark.parametrize("sides", SIDES)
 def test_a_particle_on_a_stalk_does_not_stop_the_solve_early(sides):
     solid = np.indices((40, 40)).min(0) < 8

@@ -20,9 +20,10 @@ from evoxels_nn.solvers.base import Outcome
 from evoxels_nn.solvers.cg import Method, Minimiser, flatness_of
 from evoxels_nn.solvers.stopping import Estimate, Medium, RitzEstimate
 
-# Factors on the least eigenvalue that a solve has seen. Slender parts bend, which is far softer
-# than anything in conduction. The first is a quarter of one that just missed on 200 drawn solids.
-_BENDING, _SHEARING = 0.1, 0.5
+# Factors on the least eigenvalue that a solve has seen, chosen on drawn solids. Beside a much softer
+# phase, slender parts bend and hinges turn, which is far softer than anything in conduction.
+_BESIDE_SOFT, _SPECTRAL, _MULTIGRID = 0.1, 0.5, 0.3
+_SOFT = 0.1  # of the stiffest voxel
 _PATIENCE = 80  # spectral iterations, which cost as much as a solve by multigrid
 
 
@@ -39,9 +40,10 @@ class Equilibrium:
         self._sizes = sizes.to(weights) / self._unit
         inside = local[(slice(-1 if solid.is_mirrored else None),) * local.ndim]
         self._has_voids = bool(inside.min() == 0)
-        self._least = torch.where(inside > 0, inside, self._unit).min().item() / self._unit
-        self._weakest = evenness * self._least**0.5  # beside the spectral preconditioner's gate
-        self._hinged = Medium(self._least, False, caution=_BENDING, unit=self._unit)
+        least = torch.where(inside > 0, inside, self._unit).min().item() / self._unit
+        self._weakest = evenness * least**0.5  # beside the spectral preconditioner's gate
+        caution = _BESIDE_SOFT if least < _SOFT else _MULTIGRID
+        self._hinged = Medium(least, False, caution=caution, unit=self._unit)
         strains = torch.eye(solid.moduli.shape[-1], dtype=weights.dtype, device=weights.device)
         self._applied = strains[load]
 
@@ -80,7 +82,7 @@ class Equilibrium:
         flatness = flatness_of(solid.spacing, w)
         minimiser = Minimiser(hold(w, self._held), max_iterations, self.imbalance)
         if not (self._has_voids or solid.needs_multigrid):
-            caution = _BENDING if self._weakest < 0.1 else _SHEARING
+            caution = _BESIDE_SOFT if self._weakest < _SOFT else _SPECTRAL
             medium = Medium(self._weakest, False, flatness, caution, self._unit)
             method = Method.of(self, [Estimate(rtol, medium)], _PATIENCE)
             with BufferPool().in_use():

@@ -19,7 +19,6 @@ from evoxels_nn.solvers.multigrid.graphs import Graph, Lattice
 
 _HINGE = 0.1  # the factor on its links
 _COARSEST = 60  # aggregates
-_SHIFT = 16  # times the precision, on the diagonal, so that no motion has a negative energy
 
 
 class RigidPieces:
@@ -75,10 +74,8 @@ class RigidPieces:
                     chosen, table, starts, mode="sum", per_sample_weights=shares
                 )
         matrix = BlockMatrix(*entries, blocks.view(-1, width, width).mT)
-        halves = blocks.new_full((width * width,), 0.5)
-        halves[:: width + 1] *= 1 + _SHIFT * torch.finfo(blocks.dtype).eps
-        blocks[matrix.diagonal_places()] *= halves
-        return matrix
+        blocks[matrix.diagonal_places()] /= 2
+        return matrix.stiffened(matrix.diagonal(self._colouring.count))
 
     def hand_down(self, force: Tensor) -> Tensor:
         """The force and the moment on each aggregate."""

@@ -15,6 +15,7 @@ from evoxels_nn.solvers.multigrid.aggregation import Aggregates
 from evoxels_nn.solvers.multigrid.cycle import pseudo_inverse
 
 _DAMPING = 1e-4  # of a block's diagonal: a piece of few nodes has motions that move none of them
+_SHIFT = 16  # times the precision
 _CHUNK = 2**13  # blocks
 
 
@@ -27,6 +28,23 @@ class BlockMatrix(NamedTuple):
 
     def diagonal_places(self) -> Tensor:
         return (self.rows == self.columns).nonzero()[:, 0]
+
+    def diagonal(self, count: int) -> Tensor:
+        """That of H, `(count, m)`."""
+        places = self.diagonal_places()
+        result = self.blocks.new_zeros(count, self.blocks.shape[1])
+        return result.index_copy_(
+            0, self.rows[places].long(), self.blocks.diagonal(0, 1, 2)[places]
+        )
+
+    def stiffened(self, terms: Tensor) -> "BlockMatrix":
+        """In place, by more than rounding can have taken from a sum of `terms` `(count, m)`.
+
+        A level that is softer than the one above it would make the cycle diverge.
+        """
+        places, shift = self.diagonal_places(), _SHIFT * torch.finfo(terms.dtype).eps
+        self.blocks.diagonal(0, 1, 2)[places] += shift * terms[self.rows[places]]
+        return self
 
     def inverse(self, count: int) -> Tensor:
         width = self.blocks.shape[1]
@@ -95,7 +113,11 @@ class BlockLevel:
             left, right = (self._transfers[self._colours[ends]] for ends in (rows, columns))
             sums.index_add_(0, targets, right.mT @ blocks.mT @ left)
         transposes = sums[: len(keys)] + sums[len(keys) : -1].mT
-        return BlockMatrix(*coarse.entries(keys), transposes.mT), coarse
+        terms = matrix.diagonal(self.size)[:, None] @ self._transfers.square()[self._colours]
+        terms = sums.new_zeros(coarse.count + 1, terms.shape[2]).index_add_(
+            0, self._owners, terms[:, 0]
+        )
+        return BlockMatrix(*coarse.entries(keys), transposes.mT).stiffened(terms), coarse
 
     def descend(self, r: Tensor, x: Tensor | None) -> tuple[Tensor, Tensor]:
         residual, change = r.clone(), torch.zeros_like(r)
