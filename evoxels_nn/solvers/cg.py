@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend.buffers import temporary
+from evoxels_nn.backend.buffers import pooled
 from evoxels_nn.backend.devices import iterations_per_look
 from evoxels_nn.errors import ConvergenceError
 from evoxels_nn.grid.arithmetic import over_space, safe_divide
@@ -20,6 +20,7 @@ from evoxels_nn.solvers.stopping import Rule
 TYPICAL_WORK = 10  # of one solve, in time steps for each of the functions that compile
 _FLATTEST_IN_FLOAT32 = 1e-3  # beyond it, rounding hides the differences across a voxel
 _MOST_REJECTIONS = 12  # in float64
+Evaluate = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 class Operator(Protocol):
@@ -84,7 +85,7 @@ class Minimiser:
         self,
         w: Tensor,
         max_iterations: int,
-        evaluate: Callable[[Tensor], tuple[Tensor, Tensor]],
+        evaluate: Evaluate,
         bound: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
         self._w = w
@@ -93,12 +94,18 @@ class Minimiser:
         self._bound = bound
         self._rules: Sequence[Rule] = ()
 
+    def on(self, w: Tensor, evaluate: Evaluate, bound: Callable[[Tensor], Tensor]) -> "Minimiser":
+        """One that goes on from here, with the unknowns in another form."""
+        successor = Minimiser(w, self._most, evaluate, bound)
+        successor._rules = self._rules
+        return successor
+
     def run(self, method: Method) -> Outcome | None:
         """None if the `method` has given way. Another may then go on from there."""
         for rule, earlier in zip(method.rules, self._rules, strict=False):
             rule.after(earlier)
         rules = self._rules = method.rules
-        direction = temporary(self._w, self._w.shape).zero_()
+        direction = pooled(self._w).zero_()
         size, rejections = None, 0
         while True:
             residual, energies = self._evaluate(self._w)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from evoxels_nn.backend.kernels import network as kernels
 from evoxels_nn.solvers.base import Outcome
-from evoxels_nn.solvers.cg import Method, Minimiser
+from evoxels_nn.solvers.cg import Evaluate, Method, Minimiser
 from evoxels_nn.solvers.multigrid.graphs import Lattice
 from evoxels_nn.solvers.multigrid.network import Network, network_of
 from evoxels_nn.solvers.stopping import Estimate, Medium, Proof, Rule
@@ -22,7 +22,6 @@ _SPARSE = 0.25  # so few voxels are never open pores
 _OF_MULTIGRID = Medium(has_voids=False, caution=0.5)
 
 Advance = Callable[..., tuple[Tensor, Tensor]]
-Evaluate = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 class PotentialSolver:
@@ -64,7 +63,15 @@ class PotentialSolver:
                 return outcome
         self.has_switched = True
         rules = [self._multigrid_rule(rtol, proves) for _ in media]
-        return minimiser.finish(Method.of(self.network, rules))
+        method = Method.of(self.network, rules)
+        if self._voxels is None:
+            return minimiser.finish(method)
+        few = _FewVoxels(w, self._voxels, evaluate, self._bound)
+        return minimiser.on(few.w, few.evaluate, few.bound).finish(method)
+
+    @cached_property
+    def _voxels(self) -> Tensor | None:
+        return self.network.compacted()
 
     def _spectral_rule(self, rtol: float, medium: Medium, proves: bool) -> Rule:
         if proves and not medium.bounds_eigenvalues(rtol):
@@ -92,3 +99,22 @@ class PotentialSolver:
         cost = _COST + (_COST_PER_SHARE + _COST_OF_GREY * is_grey) * share
         cost *= _DEARER_IN_2D if like.ndim == 4 else 1
         return cost * _CHEAPER if like.shape[2:].numel() > _LARGE else cost
+
+
+class _FewVoxels:
+    """Iterations on some voxels alone. Each evaluation writes them back."""
+
+    def __init__(
+        self, whole: Tensor, voxels: Tensor, evaluate: Evaluate, bound: Callable[[Tensor], Tensor]
+    ) -> None:
+        self._whole, self._voxels, self._evaluate, self._bound = whole, voxels, evaluate, bound
+        self.w = whole.take(voxels)[None, None]
+
+    def evaluate(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        self._whole.view(-1)[self._voxels] = w[0, 0]
+        self._residual, energy = self._evaluate(self._whole)
+        return self._residual.take(self._voxels)[None, None], energy
+
+    def bound(self, residual: Tensor) -> Tensor:
+        """Of the last evaluation."""
+        return self._bound(self._residual)

@@ -8,7 +8,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend.buffers import temporary
+from evoxels_nn.backend.buffers import pooled
 from evoxels_nn.backend.kernels import native
 
 _MASK, _HARMONIC, _LINKS = range(3)
@@ -80,9 +80,19 @@ class NativeNetwork:
         self._sink = None if sink is None else sink.cpu().contiguous()
         _call("set_ground", self._address, 0 if self._sink is None else self._sink)
 
+    def compacted(self) -> Tensor | None:
+        count = ctypes.c_int64()
+        _call("compact", self._address, ctypes.addressof(count), 0)
+        if not count.value or self._problems.numel() > 1:
+            return None
+        voxels = self._arrays[0].new_empty(count.value, dtype=torch.int64)
+        _call("compact", self._address, ctypes.addressof(count), voxels)
+        return voxels
+
     def _map(self, name: str, x: Tensor) -> tuple[Tensor, Tensor]:
-        result, means = temporary(x, x.shape), x.new_empty(self._problems, dtype=torch.float64)
-        _call(name, self._address, x.contiguous(), result, means)
+        x = x.contiguous()
+        result, means = pooled(x), x.new_empty(self._problems, dtype=torch.float64)
+        _call(name, self._address, x, result, means)
         return result, means
 
     def respond(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -98,7 +108,7 @@ class NativeNetwork:
         return self._map("precondition", residual)[0]
 
     def bound(self, residual: Tensor) -> Tensor:
-        flows = temporary(self._arrays[0], residual.shape).copy_(residual)
+        flows = pooled(self._arrays[0]).copy_(residual)
         means = flows.new_empty(self._problems, dtype=torch.float64)
         _call("bound", self._address, flows, means)
         return means

@@ -20,8 +20,8 @@ from evoxels_nn.solvers.base import Outcome
 from evoxels_nn.solvers.cg import Method, Minimiser, flatness_of
 from evoxels_nn.solvers.stopping import Estimate, Medium, RitzEstimate
 
-# Factors on the least eigenvalue that a solve has seen, chosen on drawn solids. Beside a much softer
-# phase, slender parts bend and hinges turn, which is far softer than anything in conduction.
+# Factors on the least eigenvalue that a solve has seen, chosen on drawn solids. Beside a much
+# softer phase, slender parts bend and hinges turn, which an iteration sees only late.
 _BESIDE_SOFT, _SPECTRAL, _MULTIGRID = 0.1, 0.5, 0.3
 _SOFT = 0.1  # of the stiffest voxel
 _PATIENCE = 80  # spectral iterations, which cost as much as a solve by multigrid

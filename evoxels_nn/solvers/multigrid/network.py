@@ -33,6 +33,9 @@ class Network(Protocol):
     def set_sink(self, sink: Tensor | None) -> None:
         """Change the lattice's, which keeps the aggregates."""
 
+    def compacted(self) -> Tensor | None:
+        """Some voxels, if it pays that products and cycles take only those from now on."""
+
 
 class PackedNetwork(Protocol):
     """Vectors hold only the voxels that have a link or a ground, in the order of the lattice."""
@@ -143,6 +146,9 @@ class _OnLattice:
     def set_sink(self, sink: Tensor | None) -> None:
         self._lattice, self._cycle = self._lattice.with_sink(sink), None
         vars(self).pop("_tree", None)
+
+    def compacted(self) -> None:
+        return None
 
 
 class _Packed:

@@ -20,6 +20,7 @@ struct AnyNetwork {
   virtual void precondition(const void* r, void* x, double* means) = 0;
   virtual void bound(void* flows, double* means) = 0;
   virtual void set_ground(const void* ground) = 0;
+  virtual void compact(int64_t* count, int64_t* voxels) = 0;
 };
 
 template <typename T>
@@ -83,6 +84,16 @@ class Network : public AnyNetwork {
   void set_ground(const void* ground) override {
     lattice_.ground = ground;
     if (!levels_.empty()) sum_ground();
+  }
+
+  // From now on, vectors hold only the nodes of a finest graph, in its order. First ask for their
+  // `count`, which is 0 if there is no such graph, and then for their `voxels`.
+  void compact(int64_t* count, int64_t* voxels) override {
+    prepare();
+    *count = is_graph_ ? levels_[0].size() : 0;
+    if (!voxels) return;
+    lattice_.is_packed = true;
+    each_node(0, *count, [&](int64_t i) { voxels[i] = levels_[0].place[i], entries_[i] = i; });
   }
 
  private:
@@ -283,6 +294,10 @@ int network_precondition(AnyNetwork* network, void* r, void* x, double* means) {
 
 int network_bound(AnyNetwork* network, void* flows, double* means) {
   return guarded([&] { network->bound(flows, means); });
+}
+
+int network_compact(AnyNetwork* network, int64_t* count, int64_t* voxels) {
+  return guarded([&] { network->compact(count, voxels); });
 }
 
 int network_set_ground(AnyNetwork* network, void* ground) {
