@@ -1,9 +1,12 @@
 """The benchmarks' machinery, shrunk. Our eager step stands in for the peers; no time is judged."""
 
 import json
+import math
+from functools import partial
 
 import pytest
 import torch
+from scipy.sparse.linalg import spsolve
 
 import evoxels_nn as enn
 from evoxels_nn.backend.compile import compilation
@@ -12,8 +15,11 @@ from recipes.benchmarks import (
     figures,
     grains,
     mechanics,
+    media,
     memory,
     portable,
+    released,
+    solvers,
     speed,
     transport,
 )
@@ -105,6 +111,21 @@ def test_the_mechanical_suites_run(tmp_path, monkeypatch):
     assert ours["ours"] > 0
     assert [list(row["iterations"]) for row in growth] == [[10, 12]] * 2
     assert all(row["iterations"] > 0 for row in mechanics.whole_electrode("cpu"))
+
+
+@pytest.mark.slow
+def test_the_suites_of_the_solvers_run(monkeypatch):
+    small = {"blobs": partial(media.blobs, (8, 8, 8), 0.6, 1.0)}
+    for name in ("HARD", "LARGE", "EASY", "PORES", "SOLIDS"):
+        monkeypatch.setattr(media, name, small)
+    monkeypatch.setattr(media, "DESIGNS", {})
+    monkeypatch.setattr(released, "unpack", lambda folder: released.ROOT)
+    monkeypatch.setattr(solvers, "_peers", lambda: {"LU": [lambda a, b, _: spsolve(a.tocsc(), b)]})
+    monkeypatch.setattr(solvers, "ROLLOUT_STEPS", [20])
+    for old, new in (row["iterations"] for row in solvers.mechanics("cpu")):
+        assert old == new > 0
+    assert [row["LU / ours"] < math.inf for row in solvers.algebraic("cpu")] == [True]
+    assert next(solvers.steady("cpu"))["speed-up"] < math.inf
 
 
 def test_contestants_that_disagree_are_noticed():

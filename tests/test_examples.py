@@ -16,6 +16,7 @@ from evoxels_nn.cli import main
 from recipes import (
     design,
     field_through_imex,
+    heat_spreader,
     learn_coefficients,
     learn_property,
     own_equations,
@@ -231,6 +232,11 @@ def test_design_recipes_move_the_right_way():
     assert abs(design.process("runs", edited(shape=[16] * 3))["fraction error at dt/4"]) < 0.2
     small = edited(latent_shape=[4, 6, 6, 6], batch_size=1)
     assert design.generator("runs", small, trials=5)["differing voxels"] > 0.2
+
+
+def test_a_designed_heat_spreader_beats_straight_fins():
+    figures = heat_spreader.main("runs", side=32, iterations=25)
+    assert figures["hottest point / that of the best fins"] < 0.99
 
 
 @pytest.mark.filterwarnings("ignore:Pores are too narrow")

@@ -46,6 +46,12 @@ def release_spare() -> None:
     _spare.clear()
 
 
+def return_freed_memory() -> None:
+    """After a set-up with many temporaries, which glibc would keep beside later large buffers."""
+    if hasattr(mmap, "MADV_HUGEPAGE") and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
+
+
 class BufferPool:
     """Keeps the large buffers of one call, and hands out again those that nothing refers to."""
 

@@ -125,3 +125,24 @@ def test_an_export_cannot_replace_the_scan(run):
 
 def test_the_command_names_its_flags_in_the_same_refusal(run):
     assert "--young and --poisson" in run("measure scan.tif --young 3", 2)
+
+
+def test_a_contact_resistance_is_in_si_units(run):
+    image = np.zeros((4, 3, 3), np.uint8)
+    image[2:] = 5
+    scan = enn.VoxelFields(image, spacing=2.0, unit="µm")
+    expected = 8e-6 / (4e-6 / 1 + 4e-6 / 8 + 3e-6), (2 + 4) / 2, (3 + 4) / 2
+    options = {"conductivity": {0: [1, 2, 3], 5: [8, 4, 4]}, "interface_resistance": {(5, 0): 3e-6}}
+    result = enn.measure(scan, **options)
+    assert result.to_dict()["effective_conductivity"] == pytest.approx(expected, rel=1e-4)
+    assert "R = 3e-06" in str(result)
+    scan.save("layers.tif")
+    line = "--names 0=resin 5=Cu --conductivity resin=1 Cu=8 --interface-resistance resin/Cu=3e-6"
+    (found,) = json.loads(run(f"measure layers.tif {line} --json").out)
+    assert found["effective_conductivity"][0] == pytest.approx(expected[0], rel=1e-4)
+    with pytest.warns(enn.AssumptionWarning, match="no known unit"):
+        enn.measure(image, **options)
+    with pytest.raises(ValueError, match="two different labels"):
+        enn.measure(scan, conductivity=[1, 2], interface_resistance={(5, 5): 1.0})
+    with pytest.raises(ValueError, match="Add `conductivity`"):
+        enn.measure(scan, interface_resistance={(0, 5): 1.0})

@@ -70,8 +70,8 @@ def test_thermal_noise_is_refused_in_a_graph_since_it_counts_its_inner_steps(mon
         touches_of_a_warm_call(enn.CahnHilliard(temperature=1e-4), SPACE, True, monkeypatch)
 
 
-def test_a_solve_copies_less_than_once_per_iteration():
-    field = torch.rand(1, 1, 24, 24) ** 4
+def test_a_spectral_solve_copies_less_than_once_per_iteration():
+    field = 0.01 + torch.rand(1, 1, 24, 24).round()
     on_gpu = field.cuda()
     pretend.log.clear()
     solution = enn.EffectiveDiffusivity().solve(on_gpu)

@@ -225,3 +225,13 @@ def test_a_slice_tells_its_own_kind_of_volume_from_another():
     for length, alike in ((2.0, True), (1.0, False)):
         phase = enn.synthetic.gaussian_field((40, 40, 40), 0.4, length).tensor()
         assert (objective.miss(objective.layer(phase), None) < 0.08) == alike
+
+
+def test_a_contact_resistance_makes_a_design_line_up_with_the_heat():
+    layer = enn.EffectiveConductivity([1, 10], [[0, 5], [5, 0]])
+    voxels = enn.design.Voxels((24, 24))
+    result = enn.design.Design(voxels, [enn.design.Maximise(layer)], 0.5, 40).run(progress=False)
+    phases = torch.cat([result.labels == 0, result.labels == 1], 1).float()
+    assert layer(phases).item() > 0.9 * 5.5  # Wiener's bound, which straight fibres attain
+    with pytest.raises(ValueError, match="Wiener"):
+        enn.design.Design(voxels, [enn.design.Match(layer, 6.0)], 0.5).run(progress=False)

@@ -40,6 +40,8 @@ class Multigrid:
         self._inverse = hold(safe_divide(diagonal.sign(), diagonal)[None, None], held)
         self._inverse /= _highest_eigenvalue(matrices) * _ROOTS[0]
         self._lengths = [_ROOTS[0] / root for root in _ROOTS]
+        del diagonal
+        solid.pieces.tidy()
 
     def respond(self, direction: Tensor) -> tuple[Tensor, Tensor]:
         net, energy = self._solid.force(direction, self._solid.no_strain, None)

@@ -3,6 +3,7 @@
 The first blocks hold 3 nodes along each axis, and later ones 2 places.
 """
 
+from dataclasses import replace
 from functools import cache
 from itertools import combinations, pairwise
 
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from evoxels_nn.backend.buffers import release_spare, return_freed_memory
 from evoxels_nn.backend.kernels.elasticity import ElasticKernels
 from evoxels_nn.properties.elasticity import element
 from evoxels_nn.properties.elasticity.couplings import BLOCK, Couplings, Held, motions
@@ -18,6 +20,7 @@ from evoxels_nn.solvers.multigrid.blocks import BlockLevel, BlockMatrix, Colouri
 from evoxels_nn.solvers.multigrid.graphs import Graph, Lattice
 
 _HINGE = 0.1  # the factor on its links
+_LARGE = 2**19  # nodes
 _COARSEST = 60  # aggregates
 
 
@@ -39,6 +42,7 @@ class RigidPieces:
         stiffness = torch.tensordot(moduli.diagonal(0, 1, 2).sum(1).to(weights), weights, 1)
         self._aggregates = _aggregates_of(stiffness)
         self._owners = self._aggregates[0].owners.int().view_as(stiffness)
+        self._aggregates[0] = replace(self._aggregates[0], owners=self._owners)  # in half the room
         self._colouring = Colouring(self._aggregates[0])
         self._couplings = Couplings(stiffness > 0, self._owners, self._colouring, is_mirrored)
         self._latest: tuple[Held, list[BlockLevel], Tensor] | None = None
@@ -47,8 +51,14 @@ class RigidPieces:
         """And the inverse of the last. Only those of one set of walls are kept."""
         if self._latest is None or self._latest[0] != held:
             self._latest = None
+            self.tidy()
             self._latest = held, *self._build(held)
         return self._latest[1:]
+
+    def tidy(self) -> None:
+        if self._weights.is_cpu and self._owners.numel() > _LARGE:
+            release_spare()
+            return_freed_memory()
 
     def _build(self, held: Held) -> tuple[list[BlockLevel], Tensor]:
         matrix, colouring, levels = self._first_matrix(held), self._colouring, []

@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from evoxels_nn.backend.buffers import pooled
 from evoxels_nn.backend.compile.compilation import Compiled, Compiler
 from evoxels_nn.backend.kernels import conduction
 from evoxels_nn.backend.kernels.elasticity import ElasticKernels
@@ -15,7 +16,7 @@ from evoxels_nn.properties.elasticity.couplings import Held
 from evoxels_nn.properties.elasticity.rigid import RigidPieces
 from evoxels_nn.solvers.cg import TYPICAL_WORK
 
-_SLABS, _SMALL = 6, 2**13  # into which torch splits a product to spare memory, above so many voxels
+_SLABS, _LEAST = 16, 2**13  # into which torch splits a product to spare memory; their least voxels
 
 
 def slab_force(
@@ -77,10 +78,10 @@ class Solid:
         """
         if self.kernels:
             return self.kernels.force(u, (self._moduli, self._kappa, applied), start)
-        net = torch.zeros_like(u) if start is None else start.clone()
+        net = pooled(u).zero_() if start is None else pooled(u).copy_(start)
         matrix, moduli = self._matrices
         length, energy = u.shape[3], u.new_zeros((1, 1), dtype=torch.float64)
-        thickness = -(-length // _SLABS) if self.weights[0].numel() > _SMALL else length
+        thickness = max(length // _SLABS, _LEAST // self.weights[0, 0].numel(), 1)
         for part, planes in element.slabs(u, length, thickness, 3):
             nodes = u[0, 0].index_select(1, planes)
             taken, mean = self._slab_force(nodes, self.weights[:, part], moduli, applied, matrix)
