@@ -119,7 +119,10 @@ def _bytes_per_voxel(layer, make, is_portable, device):
 
 
 def memory(device):
-    """Beyond the input. The portable path is that of CUDA, without compiled code."""
+    """Beyond the input. The portable path is that of CUDA, without compiled code.
+
+    That is slow for a stiffness, whose peak does not depend on `rtol`.
+    """
     native.library()
     measure = partial(in_fresh_process, _bytes_per_voxel)
     for name, make in (media.HARD | media.LARGE).items():
@@ -128,7 +131,8 @@ def memory(device):
     *_, (_, pores) = media.PORES.items()
     layers = [(enn.Tortuosity(compiled=False), solid), (enn.Permeability(), pores)]
     layers += [
-        (enn.EffectiveStiffness(sides=s, compiled=False), solid) for s in ("periodic", "mirror")
+        (enn.EffectiveStiffness(sides=s, rtol=0.5, compiled=False), solid)
+        for s in ("periodic", "mirror")
     ]
     for layer, make in layers:
         both = [measure(layer, make, is_portable, device) for is_portable in (False, True)]

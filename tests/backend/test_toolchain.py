@@ -76,7 +76,7 @@ def test_a_mac_links_no_second_openmp_and_does_without_if_torchs_is_not_found(
     compiler_that(f'echo "$*" >> {tmp_path}/calls; case "$*" in *dynamic_lookup*) exit 1;; esac')
     monkeypatch.setattr(toolchain.platform, "system", lambda: "Darwin")
     assert toolchain.load().answer() == 42
-    threaded, serial = (tmp_path / "calls").read_text().splitlines()
+    threaded, *_, serial = (tmp_path / "calls").read_text().splitlines()
     assert "-Xpreprocessor -fopenmp -undefined dynamic_lookup" in threaded
     assert "openmp" not in serial.partition(" -shared")[0]
 

@@ -135,10 +135,10 @@ def test_a_contact_resistance_is_in_si_units(run):
     options = {"conductivity": {0: [1, 2, 3], 5: [8, 4, 4]}, "interface_resistance": {(5, 0): 3e-6}}
     result = enn.measure(scan, **options)
     assert result.to_dict()["effective_conductivity"] == pytest.approx(expected, rel=1e-4)
-    assert "R = 3e-06" in str(result)
+    assert "R = 3e-06" in result._repr_html_()
     scan.save("layers.tif")
     line = "--names 0=resin 5=Cu --conductivity resin=1 Cu=8 --interface-resistance resin/Cu=3e-6"
-    (found,) = json.loads(run(f"measure layers.tif {line} --json").out)
+    (found,) = json.loads(run(f"measure layers.tif {line} --json"))
     assert found["effective_conductivity"][0] == pytest.approx(expected[0], rel=1e-4)
     with pytest.warns(enn.AssumptionWarning, match="no known unit"):
         enn.measure(image, **options)

@@ -123,8 +123,8 @@ def test_a_drop_keeps_its_mass_and_has_laplaces_pressure(device):
     start = (radius_from_centre(48, 2) < 13).to(device, torch.float64)
     drop = enn.Steady(enn.CahnHilliard(mobility=1.0))(start)
     assert drop.mean().item() == pytest.approx(start.mean().item(), rel=1e-6)
-    far, radius = drop.min(), ((drop > 0.5).sum() / math.pi).sqrt()
-    assert 6 * far * (1 - far) * (1 - 2 * far) == pytest.approx(1 / radius.item(), rel=0.05)
+    far, radius = drop.min().item(), math.sqrt((drop > 0.5).sum().item() / math.pi)
+    assert 6 * far * (1 - far) * (1 - 2 * far) == pytest.approx(1 / radius, rel=0.05)
 
 
 def test_it_is_where_a_rollout_ends(request):

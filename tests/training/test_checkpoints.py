@@ -82,7 +82,7 @@ NEEDED |= {"value": 1.0, "transfer": 1.0, "frequencies": [1.0], "coefficients": 
 NEEDED |= {"law": enn.laws.Neural(2), "network": UNet(), "layer": enn.Permeability(), "kinds": 1}
 NEEDED |= {"step": enn.IMEX(enn.CahnHilliard(), 1.0), "values": [1.0], "ranges": [[0.0, 1.0]]}
 NEEDED |= {"solver": NEEDED["step"], "inputs": 1, "outputs": 1, "modes": [2]}
-NEEDED |= {"times": NEEDED["law"]}
+NEEDED |= {"times": NEEDED["law"], "conductivity": [1.0, 2.0]}
 
 
 @pytest.mark.parametrize("package", ["", ".laws", ".networks"])

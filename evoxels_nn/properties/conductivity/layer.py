@@ -1,8 +1,9 @@
 """Effective conductivity."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Real
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -195,8 +196,11 @@ class EffectiveConductivity(Iterative):
 
 def _filled_out(given: PerPhase) -> PerPhase:
     """Beside a phase with a value per axis, a number stands for all axes."""
+    if isinstance(given, Mapping):
+        raise TypeError("conductivity goes by the input's channels. Give a list in their order.")
     if not isinstance(given, list | tuple):
         return given
+    given = [entry.tolist() if isinstance(entry, np.ndarray) else entry for entry in given]
     lengths = {len(entry) for entry in given if isinstance(entry, list | tuple)}
     if len(lengths) > 1:
         raise ValueError(

@@ -24,7 +24,7 @@ class Steady(nn.Module):
 
     Input and output are `(batch, channels, *space)`. What the equation conserves, such as the mass
     in a closed pore, keeps the value that it has in the guess. Of several steady states, the guess
-    chooses one. Where it finds none, it raises `ConvergenceError`.
+    chooses one, which need not be stable. Where it finds none, it raises `ConvergenceError`.
 
     The gradient takes one more linear solve, and stores no iterations.
 
