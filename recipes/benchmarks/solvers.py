@@ -8,6 +8,7 @@ import importlib.util
 import warnings
 from contextlib import nullcontext
 from functools import partial
+from itertools import product
 from unittest.mock import patch
 
 import numpy as np
@@ -24,7 +25,8 @@ from recipes.benchmarks.portable import forced
 from recipes.benchmarks.released import both_versions
 
 ACCURACY, PEER_TOLERANCES = 1e-4, (1e-2, 3e-3, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
-ROLLOUT_STEPS, ROLLOUT_ACCURACY = (200, 400, 800), 1e-5  # float32 gets little nearer
+ROLLOUT_STEPS = 400, 800
+ROLLOUT_ACCURACY = {torch.float64: 1e-6, torch.float32: 1e-5}  # `Steady` has the first in both
 
 
 def transport(device):
@@ -147,7 +149,7 @@ def _rollout_seconds(pde, dt, steady):
     for _ in range(200):
         lap, u = timed(partial(rollout, u))
         seconds += lap
-        if (u - steady).norm() < ROLLOUT_ACCURACY * steady.norm():
+        if (u - steady).norm() < ROLLOUT_ACCURACY[steady.dtype] * steady.norm():
             return seconds
     return np.inf
 
@@ -156,9 +158,10 @@ def steady(device):
     """A gas enters the anode's pores from one side, and reacts on their walls."""
     pores = next(iter(media.HARD.values()))().to(device)
     walls = (enn.Dirichlet(1.0), "neumann"), "neumann", "neumann"
-    for rate in (1e-4, 1e-3):
-        pde = enn.SmoothedBoundary(pores, flux=lambda c, t, k=rate: -k * c, bc=walls)
-        medians, _, results = race({"ours": partial(enn.Steady(pde), 0 * pores)}, 3)
+    for rate, dtype in product((1e-4, 1e-3), ROLLOUT_ACCURACY):
+        pde = enn.SmoothedBoundary(pores.to(dtype), flux=lambda c, t, k=rate: -k * c, bc=walls)
+        medians, _, results = race({"ours": partial(enn.Steady(pde), 0 * pores.to(dtype))}, 3)
         best = min(_rollout_seconds(pde, dt, results["ours"]) for dt in ROLLOUT_STEPS)
-        seconds = {"Steady": rounded(medians["ours"]), "RKC": rounded(best)}
-        yield {"rate": rate, "seconds": seconds, "speed-up": rounded(best / medians["ours"])}
+        row = {"rate": rate, "rollout's error": ROLLOUT_ACCURACY[dtype]}
+        row["seconds"] = {"Steady": rounded(medians["ours"]), "RKC": rounded(best)}
+        yield row | {"speed-up": rounded(best / medians["ours"])}

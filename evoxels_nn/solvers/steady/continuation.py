@@ -57,10 +57,14 @@ class Continuation:
             while not is_done.all():
                 self._raise_if_stuck(is_done, most_steps)
                 is_done |= self._step(~is_done)
+            self.error = torch.where(self.error.isinf(), 0.0, self.error)
+            self._jacobian.move_to(self.at)
+            if self._jacobian.drains_faster_than(10 / self._endless):  # so nothing is conserved
+                return self.at.u, torch.zeros_like(self.at.u)
             lost, integral = self.relax(self._guess - self.at.u, is_transposed=False)
             change = self._relative(lost)
             is_done = change <= self._rtol
-            self.error = torch.where(self.error.isinf(), 0.0, self.error).maximum(change)
+            self.error = self.error.maximum(change)
             if is_done.all():
                 return self.at.u + lost, -integral
             self.at = Linearisation(self._rate, self.at.u + lost)

@@ -12,7 +12,7 @@ from torch import Tensor
 from evoxels_nn.equations.system import System
 from evoxels_nn.grid.arithmetic import total
 from evoxels_nn.solvers.gmres import Map, gmres, norms, per_sample
-from evoxels_nn.solvers.multigrid.graphs import Lattice
+from evoxels_nn.solvers.multigrid.graphs import Lattice, clusters_of
 from evoxels_nn.solvers.multigrid.network import Network, network_of
 from evoxels_nn.solvers.steady.linearisation import Linearisation
 from evoxels_nn.solvers.steady.stencil import Stencil
@@ -57,7 +57,8 @@ class Jacobian:
         self._is_stale = False
         if self._is_exact or self.symbol() is None or self._fits(self._within_channels, _NEARLY):
             faces = self._stencil.faces()
-            self._network = network_of(Lattice.of_faces(faces, wraps, None))
+            self._lattice = Lattice.of_faces(faces, wraps, None)
+            self._network = network_of(self._lattice)
             self._is_linked = total([f + f.roll(1, dim) for dim, f in enumerate(faces, 2)]) > 0
 
     def _fits(self, times: Map, share: float) -> bool:
@@ -78,6 +79,15 @@ class Jacobian:
             return self._system.symbol(self.at.u, self._t).detach()
         except NotImplementedError:
             return None
+
+    def drains_faster_than(self, rate: Tensor) -> bool:
+        """Whether J is a diffusion in which each cluster loses its content at such a mean rate."""
+        if not (self._is_exact and self._stencil.only_diffuses()):
+            return False
+        least = per_sample(rate, self.at.u) * self._rows * self._columns
+        excess = ((self._stencil.sums + least) * self._is_linked).flatten()
+        totals = torch.zeros_like(excess).index_add_(0, clusters_of(self._lattice), excess)
+        return bool((totals <= 0).all())
 
     def times(self, v: Tensor, is_transposed: bool) -> Tensor:
         if not self._is_exact:

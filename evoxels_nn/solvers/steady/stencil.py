@@ -49,6 +49,11 @@ class Stencil:
             result.add_((low * v).roll(-1, dim)).add_((high * v).roll(1, dim))
         return result
 
+    def only_diffuses(self) -> bool:
+        """Whether no weight is negative, and nothing grows."""
+        is_signed = any((weight < 0).any() for weight in chain(*self._weights))
+        return not (is_signed or (self.sums > _ROUNDING * self._all_weights).any())
+
     def faces(self) -> list[Tensor]:
         """The symmetric part, where that conducts."""
         faces = []
