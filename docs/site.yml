@@ -42,6 +42,7 @@ nav:
       - equations.md
       - materials.md
       - steppers.md
+      - steady.md
       - your-own-equation.md
   - Measure:
       - properties.md

@@ -46,9 +46,10 @@ def release_spare() -> None:
     _spare.clear()
 
 
-def return_freed_memory() -> None:
-    """After a set-up with many temporaries, which glibc would keep beside later large buffers."""
-    if hasattr(mmap, "MADV_HUGEPAGE") and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+def return_freed_memory(like: Tensor) -> None:
+    """After many temporaries for a large volume, which glibc would keep beside later buffers."""
+    is_worthwhile = like.is_cpu and like.nbytes > _HUGE and hasattr(mmap, "MADV_HUGEPAGE")
+    if is_worthwhile and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
 
 

@@ -37,7 +37,7 @@ _LONG_RUN = 2**22  # voxels from which progress shows at once
 _BYTES_PER_VOXEL = {
     "one phase": (30, 60),
     "more": (50, 130),
-    "stiffness": (150, 200),
+    "stiffness": (150, 330),
     "permeability": (80, 450),
 }  # at least, and usually
 

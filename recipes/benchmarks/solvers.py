@@ -89,7 +89,10 @@ def _peers():
 def _seconds_to_accuracy(solve, matrix, b, least):
     """`least` is the true dissipation. The assembly is not counted."""
     for tolerance in PEER_TOLERANCES:
-        seconds, c = timed(partial(solve, matrix, b, tolerance))
+        try:
+            seconds, c = timed(partial(solve, matrix, b, tolerance))
+        except MemoryError:  # AMGCL's classical coarsening, near percolation
+            break
         if (b.sum() - 2 * b @ c + c @ (matrix @ c)) / least - 1 < ACCURACY:
             return min(seconds, timed(partial(solve, matrix, b, tolerance))[0])
     return np.inf
@@ -156,6 +159,7 @@ def _rollout_seconds(pde, dt, steady):
 
 def steady(device):
     """A gas enters the anode's pores from one side, and reacts on their walls."""
+    warnings.filterwarnings("ignore", "RKC has left fine detail")  # in the early laps
     pores = next(iter(media.HARD.values()))().to(device)
     walls = (enn.Dirichlet(1.0), "neumann"), "neumann", "neumann"
     for rate, dtype in product((1e-4, 1e-3), ROLLOUT_ACCURACY):

@@ -35,6 +35,7 @@ class Multigrid:
         self._solid, self._held = solid, held
         self.size = solid.weights[0].numel()
         self._levels, self._coarsest = solid.pieces.levels(held)
+        solid.pieces.tidy()
         matrices = solid.pieces.matrices
         diagonal = _diagonal(solid.weights, matrices)
         self._inverse = hold(safe_divide(diagonal.sign(), diagonal)[None, None], held)

@@ -44,6 +44,7 @@ class RigidPieces:
         self._owners = self._aggregates[0].owners.int().view_as(stiffness)
         self._aggregates[0] = replace(self._aggregates[0], owners=self._owners)  # in half the room
         self._colouring = Colouring(self._aggregates[0])
+        self.tidy()
         self._couplings = Couplings(stiffness > 0, self._owners, self._colouring, is_mirrored)
         self._latest: tuple[Held, list[BlockLevel], Tensor] | None = None
 
@@ -56,9 +57,10 @@ class RigidPieces:
         return self._latest[1:]
 
     def tidy(self) -> None:
-        if self._weights.is_cpu and self._owners.numel() > _LARGE:
+        """Set-up and iterations need buffers of other sizes, which should not add up."""
+        if self._owners.numel() > _LARGE:
             release_spare()
-            return_freed_memory()
+            return_freed_memory(self._weights)
 
     def _build(self, held: Held) -> tuple[list[BlockLevel], Tensor]:
         matrix, colouring, levels = self._first_matrix(held), self._colouring, []

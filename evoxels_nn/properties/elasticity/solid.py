@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend.buffers import pooled
+from evoxels_nn.backend.buffers import pooled, return_freed_memory
 from evoxels_nn.backend.compile.compilation import Compiled, Compiler
 from evoxels_nn.backend.kernels import conduction
 from evoxels_nn.backend.kernels.elasticity import ElasticKernels
@@ -78,6 +78,7 @@ class Solid:
         """
         if self.kernels:
             return self.kernels.force(u, (self._moduli, self._kappa, applied), start)
+        return_freed_memory(u)
         net = pooled(u).zero_() if start is None else pooled(u).copy_(start)
         matrix, moduli = self._matrices
         length, energy = u.shape[3], u.new_zeros((1, 1), dtype=torch.float64)
