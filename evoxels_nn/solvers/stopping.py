@@ -30,6 +30,7 @@ class Rule:
         self.error = math.inf
         self.done = False
         self._errors: list[float] = []
+        self._per_look = 1  # iterations that share one of those
 
     def after(self, earlier: "Rule") -> "Rule":
         """Take over from a rule that has followed another preconditioner."""
@@ -82,12 +83,13 @@ class Rule:
             self.error, self.active = math.inf, False
         elif self.sizes:
             self._judge()
-            self._errors += [self.error] * len(iterations)
+            self._per_look = len(iterations)
+            self._errors += [self.error] * self._per_look
 
     def iterations_left(self) -> float:
         """A forecast from the later half of the run. Errors fall about as exp(−c√iterations)."""
         count = len(self._errors)
-        span = max(count // 2, 2)
+        span = math.ceil(max(count // 2, 2) / self._per_look) * self._per_look
         if not self.active or count <= span + 1 or self._errors[-1] <= self.rtol:
             return 0
         if (gained := math.log(self._errors[-1 - span] / self._errors[-1])) <= 0:

@@ -71,11 +71,13 @@ def test_thermal_noise_is_refused_in_a_graph_since_it_counts_its_inner_steps(mon
 
 
 def test_a_spectral_solve_copies_less_than_once_per_iteration():
-    field = 0.01 + torch.rand(1, 1, 24, 24).round()
-    on_gpu = field.cuda()
-    pretend.log.clear()
-    solution = enn.EffectiveDiffusivity().solve(on_gpu)
-    copies = sum(pretend.log[kind] for kind in ("h2d", "d2h", "sync"))
-    assert copies < solution.iterations.item() / 2
+    field, copies, iterations = 0.1 + torch.rand(1, 1, 24, 24).round().double(), [], []
+    for rtol in (1e-2, 1e-12):
+        on_gpu = field.cuda()
+        pretend.log.clear()
+        solution = enn.EffectiveDiffusivity(rtol=rtol).solve(on_gpu)
+        copies.append(sum(pretend.log[kind] for kind in ("h2d", "d2h", "sync")))
+        iterations.append(solution.iterations.item())
+    assert copies[1] - copies[0] < (iterations[1] - iterations[0]) / 2
     expected = enn.EffectiveDiffusivity()(field).item()
     assert solution.effective.item() == pytest.approx(expected, rel=1e-4)
