@@ -12,7 +12,8 @@ import evoxels_nn as enn
 from evoxels_nn.backend.kernels import native
 from evoxels_nn.properties.elasticity import materials, rigid
 from evoxels_nn.properties.elasticity.job import ElasticJob
-from evoxels_nn.properties.elasticity.multigrid import Multigrid, hold
+from evoxels_nn.properties.elasticity.multigrid import Multigrid
+from evoxels_nn.properties.elasticity.solid import hold
 from evoxels_nn.solvers import potential
 from evoxels_nn.solvers.multigrid import network
 from evoxels_nn.solvers.multigrid.graphs import Lattice

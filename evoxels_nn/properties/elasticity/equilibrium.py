@@ -13,8 +13,8 @@ from evoxels_nn.backend.buffers import BufferPool, temporary
 from evoxels_nn.grid.arithmetic import safe_divide, space_mean
 from evoxels_nn.properties.elasticity import materials
 from evoxels_nn.properties.elasticity.green import Green
-from evoxels_nn.properties.elasticity.multigrid import Multigrid, hold
-from evoxels_nn.properties.elasticity.solid import Solid
+from evoxels_nn.properties.elasticity.multigrid import Multigrid
+from evoxels_nn.properties.elasticity.solid import Solid, hold
 from evoxels_nn.solvers import adjoint
 from evoxels_nn.solvers.base import Outcome
 from evoxels_nn.solvers.cg import Method, Minimiser, flatness_of
@@ -48,12 +48,10 @@ class Equilibrium:
         self._applied = strains[load]
 
     def imbalance(self, w: Tensor) -> tuple[Tensor, Tensor]:
-        net, energy = self.solid.force(w, self._applied, None)
-        return hold(net, self._held), energy
+        return self.solid.imbalance(w, self._held, self._applied)
 
     def respond(self, direction: Tensor) -> tuple[Tensor, Tensor]:
-        net, energy = self.solid.force(direction, self.solid.no_strain, None)
-        return hold(net, self._held), energy
+        return self.solid.imbalance(direction, self._held)
 
     @cached_property
     def _spectral(self) -> tuple[Green, Tensor]:

@@ -80,8 +80,12 @@ class ElasticJob:
             notes[:, load] = outcome.iterations.item(), outcome.error.item()
         return w
 
+    def _on_nodes(self, weights: Tensor) -> Tensor:
+        """With the void layer that mirror walls add."""
+        return functional.pad(weights, (0, int(self.is_mirrored)) * len(self.spacing))
+
     def solid(self, weights: Tensor, moduli: Tensor) -> Solid:
-        weights = functional.pad(weights, (0, int(self.is_mirrored)) * len(self.spacing))
+        weights = self._on_nodes(weights)
         scaled = moduli / moduli.abs().max()  # so that pascals cannot overflow
         return Solid(weights, scaled, self.spacing, self.is_mirrored, self._layer.compiled)
 
@@ -91,7 +95,7 @@ class ElasticJob:
         if not weights.any():
             return w
         matrix = element.feature_matrix(self.spacing, w)
-        padded = functional.pad(weights.double(), (0, int(self.is_mirrored)) * len(self.spacing))
+        padded = self._on_nodes(weights.double())
         material = padded, element.feature_moduli(moduli / scale, len(matrix))
         applied = torch.eye(moduli.shape[-1]).to(w)[load]
         taken = slab_force(torch.cat([w, w[:, :1]], 1), *material, applied, matrix)[0]

@@ -8,21 +8,12 @@ from torch import Tensor
 from evoxels_nn.backend.buffers import pooled
 from evoxels_nn.grid.arithmetic import safe_divide, space_mean
 from evoxels_nn.properties.elasticity.couplings import Held
-from evoxels_nn.properties.elasticity.solid import Solid
+from evoxels_nn.properties.elasticity.solid import Solid, hold
 from evoxels_nn.solvers.multigrid.cycle import Cycle
 
 _STRETCH = 1.8
 _TWICE = 3  # levels that are visited twice; more cost time and spare no iterations
 _ROOTS = 0.9045, 0.3455  # of Chebyshev's second polynomial of the fourth kind, as shares of λ
-
-
-def hold(w: Tensor, held: Held) -> Tensor:
-    """Zero the components that the walls hold, in place."""
-    for a, own in enumerate(held):
-        for b, is_held in enumerate(own):
-            for end in (0, -1) if is_held else ():
-                w[0, 0, a].select(b, end).zero_()
-    return w
 
 
 class Multigrid:
@@ -45,8 +36,7 @@ class Multigrid:
         solid.pieces.tidy()
 
     def respond(self, direction: Tensor) -> tuple[Tensor, Tensor]:
-        net, energy = self._solid.force(direction, self._solid.no_strain, None)
-        return hold(net, self._held), energy
+        return self._solid.imbalance(direction, self._held)
 
     def precondition(self, residual: Tensor) -> tuple[Tensor, Tensor]:
         first = max((level.size for level in self._levels), default=0)
@@ -56,14 +46,12 @@ class Multigrid:
         product = torch.mul(residual, smoothed, out=pooled(residual))
         return smoothed, space_mean(product) * residual.shape[2]
 
-    def _left(self, r: Tensor, x: Tensor) -> Tensor:
-        return self._solid.force(x, self._solid.no_strain, r)[0]
-
     def descend(self, r: Tensor, x: Tensor | None) -> tuple[Tensor, Tensor]:
         x = torch.mul(r, self._inverse, out=pooled(r))
         for length in self._lengths[1:]:
             x = self._solid.relaxed(x, r, self._inverse, length)
-        return x, self._balanced(self._solid.pieces.hand_down(hold(self._left(r, x), self._held)))
+        left = self._solid.imbalance(x, self._held, start=r)[0]
+        return x, self._balanced(self._solid.pieces.hand_down(left))
 
     def _balanced(self, coarse: Tensor) -> Tensor:
         """Nothing holds a periodic solid, so a net force from rounding must not move it."""

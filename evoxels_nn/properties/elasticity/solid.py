@@ -19,6 +19,15 @@ from evoxels_nn.solvers.cg import TYPICAL_WORK
 _SLABS, _LEAST = 16, 2**13  # into which torch splits a product to spare memory; their least voxels
 
 
+def hold(w: Tensor, held: Held) -> Tensor:
+    """Zero the components that the walls hold, in place."""
+    for a, own in enumerate(held):
+        for b, is_held in enumerate(own):
+            for end in (0, -1) if is_held else ():
+                w[0, 0, a].select(b, end).zero_()
+    return w
+
+
 def slab_force(
     u: Tensor, weights: Tensor, moduli: Tensor, applied: Tensor, matrix: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -49,7 +58,7 @@ class Solid:
         self.is_mirrored, self._compiled = is_mirrored, compiled
         self._moduli = moduli.to(weights).contiguous()
         self._kappa = materials.hourglass(self._moduli)
-        self.no_strain = weights.new_zeros(moduli.shape[-1])
+        self._no_strain = weights.new_zeros(moduli.shape[-1])
         is_native = compiled is not True and conduction.supports(weights)
         self.kernels = ElasticKernels(weights, spacing) if is_native else None
         self.needs_multigrid = False  # known once the spectral start has given way
@@ -71,7 +80,14 @@ class Solid:
     def pieces(self) -> RigidPieces:
         return RigidPieces(self.weights, self.moduli, self.spacing, self.is_mirrored, self.kernels)
 
-    def force(self, u: Tensor, applied: Tensor, start: Tensor | None) -> tuple[Tensor, Tensor]:
+    def imbalance(
+        self, u: Tensor, held: Held, applied: Tensor | None = None, start: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """As `_force`, without what the walls take up."""
+        net, energy = self._force(u, self._no_strain if applied is None else applied, start)
+        return hold(net, held), energy
+
+    def _force(self, u: Tensor, applied: Tensor, start: Tensor | None) -> tuple[Tensor, Tensor]:
         """`start` plus the force on the nodes, `(1, 1, n, *nodes)`; the mean of twice the energy.
 
         `applied` is a strain that adds to that of the displacement `u`.
@@ -93,15 +109,15 @@ class Solid:
     def relaxed(self, u: Tensor, load: Tensor, inverse: Tensor, length: float) -> Tensor:
         """After a step of Jacobi's method with the `inverse` diagonal. It may overwrite `u`."""
         if self.kernels:
-            material = self._moduli, self._kappa, self.no_strain
+            material = self._moduli, self._kappa, self._no_strain
             return self.kernels.force(u, material, load, (inverse, length))[0]
-        return u.addcmul_(inverse, self.force(u, self.no_strain, load)[0], value=length)
+        return u.addcmul_(inverse, self._force(u, self._no_strain, load)[0], value=length)
 
     @cached_property
     def _slab_force(self) -> Callable[..., tuple[Tensor, Tensor]]:
         kind = self.spacing, len(self.weights)
         compiler = Compiler(self._compiled, self.weights[None, :1], kind, TYPICAL_WORK)
-        return compiler.choose(slab_force, calls=10 * len(self.no_strain))
+        return compiler.choose(slab_force, calls=10 * len(self._no_strain))
 
     @cached_property
     def _matrices(self) -> tuple[Tensor, Tensor]:

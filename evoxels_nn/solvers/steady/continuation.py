@@ -153,9 +153,9 @@ class Continuation:
             step = step * repeats + more
             integral = integral + step
             earlier, left = left, start + jacobian.times(integral, is_transposed)
-            moved = norms(left - earlier).maximum(norms(left - step / per_sample(delta, step)))
-            growth = torch.where((moved > 0.3 * change) & (moved > goal), 10.0, 1.0)
             unsolved = left - step / per_sample(delta, step)
+            moved = norms(left - earlier).maximum(norms(unsolved))
+            growth = torch.where((moved > 0.3 * change) & (moved > goal), 10.0, 1.0)
             unsolved += per_sample(growth, step) * (left - earlier)
             delta, step, change = growth * delta, per_sample(growth, step) * step, moved
         raise ConvergenceError(
