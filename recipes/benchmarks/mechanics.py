@@ -235,7 +235,7 @@ def _whole(layer, device):
 
 
 def whole_electrode(device):
-    """The stiffness is periodic, as beside muGrid. Mirror sides take far longer at this size."""
+    """The stiffness is periodic, as beside muGrid."""
     native.library()
     for layer in (enn.Permeability(), enn.EffectiveStiffness(sides="periodic")):
         yield in_fresh_process(_whole, layer, device)
