@@ -143,10 +143,26 @@ class Link:
 
 
 def _swap_one_by_one(group: Any, outgoing: Sequence[Tensor], incoming: Sequence[Tensor]) -> None:
-    works = [group.recv([x], place, 0) for place, x in enumerate(incoming) if x.numel()]
-    works += [group.send([x], place, 0) for place, x in enumerate(outgoing) if x.numel()]
+    """Finish with the ranks that remain before raising: Gloo waits on for a transfer cut short.
+
+    There is no comprehension, since its closure would keep `group` open in an error's traceback.
+    """
+    works, failures = [], []
+    for start, pieces in ((group.recv, incoming), (group.send, outgoing)):
+        for place, piece in enumerate(pieces):
+            if not piece.numel():
+                continue
+            try:
+                works.append(start([piece], place, 0))
+            except RuntimeError as error:
+                failures.append(error)
     for work in works:
-        work.wait()
+        try:
+            work.wait()
+        except RuntimeError as error:
+            failures.append(error)
+    if failures:
+        raise failures[0]
 
 
 def _as_error(rank: int, name: str, text: str) -> BaseException:
