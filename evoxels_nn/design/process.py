@@ -10,7 +10,7 @@ from evoxels_nn.design.parametrisation import Parametrisation, Structure, Wish, 
 from evoxels_nn.equations import CahnHilliard
 from evoxels_nn.fields import synthetic
 from evoxels_nn.inputs import check_choice, check_range, is_number, remembers_arguments
-from evoxels_nn.steppers import IMEX, Rollout
+from evoxels_nn.steppers import IMEX, Adaptive, Rollout
 
 
 class Process(Parametrisation):
@@ -24,10 +24,11 @@ class Process(Parametrisation):
         composition: the mean of φ to start the search from.
         time: the annealing time to start from.
         learn: coefficients of `pde` to vary as well, by name.
-        dt: the longest time step.
+        dt: the longest time step of "imex".
         longest: the limit on the annealing time.
         amplitude: of the noise.
         seed: for the noise.
+        method: "imex", or "bdf2" for `Adaptive`, which suits times of many hundred steps.
 
     >>> variables = enn.design.Process((32, 32), composition=0.4)
     """
@@ -47,11 +48,15 @@ class Process(Parametrisation):
         longest: float = 2000.0,
         amplitude: float = 0.1,
         seed: int = 0,
+        method: str = "imex",
     ) -> None:
         super().__init__()
         if not 0 < composition < 1:
             raise ValueError(f"composition must lie between 0 and 1, got {composition}.")
-        self.step, self.longest = IMEX(pde or CahnHilliard(), dt), longest
+        check_choice("method", method, ("imex", "bdf2"))
+        pde = pde or CahnHilliard()
+        self.step = IMEX(pde, dt) if method == "imex" else Adaptive(pde, longest, method)
+        self.longest = longest
         starts = {"time": time}
         for name in learn:
             names = self.step.pde.coefficient_names
@@ -72,7 +77,7 @@ class Process(Parametrisation):
         values = {name: logarithm.exp() for name, logarithm in self.logarithms.items()}
         time = values.pop("time")
         steps = refinement * math.ceil(time.item() / float(self.step.dt))
-        layer = Rollout(self.step, steps, startup=2)
+        layer = Rollout(self.step._tightened(refinement), steps, startup=2)
         return layer(self.logit.sigmoid() + self.noise, dt=time / steps, **values)
 
     def forward(self, wish: Wish) -> Structure:

@@ -95,10 +95,12 @@ class CahnHilliard(TwoPhaseField, built_in=True):
     def reaction_rate(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
         return self._peak_conductance(c) * self._stiffness(phi, grid, c) * grid.finest_mode().k2
 
-    def _decay_beside_symbol(self, phi: Tensor, grid: Grid, c: Coefficients) -> Tensor:
+    def _decay_beside_symbol(
+        self, phi: Tensor, grid: Grid, c: Coefficients
+    ) -> tuple[Tensor, Tensor]:
         mobility = c.mobility if "mobility" in c else (phi * (1 - phi)).relu()
         local = c.gamma * c.diffusivity * mobility * self._bulk_curvature(phi, c)
-        return grid.peak(local).relu() * grid.k2
+        return phi.new_zeros(()), grid.peak(local).relu()
 
     def overshoots(
         self, start: Extremes, first: Extremes, ever: Extremes, grid: Grid, c: Coefficients

@@ -97,9 +97,13 @@ class Definition(nn.Module):
     def _has_thermal_noise(self) -> bool:
         return type(self).thermal_noise is not Definition.thermal_noise
 
-    def _decay_beside_symbol(self, u: Tensor, grid: Grid, c: Coefficients) -> Tensor:
-        """`reaction_rate`, for each mode if that is known."""
-        return grid.peak(self.reaction_rate(u, grid, c) + u.new_zeros(()))
+    def _decay_beside_symbol(self, u: Tensor, grid: Grid, c: Coefficients) -> tuple[Tensor, Tensor]:
+        """r and q, such that `reaction_rate` is r + q·k² for a mode."""
+        zero = u.new_zeros(())
+        rate = grid.peak(self.reaction_rate(u, grid, c) + zero)
+        if self.conserves_mass and not self._has_thermal_noise():
+            return zero, rate / grid.finest_mode().k2.clamp(min=torch.finfo(u.dtype).tiny)
+        return rate, zero
 
     def _diagnose_noise(self, grid: Grid, c: Coefficients) -> list[Diagnostic]:
         return []

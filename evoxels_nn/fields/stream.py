@@ -45,8 +45,12 @@ class FrameStream:
         times: np.ndarray,
         carry_over: "FrameStream | None" = None,
         partition: Partition = WHOLE,
+        notes: dict[str, str] | None = None,
     ) -> "FrameStream":
-        """Lay out a frame for each of `times`, and copy in those of `carry_over`."""
+        """Lay out a frame for each of `times`, and copy in those of `carry_over`.
+
+        `notes` become attributes of the file.
+        """
         shape = (len(times), channels, *grid.shape)
         check_writable(path, math.prod(shape) * _FRAME_TYPE.itemsize)
         with split.shared_scratch(path, partition) as scratch:
@@ -54,6 +58,7 @@ class FrameStream:
                 if not partition.place:
                     with new_hdf5(scratch) as (file, _):
                         describe_grid(file, grid._header(times))
+                        file.attrs.update(notes or {})
                         file["finished"] = np.zeros(1, _COUNT_TYPE)
                         lay_out(file, name, shape, _FRAME_TYPE)
             if carry_over is not None:

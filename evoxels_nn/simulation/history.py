@@ -98,7 +98,7 @@ def changes(rows: list[Row]) -> dict[str, str]:
     return {name: f"{first[name]:.4g} → {last[name]:.4g}" for name in first if name in most}
 
 
-def figure(times: np.ndarray, rows: list[Row]) -> Any:
+def figure(times: np.ndarray, rows: list[Row], settings: Settings) -> Any:
     """One panel per quantity. A discharge gets its voltage curve instead."""
     panels: dict[str, list[str]] = {}
     for name in rows[0]:
@@ -112,6 +112,8 @@ def figure(times: np.ndarray, rows: list[Row]) -> Any:
         for name in names:
             ax.plot(x, [row[name] for row in rows], marker=".", label=name.partition(" of ")[2])
         ax.set(xlabel=along, ylabel=title)
+        if along == "time" and settings.first_frame is not None:
+            ax.set_xscale("log", nonpositive="mask")
         if 1 < len(names) <= _MOST_SHOWN:
             ax.legend(frameon=False)
     return picture

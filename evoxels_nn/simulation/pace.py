@@ -2,6 +2,7 @@
 
 import inspect
 import math
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -17,6 +18,7 @@ STEPPERS: dict[str, Any] = {
     "runge-kutta": steppers.RungeKutta,
     "rkc": steppers.RKC,
     "adaptive": steppers.Adaptive,
+    "bdf2": partial(steppers.Adaptive, method="bdf2", max_steps=10**9),
 }
 _LOCAL = ("smoothed-boundary", "intercalation", "grain-growth")
 _MOST_FILLING = 0.002  # per step
@@ -24,15 +26,28 @@ _MOST_FILLING = 0.002  # per step
 
 def make_stepper(pde: equations.Equation, u: Tensor, settings: Settings) -> Stepper:
     """What is chosen here is written into `settings`."""
-    is_local = settings.equation in _LOCAL or settings.mask is not None
-    settings.stepper = settings.stepper or ("rkc" if is_local else "imex")
+    settings.stepper = settings.stepper or _usual_stepper(settings)
     stepper = STEPPERS[settings.stepper]
-    if settings.order is not None and "order" not in inspect.signature(stepper).parameters:
-        raise ValueError(f"{settings.stepper} has no choice of order. Leave out `order`.")
+    options: dict[str, Any] = {"order": settings.order, "rtol": settings.rtol}
+    options = {name: value for name, value in options.items() if value is not None}
+    for name in options.keys() - inspect.signature(stepper).parameters.keys():
+        raise ValueError(f"{settings.stepper} has no choice of {name}. Leave out `{name}`.")
+    if settings.rtol is not None:
+        options["atol"] = settings.rtol / 100
+    if settings.stepper == "bdf2" and settings.until is not None:
+        if settings.dt is not None:
+            raise ValueError("bdf2 chooses its own steps. Leave out `dt`, and see `rtol`.")
+        return stepper(pde, _time_step(pde, u, settings), **options)
     if settings.dt is None:
         settings.dt = _time_step(pde, u, settings)
-    order = {} if settings.order is None else {"order": settings.order}
-    return stepper(pde, settings.dt, **order)
+    return stepper(pde, settings.dt, **options)
+
+
+def _usual_stepper(settings: Settings) -> str:
+    if settings.equation in _LOCAL or settings.mask is not None:
+        return "rkc"
+    is_fixed = settings.dt is not None or settings.coefficients.get("temperature")
+    return "imex" if settings.until is None or is_fixed else "bdf2"
 
 
 def _time_step(pde: Any, u: Tensor, settings: Settings) -> float:

@@ -41,6 +41,7 @@ class RunPictures:
         self._pde = pde
         self._fields = fields
         self._device = settings.device
+        self._is_in_log_t = settings.first_frame is not None
         self._forms = forms
         self._label, self._names, self._solid = "concentration c", None, None
         if isinstance(pde, equations.MultiPhaseField):
@@ -120,4 +121,7 @@ class RunPictures:
         table = [{"time": t, "energy": energy} for t, energy in rows]
         write_csv(self._forms("energy.csv")[0], table)
         for path in self._forms("energy.png"):
-            plots.save(plots.energy(times, energies), path)
+            figure = plots.energy(times, energies)
+            if self._is_in_log_t:
+                figure.axes[0].set_xscale("log", nonpositive="mask")
+            plots.save(figure, path)

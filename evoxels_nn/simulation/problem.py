@@ -158,4 +158,5 @@ def describe_units(fields: HeldFields, settings: Settings) -> str:
         rate = f"mobility × gamma is in {length}²"
     if settings.equation == "cahn-hilliard":
         rate = f"diffusivity × gamma is in {length}³"
-    return f"{text} dt = {settings.dt:g} counts in the unit of time for which {rate} per time."
+    time = "t" if settings.dt is None else f"dt = {settings.dt:g}"
+    return f"{text} {time} counts in the unit of time for which {rate} per time."

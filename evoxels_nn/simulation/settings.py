@@ -20,8 +20,12 @@ class Settings:
     stepper: str | None
     order: int | None
     dt: float | None
-    steps: int
-    every: int
+    steps: int | None  # a run has either these two,
+    every: int | None
+    until: float | None  # or these
+    frames: int | None
+    first_frame: float | None  # if given, the frames are evenly spaced in log t
+    rtol: float | None
     startup: int
     seed: int | None
     track: list[str] | None

@@ -1,5 +1,6 @@
-"""Error-controlled steps, through torchode."""
+"""Error-controlled steps: explicit ones through torchode, or those of `bdf2`."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
@@ -8,28 +9,31 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.backend import hooks
-from evoxels_nn.backend.clock import rounding_of
 from evoxels_nn.backend.compile.compilation import Compiled, Compiler
 from evoxels_nn.backend.devices import read
 from evoxels_nn.equations.base import Equation
 from evoxels_nn.equations.system import System
 from evoxels_nn.errors import ConvergenceError
 from evoxels_nn.inputs import as_count, check_choice, check_range
-from evoxels_nn.steppers.base import Advance, Stepper, rate_of
+from evoxels_nn.steppers import timing
+from evoxels_nn.steppers.base import Advance, BoundStepper, Stepper, rate_of
+from evoxels_nn.steppers.bdf2.bound import BoundBDF2
 from evoxels_nn.steppers.checks.base import SchemeTraits
-from evoxels_nn.steppers.checks.diagnostics import ANY_SCHEME
-from evoxels_nn.steppers.timing import reads_time
-
-_FEWEST_STEPS = 100  # through a function of time; stages then lie at most 0.6% of dt apart
+from evoxels_nn.steppers.checks.diagnostics import ANY_SCHEME, CONTROLLED_SPECTRAL
 
 
 class Adaptive(Stepper):
-    """Advances by `dt` in as many explicit inner steps as each sample needs to meet the tolerances.
+    """Advances by `dt` in as many inner steps as each sample needs to meet the tolerances.
 
-    `method` is "tsit5" or "dopri5", under PID control. The tolerances hold for every voxel.
-    Stiff equations force small inner steps, so this is a reference rather than a workhorse.
-    Backpropagation stores every stage, and each inner step synchronises with the host. A solve
-    that fails, or takes more than `max_steps`, raises `ConvergenceError`.
+    | `method` | scheme | the tolerances hold | for |
+    |---|---|---|---|
+    | "bdf2" | second order, with the filter of `IMEX` | in the rms | long runs that slow down |
+    | "tsit5", "dopri5" | explicit, fifth order | in every voxel | references; masks |
+
+    The state is `(batch, channels, *space)`. The tolerances steer the error of an inner step, and
+    each of those synchronises with the host. A solve that fails, or takes more than `max_steps`,
+    raises `ConvergenceError`. In a rollout, "bdf2" goes on from one `dt` to the next with the steps
+    that it had reached, and checkpoints them. The others store every stage for backpropagation.
 
     It stops at each time of a `Schedule`'s table. A function of time does not tell where it acts,
     so then no inner step is longer than `longest_step`, by default dt/100.
@@ -37,6 +41,9 @@ class Adaptive(Stepper):
     >>> decay = enn.ReactionDiffusion(source=lambda u, t: -u)
     >>> round(enn.Adaptive(decay, dt=1.0)(torch.ones(1, 1, 4)).mean().item(), 3)
     0.368
+    >>> anneal = enn.Adaptive(enn.CahnHilliard(), dt=1000.0, method="bdf2")
+    >>> bool(anneal(enn.synthetic.noise((32, 32)).tensor()).std() > 0.3)
+    True
     """
 
     longest_step: float | None = None  # also for steppers that an earlier release has pickled
@@ -53,7 +60,7 @@ class Adaptive(Stepper):
         longest_step: float | None = None,
     ) -> None:
         super().__init__(pde, dt, compiled)
-        check_choice("method", method, ("tsit5", "dopri5"))
+        check_choice("method", method, ("tsit5", "dopri5", "bdf2"))
         check_range("rtol", rtol, "non-negative")
         check_range("atol", atol, "positive")
         self.method = method
@@ -64,7 +71,26 @@ class Adaptive(Stepper):
         self.longest_step = longest_step
 
     def _traits(self) -> SchemeTraits:
-        return SchemeTraits(ANY_SCHEME, controls_error=True)
+        if self.method != "bdf2":
+            return SchemeTraits(ANY_SCHEME, controls_error=True)
+        return SchemeTraits(
+            CONTROLLED_SPECTRAL, is_spectral=True, controls_error=True, remedy="Lower rtol."
+        )
+
+    def _bound_type(self) -> type[BoundStepper]:
+        return BoundBDF2 if self.method == "bdf2" else BoundStepper
+
+    def _tightened(self, factor: int) -> Stepper:
+        if self.method != "bdf2" or factor == 1:
+            return self
+        tighter = copy.copy(self)
+        tighter.rtol = self.rtol / factor**2
+        tighter.atol = self.atol / factor**2
+        tighter.max_steps = self.max_steps * factor
+        return tighter
+
+    def must_leave_graphs(self, u: Tensor) -> bool:
+        return self.method == "bdf2" or super().must_leave_graphs(u)
 
     def _scheme(
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler
@@ -75,10 +101,8 @@ class Adaptive(Stepper):
     def _advance(
         self, rate: Callable[..., Tensor], system: System, u: Tensor, t: Tensor, dt: Tensor
     ) -> Tensor:
-        longest: Tensor | float | None = self.longest_step
-        if longest is None and system.runs_users_code and reads_time(partial(system.rhs, u), t):
-            longest = dt / _FEWEST_STEPS
-        for begin, end in pairwise(_stops(system, t, dt)):
+        longest = timing.longest_step(self.longest_step, system, u, t, dt)
+        for begin, end in pairwise(timing.stops(system, t, dt)):
             u = self._solve(rate, system, u, t + begin.to(t.dtype), end - begin, longest)
         return u
 
@@ -132,20 +156,3 @@ class Adaptive(Stepper):
                     "for a stiff equation use IMEX or RKC, or raise max_steps."
                 )
         return solution.ys[:, -1].reshape(u.shape)
-
-
-def _stops(system: System, t: Tensor, dt: Tensor) -> list[Tensor]:
-    """0, the delays until the times of the tables, and dt. A sample with fewer waits at its end."""
-    dt = dt.double()
-    if not (tables := system.tables()):
-        return [torch.zeros_like(dt), dt]
-    times = torch.cat([table.times.to(t.device) for table in tables]).unique()
-    t, dt = torch.broadcast_tensors(t, dt)
-    start, margin = t.detach().double(), rounding_of(t + dt.to(t.dtype))
-    first = torch.searchsorted(times, start + rounding_of(t), right=True)
-    counts = torch.searchsorted(times, start + dt.detach() - margin) - first
-    stops = [torch.zeros_like(dt)]
-    for index in range(int(max(read(counts, "Use another stepper")))):
-        time = times[(first + index).clamp(max=len(times) - 1)]
-        stops.append(torch.where(index < counts, time - t.double(), dt))
-    return [*stops, dt]

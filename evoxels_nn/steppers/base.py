@@ -106,7 +106,7 @@ class Stepper(nn.Module):
         self, u: Tensor, t: float | Tensor, overrides: Mapping[str, Any], steps: int
     ) -> "BoundStepper":
         with solver_mode(u):
-            return BoundStepper(self, u, t, dict(overrides), steps, WHOLE)
+            return self._bound_type()(self, u, t, dict(overrides), steps, WHOLE)
 
     def bind_on(
         self, partition: Partition, u: Tensor, t: float | Tensor, given: dict[str, Any], steps: int
@@ -115,7 +115,14 @@ class Stepper(nn.Module):
         if not partition.is_split:
             return self.bind(u, t, given, steps)
         with solver_mode(u):
-            return BoundStepper(self, u, t, dict(given), steps, partition)
+            return self._bound_type()(self, u, t, dict(given), steps, partition)
+
+    def _bound_type(self) -> type["BoundStepper"]:
+        return BoundStepper
+
+    def _tightened(self, factor: int) -> "Stepper":
+        """The stepper whose inner steps are shorter by `factor`, if it chooses any."""
+        return self
 
     def _scheme(
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler
@@ -165,13 +172,17 @@ class BoundStepper:
         if torch.compiler.is_compiling() and any(callable(law) for law in overrides.values()):
             # A law that is made within a user's graph can only be tried there.
             self.dt = monitor.announce(self, self.diagnose([diagnostics.fresh_noise], u))
-        compiler = self._compiler(stepper, evolving, steps)
+        self._prepare(stepper, evolving, t, steps)
+
+    def _prepare(self, stepper: Stepper, u: Tensor, t: Tensor, steps: int) -> None:
+        compiler = self._compiler(stepper, u, steps)
         scheme = stepper._scheme
         if self.system.is_thermal:
             scheme = partial(thermal.scheme, self.traits.is_spectral)
         with self._probe.trial() if self.traits.has_stages else nullcontext():
-            self._update = scheme(self.system, evolving, t, self.dt, compiler)
-        self._replays = compiler.has_compiled and self.traits.is_one_call and not partition.is_split
+            self._update = scheme(self.system, u, t, self.dt, compiler)
+        is_one_call = self.traits.is_one_call and not self.partition.is_split
+        self._replays = compiler.has_compiled and is_one_call
 
     def _compiler(self, stepper: Stepper, u: Tensor, steps: int) -> Compiler:
         # With gradients, eager code takes about six times as long, and compiling twice.
@@ -257,8 +268,11 @@ def _traits(stepper: Stepper, system: System) -> SchemeTraits:
             f"{name} filters each channel as one field, which those of "
             f"{type(system.pde).__name__} are not. Use RKC."
         )
-    if traits.controls_error and system.grid.partition.is_split:
-        raise TypeError(f"{name} cannot work on a split volume. Use a stepper with a fixed dt.")
+    if traits.controls_error and not traits.is_spectral and system.grid.partition.is_split:
+        raise TypeError(
+            f'{name} cannot work on a split volume with an explicit method. Use method="bdf2", or '
+            "a stepper with a fixed dt."
+        )
     if not system.is_thermal:
         return traits
     if traits.controls_error:

@@ -21,6 +21,7 @@ from evoxels_nn.inputs import broadcastable
 from evoxels_nn.laws.schedule import Schedule
 from evoxels_nn.steppers import timing
 from evoxels_nn.steppers.base import BoundStepper, Stepper
+from evoxels_nn.steppers.checks.base import SchemeTraits
 
 
 class BoundModule:
@@ -28,6 +29,7 @@ class BoundModule:
 
     system = None  # a stepper inside checks its own first step
     partition = WHOLE
+    traits = SchemeTraits(())
     learning = True  # for all we know
 
     def __init__(

@@ -15,6 +15,7 @@ from evoxels_nn.inputs import as_count, as_state, is_split
 from evoxels_nn.laws.signatures import has_room_for_time
 from evoxels_nn.steppers import binding
 from evoxels_nn.steppers.base import BoundStepper, Stepper
+from evoxels_nn.steppers.bdf2.bound import BoundBDF2
 from evoxels_nn.steppers.binding import Bound, BoundModule
 from evoxels_nn.steppers.checkpointing import Checkpoints
 from evoxels_nn.steppers.checks.monitor import Monitor, StateSampler, StateSummary
@@ -130,10 +131,14 @@ class Rollout(nn.Module):
             u = u.double()
         bound = self._bind(u, t, coefficients, partition)
         monitor = Monitor(bound, u, self.steps, self.startup) if self._checks(u) else None
-        checkpoints = Checkpoints(self.checkpoint, self.steps, u, bound)
         interval = self.every or self.steps
         bar = tqdm(total=self.steps, unit="step") if self.progress and not partition.place else None
         try:
+            if isinstance(bound, BoundBDF2):
+                states = self._controlled(bound, u, monitor, bar, check_each)
+                yield from (state.to(dtype) for state in states)
+                return
+            checkpoints = Checkpoints(self.checkpoint, self.steps, u, bound)
             done = 0
             while done < self.steps:
                 stop = min(checkpoints.plan(u, done), (done // interval + 1) * interval)
@@ -156,6 +161,19 @@ class Rollout(nn.Module):
         finally:
             if bar is not None:
                 bar.close()
+
+    def _controlled(
+        self, bound: BoundBDF2, u: Tensor, monitor: Monitor | None, bar: Any, check_each: bool
+    ) -> Iterator[Tensor]:
+        """The frames of a scheme that cuts the run into steps and checkpoints of its own."""
+        interval = self.every or self.steps
+        marks = range(interval, self.steps + 1, interval)
+        progress = None if bar is None else lambda done: bar.update(int(done) - bar.n)
+        states = bound.states(u, marks, self.checkpoint, monitor, progress)
+        for done, state in zip(marks, states, strict=True):
+            if monitor is not None and (check_each or done == self.steps):
+                state = monitor.report(state, done)
+            yield state
 
     def _segment(
         self, bound: Bound, frame: int | None, steps: range, u: Tensor

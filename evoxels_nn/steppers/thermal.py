@@ -61,7 +61,9 @@ def _inner_steps(system: System, is_spectral: bool, u: Tensor, t: Tensor, dt: Te
         return 1
     with torch.no_grad():
         if is_spectral:  # z = dt·(S + r)/(1 + dt·S), for the symbol S and the rest r
-            rest = system.pde._decay_beside_symbol(u, system.grid, system.coefficients(u, t))
+            c = system.coefficients(u, t)
+            local, per_k2 = system.pde._decay_beside_symbol(u, system.grid, c)
+            rest = local + per_k2 * system.grid.k2
             rate = rest - (_LARGEST_Z - 1) * system.symbol(u, t).abs()
         else:
             rate = system.spectral_radius(u, t).view([-1] + [1] * (u.ndim - 1))

@@ -1,6 +1,7 @@
-"""What a run hands to a user's code as the time, and whether that code looks at it."""
+"""What a run hands to a user's code as the time, and where steps must stop for that code."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,11 +9,14 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from evoxels_nn.backend.captured import CapturedState, Snapshot
-from evoxels_nn.backend.clock import Clock
+from evoxels_nn.backend.clock import Clock, rounding_of
+from evoxels_nn.backend.devices import read
 from evoxels_nn.equations.definition import Diagnostic
+from evoxels_nn.equations.system import System
 
 LATE = 1e-3  # of a step; once float32 would round the time by more, it is handed on in float64
 COARSE = 0.02  # of a step; a time that has to be rounded by more is worth a warning
+_FEWEST_STEPS = 100  # through a function of time; stages then lie at most 1% of dt apart
 _TOO_LATE = (
     "The time is so large against dt that float32 rounds it by a good part of a step. Pass t and "
     "dt as numbers, and let laws take a t in float64, for instance with t.to(u.dtype) where it "
@@ -41,7 +45,33 @@ def takes_float64(evaluate: Callable[[Tensor], Any], clock: Clock, *sources: Any
     return True
 
 
-def reads_time(evaluate: Callable[[Tensor], Any], t: Tensor) -> bool:
+def stops(system: System, t: Tensor, dt: Tensor) -> list[Tensor]:
+    """0, the delays until the times of the tables, and dt. A sample with fewer waits at its end."""
+    dt = dt.double()
+    if not (tables := system.tables()):
+        return [torch.zeros_like(dt), dt]
+    times = torch.cat([table.times.to(t.device) for table in tables]).unique()
+    t, dt = torch.broadcast_tensors(t, dt)
+    start, margin = t.detach().double(), rounding_of(t + dt.to(t.dtype))
+    first = torch.searchsorted(times, start + rounding_of(t), right=True)
+    counts = torch.searchsorted(times, start + dt.detach() - margin) - first
+    found = [torch.zeros_like(dt)]
+    for index in range(int(max(read(counts, "Use another stepper")))):
+        time = times[(first + index).clamp(max=len(times) - 1)]
+        found.append(torch.where(index < counts, time - t.double(), dt))
+    return [*found, dt]
+
+
+def longest_step(
+    given: float | None, system: System, u: Tensor, t: Tensor, dt: Tensor
+) -> Tensor | float | None:
+    """Of those that `Adaptive` takes. A function of time does not tell where it acts."""
+    if given is None and system.runs_users_code and _reads_time(partial(system.rhs, u), t):
+        return dt / _FEWEST_STEPS
+    return given
+
+
+def _reads_time(evaluate: Callable[[Tensor], Any], t: Tensor) -> bool:
     with torch.no_grad(), _Watching(t := t.clone()) as watch:
         evaluate(t)
     return watch.is_read

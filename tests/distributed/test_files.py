@@ -124,6 +124,7 @@ def _table(path):
     [
         "--phase 1 --mask 0 --contact-angle 60 --track tortuosity triple-lines",
         "--equation grain-growth",
+        "--phase 1 --stepper bdf2",
         "--equation smoothed-boundary --phase 1 --stepper runge-kutta --bc 1:0 neumann periodic",
     ],
 )

@@ -63,6 +63,17 @@ def test_every_stepper_learns_numbers_laws_fields_and_walls(ranks, stepper, opti
     ranks(between_walls, stepper, options, kind)
 
 
+def controlled(bc):
+    pde = enn.CahnHilliard(gamma=number(0.9), mobility=0.25, bc=bc)
+    layer = enn.Rollout(enn.Adaptive(pde, number(10.0), "bdf2", 1e-3), 2, 1, checkpoint=True)
+    compare(layer, [noise(2, 1, *SHAPE, amplitude=0.2, **F64)], list(layer.parameters()), 1e-8)
+
+
+@pytest.mark.parametrize("bc", ["periodic", "neumann"])
+def test_bdf2_takes_the_steps_of_one_process(ranks, bc):
+    ranks(controlled, bc)
+
+
 class Drift(enn.Equation):
     """It uses most of what a grid offers."""
 

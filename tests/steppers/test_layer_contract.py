@@ -5,6 +5,7 @@ import io
 import pickle
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 import torch
@@ -103,7 +104,12 @@ def test_an_outer_compile_takes_a_short_rollout_whole_and_still_checks(device):
         whole(u * torch.nan)
 
 
-@pytest.mark.parametrize("stepper", [enn.IMEX, enn.ETDRK, enn.RungeKutta, enn.RKC, enn.Adaptive])
+BDF2 = partial(enn.Adaptive, method="bdf2")
+
+
+@pytest.mark.parametrize(
+    "stepper", [enn.IMEX, enn.ETDRK, enn.RungeKutta, enn.RKC, enn.Adaptive, BDF2]
+)
 @pytest.mark.parametrize("steps", [1, 40])
 def test_an_outer_compile_accepts_every_stepper_and_long_rollouts(stepper, steps):
     torch.compiler.reset()

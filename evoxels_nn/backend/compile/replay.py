@@ -6,7 +6,8 @@ steps are taken in the ordinary way, and recorded. If both were one call of the 
 otherwise the same inputs, the remaining steps call that graph directly, as one node for autograd.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
@@ -23,13 +24,13 @@ MOST_VALUES = 2**22  # in a state; a larger one would gain nothing, and hold mor
 _RECORDED = 2  # steps
 
 
-class _Recording(NamedTuple):
+class Recording(NamedTuple):
     graph: Graph
     inputs: Sequence[Any]
     outputs: Sequence[Any]
 
 
-_recordings: ContextVar[list[_Recording] | None] = ContextVar("recordings", default=None)
+_recordings: ContextVar[list[Recording] | None] = ContextVar("recordings", default=None)
 
 
 def recordable(run: Callable[..., Any]) -> Callable[..., Any]:
@@ -39,10 +40,25 @@ def recordable(run: Callable[..., Any]) -> Callable[..., Any]:
     def call(*inputs: Any) -> Any:
         outputs = run(*inputs)
         if (recordings := _recordings.get()) is not None:
-            recordings.append(_Recording(graph, inputs, outputs))
+            recordings.append(Recording(graph, inputs, outputs))
         return outputs
 
     return call
+
+
+@contextmanager
+def recording() -> Iterator[list[Recording]]:
+    """Gives a list, which gains every call of a compiled graph in this block."""
+    recordings: list[Recording] = []
+    token = _recordings.set(recordings)
+    try:
+        yield recordings
+    finally:
+        _recordings.reset(token)
+
+
+def is_same_input(x: Any, y: Any) -> bool:
+    return x is y or (type(x) is int and x == y)
 
 
 class Replayer:
@@ -81,17 +97,14 @@ def _record(
     step: Step, u: Tensor, clock: Clock, steps: range, watch: Watch
 ) -> tuple[Tensor, Call | None]:
     """The later state, and the call if it can be repeated."""
-    recordings: list[_Recording] = []
-    random, token = RandomState(CapturedState(u.device).generators), _recordings.set(recordings)
-    try:
+    random = RandomState(CapturedState(u.device).generators)
+    with recording() as recordings:
         u = step(u, clock.after(steps[0]))
         watch(steps[0], u)
         held = [x for call in recordings for x in call.inputs if isinstance(x, Tensor)]
         versions = list(map(hooks.version, held))
         result = step(u, t := clock.after(steps[1]))
         watch(steps[1], result)
-    finally:
-        _recordings.reset(token)
     if (
         len(recordings) != _RECORDED
         or len(recordings[1].outputs) != 1
@@ -108,8 +121,8 @@ def _record(
     return result, call
 
 
-def _repeats(call: Call, earlier: _Recording) -> bool:
+def _repeats(call: Call, earlier: Recording) -> bool:
     if earlier.graph is not call.graph or len(call.state) != 1 or len(call.time) > 1:
         return False
     pairs = zip(call.fixed, earlier.inputs, strict=True)
-    return all(x is None or x is y or (type(x) is int and x == y) for x, y in pairs)
+    return all(x is None or is_same_input(x, y) for x, y in pairs)

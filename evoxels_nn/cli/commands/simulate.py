@@ -11,6 +11,7 @@ its last grains.tif. last.png follows the run as it goes. Under torchrun the ran
 examples:
   evoxels-nn simulate scan.tif --phase 0 --dt 1 --steps 200 --out DIR
   evoxels-nn simulate --out DIR --resume
+  evoxels-nn simulate scan.tif --phase 0 --until 1000 --spaced log --out DIR3
   evoxels-nn simulate scan.tif --phase 1 --mask 0 --contact-angle 120 --steps 5 --out DIR2
 """
 
@@ -30,16 +31,20 @@ from evoxels_nn.cli.parser import Parser, add_choice, add_list
 from evoxels_nn.cli.terminal import shows_progress
 from evoxels_nn.fields.samples import is_sample
 from evoxels_nn.grid import Dirichlet
-from evoxels_nn.inputs import as_count
+from evoxels_nn.inputs import as_count, check_range
 from evoxels_nn.simulation import history
+from evoxels_nn.simulation.drivers import HISTORY_FILES
 from evoxels_nn.simulation.pace import STEPPERS
 from evoxels_nn.simulation.pictures import grains_file
 from evoxels_nn.simulation.problem import COEFFICIENTS, EQUATIONS, describe_units
 from evoxels_nn.simulation.run import Simulation
 from evoxels_nn.simulation.settings import Settings
+from evoxels_nn.simulation.timetable import SPACINGS
 
 FILES: tuple[str, ...] = ("frames.h5", "config.yaml", "first.png", "last.png", "evolution.gif")
 FILES += ("energy.csv", "energy.png", "history.csv", "history.png")
+_STEPS, _FRAMES = 100, 10
+_FREE = ("steps", "until", "frames", "image", "max_gb", "track")  # to change when resuming
 
 
 def main(argv: Sequence[str]) -> int:
@@ -48,8 +53,9 @@ def main(argv: Sequence[str]) -> int:
     parser.add_argument("image", nargs="?", type=values.path, help=images.HELP)
     images.add_phase_options(parser)
     parser.add_argument("--dt", type=float, help="the time step; by default one that suits")
-    parser.add_argument("--steps", type=int, default=100, help="how many (%(default)s)")
+    parser.add_argument("--steps", type=int, help=f"how many ({_STEPS})")
     parser.add_argument("--every", type=int, help="the steps between frames; by default a tenth")
+    _add_time_options(parser)
     parser.add_argument("--startup", type=int, default=6, help="graded first steps (%(default)s)")
     parser.add_argument("--seed", type=int, help="of the thermal noise (0)")
     meaning = f"also measure in each frame: {', '.join(history.TRACKED)}"
@@ -59,10 +65,8 @@ def main(argv: Sequence[str]) -> int:
     _add_problem_options(parser)
     images.add_image_options(parser)
     options = parser.read(argv, ["image", "out"])
-    as_count("steps", options.steps)
     as_count("startup", options.startup, least=0)
-    tenth = math.ceil(options.steps / 10)
-    options.every = as_count("every", tenth if options.every is None else options.every)
+    (_settle_steps if options.until is None else _settle_times)(options)
     if not is_sample(options.image):  # so that config.yaml repeats the run from any folder
         options.image = str(Path(options.image).absolute())
     with ranks.together(options.device):
@@ -70,14 +74,53 @@ def main(argv: Sequence[str]) -> int:
     seconds, peak = time.perf_counter() - began, memory.peak(options.device)
     peak += " on the first rank" * (ranks.mesh(options.device) is not None)
     costs = f"Wall time {seconds:.1f} s, peak memory {peak}."
-    print(f"{options.steps} steps are in {Path(options.out)}. {costs}")
+    run = f"{options.steps} steps" if options.steps else f"The frames up to t = {options.until:g}"
+    print(f"{run} are in {Path(options.out)}. {costs}")
     return 0
+
+
+def _add_time_options(parser: Parser) -> None:
+    add = parser.add_argument
+    add("--until", type=float, metavar="T", help="run to this time, in place of --steps")
+    add("--frames", type=int, help=f"with --until: how many, after the start ({_FRAMES})")
+    add_choice(parser, "--spaced", SPACINGS, "with --until: frames evenly in t, or in log t")
+    add("--first-frame", type=float, metavar="T", help="its time if spaced in log t (until/1000)")
+    add("--rtol", type=float, help="of bdf2 or adaptive (0.0001)")
+
+
+def _settle_steps(options: argparse.Namespace) -> None:
+    _refuse(
+        options, ["frames", "spaced", "first_frame"], "needs --until. Give that, or use --every"
+    )
+    options.steps = as_count("steps", _STEPS if options.steps is None else options.steps)
+    tenth = math.ceil(options.steps / _FRAMES)
+    options.every = as_count("every", tenth if options.every is None else options.every)
+
+
+def _settle_times(options: argparse.Namespace) -> None:
+    remedy = "Leave it out, also from --config, and see --frames"
+    _refuse(options, ["steps", "every"], f"counts steps, and --until gives a time. {remedy}")
+    check_range("--until", options.until, "positive")
+    options.frames = as_count("frames", _FRAMES if options.frames is None else options.frames)
+    if options.spaced != "log":
+        _refuse(options, ["first_frame"], "needs --spaced log")
+    elif options.first_frame is None:
+        options.first_frame = options.until / 1000
+    elif not 0 < options.first_frame < options.until:
+        raise ValueError(f"--first-frame must lie between 0 and {options.until:g}, the last one.")
+
+
+def _refuse(options: argparse.Namespace, names: list[str], reason: str) -> None:
+    for name in names:
+        if getattr(options, name) is not None:
+            raise ValueError(f"--{name.replace('_', '-')} {reason}.")
 
 
 def _add_problem_options(parser: Parser) -> None:
     add = parser.add_argument
     add_choice(parser, "--equation", EQUATIONS, "by default %(default)s", default="cahn-hilliard")
-    add_choice(parser, "--stepper", STEPPERS, "by default imex, and rkc in a mask and for grains")
+    meaning = "by default imex, bdf2 with --until, and rkc in a mask and for grains"
+    add_choice(parser, "--stepper", STEPPERS, meaning)
     add("--order", type=int, help="of etdrk, runge-kutta or rkc")
     meaning = (
         "for all axes or for each: neumann (the default), periodic, a fixed value, or "
@@ -128,7 +171,7 @@ def _simulate(options: argparse.Namespace) -> None:
     with ranks.together(options.device):
         if ranks.is_first():
             write_config(out / "config.yaml", outputs.settings_of(options))
-            for name in () if resumes else FILES[2:]:
+            for name in () if resumes else (*FILES[2:], *HISTORY_FILES):
                 (out / name).unlink(missing_ok=True)
     rows = simulation.run(lambda name: outputs.with_figures(out / name, options), shows_progress())
     images.show(history.changes(rows))
@@ -146,4 +189,4 @@ def _settings(options: argparse.Namespace) -> Settings:
 def _check_resumable(before: dict[str, Any], now: dict[str, Any]) -> None:
     if before.get("unit") and now.get("spacing") == [1.0]:  # once implied by a unit alone
         before.setdefault("spacing", [1.0])
-    outputs.check_same_run(before, now, free=("steps", "image", "max_gb", "track"))
+    outputs.check_same_run(before, now, free=_FREE)

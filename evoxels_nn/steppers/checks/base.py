@@ -11,6 +11,8 @@ from evoxels_nn.equations.definition import Diagnostic
 from evoxels_nn.equations.system import System
 from evoxels_nn.steppers.checks.probe import EquationProbe
 
+LOWER_DT = "Lower dt (now {dt:g}){start}."
+
 
 class Run(NamedTuple):
     """A call of a stepper or a rollout, seen at its start or at a result."""
@@ -39,4 +41,5 @@ class SchemeTraits(NamedTuple):
     result_checks: tuple[StepCheck, ...] = ()
     is_spectral: bool = False
     controls_error: bool = False
+    remedy: str = LOWER_DT  # for a state that has overshot
     is_one_call: bool = False  # whether a step is its compiled function and nothing else

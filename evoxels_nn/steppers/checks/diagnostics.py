@@ -17,6 +17,7 @@ from evoxels_nn.steppers.checks.base import Run, StepCheck
 from evoxels_nn.steppers.checks.stability import stiffness
 
 _LEAST_CONTRAST = 5  # below it, a field costs no more accuracy than a somewhat larger step
+_MASK_CONTRAST = 1000  # controlled steps shorten with the contrast, and still leak into a solid
 _SLOW_SHARE = 0.02  # of the voxels
 _UNFILTERED = 0.1  # dt·|symbol|, below which a spectral step is as good as an explicit one
 _LARGEST_PSI = 1.25
@@ -124,7 +125,8 @@ def uneven_coefficients(run: Run) -> list[Diagnostic]:
     Where the true one is r times smaller, that errs by about r/steps.
     """
     grid = run.system.grid
-    contrast = max(_LEAST_CONTRAST, run.steps / 4)
+    contrast = _MASK_CONTRAST if run.traits.controls_error else max(_LEAST_CONTRAST, run.steps / 4)
+    schemes = "The steps of BDF2" if run.traits.controls_error else "IMEX and ETDRK"
     found = []
     if (mask := grid.confinement) is not None:
         text = (
@@ -135,8 +137,8 @@ def uneven_coefficients(run: Run) -> list[Diagnostic]:
     for name, field in _fields_in_symbol(run):
         is_slow = field.abs() * contrast < grid.peak(field.abs())
         text = (
-            f"{name} is a mask, or varies by more than a factor of {contrast:.0f}. IMEX and "
-            "ETDRK are not local: they move the state into voxels that are solid or slow, "
+            f"{name} is a mask, or varies by more than a factor of {contrast:.0f}. {schemes} "
+            "are not local: they move the state into voxels that are solid or slow, "
             "whatever the startup. Use RKC."
         )
         found.append(Diagnostic((grid.mean(is_slow.to(run.u.dtype)) >= _SLOW_SHARE).any(), text))
@@ -222,3 +224,4 @@ ANY_SCHEME: tuple[StepCheck, ...] = (impossible_run, negative_coefficients, mask
 ANY_SCHEME += (equation_at_start, coarse_time, negative_schedules, lost_to_rounding)
 EXPLICIT = (*ANY_SCHEME, fast_flow, missed_tables, past_the_limit)
 SPECTRAL = (*ANY_SCHEME, fast_flow, missed_tables, uneven_coefficients, fast_reaction)
+CONTROLLED_SPECTRAL = (*ANY_SCHEME, uneven_coefficients)

@@ -12,6 +12,7 @@ from evoxels_nn.distributed.partition import Partition
 from evoxels_nn.equations.definition import Diagnostic, Extremes
 from evoxels_nn.equations.system import System
 from evoxels_nn.errors import NonFiniteError, StepSizeWarning, warn, warn_of_inaccuracy
+from evoxels_nn.steppers.checks.base import SchemeTraits
 
 _USUAL_STARTUP = 6
 _GLIMPSED = 4096  # voxels
@@ -24,6 +25,7 @@ class Monitored(Protocol):
     dt: Tensor
     clock: Clock
     partition: Partition
+    traits: SchemeTraits
 
     @property
     def system(self) -> System | None: ...
@@ -93,6 +95,9 @@ class Monitor:
             if seen.glimpse is not None:
                 self._glimpses.append(seen.glimpse)
 
+    def look_at(self, u: Tensor) -> None:
+        self.observe([StateSummary(_extremes(self._bound, u), None)])
+
     def inspect_first_frame(self, u: Tensor, steps: int) -> None:
         """What a sharp start leaves is largest there."""
         # After a graded start, fine detail is mostly what a source keeps up.
@@ -110,8 +115,8 @@ class Monitor:
         figures = [*self._start, *first, *self._ever, *torch.aminmax(dt), self._warned, *signs]
         summary = torch.stack([figure.to(dt.dtype) for figure in figures])
         self._warned = torch.stack([self._warned, *signs]).any()
-        messages = "\n".join([each.message for each in self._diagnostics])
-        return _REPORT.before(u, summary, steps, self._startup, note=messages)
+        messages = [self._bound.traits.remedy, *[each.message for each in self._diagnostics]]
+        return _REPORT.before(u, summary, steps, self._startup, note="\n".join(messages))
 
     def _overshot(self, u: Tensor, first: Extremes) -> Tensor | None:
         """None for an equation that does not know its range."""
@@ -145,8 +150,9 @@ def _report(summary: list[float], steps: int, startup: int, note: str) -> None:
         )
     at_once = max(start_low - first_low, first_high - start_high) > 0.05 * (high - low)
     start = _startup_advice(startup, at_once)
-    causes = _causes(note, applying, dt, start)
-    remedy = causes or f"Lower dt (now {dt:g}){start}."
+    usual_remedy, _, messages = note.partition("\n")
+    causes = _causes(messages, applying, dt, start)
+    remedy = causes or usual_remedy.format(dt=dt, start=start)
     if not math.isfinite(low + high):
         raise NonFiniteError(
             f"The state became non-finite within {steps} steps. {remedy} "

@@ -86,10 +86,12 @@ class Shooting:
         first: bool,
     ) -> Tensor:
         steps = math.ceil(float(interval.max()) / float(self.step.dt) * (1 - 1e-6))
-        steps *= batch.get("refinement", 1)
+        refinement = batch.get("refinement", 1)
+        steps *= refinement
+        step = self.step._tightened(refinement)
         startup = self.startup if first else 0
         checkpoint: Any = self._is_long(batch) or "auto"
-        layer = Rollout(self.step, steps, None, startup, checkpoint, batch.get("check", False))
+        layer = Rollout(step, steps, None, startup, checkpoint, batch.get("check", False))
         u = u if self.layout is None else self.layout.assemble(u)
         return slab_of(layer(u, t, **{**given, "dt": interval / steps}))
 
