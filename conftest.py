@@ -13,7 +13,7 @@ import torch
 from hypothesis import settings
 
 import evoxels_nn as enn
-from evoxels_nn.backend.compile import compilation, costs
+from evoxels_nn.backend.compile import compilation, costs, stored
 from evoxels_nn.fields import samples
 from tests.gpu import pretend
 from tests.helpers import tracing_only
@@ -21,6 +21,7 @@ from tests.helpers import tracing_only
 if "PYTEST_XDIST_WORKER" in os.environ:  # a plugin may have imported torch before this file ran
     torch.set_num_threads(1)
 
+stored.MOST_VALUES = 0  # what an earlier test has stored must not change the way of a later one
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 

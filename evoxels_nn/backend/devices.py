@@ -69,7 +69,7 @@ def constant(build: Callable[..., Tensor], like: Tensor, *arguments: Any) -> Ten
     memory that the cache may free.
     """
     # Under a fake mode, new tensors have no data even if `like` has.
-    is_real = has_data(like.new_empty(0)) and not hooks.is_jit_tracing()
+    is_real = has_data(like.new_empty(0)) and not hooks.is_traced()
     if not is_real or is_capturing(like) or hooks.in_func_transform():
         return build(*arguments, like.device).to(like.dtype)
     return _kept(build, arguments, like.dtype, like.device)

@@ -5,6 +5,7 @@ slower stand-in made of public names takes its place.
 """
 
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import wraps
@@ -93,9 +94,31 @@ in_forward_mode: Callable[[], bool] = _tried(
 is_jit_tracing: Callable[[], bool] = getattr(torch.jit, "is_tracing", lambda: False)
 
 
+class _Transcribing(threading.local):
+    is_on = False
+
+
+_transcribing = _Transcribing()
+
+
+@contextmanager
+def plain_operations() -> Iterator[None]:
+    """A block in which eager code takes no way that depends on values, buffers or caches."""
+    before, _transcribing.is_on = _transcribing.is_on, True
+    try:
+        yield
+    finally:
+        _transcribing.is_on = before
+
+
+def is_traced() -> bool:
+    """Whether operations are being written down, to stand for those on other values."""
+    return is_jit_tracing() or _transcribing.is_on
+
+
 def is_untracked(*tensors: Tensor) -> bool:
     """Whether no compiler and no kind of autodiff follows operations on these tensors."""
-    if torch.compiler.is_compiling() or is_jit_tracing():
+    if torch.compiler.is_compiling() or is_traced():
         return False
     if in_func_transform() or in_forward_mode():
         return False

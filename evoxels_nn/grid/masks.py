@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from evoxels_nn.backend import hooks
 from evoxels_nn.grid.faces import Faces
 from evoxels_nn.inputs import broadcastable, check_range
 
@@ -25,7 +26,7 @@ class Mask(NamedTuple):
 
 def is_set(flags: Tensor, values: Tensor) -> Tensor:
     """`flags`, which are `values > 0`. Compiled code compares anew: it loads booleans slowly."""
-    return values > 0 if torch.compiler.is_compiling() else flags
+    return values > 0 if torch.compiler.is_compiling() or hooks.is_traced() else flags
 
 
 def as_psi(mask: Any, u: Tensor) -> Tensor:

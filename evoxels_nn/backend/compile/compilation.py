@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal
 
 import torch
@@ -13,7 +14,7 @@ from torch import Tensor, nn
 
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.captured import CapturedState, Snapshot
-from evoxels_nn.backend.compile import costs, patches, replay
+from evoxels_nn.backend.compile import costs, generated, patches, replay, stored
 from evoxels_nn.backend.compile.inductor import (
     any_batch_size,
     compile_whole,
@@ -68,6 +69,9 @@ class Compiler:
         saves_memory = self.agree is not None and u.numel() >= costs.LEAN_ABOVE
         if self.mode == "auto":
             is_worthwhile = variant.pays(work) or saves_memory
+            if not is_worthwhile and self.agree is None and variant.is_worth_a_look(u):
+                self.has_compiled = True
+                return variant.stored_or_eager
             if not agree(is_worthwhile and u.device.type not in _hopeless_devices):
                 return function
         if agree(not (u.is_cpu and variant.compiled is None and find_compiler() is None)):
@@ -98,6 +102,17 @@ class _Variant:
     failed: bool = False
     is_shared: bool = False  # between the ranks of a split volume
     compiled: Callable[..., Any] | None = None
+    stored_calls: int = 0
+    has_missed: bool = False  # whether stored code did not fit a call
+
+    @cached_property
+    def _shelf(self) -> stored.Shelf:
+        return stored.Shelf(self.function, costs.folder_for_stored(self.key))
+
+    def _may_use_stored(self, u: Tensor) -> bool:
+        if self.compiled is not None or self.is_shared or not stored.is_possible(u):
+            return False
+        return costs.prefers_stored(self.stored_calls, u) and self._shelf.has_any()
 
     def pays(self, work: float) -> bool:
         """Whether compiling is cheaper than this much more eager work, and what came before."""
@@ -108,15 +123,38 @@ class _Variant:
             return work * repeats >= costs.of_typical_compilation()
         return costs.covers_compilation(self.work, self.key, self.compiled is not None)
 
+    def is_worth_a_look(self, u: Tensor) -> bool:
+        """Whether to try stored code, for work that would not pay for compiling."""
+        follows_history = _repeats.get() is None and not hooks.may_be_repeated()
+        is_enough = costs.covers_compilation(self.work, self.key, is_compiled=True)
+        return follows_history and is_enough and not self.has_missed and self._may_use_stored(u)
+
+    def stored_or_eager(self, *arguments: Any) -> Any:
+        result = None if self.has_missed or _needs_eager_code() else self._from_store(arguments)
+        self.has_missed = result is None
+        return self.function(*arguments) if result is None else result
+
+    def _from_store(self, arguments: tuple[Any, ...]) -> Any:
+        if not self._may_use_stored(_state_among(arguments)):
+            return None
+        self.stored_calls += 1
+        return self._shelf.run(arguments)
+
     def run_compiled(self, *arguments: Any) -> Any:
         if _needs_eager_code():  # a mode may have begun between two frames of a rollout
             return self.function(*arguments)
-        with any_batch_size(_batched(arguments)):
+        if (result := self._from_store(arguments)) is not None:
+            return result
+        with any_batch_size(_batched(arguments)), replay.recording() as calls:
             if self.compiled is None:
                 with _collector_paused():
                     result = self._compile_and_run(*arguments)
             else:
                 result = _call(self.compiled, arguments)
+        if len(calls) == 1 and calls[0].graph.module is not None:
+            if not self.is_shared and stored.is_possible(_state_among(arguments)):
+                self._shelf.keep(arguments, calls[0], result)
+            calls[0].graph.module = None
         announce_first_order_only(result)
         allow_batched_seeds(result)
         return result
@@ -194,7 +232,10 @@ def _state_among(arguments: tuple[Any, ...]) -> Tensor:
 
 
 def _backend(graph: torch.fx.GraphModule, inputs: list[Any]) -> Callable[..., Any]:
-    return replay.recordable(inductor(graph, inputs))
+    known = generated.loaded_modules()
+    run = inductor(graph, inputs)
+    new = [module for module in generated.loaded_modules() if module not in known]
+    return replay.recordable(run, new[0] if len(new) == 1 else None)
 
 
 def _call(compiled: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:

@@ -20,6 +20,7 @@ _LOADING = 0.3  # importing the compiler and probing the machine, once per proce
 _HEADERS = 0.4  # what all kernels share, once per cache
 _BUILDING = 0.3  # a function that the cache lacks
 _TRACING = 0.03  # one that it holds
+_TRANSCRIBED = 4  # a call of stored code, against an eager one
 
 CALL_OVERHEAD = 35_000  # of Python, in each eager call
 LEAN_ABOVE = 2**22  # values in a slab; compiling halves the memory, which is why a volume is split
@@ -51,6 +52,16 @@ def covers_compilation(work: float, key: tuple[Any, ...], is_compiled: bool) -> 
     share += _TRACING if os.path.exists(_note(key)) else _BUILDING
     share += 0.0 if os.path.exists(_note(key).parent) else _HEADERS
     return work >= BREAK_EVEN * share
+
+
+def prefers_stored(calls: int, u: Tensor) -> bool:
+    """Whether so many checked calls of stored code cost less than tracing once."""
+    share = _TRACING if _loaded else _LOADING
+    return calls * _TRANSCRIBED * eager_work(u) < BREAK_EVEN * share
+
+
+def folder_for_stored(key: tuple[Any, ...]) -> Path:
+    return _note(key).with_suffix(".stored")
 
 
 def note_compiled(key: tuple[Any, ...]) -> None:

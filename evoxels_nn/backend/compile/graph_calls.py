@@ -26,8 +26,9 @@ Watch = Callable[[int, Tensor], None]  # sees the number of each step, and the s
 class Graph:
     """A compiled graph, and its passes for direct calls, once they have been seen to work."""
 
-    def __init__(self, run: Callable[..., Any]) -> None:
+    def __init__(self, run: Callable[..., Any], module: Any = None) -> None:
         self.run, self.is_tried = run, False
+        self.module = module  # that Inductor has generated, until it has been stored
         self.halves: Any = None
         self.forward: Boxed | None = None
         self.backward: Boxed | None = None

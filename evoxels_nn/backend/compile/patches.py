@@ -6,6 +6,7 @@ docs/backends.md lists them. One that gains under 15% goes.
 
 import os
 import re
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
@@ -94,6 +95,10 @@ DONATED_BUFFERS = Patch(
     lambda: mock.patch(".".join(_DONATIONS), return_value=[]),
 )
 PATCHES = (ROLLED_LOADS, POOLED_ALLOCATOR, DONATED_BUFFERS)
+# It changes nothing in torch, but relies as much on the form of generated code.
+STORED_KERNELS = Patch(
+    "stored kernels", ("2.9", "2.16"), lambda: sys.platform == "linux", nullcontext
+)
 
 
 def active_names() -> list[str]:

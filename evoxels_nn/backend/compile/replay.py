@@ -33,21 +33,20 @@ class Recording(NamedTuple):
 _recordings: ContextVar[list[Recording] | None] = ContextVar("recordings", default=None)
 
 
-def recordable(run: Callable[..., Any]) -> Callable[..., Any]:
+def recordable(run: Callable[..., Any], module: Any = None) -> Callable[..., Any]:
     """A backend returns its compiled graph through this, so that a `Replayer` can record it."""
-    graph = Graph(run)
+    graph = Graph(run, module)
 
     def call(*inputs: Any) -> Any:
         outputs = run(*inputs)
-        if (recordings := _recordings.get()) is not None:
-            recordings.append(Recording(graph, inputs, outputs))
+        pass_on([Recording(graph, inputs, outputs)])
         return outputs
 
     return call
 
 
 @contextmanager
-def recording() -> Iterator[list[Recording]]:
+def recording(is_passed_on: bool = True) -> Iterator[list[Recording]]:
     """Gives a list, which gains every call of a compiled graph in this block."""
     recordings: list[Recording] = []
     token = _recordings.set(recordings)
@@ -55,6 +54,14 @@ def recording() -> Iterator[list[Recording]]:
         yield recordings
     finally:
         _recordings.reset(token)
+    if is_passed_on:
+        pass_on(recordings)
+
+
+def pass_on(calls: list[Recording]) -> None:
+    """To the recording that is running, if any."""
+    if (recordings := _recordings.get()) is not None:
+        recordings += calls
 
 
 def is_same_input(x: Any, y: Any) -> bool:
