@@ -22,6 +22,8 @@ from evoxels_nn.backend import hooks
 
 _LARGE = 2**18  # bytes; smaller blocks neither cost many faults nor fragment the heap much
 _HUGE = 2**22
+# A buffer of so many bytes gets 1/64 more, in which a filter can spread its planes apart.
+ROOMY, SPARE_SHARE = 3 * 2**20, 64
 _LARGEST_TEMPORARY = 2**24
 _MOST_BUFFERS = 256  # enough for the states that checkpointing keeps
 _RECENT = 14  # buffers; about as many as a backward step takes
@@ -122,14 +124,19 @@ def adopt(fresh: Tensor, pooled: bool = True) -> Tensor:
     """Give an unwritten CPU tensor, which has cost next to nothing so far, cheaper memory."""
     if fresh.nbytes < _LARGE:
         return fresh
-    pool, storage = _present.pool, fresh.untyped_storage()
-    if pooled and pool is not None:
-        if (free := pool.take(storage.nbytes())) is not None:
-            return fresh.set_(free, 0, fresh.shape, fresh.stride())
+    pool, storage = _present.pool if pooled else None, fresh.untyped_storage()
+    nbytes = storage.nbytes()
+    nbytes += nbytes // SPARE_SHARE if nbytes >= ROOMY else 0
+    if pool is not None and (free := pool.take(nbytes)) is not None:
+        return fresh.set_(free, 0, fresh.shape, fresh.stride())
+    if nbytes > storage.nbytes():
+        storage = torch.UntypedStorage(nbytes, device="cpu")
+        fresh.set_(storage, 0, fresh.shape, fresh.stride())
+    if pool is not None:
         pool.keep(storage)
-    if fresh.nbytes >= _HUGE and (advise := _madvise()):
+    if nbytes >= _HUGE and (advise := _madvise()):
         skipped = -fresh.data_ptr() % mmap.PAGESIZE
-        advise(fresh.data_ptr() + skipped, storage.nbytes() - skipped, mmap.MADV_HUGEPAGE)
+        advise(fresh.data_ptr() + skipped, nbytes - skipped, mmap.MADV_HUGEPAGE)
     return fresh
 
 

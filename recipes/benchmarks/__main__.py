@@ -9,6 +9,7 @@ from pathlib import Path
 
 import torch
 
+from evoxels_nn.backend.compile.patches import STORED_KERNELS, given_up
 from recipes.benchmarks import (
     accuracy,
     electrodes,
@@ -32,6 +33,7 @@ SUITES = {
     "gradients": speed.gradients,
     "versions": versions.compare,
     "patches": patches.gains,
+    "release": speed.since_release,
     "startup": speed.startup,
     "memory": memory.large_runs,
     "scaling": memory.scaling,
@@ -63,6 +65,8 @@ def main(argv=None):
     if unknown := set(arguments.suites) - set(SUITES):
         parser.error(f"there is no suite {unknown.pop()!r}; choose from {', '.join(SUITES)}")
     warnings.filterwarnings("ignore", "Diffrax not found|Torchinductor does not support")
+    # Steps are timed as a long session has them. Stored code would check its first calls eagerly.
+    given_up.add(STORED_KERNELS.name)
     arguments.out.mkdir(parents=True, exist_ok=True)
     machine = {"platform": platform.platform(), "cores": os.cpu_count(), "torch": torch.__version__}
     if arguments.device.startswith("cuda"):

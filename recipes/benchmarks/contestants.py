@@ -22,6 +22,8 @@ class Case(NamedTuple):
     bc: tuple[str, ...] = PERIODIC
     batch: int = 1
     exponential: bool = False  # a first-order exponential step, in place of IMEX
+    masked: bool = False  # in the pores of a random medium, with RKC
+    learns: str = ""  # the coefficient to take a gradient by, in place of the start
 
     @property
     def dt(self):
@@ -29,11 +31,15 @@ class Case(NamedTuple):
 
     def __str__(self):
         walls = f", {self.bc.count('neumann')} no-flux" if "neumann" in self.bc else ""
-        return f"{self.equation} {self.batch} × {self.shape}{walls}"
+        extras = ", RKC in a mask" * self.masked + f", learning {self.learns}" * bool(self.learns)
+        return f"{self.equation} {self.batch} × {self.shape}{walls}{extras}"
 
 
 def start(case, device):
     """Smooth domains about 12 voxels wide, built in place."""
+    if case.equation == "GrainGrowth":
+        labels = enn.synthetic.voronoi(case.shape, math.prod(case.shape) // 16**3)
+        return our_equation(case).from_labels(labels.tensor(device=device))
     u = torch.zeros(case.batch, 1, *case.shape, device=device)
     for axis, n in enumerate(case.shape):
         x = (torch.arange(n, device=device) + 0.5) * 2 * math.pi * max(round(n / 24), 1) / n
@@ -48,6 +54,8 @@ def start(case, device):
 
 def our_equation(case):
     options = {"phases": 4} if case.equation == "MultiPhaseField" else {}
+    if case.masked:
+        options["mask"] = enn.synthetic.gaussian_field(case.shape, 0.6).tensor()
     return getattr(enn, case.equation)(bc=case.bc[: len(case.shape)], **options)
 
 
@@ -56,7 +64,8 @@ def contestant(name, case, device):
         return enn.Adaptive(our_equation(case), case.steps * case.dt, compiled=True)
     if name.startswith("ours"):
         stepper = partial(enn.ETDRK, order=1) if case.exponential else enn.IMEX
-        step = stepper(our_equation(case), case.dt, compiled=name != "ours eager")
+        stepper = enn.RKC if case.masked or case.equation == "GrainGrowth" else stepper
+        step = stepper(our_equation(case), case.dt, compiled=name != "ours eager").to(device)
         return enn.Rollout(
             step, case.steps, checkpoint={**CHECKPOINTS, STORING: False}.get(name, "auto")
         )
@@ -153,6 +162,9 @@ def gradient_contestant(name, case, device):
     layer = contestant(name, case, device)
 
     def run(u):
+        if case.learns:
+            value = u.new_ones(()).requires_grad_()
+            return torch.autograd.grad(layer(u, **{case.learns: value}).square().sum(), value)[0]
         u = u.detach().requires_grad_()
         return torch.autograd.grad(layer(u).square().sum(), u)[0]
 

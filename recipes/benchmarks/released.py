@@ -24,6 +24,14 @@ def unpack(folder):
 
 
 @contextmanager
+def beside_this_version():
+    """Two folders in which to start Python: that of the release, and ours. Both have the recipes."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(unpack(folder), "recipes").symlink_to(ROOT / "recipes")
+        yield [folder, ROOT]
+
+
+@contextmanager
 def both_versions():
     """Gives `compare(name, options, x, laps)`, where `name` is that of a layer or "Design"."""
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:

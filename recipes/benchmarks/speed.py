@@ -1,5 +1,6 @@
 """Time per step, forward and backward, and time to start."""
 
+import statistics
 import subprocess
 import sys
 from functools import partial
@@ -10,6 +11,7 @@ import torch
 
 import evoxels_nn as enn
 from evoxels_nn.backend.kernels import native
+from recipes.benchmarks import released
 from recipes.benchmarks.clock import race, rounded, timed
 from recipes.benchmarks.contestants import (
     CHECKPOINTS,
@@ -23,6 +25,7 @@ from recipes.benchmarks.contestants import (
     start,
 )
 from recipes.benchmarks.memory import in_fresh_process
+from recipes.benchmarks.versions import take_turns
 
 ALSO_WITH_WALLS = Case("CahnHilliard", (128,) * 3, 10)
 CASES = [
@@ -45,6 +48,16 @@ EXPONENTIAL = [
 BACKWARD, LONG = Case("CahnHilliard", (64,) * 3, 50), 1000
 EAGER = [Case("CahnHilliard", (64,) * 3, 20), Case("CahnHilliard", (128,) * 3, 4)]
 JOBS = [Case("CahnHilliard", (128,) * 3, steps) for steps in (20, 400, 800)]
+SINCE_RELEASE = [  # and whether with a gradient
+    (Case("CahnHilliard", (128,) * 3, 60), False),
+    (Case("CahnHilliard", (256,) * 3, 16), False),
+    (Case("CahnHilliard", (48,) * 3, 30, masked=True), False),
+    (Case("GrainGrowth", (96,) * 3, 2), False),
+    (BACKWARD._replace(learns="diffusivity"), True),
+    (BACKWARD, True),
+    *[(case, False) for case in (CASES[0], CASES[1], CASES[3], *CASES[5:])],
+    *product(EXPONENTIAL, (False, True)),
+]
 
 
 def _row(case, medians, compiling, peers):
@@ -160,5 +173,18 @@ print(time.perf_counter() - begin)
 def startup(device):
     """Seconds from after `import torch` to the first compiled result, in successive processes."""
     command = [sys.executable, "-c", _FIRST_STEP, device]
-    seconds = [float(subprocess.check_output(command)) for _ in range(4)]
-    yield {"first process": rounded(seconds[0]), "later processes": rounded(sorted(seconds[1:])[1])}
+    with released.beside_this_version() as folders:
+        laps = [[float(subprocess.check_output(command, cwd=f)) for f in folders] for _ in range(6)]
+    before, now = map(statistics.median, zip(*laps[1:], strict=True))
+    yield {"later processes": rounded(now), released.RELEASE: rounded(before)} | {
+        "speed-up": rounded(before / now)
+    }
+
+
+def since_release(device, cases=SINCE_RELEASE, laps=15):
+    """Compiled steps, in turns with the last release."""
+    worker = [sys.executable, "-m", take_turns.__module__]
+    with released.beside_this_version() as folders:
+        for row in take_turns([worker] * 2, cases, device, laps, folders):
+            before, now = row["ms per step"]
+            yield {"case": row["case"], "ms per step": now, "speed-up": rounded(before / now)}

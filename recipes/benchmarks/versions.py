@@ -4,13 +4,13 @@ import json
 import statistics
 import subprocess
 import sys
-from contextlib import ExitStack
+import warnings
+from contextlib import ExitStack, suppress
 from functools import cache, partial
 from pathlib import Path
 
 import torch
 
-from evoxels_nn.backend.compile import patches
 from recipes.benchmarks.clock import rounded, timed
 from recipes.benchmarks.contestants import Case, contestant, gradient_contestant, start
 
@@ -33,14 +33,16 @@ def compare(device, laps=15):
     return take_turns([[python, "-m", __name__] for python in PYTHONS], CASES, device, laps)
 
 
-def take_turns(commands, cases, device, laps):
+def take_turns(commands, cases, device, laps, folders=None):
     """Each command runs this file as a worker, which stays alive. Ratios are to the first."""
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "cwd": ROOT}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    places = zip(commands, folders or [ROOT] * len(commands), strict=True)
     with ExitStack() as stack:
-        workers = [stack.enter_context(subprocess.Popen(line, **pipes)) for line in commands]
+        workers = [stack.enter_context(subprocess.Popen(c, cwd=f, **pipes)) for c, f in places]
         for case, backward in cases:
             request = [case, backward, device]
             names = [name for name, _ in _ask(workers, request)]  # all compile at once
+            _ask(workers, request)  # this call may still build a replay
             times = [[_ask([worker], request)[0][1] for worker in workers] for _ in range(laps)]
             medians = [statistics.median(column) for column in zip(*times, strict=True)]
             yield {
@@ -58,7 +60,11 @@ def _job(case, backward, device):
 
 
 if __name__ == "__main__":
-    patches.given_up.update(sys.argv[1:])
+    warnings.simplefilter("ignore")
+    with suppress(ImportError):  # an earlier release lacks them
+        from evoxels_nn.backend.compile import patches
+
+        patches.given_up.update([*sys.argv[1:], patches.STORED_KERNELS.name])  # see `main`
     for line in sys.stdin:
         fields, backward, device = json.loads(line)
         case = Case(*(tuple(field) if isinstance(field, list) else field for field in fields))

@@ -14,12 +14,13 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.backend.bases import SKIP
-from evoxels_nn.backend.buffers import adopt
+from evoxels_nn.backend.buffers import ROOMY, SPARE_SHARE, adopt
 from evoxels_nn.backend.kernels import toolchain
 from evoxels_nn.backend.kernels.factorise import Kind, Sweep, cost, stages
 
 LONGEST_AXIS = 2048
 MOST_PRODUCTS = 320  # per value; past this the FFT wins
+_FEWEST_PLANES = 32
 _DTYPES = torch.float32, torch.float64
 
 
@@ -113,10 +114,18 @@ def _filter_of(
     axes, back = (axes_of(names, space, inverse, dtype.itemsize) for inverse in (False, True))
     strides = [math.prod(factor[dim + 1 :]) * (factor[dim] > 1) for dim in range(3)]
     layout = shape[1], *strides, factor[2], factor[3] if len(space) == 3 else 1
-    record = np.array(
-        [dtype.itemsize, math.prod(shape), len(space), axes[0], back[0], *layout], "i8"
-    )
+    sizes = dtype.itemsize, math.prod(shape), len(space), _gap(names, space, dtype.itemsize)
+    record = np.array([*sizes, axes[0], back[0], *layout], "i8")
     return record.ctypes.data, (record, axes, back)
+
+
+def _gap(bases: tuple[str, ...], space: tuple[int, ...], item_bytes: int) -> int:
+    """The values that a filter leaves between two planes of a large volume, and else 0."""
+    plane = math.prod(space[1:]) * item_bytes
+    if len(space) < 3 or SKIP in bases or space[0] * plane < ROOMY or space[0] < _FEWEST_PLANES:
+        return 0
+    gap = int(__import__("os").environ.get("GAP", 1152))
+    return min(gap, plane // SPARE_SHARE // 128 * 128) // item_bytes
 
 
 @cache

@@ -45,9 +45,11 @@ class Lines {
   static constexpr int64_t kLanes = Rows::kLanes, kLines = Rows::kLines;
   static constexpr int64_t kGroup = 4 * kLines;  // fetched together, as longer runs of memory
 
+  static constexpr int64_t kSkew = 9;  // rows between the buffers, or loads would wait for unrelated stores
+
   Lines(int64_t height, bool looks_ahead)
-      : looks_ahead_(looks_ahead), memory_(6 * height), a_{(T*)memory_.data(), kLines}, b_{a_[height], kLines},
-        held_{b_[height], kLines} {}
+      : looks_ahead_(looks_ahead), memory_(4 * height + 2 * kSkew), a_{(T*)memory_.data(), kLines},
+        b_{a_[height + kSkew], kLines} {}
 
   // Transforms `count` contiguous lines, and adds `onto` if there is one.
   void along_rows(const Axis& axis, const T* in, T* out, int64_t count, const T* onto) {
@@ -57,54 +59,101 @@ class Lines {
       const int64_t later = std::min(first + kLines, count - lines) * n;
       Lookahead next{(char*)((onto ? onto : in) + later), (char*)(out + later),
                      looks_ahead_ ? n : 0, row_bytes, row_bytes, axis.plan[0]};
-      Transpose<T>::matrix(in + start, n, b_.data, kLines, lines, n);
-      multiply(axis, b_, held_, next);
-      Transpose<T>::matrix(held_.data, kLines, out + start, n, n, lines);
-      if (onto) add(onto + start, out + start, lines * n);
+      some_rows(axis, in + start, out + start, lines, onto ? onto + start : nullptr, next);
     }
   }
 
   // Transforms the lines from `first` to `stop` of an array (n, inner).
   void along_columns(const Axis& axis, T* in, T* out, int64_t inner, int64_t first, int64_t stop,
                      bool is_cached) {
-    panels(axis, in, out, inner, first, stop, is_cached ? 0 : 1,
+    panels(axis, in, out, inner, first, stop, 1, !is_cached,
            [&](int64_t, Rows from, Rows to, Lookahead& next) { multiply(axis, from, to, next); });
   }
 
+  // Transforms a plane along its rows and then its columns, and meanwhile fetches the `next` one.
+  void plane_forth(const Axis* axes, const T* in, T* out, const T* next_in, T* next_out) {
+    Lookahead later_in = fetching(next_in, axes, 0), later_out = fetching(next_out, axes, 1);
+    rows_of_plane(axes, in, out, nullptr, later_in);
+    columns_of_plane(axes, out, later_out);
+  }
+
+  // The reverse, with `onto` added. `out` may lie before `in` and overlap it.
+  void plane_back(const Axis* axes, T* in, T* out, const T* onto, const T* next_in) {
+    Lookahead added = fetching(onto, axes, 1), later_in = fetching(next_in, axes, 0);
+    columns_of_plane(axes, in, added);
+    rows_of_plane(axes, in, out, onto, later_in);
+  }
+
   // Transforms those lines, multiplies them by the factor, and transforms them back.
-  // `last` is the length of the array's last axis.
+  // `last` is the length of the array's last axis, and `stride` the distance between two rows.
   void filter_columns(const Axis& axis, const Axis& back, T* in, T* out, int64_t inner,
-                      int64_t last, int64_t first, int64_t stop, const T* factor,
+                      int64_t stride, int64_t last, int64_t first, int64_t stop, const T* factor,
                       const Factor& layout) {
+    const auto factor_of = [&](int64_t line) {
+      return factor + mirrored(line / last, inner / last, layout.second) * last + line % last;
+    };
     const auto filter = [&](int64_t line, Rows from, Rows to, Lookahead& next) {
       const int64_t lines = std::min(kLines, stop - line);
-      const T* own = factor + mirrored(line / last, inner / last, layout.second) * last + line % last;
-      multiply(axis, from, held_, next);
-      for (int64_t i = 0; i < axis.n; ++i)
-        scale(own + mirrored(i, axis.n, layout.first) * layout.per_first, held_[i], lines);
-      multiply(back, held_, to, next);
+      const T *own = factor_of(line), *later = factor_of(std::min(line + kLines, stop - 1));
+      const Rows spectrum = after(axis.plan[0]);
+      multiply(axis, from, spectrum, next);
+      for (int64_t i = 0; i < axis.n; ++i) {
+        if (looks_ahead_ && i < layout.first) fetch(later + i * layout.per_first);
+        scale(own + mirrored(i, axis.n, layout.first) * layout.per_first, spectrum[i], lines);
+      }
+      multiply(back, spectrum, to, next);
     };
-    panels(axis, in, out, inner, first, stop, 2, filter);
+    panels(axis, in, out, stride, first, stop, 2, true, filter);
   }
 
  private:
   const bool looks_ahead_;
   std::vector<Vector> memory_;
-  const Rows a_, b_, held_;
+  const Rows a_, b_;  // only two, so that they fit into the first level of the cache
 
   void multiply(const Axis& axis, Rows from, Rows to, Lookahead& next) {
-    Stages<T>::multiply(from, to, a_, b_, axis.plan, (const T*)axis.weights, next);
+    const bool from_a = from.data == a_.data;
+    Stages<T>::multiply(from, to, from_a ? b_ : a_, from_a ? a_ : b_, axis.plan, (const T*)axis.weights, next);
+  }
+
+  // The buffer in which so many stages end, unless they start from `a_`.
+  Rows after(int64_t stages) const { return stages % 2 ? a_ : b_; }
+
+  void some_rows(const Axis& axis, const T* in, T* out, int64_t lines, const T* onto,
+                 Lookahead& next) {
+    Transpose<T>::matrix(in, axis.n, b_.data, kLines, lines, axis.n);
+    const Rows result = after(axis.plan[0]);
+    multiply(axis, b_, result, next);
+    Transpose<T>::matrix(result.data, kLines, out, axis.n, axis.n, lines, onto);
+  }
+
+  // Fetches a whole plane, in the time that another takes along one of its axes.
+  static Lookahead fetching(const T* plane, const Axis* axes, int axis) {
+    const int64_t pieces = plane ? axes[0].n * axes[1].n / kLines : 0, bytes = kLines * sizeof(T);
+    return {(const char*)plane, (const char*)plane, pieces, bytes, bytes, axes[axis].plan[0]};
+  }
+
+  void rows_of_plane(const Axis* axes, const T* in, T* out, const T* onto, Lookahead& next) {
+    for (int64_t first = 0, count = axes[1].n; first < count; first += kLines) {
+      const int64_t start = first * axes[0].n, lines = std::min(kLines, count - first);
+      some_rows(axes[0], in + start, out + start, lines, onto ? onto + start : nullptr, next);
+    }
+  }
+
+  void columns_of_plane(const Axis* axes, T* plane, Lookahead& next) {
+    panels(axes[1], plane, plane, axes[0].n, 0, axes[0].n, 1, false,
+           [&](int64_t, Rows from, Rows to, Lookahead&) { multiply(axes[1], from, to, next); });
   }
 
   // Calls work(line, from, to, next) for each panel. It runs the axis's plan `passes` times.
   template <typename Work>
   void panels(const Axis& axis, T* in, T* out, int64_t inner, int64_t first, int64_t stop,
-              int passes, Work work) {
+              int passes, bool fetches, Work work) {
     const int64_t n = axis.n, stages = axis.plan[0];
     for (; first < stop; first += kGroup) {
       const int64_t later = std::min(first + kGroup, stop);
       const int64_t ahead = std::min(kGroup, stop - later) * sizeof(T);
-      Lookahead next{(char*)(in + later), (char*)(out + later), looks_ahead_ && passes ? n : 0,
+      Lookahead next{(char*)(in + later), (char*)(out + later), looks_ahead_ && fetches ? n : 0,
                      ahead, inner * int64_t(sizeof(T)), kGroup / kLines * stages * passes};
       for (int64_t line = first; line < later; line += kLines) {
         const Rows from{in + line, inner}, to{out + line, inner};
@@ -113,11 +162,15 @@ class Lines {
           work(line, from, to, next);
         } else {  // a lone stage would overwrite its input, and a short row its neighbours
           copy(from, b_, n, lines);
-          work(line, b_, stages % 2 ? a_ : b_, next);
-          copy(stages % 2 ? a_ : b_, to, n, lines);
+          work(line, b_, after(stages * passes), next);
+          copy(after(stages * passes), to, n, lines);
         }
       }
     }
+  }
+
+  static inline INLINED void fetch(const T* row) {
+    for (int64_t i = 0; i < kLines; i += 64 / sizeof(T)) __builtin_prefetch(row + i, 0, 2);
   }
 
   static int64_t mirrored(int64_t index, int64_t n, int64_t kept) {
@@ -133,13 +186,6 @@ class Lines {
     for (; i + kLanes <= count; i += kLanes)
       store(values + i, load<Vector>(values + i) * load<Vector>(factor + i));
     for (; i < count; ++i) values[i] *= factor[i];
-  }
-
-  static inline INLINED void add(const T* term, T* values, int64_t count) {
-    int64_t i = 0;
-    for (; i + kLanes <= count; i += kLanes)
-      store(values + i, load<Vector>(values + i) + load<Vector>(term + i));
-    for (; i < count; ++i) values[i] += term[i];
   }
 };
 
@@ -232,19 +278,63 @@ struct Passes {
       const int64_t channel = (first_field + block) % layout.channels;
       const int64_t start = block * n * inner;
       own.filter_columns(axes[count - 1], back[count - 1], (has_rows ? out : in) + start,
-                         out + start, inner, last, first, stop,
+                         out + start, inner, inner, last, first, stop,
                          factor + sample * layout.per_sample + channel * layout.per_channel, layout);
     });
     if (has_rows) count == 3 ? inverse.planes(out, out, onto, true) : inverse.rows(out, out, onto);
+  }
+
+  // `filter` for one large volume. Between the passes its planes lie `gap` values apart, for which
+  // `out` has room. At a power of two, all rows of a panel would compete for one set of the cache.
+  void filter_apart(const T* in, T* out, const T* onto, const Axis* back, const T* factor,
+                    const Factor& layout, int64_t gap) const {
+    const int64_t n = axes[2].n, plane = axes[0].n * axes[1].n, stride = plane + gap;
+    share(n, team(), [&](int64_t first, int64_t stop) {
+      for (Lines<T> own = lines(); first < stop; ++first) {
+        const bool has_next = first + 1 < stop;
+        const T* from = in + first * plane;
+        T* to = out + first * stride;
+        own.plane_forth(axes, from, to, has_next ? from + plane : nullptr, has_next ? to + stride : nullptr);
+      }
+    });
+    columns(n, plane, [&](Lines<T>& own, int64_t, int64_t first, int64_t stop) {
+      own.filter_columns(axes[2], back[2], out, out, plane, stride, axes[0].n, first, stop, factor, layout);
+    });
+    // The planes now move back together. Each thread first saves those that the next will overwrite.
+    std::vector<std::vector<T>> saved(n + 1);
+    const auto first_saved = [&](int64_t first, int64_t stop) {
+      return stop == n ? n : std::max(first, stop * plane / stride);
+    };
+    share(n, team(), [&](int64_t first, int64_t stop) {
+      if (first < stop) saved[stop].assign(out + first_saved(first, stop) * stride, out + stop * stride);
+    });
+    share(n, team(), [&](int64_t first, int64_t stop) {
+      const int64_t kept = first_saved(first, stop);
+      const auto source = [&](int64_t i) {
+        return i == stop ? nullptr : i < kept ? out + i * stride : saved[stop].data() + (i - kept) * stride;
+      };
+      for (Lines<T> own = lines(); first < stop; ++first) {
+        const T* added = onto ? onto + first * plane : nullptr;
+        own.plane_back(back, source(first), out + first * plane, added, source(first + 1));
+      }
+    });
   }
 };
 
 // Many small fields go through all three passes a few at a time, and so stay in cache.
 template <typename T>
 void filter(T* in, T* out, const T* onto, const T* factor, const Factor& layout, int64_t values,
-            const Axis* axes, const Axis* back, int64_t count, int threads) {
+            const Axis* axes, const Axis* back, int64_t count, int threads, int64_t gap) {
   const Passes<T> whole{axes, count, values, threads};
   const int64_t field = axes[0].n * axes[1].n * (count == 3 ? axes[2].n : 1), fields = values / field;
+  if (gap) {  // each volume spreads into the place of the next, which comes later
+    for (int64_t i = 0, start = 0; i < fields; ++i, start += field) {
+      const T* own = factor + i / layout.channels * layout.per_sample + i % layout.channels * layout.per_channel;
+      Passes<T>{axes, count, field, threads}.filter_apart(in + start, out + start, onto ? onto + start : nullptr,
+                                                          back, own, layout, gap);
+    }
+    return;
+  }
   if (fields % whole.team() && fields < 8 * whole.team())
     return whole.filter(in, out, onto, back, factor, layout, 0);
   const int64_t few = std::max<int64_t>(kSlabBytes / (field * sizeof(T)), 1);
@@ -265,7 +355,7 @@ extern "C" void transform_axes(void* in, void* out, int64_t item_bytes, int64_t 
 
 // What native.py knows of a filter, other than its arrays.
 struct Filter {
-  int64_t item_bytes, values, count;
+  int64_t item_bytes, values, count, gap;
   const Axis *axes, *back;
   Factor layout;
 };
@@ -274,10 +364,10 @@ extern "C" void filter_axes(void* in, void* out, void* onto, void* factor, const
                             int64_t threads) {
   if (f->item_bytes == 4)
     filter((float*)in, (float*)out, (float*)onto, (float*)factor, f->layout, f->values, f->axes,
-           f->back, f->count, threads);
+           f->back, f->count, threads, f->gap);
   else
     filter((double*)in, (double*)out, (double*)onto, (double*)factor, f->layout, f->values, f->axes,
-           f->back, f->count, threads);
+           f->back, f->count, threads, f->gap);
 }
 
 extern "C" int64_t has_threads() {

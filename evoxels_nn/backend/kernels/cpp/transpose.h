@@ -48,7 +48,8 @@ struct Transpose {
     }
   }
 
-  static inline INLINED void square(const T* from, int64_t from_stride, T* to, int64_t to_stride) {
+  static inline INLINED void square(const T* from, int64_t from_stride, T* to, int64_t to_stride,
+                                    const T* onto) {
     Vector v[kLanes];
 #pragma GCC unroll 16
     for (int i = 0; i < kLanes; ++i) v[i] = load<Vector>(from + i * from_stride);
@@ -56,22 +57,31 @@ struct Transpose {
     for (int i = 0; i < kLanes; i += kNear) units<1, kNear>(v + i);
 #pragma GCC unroll 4
     for (int i = 0; i < kNear; ++i) units<kNear, kLanes>(v + i);
+    if (onto) {
+#pragma GCC unroll 16
+      for (int i = 0; i < kLanes; ++i) v[i] += load<Vector>(onto + i * to_stride);
+    }
 #pragma GCC unroll 16
     for (int i = 0; i < kLanes; ++i) store(to + i * to_stride, v[i]);
   }
 
+  // `onto` is laid out like the result, and is added to it.
   static void matrix(const T* from, int64_t from_stride, T* to, int64_t to_stride, int64_t rows,
-                     int64_t columns) {
+                     int64_t columns, const T* onto = nullptr) {
     if (rows < kLanes || columns < kLanes) {
       for (int64_t i = 0; i < rows; ++i)
-        for (int64_t j = 0; j < columns; ++j) to[j * to_stride + i] = from[i * from_stride + j];
+        for (int64_t j = 0; j < columns; ++j) {
+          const T value = from[i * from_stride + j];
+          to[j * to_stride + i] = onto ? value + onto[j * to_stride + i] : value;
+        }
       return;
     }
     for (int64_t row = 0; row < rows; row += kLanes) {
       for (int64_t column = 0; column < columns; column += kLanes) {
         // The last square overlaps its neighbour instead of running over the edge.
         const int64_t i = std::min(row, rows - kLanes), j = std::min(column, columns - kLanes);
-        square(from + i * from_stride + j, from_stride, to + j * to_stride + i, to_stride);
+        const int64_t place = j * to_stride + i;
+        square(from + i * from_stride + j, from_stride, to + place, to_stride, onto ? onto + place : nullptr);
       }
     }
   }
