@@ -25,6 +25,14 @@ _LOAD = """[&] {{
     const Vector tail = wrapped.template loadu<float, 1>(row - left);
     return Vector::set(tail, Vector::loadu(row + first, left), left);
 }}()"""
+# With AVX-512 and rows of whole vectors, one instruction joins two of those.
+_JOINED = """[&] {{
+    const float* row = {array} + {row};
+    const __m512i low = _mm512_loadu_si512(row + {low}), high = _mm512_loadu_si512(row + {high});
+    return at::vec::Vectorized<float>(_mm512_castsi512_ps(_mm512_alignr_epi32(high, low, {shift})));
+}}()"""
+# Of a stencil's loads, only that from the next plane of a large volume comes from far away.
+_LARGE, _LEAST_PLANE, _FETCHED_AHEAD = 2**20, 2**12, 768  # values
 # The numbers of the cells in a rolled vector, by which a backward pass finds the walls.
 _CELLS = """[&] {{
     using Lanes = at::vec::Vectorized<int32_t>;
@@ -49,6 +57,7 @@ def vectorised_rolls() -> AbstractContextManager[Any]:
             with suppress(AttributeError, ImportError, TypeError):
                 index = _with_single_rolls(index, self)
                 rolled = _rolled_load(self, name, index)
+                _fetch_ahead(self, name, index)
             return super().load(name, index) if rolled is None else rolled
 
         def _load_or_store_non_contiguous(
@@ -103,6 +112,36 @@ def _placed(kernel: Any, column: Any) -> dict[str, str] | None:
     return {"first": cexpr_index(first), "length": cexpr_index(length)}
 
 
+def _two_vectors(kernel: Any, column: Any) -> dict[str, Any] | None:
+    """The whole vectors over which a rolled one lies, if the row holds no other kind."""
+    from torch._inductor.codegen.cpp_utils import cexpr_index
+    from torch.utils._sympy.functions import ModularIndexing
+
+    lane, length = kernel.itervars[kernel.tiling_idx], column.args[2]
+    is_whole = kernel.ranges[kernel.tiling_idx] == length and length % 16 == 0
+    if not (is_whole and kernel.tiling_factor == kernel.num_elems == 16):
+        return None
+    vectors, shift = divmod(int((column.args[0] - lane) % length), 16)
+    low, high = (ModularIndexing(lane + 16 * n % length, 1, length) for n in (vectors, vectors + 1))
+    return {"low": cexpr_index(low), "high": cexpr_index(high), "shift": shift}
+
+
+def _fetch_ahead(kernel: Any, name: str, index: Any) -> None:
+    """A prefetch cannot fault, so it may reach past the array."""
+    from torch._inductor.codegen.cpp_utils import cexpr_index
+
+    index = kernel.rename_indexing(index)
+    if not index.free_symbols <= set(kernel.itervars):
+        return
+    for term, stride in index.as_coefficients_dict().items():
+        is_next = _is_remainder(term) and term.args[0] - 1 in kernel.itervars
+        if not (is_next and term.args[2].is_Integer and stride >= _LEAST_PLANE):
+            continue
+        line = f"__builtin_prefetch({kernel.args.input(name)} + {cexpr_index(index + _FETCHED_AHEAD)});"
+        if stride * term.args[2] >= _LARGE and line not in kernel.loads.getvalue():
+            kernel.loads.writeline(line)
+
+
 def _rolled_cells(kernel: Any, index: Any) -> Any:
     if (place := _placed(kernel, index)) is None:
         return None
@@ -123,7 +162,9 @@ def _rolled_load(kernel: Any, name: str, index: Any) -> Any:
     if (place := _placed(kernel, column)) is None or not row.free_symbols <= set(kernel.itervars):
         return None
     array, count = kernel.args.input(name), cexpr_index(kernel.num_elems)
-    code = _LOAD.format(array=array, row=cexpr_index(row), count=count, **place)
+    pair = _two_vectors(kernel, column)
+    form = _LOAD if pair is None else _JOINED
+    code = form.format(array=array, row=cexpr_index(row), count=count, **(pair or place))
     vector = kernel.cse.generate(kernel.loads, code, dtype=torch.float32)
     vector.update_on_args("load", (kernel, name, index), {})
     vector.is_vec = True

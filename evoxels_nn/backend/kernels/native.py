@@ -20,7 +20,7 @@ from evoxels_nn.backend.kernels.factorise import Kind, Sweep, cost, stages
 
 LONGEST_AXIS = 2048
 MOST_PRODUCTS = 320  # per value; past this the FFT wins
-_FEWEST_PLANES = 32
+_FEWEST_PLANES, _GAP_BYTES = 32, 9 * 128
 _DTYPES = torch.float32, torch.float64
 
 
@@ -124,8 +124,7 @@ def _gap(bases: tuple[str, ...], space: tuple[int, ...], item_bytes: int) -> int
     plane = math.prod(space[1:]) * item_bytes
     if len(space) < 3 or SKIP in bases or space[0] * plane < ROOMY or space[0] < _FEWEST_PLANES:
         return 0
-    gap = int(__import__("os").environ.get("GAP", 1152))
-    return min(gap, plane // SPARE_SHARE // 128 * 128) // item_bytes
+    return min(_GAP_BYTES, plane // SPARE_SHARE // 128 * 128) // item_bytes
 
 
 @cache
