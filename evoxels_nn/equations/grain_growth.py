@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.backend import hooks
+from evoxels_nn.backend.buffers import pooled
 from evoxels_nn.backend.compile.compilation import Compiler
 from evoxels_nn.backend.devices import can_read
 from evoxels_nn.distributed.split_call import on_each_slab
@@ -18,7 +19,15 @@ from evoxels_nn.equations.system import System
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.boundaries import BoundarySpec
 from evoxels_nn.grid.chunks import chunks, is_worth_cutting
-from evoxels_nn.grid.slots import LARGEST_ID, SlotGrid, by_rows, matched, nearest_ids, refreshed
+from evoxels_nn.grid.slots import (
+    LARGEST_ID,
+    SlotGrid,
+    by_rows,
+    matched,
+    nearest_ids,
+    new_by_rows,
+    refreshed,
+)
 from evoxels_nn.inputs import Spacing, as_count, as_state, is_split
 from evoxels_nn.laws.schedule import Schedule
 from evoxels_nn.laws.signatures import NAMES_OF_TIME, open_arguments
@@ -174,7 +183,7 @@ class _Lists(System):
     def _rate(self, u: Tensor, t: Tensor) -> Tensor:
         if not (hooks.is_untracked(u, *self.tensors()) and is_worth_cutting(self.grid, u)):
             return self._rate_on(self.grid, self.values, u, t)
-        rate = torch.empty_like(u)
+        rate = pooled(u)
         for chunk in chunks(self.grid, u):
             values = {name: chunk.of(value) for name, value in self.values.items()}
             chunk.put(self._rate_on(chunk.grid, values, chunk.of(u), t), rate)
@@ -182,7 +191,8 @@ class _Lists(System):
 
     def _rate_on(self, grid: Grid, values: dict[str, Any], u: Tensor, t: Tensor) -> Tensor:
         if self._rate_of is not _rate:
-            u, values = by_rows(u), values | {"ids": by_rows(values["ids"])}
+            u = by_rows(u)
+            values = {name: _laid_out(name, value) for name, value in values.items()}
         return self._rate_of(System(self.pde, grid, values), u, t)
 
     def evolving(self, state: Tensor) -> Tensor:
@@ -192,7 +202,8 @@ class _Lists(System):
         for name in ("ids", "gamma_matrix", "mobility_matrix"):  # frees their memory
             self.values.pop(name, None)
         if hooks.is_untracked(state) and is_worth_cutting(self.grid, state):
-            phi, ids = (torch.empty_like(half) for half in state.chunk(2, 1))
+            new = pooled if self._refresh is _refreshed else new_by_rows
+            phi, ids = map(new, state.chunk(2, 1))
             for chunk in chunks(self.grid, state):
                 parts = self._refreshed_on(chunk.grid, chunk.of(state))
                 chunk.put(parts[0], phi)
@@ -207,7 +218,10 @@ class _Lists(System):
 
     def end_step(self, u: Tensor) -> Tensor:
         ids: Any = self.values["ids"]
-        return torch.cat([u, ids], 1)
+        if not hooks.is_untracked(u):
+            return torch.cat([u, ids], 1)
+        state = pooled(u.new_empty(len(u), 2 * u.shape[1], *u.shape[2:]))
+        return torch.cat([u, ids], 1, out=state)
 
     def rate_of_state(self, state: Tensor, t: Tensor) -> Tensor:
         rate = self.rhs(self.evolving(state), t)
@@ -242,11 +256,20 @@ def _parts(state: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _refreshed(grid: Grid, state: Tensor) -> tuple[Tensor, Tensor]:
-    return refreshed(grid, *_parts(state))
+    phi, ids = refreshed(grid, *_parts(state))
+    return (by_rows(phi), by_rows(ids)) if torch.compiler.is_compiling() else (phi, ids)
 
 
 def _rate(system: System, phi: Tensor, t: Tensor) -> Tensor:
-    return system.rhs(phi, t)
+    rate = system.rhs(phi, t)
+    return by_rows(rate) if torch.compiler.is_compiling() else rate
+
+
+def _laid_out(name: str, value: Any) -> Any:
+    """Alike for every chunk, so that all share their compiled code."""
+    if not (isinstance(value, Tensor) and value.ndim):
+        return value
+    return by_rows(value) if name == "ids" else value.flatten().view(value.shape)
 
 
 def _is_of_pairs(value: Any) -> bool:

@@ -16,15 +16,22 @@ class Chunk:
 
     def __init__(self, grid: Grid, start: int, stop: int) -> None:
         n, k2 = grid.shape[0], grid.axis_k2[0]
-        layers = torch.arange(start - 1, stop + 1, device=k2.device)
-        self._layers = layers.clamp(0, n - 1) if grid.walls[0] else layers % n
+        self._layers: Tensor | None = None  # only a chunk at an end has to gather them
+        if start == 0 or stop == n:
+            layers = torch.arange(start - 1, stop + 1, device=k2.device)
+            self._layers = layers.clamp(0, n - 1) if grid.walls[0] else layers % n
         self._ndim, self._place = grid.ndim, slice(start, stop)
-        axis_k2 = [self.of(k2), *grid.axis_k2[1:]]
+        axis_k2 = [self.of(k2).clone(memory_format=torch.contiguous_format), *grid.axis_k2[1:]]
         self.grid = new_grid(grid.spacing, (None, *grid.walls[1:]), axis_k2, grid.spectra, False)
 
     def of(self, field: Any) -> Any:
         is_field = isinstance(field, Tensor) and field.ndim and field.shape[-self._ndim] > 1
-        return field.index_select(-self._ndim, self._layers) if is_field else field
+        if not is_field:
+            return field
+        if self._layers is not None:
+            return field.index_select(-self._ndim, self._layers)
+        start, stop = self._place.start, self._place.stop
+        return field.narrow(-self._ndim, start - 1, stop - start + 2)
 
     def put(self, part: Tensor, whole: Tensor) -> None:
         whole[:, :, self._place] = part[:, :, 1:-1]

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.backend import hooks
+from evoxels_nn.backend.buffers import pooled
 from evoxels_nn.grid.operators import Grid
 
 LARGEST_ID = 2**24 - 256  # float32 holds whole numbers up to 2²⁴; those beyond mark empty slots
@@ -55,7 +56,13 @@ def _stored(*fields: Tensor) -> Sequence[Tensor]:
 
 def by_rows(x: Tensor) -> Tensor:
     """With all slots of a row together, which then stay in the cache while it is searched."""
-    return x.movedim(1, -2).contiguous().movedim(-2, 1)
+    rows = x.movedim(1, -2).contiguous()
+    return rows.flatten().view(rows.shape).movedim(-2, 1)  # a slab gets the strides of a whole
+
+
+def new_by_rows(like: Tensor) -> Tensor:
+    """An unwritten tensor in the layout of `by_rows`."""
+    return pooled(like.new_empty(like.movedim(1, -2).shape)).movedim(-2, 1)
 
 
 def matched(wanted: Tensor, ids: Tensor, values: Tensor) -> Tensor:

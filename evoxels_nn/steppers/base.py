@@ -162,7 +162,7 @@ class BoundStepper:
         self._inputs = [self.dt, *self.system.tensors()]
         self.learning = torch.is_grad_enabled() and any(x.requires_grad for x in (u, *self._inputs))
         self._pool = BufferPool()
-        self.replayer = replay.Replayer()
+        self._replayer = replay.Replayer()
         self.clock = Clock(u, t, dt, 1)
         evolving = self.system.evolving(u)
         self._widen_clock(evolving, steps)
@@ -183,6 +183,12 @@ class BoundStepper:
             self._update = scheme(self.system, u, t, self.dt, compiler)
         is_one_call = self.traits.is_one_call and not self.partition.is_split
         self._replays = compiler.has_compiled and is_one_call
+        self._shortcuts = compiler.shortcuts
+
+    def forget(self) -> None:
+        """Call this when something other than a step may have changed what steps read."""
+        for each in (self._replayer, *self._shortcuts):
+            each.forget()
 
     def _compiler(self, stepper: Stepper, u: Tensor, steps: int) -> Compiler:
         # With gradients, eager code takes about six times as long, and compiling twice.
@@ -231,7 +237,7 @@ class BoundStepper:
         if self._replays and steps and can_read(u) and u.numel() <= replay.MOST_VALUES:
             step = partial(self.advance, dt=self.dt)
             with solver_mode(u), self._pool.in_use():
-                result = self.replayer.take(step, u, self.clock, steps, watch)
+                result = self._replayer.take(step, u, self.clock, steps, watch)
             inputs = [u, self.clock.start, self.clock.tick, *self._inputs]
             return keep_backward_exact(result, inputs)
         for index in steps:

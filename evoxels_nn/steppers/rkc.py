@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.backend import hooks
+from evoxels_nn.backend.buffers import pooled
 from evoxels_nn.backend.compile.compilation import Compiled, Compiler
 from evoxels_nn.equations.base import Equation
 from evoxels_nn.equations.system import System
@@ -59,7 +60,8 @@ class RKC(Stepper):
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler
     ) -> Advance:
         table = self._table(system, u, t, dt)
-        rate, stage = compiler.choose(rate_of, len(table)), compiler.choose(_stage, len(table))
+        rate = compiler.with_context(rate_of, system, len(table))
+        stage = compiler.with_context(_stage, system, len(table))
         has_laws = any(callable(value) for value in system.values.values())
         varies = self.stages is None and (has_laws or system.pde._stiffness_varies)
         return partial(self._advance, rate, stage, None if varies else table, system)
@@ -67,7 +69,7 @@ class RKC(Stepper):
     def _advance(
         self,
         rate: Callable[..., Tensor],
-        stage: Callable[..., Tensor],
+        stage: Callable[..., tuple[Tensor, Tensor]],
         table: Tensor | None,
         system: System,
         u: Tensor,
@@ -76,11 +78,13 @@ class RKC(Stepper):
     ) -> Tensor:
         """Without a `table`, the stiffness depends on the state and each step finds its own."""
         rows = (self._table(system, u, t, dt) if table is None else table).unbind()
-        first_rate = rate(system, u, t)
+        first_rate = rate(u, t)
         before, change = 0 * first_rate, rows[0][:, 2:3] * dt * first_rate
+        point = _sum(u, change)
         for row in rows[1:]:
-            before, change = change, stage(system, u, t, dt, row, first_rate, before, change)
-        return u + change
+            latest, point = stage(point, u, t, dt, row, first_rate, before, change)
+            before, change = change, latest
+        return point
 
     def _table(self, system: System, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
         """`(stages, batch, 5, 1, …)`; a sample that needs fewer stages idles through the rest."""
@@ -153,6 +157,7 @@ def _tableau(order: int, stages: int) -> tuple[float, list[Row]]:
 
 def _stage(
     system: System,
+    point: Tensor,
     u: Tensor,
     t: Tensor,
     dt: Tensor,
@@ -160,10 +165,21 @@ def _stage(
     first_rate: Tensor,
     before: Tensor,
     change: Tensor,
-) -> Tensor:
+) -> tuple[Tensor, Tensor]:
+    """The next change and the next `point`, which is u + `change`. It uses up `before`.
+
+    Compiled code takes the point as an input, or it would form it anew for every neighbour.
+    """
     of_change, of_before, of_rate, of_first, fraction = row.split(1, 1)
-    rate = system.rhs(u + change, system.later(t, fraction * dt))
+    rate = system.rhs(point, system.later(t, fraction * dt))
     is_free = hooks.is_untracked(rate, change, before, first_rate, dt)
     add = Tensor.addcmul_ if is_free else torch.addcmul  # in place, to hold fewer volumes
-    change = add(of_change * change, of_before, before)
-    return add(add(change, dt * of_rate, rate), dt * of_first, first_rate)
+    latest = add(before.mul_(of_before) if is_free else before * of_before, of_change, change)
+    latest = add(add(latest, dt * of_rate, rate), dt * of_first, first_rate)
+    del rate
+    return latest, _sum(u, latest)
+
+
+def _sum(u: Tensor, change: Tensor) -> Tensor:
+    is_free = hooks.is_untracked(u, change) and u.dtype == change.dtype
+    return torch.add(u, change, out=pooled(u)) if is_free else u + change

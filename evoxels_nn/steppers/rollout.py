@@ -157,7 +157,7 @@ class Rollout(nn.Module):
                 if at_frame:
                     yield u if bound.dt.dtype == dtype else u.to(dtype)
                 if at_frame and check_each and isinstance(bound, BoundStepper):
-                    bound.replayer.forget()  # the caller's own code has run meanwhile
+                    bound.forget()  # the caller's own code has run meanwhile
         finally:
             if bar is not None:
                 bar.close()

@@ -5,8 +5,8 @@ import types
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import torch
@@ -23,6 +23,7 @@ from evoxels_nn.backend.compile.inductor import (
     is_from_backend,
 )
 from evoxels_nn.backend.compile.seeds import allow_batched_seeds
+from evoxels_nn.backend.compile.shortcut import Shortcut
 from evoxels_nn.backend.gradients import announce_first_order_only
 from evoxels_nn.backend.kernels.toolchain import find_compiler, warn_of_missing_compiler, warn_once
 from evoxels_nn.errors import warn
@@ -56,6 +57,15 @@ class Compiler:
     passes: float = 1
     agree: Callable[[bool], bool] | None = None
     has_compiled: bool = False  # whether it has chosen the compiled form of any function
+    shortcuts: list[Shortcut] = field(default_factory=list)  # that it has handed out
+
+    def with_context(self, function: Callable[..., Any], context: Any, calls: float) -> Any:
+        """`choose`, for a `function(context, *tensors)` that is called often, without `context`."""
+        chosen = self.choose(function, calls)
+        if chosen is function:
+            return partial(function, context)
+        self.shortcuts.append(Shortcut(chosen, context))
+        return self.shortcuts[-1]
 
     def choose(self, function: Callable[..., Any], calls: float = 1) -> Callable[..., Any]:
         """`calls` says how often one pass runs `function`, weighted by its cost."""
@@ -155,8 +165,9 @@ class _Variant:
             if not self.is_shared and stored.is_possible(_state_among(arguments)):
                 self._shelf.keep(arguments, calls[0], result)
             calls[0].graph.module = None
-        announce_first_order_only(result)
-        allow_batched_seeds(result)
+        first = result[0] if isinstance(result, tuple) else result  # all share one node
+        announce_first_order_only(first)
+        allow_batched_seeds(first)
         return result
 
     def _compile_and_run(self, *arguments: Any) -> Any:
