@@ -126,6 +126,8 @@ class TwoPhaseField(PhaseField, built_in=True):
         return bulk + 6 * grid.peak(_wetting(grid, c).abs()) if "contact_angle" in c else bulk
 
     def _bulk_curvature(self, phi: Tensor, c: Coefficients) -> Tensor:
+        if "free_energy" not in c and self._is_built_in and not c._is_law("epsilon"):
+            return 18 / c.epsilon * (1 - 6 * phi * (1 - phi))
         return slope_of(lambda v: self._bulk_slope(v, c.at(v)), phi)
 
 

@@ -130,13 +130,16 @@ def _gap(bases: tuple[str, ...], space: tuple[int, ...], item_bytes: int) -> int
 @cache
 def _filter_kernel(kernels: ctypes.CDLL) -> Callable[..., None]:
     """Declared types make a call cheaper than `call`, which counts on a small grid."""
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 6)(("filter_axes", kernels))
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 7)(("filter_axes", kernels))
 
 
-def filtered(u: Tensor, factor: Tensor, bases: str, onto: Tensor | None) -> Tensor | None:
+def filtered(
+    u: Tensor, factor: Tensor, bases: str, onto: Tensor | None, spectrum: Tensor | None = None
+) -> Tensor | None:
     """onto + T⁻¹[factor·T[u]] for two or three space axes, or None if the kernel cannot.
 
-    `factor` has all axes, and its first two space axes may end after their middle.
+    `factor` has all axes, and its first two space axes may end after their middle. T[u] is
+    written into `spectrum`, if there is one.
     """
     known = _filter_of(bases, u.shape, factor.shape, u.dtype) if u.is_cpu else None
     if known is None or (kernels := library()) is None:
@@ -145,8 +148,8 @@ def filtered(u: Tensor, factor: Tensor, bases: str, onto: Tensor | None) -> Tens
     factor = factor.contiguous()
     onto = onto if onto is None else onto.contiguous()
     result = adopt(torch.empty_like(u))
-    arrays = u.data_ptr(), result.data_ptr(), 0 if onto is None else onto.data_ptr()
-    _filter_kernel(kernels)(*arrays, factor.data_ptr(), known[0], torch.get_num_threads())
+    arrays = [0 if x is None else x.data_ptr() for x in (u, result, onto, spectrum, factor)]
+    _filter_kernel(kernels)(*arrays, known[0], torch.get_num_threads())
     return result
 
 

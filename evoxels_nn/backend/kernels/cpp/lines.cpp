@@ -27,6 +27,10 @@ constexpr int64_t kSlabBytes = 1 << 17;  // of planes that stay in cache between
 constexpr int64_t kCachedBytes = 1 << 21;  // a smaller array gains nothing from prefetching
 constexpr int64_t kLeastShared = 16384;  // values; fewer are not worth a second thread
 
+// Of an array that may be absent.
+template <typename T>
+T* shifted(T* array, int64_t values) { return array ? array + values : nullptr; }
+
 // Runs work(first, stop) for one even share of `count` items on each thread.
 template <typename Work>
 void share(int64_t count, int threads, Work work) {
@@ -59,7 +63,7 @@ class Lines {
       const int64_t later = std::min(first + kLines, count - lines) * n;
       Lookahead next{(char*)((onto ? onto : in) + later), (char*)(out + later),
                      looks_ahead_ ? n : 0, row_bytes, row_bytes, axis.plan[0]};
-      some_rows(axis, in + start, out + start, lines, onto ? onto + start : nullptr, next);
+      some_rows(axis, in + start, out + start, lines, shifted(onto, start), next);
     }
   }
 
@@ -86,9 +90,10 @@ class Lines {
 
   // Transforms those lines, multiplies them by the factor, and transforms them back.
   // `last` is the length of the array's last axis, and `stride` the distance between two rows.
+  // The spectrum is also written to `kept`, if there is one.
   void filter_columns(const Axis& axis, const Axis& back, T* in, T* out, int64_t inner,
                       int64_t stride, int64_t last, int64_t first, int64_t stop, const T* factor,
-                      const Factor& layout) {
+                      const Factor& layout, T* kept) {
     const auto factor_of = [&](int64_t line) {
       return factor + mirrored(line / last, inner / last, layout.second) * last + line % last;
     };
@@ -97,6 +102,7 @@ class Lines {
       const T *own = factor_of(line), *later = factor_of(std::min(line + kLines, stop - 1));
       const Rows spectrum = after(axis.plan[0]);
       multiply(axis, from, spectrum, next);
+      if (kept) copy(spectrum, {kept + line, inner}, axis.n, lines);
       for (int64_t i = 0; i < axis.n; ++i) {
         if (looks_ahead_ && i < layout.first) fetch(later + i * layout.per_first);
         scale(own + mirrored(i, axis.n, layout.first) * layout.per_first, spectrum[i], lines);
@@ -136,7 +142,7 @@ class Lines {
   void rows_of_plane(const Axis* axes, const T* in, T* out, const T* onto, Lookahead& next) {
     for (int64_t first = 0, count = axes[1].n; first < count; first += kLines) {
       const int64_t start = first * axes[0].n, lines = std::min(kLines, count - first);
-      some_rows(axes[0], in + start, out + start, lines, onto ? onto + start : nullptr, next);
+      some_rows(axes[0], in + start, out + start, lines, shifted(onto, start), next);
     }
   }
 
@@ -178,7 +184,10 @@ class Lines {
   }
 
   static void copy(Rows from, Rows to, int64_t rows, int64_t lines) {
-    for (int64_t i = 0; i < rows; ++i) std::memcpy(to[i], from[i], lines * sizeof(T));
+    for (int64_t i = 0; i < rows; ++i) {
+      if (lines == kLines) std::memcpy(to[i], from[i], kLines * sizeof(T));  // which needs no call
+      else std::memcpy(to[i], from[i], lines * sizeof(T));
+    }
   }
 
   static inline INLINED void scale(const T* factor, T* values, int64_t count) {
@@ -209,7 +218,7 @@ struct Passes {
     const int64_t n = axes[0].n, each = Lines<T>::kLines, total = values / n;
     share((total + each - 1) / each, team(), [&](int64_t first, int64_t stop) {
       const int64_t start = first * each * n, some = std::min(stop * each, total) - first * each;
-      lines().along_rows(axes[0], in + start, out + start, some, onto ? onto + start : nullptr);
+      lines().along_rows(axes[0], in + start, out + start, some, shifted(onto, start));
     });
   }
 
@@ -251,7 +260,7 @@ struct Passes {
         for (int64_t at = start; at < end; at += plane)
           own.along_columns(axes[1], (rows_last ? in : out) + at, out + at, n, 0, n, !rows_last);
         if (rows_last)
-          own.along_rows(axes[0], out + start, out + start, (end - start) / n, onto ? onto + start : nullptr);
+          own.along_rows(axes[0], out + start, out + start, (end - start) / n, shifted(onto, start));
       }
     });
   }
@@ -268,7 +277,7 @@ struct Passes {
 
   // out = onto + T⁻¹[factor · T[in]], for two or three axes and the fields from `first_field` on.
   void filter(T* in, T* out, const T* onto, const Axis* back, const T* factor, const Factor& layout,
-              int64_t first_field) const {
+              int64_t first_field, T* kept) const {
     const Passes inverse{back, count, values, threads, is_large};
     const int64_t last = axes[0].n, n = axes[count - 1].n, inner = count == 3 ? last * axes[1].n : last;
     const bool has_rows = axes[0].plan;  // without, there must be nothing to add
@@ -279,7 +288,8 @@ struct Passes {
       const int64_t start = block * n * inner;
       own.filter_columns(axes[count - 1], back[count - 1], (has_rows ? out : in) + start,
                          out + start, inner, inner, last, first, stop,
-                         factor + sample * layout.per_sample + channel * layout.per_channel, layout);
+                         factor + sample * layout.per_sample + channel * layout.per_channel, layout,
+                         shifted(kept, start));
     });
     if (has_rows) count == 3 ? inverse.planes(out, out, onto, true) : inverse.rows(out, out, onto);
   }
@@ -287,7 +297,7 @@ struct Passes {
   // `filter` for one large volume. Between the passes its planes lie `gap` values apart, for which
   // `out` has room. At a power of two, all rows of a panel would compete for one set of the cache.
   void filter_apart(const T* in, T* out, const T* onto, const Axis* back, const T* factor,
-                    const Factor& layout, int64_t gap) const {
+                    const Factor& layout, int64_t gap, T* kept) const {
     const int64_t n = axes[2].n, plane = axes[0].n * axes[1].n, stride = plane + gap;
     share(n, team(), [&](int64_t first, int64_t stop) {
       for (Lines<T> own = lines(); first < stop; ++first) {
@@ -298,7 +308,7 @@ struct Passes {
       }
     });
     columns(n, plane, [&](Lines<T>& own, int64_t, int64_t first, int64_t stop) {
-      own.filter_columns(axes[2], back[2], out, out, plane, stride, axes[0].n, first, stop, factor, layout);
+      own.filter_columns(axes[2], back[2], out, out, plane, stride, axes[0].n, first, stop, factor, layout, kept);
     });
     // The planes now move back together. Each thread first saves those that the next will overwrite.
     std::vector<std::vector<T>> saved(n + 1);
@@ -314,7 +324,7 @@ struct Passes {
         return i == stop ? nullptr : i < kept ? out + i * stride : saved[stop].data() + (i - kept) * stride;
       };
       for (Lines<T> own = lines(); first < stop; ++first) {
-        const T* added = onto ? onto + first * plane : nullptr;
+        const T* added = shifted(onto, first * plane);
         own.plane_back(back, source(first), out + first * plane, added, source(first + 1));
       }
     });
@@ -324,25 +334,25 @@ struct Passes {
 // Many small fields go through all three passes a few at a time, and so stay in cache.
 template <typename T>
 void filter(T* in, T* out, const T* onto, const T* factor, const Factor& layout, int64_t values,
-            const Axis* axes, const Axis* back, int64_t count, int threads, int64_t gap) {
+            const Axis* axes, const Axis* back, int64_t count, int threads, int64_t gap, T* kept) {
   const Passes<T> whole{axes, count, values, threads};
   const int64_t field = axes[0].n * axes[1].n * (count == 3 ? axes[2].n : 1), fields = values / field;
   if (gap) {  // each volume spreads into the place of the next, which comes later
     for (int64_t i = 0, start = 0; i < fields; ++i, start += field) {
       const T* own = factor + i / layout.channels * layout.per_sample + i % layout.channels * layout.per_channel;
-      Passes<T>{axes, count, field, threads}.filter_apart(in + start, out + start, onto ? onto + start : nullptr,
-                                                          back, own, layout, gap);
+      const Passes<T> one{axes, count, field, threads};
+      one.filter_apart(in + start, out + start, shifted(onto, start), back, own, layout, gap, shifted(kept, start));
     }
     return;
   }
   if (fields % whole.team() && fields < 8 * whole.team())
-    return whole.filter(in, out, onto, back, factor, layout, 0);
+    return whole.filter(in, out, onto, back, factor, layout, 0, kept);
   const int64_t few = std::max<int64_t>(kSlabBytes / (field * sizeof(T)), 1);
   share(fields, whole.team(), [&](int64_t first, int64_t stop) {
     for (; first < stop; first += few) {
       const Passes<T> part{axes, count, std::min(few, stop - first) * field, 1, whole.is_large};
       const int64_t start = first * field;
-      part.filter(in + start, out + start, onto ? onto + start : nullptr, back, factor, layout, first);
+      part.filter(in + start, out + start, shifted(onto, start), back, factor, layout, first, shifted(kept, start));
     }
   });
 }
@@ -360,14 +370,14 @@ struct Filter {
   Factor layout;
 };
 
-extern "C" void filter_axes(void* in, void* out, void* onto, void* factor, const Filter* f,
+extern "C" void filter_axes(void* in, void* out, void* onto, void* kept, void* factor, const Filter* f,
                             int64_t threads) {
   if (f->item_bytes == 4)
     filter((float*)in, (float*)out, (float*)onto, (float*)factor, f->layout, f->values, f->axes,
-           f->back, f->count, threads, f->gap);
+           f->back, f->count, threads, f->gap, (float*)kept);
   else
     filter((double*)in, (double*)out, (double*)onto, (double*)factor, f->layout, f->values, f->axes,
-           f->back, f->count, threads, f->gap);
+           f->back, f->count, threads, f->gap, (double*)kept);
 }
 
 extern "C" int64_t has_threads() {
