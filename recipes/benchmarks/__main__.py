@@ -12,6 +12,7 @@ import torch
 from evoxels_nn.backend.compile.patches import STORED_KERNELS, given_up
 from recipes.benchmarks import (
     accuracy,
+    coarsening,
     electrodes,
     figures,
     grains,
@@ -38,6 +39,7 @@ SUITES = {
     "memory": memory.large_runs,
     "scaling": memory.scaling,
     "accuracy": accuracy.work_and_precision,
+    "coarsening": coarsening.time_to_the_answer,
     "tsit5": accuracy.papers_problem,
     "transport": transport.first_calls,
     "measure": transport.commands,

@@ -24,10 +24,11 @@ class Case(NamedTuple):
     exponential: bool = False  # a first-order exponential step, in place of IMEX
     masked: bool = False  # in the pores of a random medium, with RKC
     learns: str = ""  # the coefficient to take a gradient by, in place of the start
+    refinement: int = 1  # of the usual dt
 
     @property
     def dt(self):
-        return 1.0 if self.equation == "CahnHilliard" else 0.5
+        return (1.0 if self.equation == "CahnHilliard" else 0.5) / self.refinement
 
     def __str__(self):
         walls = f", {self.bc.count('neumann')} no-flux" if "neumann" in self.bc else ""

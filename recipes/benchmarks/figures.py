@@ -1,18 +1,34 @@
-"""Draws the figure from whichever results are in a folder."""
+"""Draws the figures from whichever results are in a folder."""
 
 import json
 
 from evoxels_nn.fields.plots import new_figure, save
+from recipes.benchmarks.coarsening import WANTED_ERROR
 
 
 def _series(path, key):
     groups = {}
     for row in json.loads(path.read_text())["rows"] if path.exists() else []:
-        groups.setdefault(row[key], []).append(row)
+        if key in row:
+            groups.setdefault(row[key], []).append(row)
     return groups
 
 
+def _draw_coarsening(folder):
+    if not (schemes := _series(folder / "coarsening.json", "scheme")):
+        return
+    figure = new_figure(6, 4)
+    ax = figure.subplots()
+    for name, rows in schemes.items():
+        ax.loglog(*([row[k] for row in rows] for k in ("seconds", "rms error")), "o-", label=name)
+    ax.axhline(WANTED_ERROR, color="grey", lw=0.8, ls="--")
+    ax.set(xlabel="seconds to t = 10⁴ at 64³", ylabel="rms error")
+    ax.legend(frameon=False)
+    save(figure, folder / "coarsening.png")
+
+
 def draw(folder):
+    _draw_coarsening(folder)
     scaling = _series(folder / "scaling.json", "contestant")
     accuracy = _series(folder / "accuracy.json", "scheme")
     if not scaling and not accuracy:

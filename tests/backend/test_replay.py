@@ -1,12 +1,14 @@
 """Steps that call their graph directly give what eager steps give."""
 
+from functools import partial
+
 import pytest
 import torch
 from torch import nn
 
 import evoxels_nn as enn
 from evoxels_nn.backend import hooks
-from evoxels_nn.backend.compile import patches
+from evoxels_nn.backend.compile import patches, shortcut
 from evoxels_nn.backend.compile.graph_calls import Call
 from evoxels_nn.steppers import checkpointing
 from tests.helpers import noise
@@ -87,6 +89,27 @@ def test_a_change_between_two_frames_is_seen(replayed):
     u = noise(1, 1, 6, 6)
     torch.testing.assert_close(list(run(True)), list(run(False)))
     assert replayed == [2, 3, 6, 7]
+
+
+@pytest.mark.parametrize("stepper", [enn.RKC, partial(enn.Adaptive, method="bdf2")])
+def test_stages_take_a_shortcut_that_sees_a_change_between_two_frames(stepper, monkeypatch):
+    followed, follow = [], shortcut._Route.follow
+
+    def noting(route, tensors):
+        followed.append(route)
+        return follow(route, tensors)
+
+    def run(compiled):
+        strength = {"now": 0.1}
+        pde = enn.ReactionDiffusion(source=lambda u: -strength["now"] * u)
+        for frame in enn.Rollout(stepper(pde, 0.5, compiled=compiled), 8, 4, 4).frames(u):
+            strength["now"] = 0.5
+            yield frame
+
+    monkeypatch.setattr(shortcut._Route, "follow", noting)
+    u = noise(2, 1, 6, 6, dtype=torch.float64)
+    torch.testing.assert_close(list(run(True)), list(run(False)))
+    assert len(followed) > 10
 
 
 def test_a_law_that_counts_its_calls_is_called_each_time(replayed):

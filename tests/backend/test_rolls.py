@@ -35,6 +35,17 @@ def test_compiled_rolls_move_every_value_to_its_place():
     torch.testing.assert_close(compiled(*rows), shifted_copies(*rows), rtol=0, atol=0)
 
 
+@needs(patches.ROLLED_LOADS)
+def test_a_large_volume_fetches_its_next_plane_ahead_and_gives_the_same():
+    def stencil(u):
+        return u.roll(-1, 0) - u.roll(1, 2) + u.roll(-1, 2)
+
+    u = torch.randn(64, 128, 128)
+    result, (source,) = run_and_get_code(Compiler(True, u).choose(stencil), u)
+    assert source.count("__builtin_prefetch") == 1
+    assert torch.equal(result, stencil(u))
+
+
 @given(st.integers(2, 9), st.integers(0, 20), st.integers(0, 20), st.integers(0, 3))
 def test_joined_rolls_point_at_the_same_cells(n, first, second, beyond):
     x = sympy.Symbol("x", integer=True, nonnegative=True)

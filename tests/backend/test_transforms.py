@@ -169,6 +169,32 @@ def test_the_filter_in_one_operator_is_that_of_the_matrices(axes, lead, has_kern
         torch.testing.assert_close(result, onto + expected)
 
 
+@pytest.mark.parametrize("threads", [1, 2, 7, 40])
+@pytest.mark.parametrize("shape", [(1, 1, 192, 64, 64), (2, 1, 33, 90, 135), (1, 2, 400, 1, 2048)])
+def test_a_large_volume_is_filtered_alike_with_its_planes_apart(shape, threads, monkeypatch):
+    dtype = torch.float64 if shape[0] == 2 else torch.float32
+    u, onto = torch.randn(2, *shape, dtype=dtype)
+    factor, bases = torch.rand(shape, dtype=dtype), "neumann-neumann periodic face-face"
+    assert native._gap(tuple(bases.split()), shape[2:], u.element_size()) > 0
+    waves, kept = transform(u, bases, False), torch.empty_like(u)
+    expected = onto + transform(factor * waves, bases, True)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    if (result := native.filtered(u, factor, bases, onto, kept)) is None:
+        pytest.skip("there is no kernel")
+    torch.testing.assert_close((result, kept), (expected, waves))
+
+
+@pytest.mark.usefixtures("traced_only", "backend")
+@pytest.mark.parametrize("bc", ["periodic", "neumann"])
+def test_the_fused_filter_gives_the_gradient_by_its_factor(bc):
+    u, found = torch.rand(2, 1, 5, 6, 32, dtype=torch.float64), []
+    for compiled in (False, True):
+        dt = torch.tensor(0.7, dtype=torch.float64, requires_grad=True)
+        result = enn.IMEX(enn.ReactionDiffusion(bc=bc), 1.0, compiled)(u.requires_grad_(), dt=dt)
+        found.append(torch.autograd.grad(result.square().sum(), [u, dt]))
+    torch.testing.assert_close(*found)
+
+
 def test_a_sample_that_is_not_finite_leaves_the_others_alone():
     u = torch.rand(3, 1, 5, 64)
     u[1] = torch.nan
