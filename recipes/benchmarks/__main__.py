@@ -40,6 +40,7 @@ SUITES = {
     "scaling": memory.scaling,
     "accuracy": accuracy.work_and_precision,
     "coarsening": coarsening.time_to_the_answer,
+    "starts": coarsening.other_starts,
     "tsit5": accuracy.papers_problem,
     "transport": transport.first_calls,
     "measure": transport.commands,

@@ -12,7 +12,14 @@ from recipes.benchmarks.contestants import PEERS, Case, contestant
 
 SIDE, DURATION, WANTED_ERROR = 64, 10_000, 0.02
 TOLERANCES, DEFAULT = (1e-3, 3e-4, 1e-4, 3e-5, 1e-5), "rtol=0.0001"
-STEPS_PER_UNIT = (1, 2, 4, 8, 16)
+STEPS_PER_UNIT = (2, 4, 8, 16, 32)
+# Coarsening amplifies errors, by a factor that depends much on the start. Of the first five seeds
+# this one is the mildest, so that fixed steps reach the wanted error within minutes.
+SEED, SEEDS = 1, 5
+
+
+def _rms(x):
+    return rounded(x.square().mean().sqrt().item())
 
 
 def _fastest_peer(case, u, device):
@@ -32,12 +39,12 @@ def _seconds_at(error, rows):
 
 @torch.no_grad()
 def time_to_the_answer(device, side=SIDE, duration=DURATION):
-    u, pde = enn.synthetic.noise((side,) * 3).tensor(device=device), enn.CahnHilliard()
+    u, pde = enn.synthetic.noise((side,) * 3, seed=SEED).tensor(device=device), enn.CahnHilliard()
     fine = enn.Rollout(enn.ETDRK(pde, 0.5, order=4, compiled=True), 2 * duration, startup=8)
     reference = fine(u.double())
 
     def row(scheme, setting, seconds, result):
-        error = rounded((result - reference).square().mean().sqrt().item())
+        error = _rms(result - reference)
         return {
             "scheme": scheme,
             "setting": setting,
@@ -56,17 +63,20 @@ def time_to_the_answer(device, side=SIDE, duration=DURATION):
     rows = [row(*key, medians[key], results[key]) for key in layers]
     yield from rows
 
-    # The long runs are timed once each, and end with the first that is accurate enough.
+    # Long runs are timed once. The peer has IMEX's scheme, and takes its first and its last dt.
+    for per_unit in STEPS_PER_UNIT:
+        rows.append(row("IMEX", f"dt=1/{per_unit}", *timed(partial(imex(per_unit), u))))
+        yield rows[-1]
+        if rows[-1]["rms error"] <= WANTED_ERROR:
+            break
     case = Case("CahnHilliard", (side,) * 3, duration)
     peer = _fastest_peer(case, u, device)
-    for scheme, first in (("IMEX", 1), (peer, 0)):
-        for per_unit in STEPS_PER_UNIT[first:]:
-            finer = case._replace(steps=duration * per_unit, refinement=per_unit)
-            layer = imex(per_unit) if scheme == "IMEX" else contestant(peer, finer, device)
-            rows.append(row(scheme, f"dt=1/{per_unit}", *timed(partial(layer, u))))
-            yield rows[-1]
-            if rows[-1]["rms error"] <= WANTED_ERROR:
-                break
+    for refinement in (1, per_unit):
+        finer = case._replace(steps=duration * refinement, refinement=refinement)
+        contestant(peer, finer._replace(steps=2), device)(u)
+        layer = contestant(peer, finer, device)
+        rows.append(row(peer, f"dt=1/{refinement}", *timed(partial(layer, u))))
+        yield rows[-1]
     ours, *others = (
         _seconds_at(WANTED_ERROR, [each for each in rows if each["scheme"] == scheme])
         for scheme in ("BDF2", "IMEX", peer)
@@ -76,3 +86,18 @@ def time_to_the_answer(device, side=SIDE, duration=DURATION):
         f"seconds at an error of {WANTED_ERROR}": [rounded(x) for x in (ours, *others)],
         "speed-ups at that error": [rounded(x / ours) for x in others],
     }
+
+
+@torch.no_grad()
+def other_starts(device):
+    """The errors of both defaults, against BDF2 with a hundredth of its tolerance."""
+    pde = enn.CahnHilliard()
+    reference = enn.Adaptive(pde, DURATION, "bdf2", 1e-6, 1e-8, compiled=True)
+    layers = {
+        "BDF2": enn.Adaptive(pde, DURATION, "bdf2", compiled=True),
+        "IMEX": enn.Rollout(enn.IMEX(pde, 1.0, compiled=True), DURATION),
+    }
+    for seed in range(SEEDS):
+        u = enn.synthetic.noise((SIDE,) * 3, seed=seed).tensor(device=device)
+        exact = reference(u)
+        yield {"seed": seed} | {name: _rms(layer(u) - exact) for name, layer in layers.items()}

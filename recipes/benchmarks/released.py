@@ -25,7 +25,7 @@ def unpack(folder):
 
 @contextmanager
 def beside_this_version():
-    """Two folders in which to start Python: that of the release, and ours. Both have the recipes."""
+    """Two folders with the recipes, in which to start Python: the release's, and ours."""
     with tempfile.TemporaryDirectory() as folder:
         Path(unpack(folder), "recipes").symlink_to(ROOT / "recipes")
         yield [folder, ROOT]

@@ -156,7 +156,8 @@ class TestGradients:
 
     def test_they_match_finite_differences_in_both_modes(self, device):
         source = enn.Schedule([0.0, 4.0], [0.0, 0.02])
-        layer = enn.Rollout(bdf2(enn.CahnHilliard(source=source, bc="neumann"), 1.0), 2, 1)
+        pde = enn.CahnHilliard(source=source, bc="neumann")
+        layer = enn.Rollout(bdf2(pde, 1.0, rtol=1e-2), 2, 1)
         u = noise(2, 1, 5, 4, amplitude=0.2, **F64, device=device)
         numbers = [u.new_tensor(x).requires_grad_() for x in ([0.7, 1.2], 0.93, 0.21)]
 

@@ -137,7 +137,8 @@ def _fetch_ahead(kernel: Any, name: str, index: Any) -> None:
         is_next = _is_remainder(term) and term.args[0] - 1 in kernel.itervars
         if not (is_next and term.args[2].is_Integer and stride >= _LEAST_PLANE):
             continue
-        line = f"__builtin_prefetch({kernel.args.input(name)} + {cexpr_index(index + _FETCHED_AHEAD)});"
+        place = cexpr_index(index + _FETCHED_AHEAD)
+        line = f"__builtin_prefetch({kernel.args.input(name)} + {place});"
         if stride * term.args[2] >= _LARGE and line not in kernel.loads.getvalue():
             kernel.loads.writeline(line)
 
