@@ -187,8 +187,9 @@ class BoundStepper:
 
     def forget(self) -> None:
         """Call this when something other than a step may have changed what steps read."""
-        for each in (self._replayer, *self._shortcuts):
-            each.forget()
+        self._replayer.forget()
+        for shortcut in self._shortcuts:
+            shortcut.forget()
 
     def _compiler(self, stepper: Stepper, u: Tensor, steps: int) -> Compiler:
         # With gradients, eager code takes about six times as long, and compiling twice.

@@ -38,9 +38,9 @@ def test_compiled_rolls_move_every_value_to_its_place():
 @needs(patches.ROLLED_LOADS)
 def test_a_large_volume_fetches_its_next_plane_ahead_and_gives_the_same():
     def stencil(u):
-        return u.roll(-1, 0) - u.roll(1, 0) + u.roll(1, 1) - u.roll(1, 2) + u.roll(-1, 2)
+        return u.roll(-1, 1) + u.roll(1, 2) - u.roll(1, 3) + u.roll(-1, 3)
 
-    u = torch.randn(64, 128, 128)
+    u = torch.randn(1, 64, 128, 128)
     result, (source,) = run_and_get_code(Compiler(True, u).choose(stencil), u)
     assert source.count("__builtin_prefetch") == 1
     assert torch.equal(result, stencil(u))
