@@ -99,7 +99,7 @@ def trial(seed, most_steps):
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=200)
-    parser.add_argument("--steps", type=int, default=2000, help="the most, in those of IMEX")
+    parser.add_argument("--steps", type=int, default=1000, help="the most, in those of IMEX")
     options = parser.parse_args(argv)
     rows = [trial(seed, options.steps) for seed in range(options.runs)]
     for kind in KINDS:

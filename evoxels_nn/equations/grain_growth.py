@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.backend import hooks
-from evoxels_nn.backend.buffers import pooled
+from evoxels_nn.backend.buffers import pooled, temporary
 from evoxels_nn.backend.compile.compilation import Compiler
 from evoxels_nn.backend.devices import can_read
 from evoxels_nn.distributed.split_call import on_each_slab
@@ -220,7 +220,7 @@ class _Lists(System):
         ids: Any = self.values["ids"]
         if not hooks.is_untracked(u):
             return torch.cat([u, ids], 1)
-        state = pooled(u.new_empty(len(u), 2 * u.shape[1], *u.shape[2:]))
+        state = temporary(u, (len(u), 2 * u.shape[1], *u.shape[2:]))
         return torch.cat([u, ids], 1, out=state)
 
     def rate_of_state(self, state: Tensor, t: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from evoxels_nn.grid.operators import Grid, new_grid
 
-_VOXELS, _VOXELS_ON_GPU, _FEWEST_LAYERS = 2**16, 2**23, 5
+_VOXELS, _VOXELS_ON_GPU, _FEWEST_LAYERS = 2**17, 2**23, 5
 
 
 class Chunk:

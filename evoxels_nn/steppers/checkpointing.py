@@ -25,6 +25,7 @@ STORED_BYTES = 192 * 2**20  # that "auto" spends on the last steps, to spare the
 _NESTED_ABOVE = 200  # steps; for fewer, a third pass would save little
 # Without checkpoints, a segment only shares fixed costs. A progress bar moves once for each.
 _VALUES_PER_SEGMENT, _LONGEST_SEGMENT = 2**24, 512
+_LARGE = 2**20  # values
 
 Mode = bool | Literal["auto"]
 Segment = Callable[[range, Tensor], tuple[Tensor, list[Any]]]  # takes steps, and makes notes
@@ -33,13 +34,19 @@ Segment = Callable[[range, Tensor], tuple[Tensor, list[Any]]]  # takes steps, an
 class Checkpoints:
     """Runs the segments of one rollout, and keeps only the start of those that it will repeat."""
 
-    def __init__(self, mode: Mode, steps: int, u: Tensor, bound: Bound) -> None:
+    def __init__(
+        self, mode: Mode, steps: int, u: Tensor, bound: Bound, is_watched: bool = False
+    ) -> None:
         wanted = _is_wanted(mode, steps, u, bound.partition)
         # A second pass would run after the transform has ended, and so without it.
         self._is_denied = wanted and (hooks.in_func_transform() or hooks.in_forward_mode())
         self.active = wanted and not self._is_denied
         self.steps = steps
         self._plain_length = 1 if self._is_denied else _plain_length(u, bound)
+        # A segment holds on to its start, which costs nothing if that is the input or a frame.
+        self._is_one_piece = (
+            self._plain_length > 1 and not is_watched and _is_large_and_inert(u, bound)
+        )
         # The least memory takes checkpoints within checkpoints, of this many steps.
         self._part = round((steps / 2) ** (1 / 3)) if mode is True and steps > _NESTED_ABOVE else 1
         self._budget = STORED_BYTES if mode == "auto" else -1
@@ -53,6 +60,8 @@ class Checkpoints:
             self._is_denied = False
             _warn_of_storing(self.steps, _bytes_of(u))
         self._repeats = False
+        if self._is_one_piece and not (torch.is_grad_enabled() and u.requires_grad):
+            return self.steps
         if not (self.active and torch.is_grad_enabled()) or self._fits(self.steps - first):
             return first + self._plain_length
         # A first checkpoint imports the compiler, which takes seconds. If a law hides a parameter
@@ -173,6 +182,13 @@ def _plain_length(u: Tensor, bound: Bound) -> int:
     if (values := bound.partition.most_values(u)) > replay.MOST_VALUES:
         return 1
     return min(_VALUES_PER_SEGMENT // max(values, 1), _LONGEST_SEGMENT)
+
+
+def _is_large_and_inert(u: Tensor, bound: Bound) -> bool:
+    """Inert steps record no graph. A user's code could hide a parameter, and t could be one."""
+    may_learn = bound.learning or bound.system is None or bound.system.may_read_time
+    is_inert = not (torch.is_grad_enabled() and may_learn)
+    return is_inert and bound.partition.most_values(u) > _LARGE
 
 
 def _is_wanted(mode: Mode, steps: int, u: Tensor, partition: Partition) -> bool:

@@ -138,7 +138,7 @@ class Rollout(nn.Module):
                 states = self._controlled(bound, u, monitor, bar, check_each)
                 yield from (state.to(dtype) for state in states)
                 return
-            checkpoints = Checkpoints(self.checkpoint, self.steps, u, bound)
+            checkpoints = Checkpoints(self.checkpoint, self.steps, u, bound, self.progress)
             done = 0
             while done < self.steps:
                 stop = min(checkpoints.plan(u, done), (done // interval + 1) * interval)

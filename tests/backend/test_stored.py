@@ -80,7 +80,7 @@ class TestLaterProcesses:
             self.compilations.append(graph)
             return inductor(graph, inputs)
 
-        monkeypatch.setattr(stored, "MOST_VALUES", 2**21)
+        monkeypatch.setattr(stored, "MOST_VALUES", 2**20)
         monkeypatch.setattr(costs, "inductors_cache", lambda: tmp_path)
         monkeypatch.setattr(costs, "prefers_stored", lambda *_: True)
         monkeypatch.setattr(compilation, "inductor", counted)

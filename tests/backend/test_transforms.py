@@ -170,7 +170,7 @@ def test_the_filter_in_one_operator_is_that_of_the_matrices(axes, lead, has_kern
 
 
 @pytest.mark.parametrize("threads", [1, 2, 7, 40])
-@pytest.mark.parametrize("shape", [(1, 1, 192, 64, 64), (2, 1, 33, 90, 135), (1, 2, 400, 1, 2048)])
+@pytest.mark.parametrize("shape", [(1, 1, 192, 64, 64), (2, 1, 33, 180, 135), (1, 2, 400, 1, 2048)])
 def test_a_large_volume_is_filtered_alike_with_its_planes_apart(shape, threads, monkeypatch):
     dtype = torch.float64 if shape[0] == 2 else torch.float32
     u, onto = torch.randn(2, *shape, dtype=dtype)

@@ -89,7 +89,9 @@ class Replayer:
             steps, self._latest = steps[_RECORDED:], call if call and call.is_pure else None
         if call is None or not steps:
             return one_by_one(step, u, clock, steps, watch)
-        return call.repeat(u, clock.each(steps), steps, watch)
+        handed_on = [u]  # so that the first repeated step frees it
+        del u
+        return call.repeat(handed_on.pop(), clock.each(steps), steps, watch)
 
 
 def one_by_one(step: Step, u: Tensor, clock: Clock, steps: range, watch: Watch) -> Tensor:

@@ -22,7 +22,7 @@ from evoxels_nn.backend import hooks
 from evoxels_nn.backend.compile import generated, patches, replay
 from evoxels_nn.backend.compile.transcript import Transcript, transcribe
 
-MOST_VALUES = 2**21  # in a state; on more, the eager run would cost much memory and save little
+MOST_VALUES = 2**20  # in a state; on more, a transcript would take more memory than the compiler
 _TRACED_PACKAGES = ("backend", "distributed", "equations", "grid", "laws", "steppers")
 _AGREEMENT = 1e-3  # of the largest value, between the eager result and the compiled one
 

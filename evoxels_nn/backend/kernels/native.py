@@ -124,6 +124,8 @@ def _gap(bases: tuple[str, ...], space: tuple[int, ...], item_bytes: int) -> int
     plane = math.prod(space[1:]) * item_bytes
     if len(space) < 3 or SKIP in bases or space[0] * plane < ROOMY or space[0] < _FEWEST_PLANES:
         return 0
+    if plane % 2048 and space[0] * plane < 2 * ROOMY:  # few rows compete, and all is near
+        return 0
     return min(_GAP_BYTES, plane // SPARE_SHARE // 128 * 128) // item_bytes
 
 
