@@ -108,7 +108,7 @@ class ControlledSteps:
         if not self._fields.partition.agree(is_of_frame):
             warn(
                 f"{path} is missing or damaged, so BDF2 starts anew from the last frame. The "
-                "result will differ from that of an unbroken run, within the tolerance.",
+                "result will differ from that of an unbroken run, by about the scheme's own error.",
                 UserWarning,
             )
             return None

@@ -30,8 +30,9 @@ def make_stepper(pde: equations.Equation, u: Tensor, settings: Settings) -> Step
     stepper = STEPPERS[settings.stepper]
     options: dict[str, Any] = {"order": settings.order, "rtol": settings.rtol}
     options = {name: value for name, value in options.items() if value is not None}
-    for name in options.keys() - inspect.signature(stepper).parameters.keys():
-        raise ValueError(f"{settings.stepper} has no choice of {name}. Leave out `{name}`.")
+    for name in options:
+        if name not in inspect.signature(stepper).parameters:
+            raise ValueError(f"{settings.stepper} has no choice of {name}. Leave out `{name}`.")
     if settings.rtol is not None:
         options["atol"] = settings.rtol / 100
     if settings.stepper == "bdf2" and settings.until is not None:

@@ -140,11 +140,8 @@ class Adaptive(Stepper):
         with torch.no_grad():  # a first step that is stable cannot overflow
             first = 1 / (dt.flatten() * system.spectral_radius(u, t)).clamp(min=10)
             first = first.double().clamp(max=most)
-        if hooks.in_func_transform() and hooks.is_mapped(scaled(first, u.flatten(1))):
-            raise RuntimeError(
-                "Adaptive chooses its steps from the values, which vmap cannot follow. Put the "
-                "cases into the batch, where each gets its own steps, or use another stepper."
-            )
+        if hooks.in_func_transform():
+            timing.refuse_vmap(scaled(first, u.flatten(1)))
         start = torch.zeros_like(first)
         problem = torchode.InitialValueProblem(u.flatten(1), start, start + 1)
         solution = solver.solve(problem, dt0=first)

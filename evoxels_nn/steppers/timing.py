@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from evoxels_nn.backend import hooks
 from evoxels_nn.backend.captured import CapturedState, Snapshot
 from evoxels_nn.backend.clock import Clock, rounding_of
 from evoxels_nn.backend.devices import read
@@ -69,6 +70,15 @@ def longest_step(
     if given is None and system.runs_users_code and _reads_time(partial(system.rhs, u), t):
         return dt / _FEWEST_STEPS
     return given
+
+
+def refuse_vmap(values: Tensor) -> None:
+    """For the `values` from which `Adaptive` chooses its steps."""
+    if hooks.in_func_transform() and hooks.is_mapped(values):
+        raise RuntimeError(
+            "Adaptive chooses its steps from the values, which vmap cannot follow. Put the "
+            "cases into the batch, where each gets its own steps, or use another stepper."
+        )
 
 
 def _reads_time(evaluate: Callable[[Tensor], Any], t: Tensor) -> bool:

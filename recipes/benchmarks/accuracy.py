@@ -19,7 +19,7 @@ def _tsit5(duration, rtol=1e-4):
     return enn.Adaptive(pde, duration, rtol=rtol, atol=rtol / 100, max_steps=10**6, compiled=True)
 
 
-def _rms(x):
+def rms(x):
     return rounded(float(x.square().mean().sqrt()))
 
 
@@ -41,7 +41,7 @@ def work_and_precision(device):
             layers[name, f"dt=1/{per_unit}"] = enn.Rollout(step, duration * per_unit, startup=4)
     medians, _, results = race({key: partial(layer, u) for key, layer in layers.items()}, 1)
     for key, result in results.items():
-        error, seconds = _rms(result - reference), rounded(medians[key])
+        error, seconds = rms(result - reference), rounded(medians[key])
         yield {"scheme": key[0], "setting": key[1], "seconds": seconds, "rms error": error}
 
 
@@ -66,6 +66,6 @@ def papers_problem(device):
         "Tsit5 s": rounded(seconds),
         "IMEX s": rounded(medians["ours"]),
         "speed-up": rounded(seconds / medians["ours"]),
-        "rms difference": _rms(results["ours"] - theirs),
+        "rms difference": rms(results["ours"] - theirs),
         "energy ratio": rounded(float(pde.energy(results["ours"]) / pde.energy(theirs))),
     }

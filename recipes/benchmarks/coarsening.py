@@ -7,6 +7,7 @@ from itertools import pairwise
 import torch
 
 import evoxels_nn as enn
+from recipes.benchmarks.accuracy import rms
 from recipes.benchmarks.clock import race, rounded, timed
 from recipes.benchmarks.contestants import PEERS, Case, contestant
 
@@ -16,10 +17,6 @@ STEPS_PER_UNIT = (2, 4, 8, 16, 32)
 # Coarsening amplifies errors, by a factor that depends much on the start. Of the first five seeds
 # this one is the mildest, so that fixed steps reach the wanted error within minutes.
 SEED, SEEDS = 1, 5
-
-
-def _rms(x):
-    return rounded(x.square().mean().sqrt().item())
 
 
 def _fastest_peer(case, u, device):
@@ -44,7 +41,7 @@ def time_to_the_answer(device, side=SIDE, duration=DURATION):
     reference = fine(u.double())
 
     def row(scheme, setting, seconds, result):
-        error = _rms(result - reference)
+        error = rms(result - reference)
         return {
             "scheme": scheme,
             "setting": setting,
@@ -100,4 +97,4 @@ def other_starts(device):
     for seed in range(SEEDS):
         u = enn.synthetic.noise((SIDE,) * 3, seed=seed).tensor(device=device)
         exact = reference(u)
-        yield {"seed": seed} | {name: _rms(layer(u) - exact) for name, layer in layers.items()}
+        yield {"seed": seed} | {name: rms(layer(u) - exact) for name, layer in layers.items()}

@@ -32,6 +32,25 @@ def frames(folder):
     return enn.VoxelFields.load(Path(folder) / "frames.h5")["u"]
 
 
+def killed_in_write(fatal_write, line):
+    """Runs a command line in a process that dies halfway through that write to a stream."""
+    script = f"""
+import os, signal
+from evoxels_nn.cli import main
+from evoxels_nn.fields.stream import FrameStream
+write, calls = FrameStream._write, []
+def dying(self, offset, data):
+    calls.append(offset)
+    if len(calls) == {fatal_write}:
+        write(self, offset, data.ravel()[: data.size // 2])
+        os.kill(os.getpid(), signal.SIGKILL)
+    write(self, offset, data)
+FrameStream._write = dying
+main("{line}".split())
+"""
+    return subprocess.run([sys.executable, "-c", script], capture_output=True)
+
+
 def test_simulate_is_the_library_rollout_with_all_its_files(run):
     text = run(f"{BASE} --steps 7 --every 3 --out a")
     assert "1 voxel = 0.5 um" in text
@@ -169,21 +188,7 @@ class TestWithoutPictures:
     @pytest.mark.parametrize(("fatal_write", "kept"), [(7, 3), (8, 3), (1, 0)])
     def test_a_run_killed_in_mid_write_keeps_its_frames_and_resumes(self, run, fatal_write, kept):
         """Writes alternate between a frame and the count; one is cut short by SIGKILL."""
-        script = f"""
-import os, signal, sys
-from evoxels_nn.cli import main
-from evoxels_nn.fields.stream import FrameStream
-write, calls = FrameStream._write, []
-def dying(self, offset, data):
-    calls.append(offset)
-    if len(calls) == {fatal_write}:
-        write(self, offset, data.ravel()[: data.size // 2])
-        os.kill(os.getpid(), signal.SIGKILL)
-    write(self, offset, data)
-FrameStream._write = dying
-main("{BASE} --steps 12 --every 2 --out killed".split())
-"""
-        child = subprocess.run([sys.executable, "-c", script], capture_output=True)
+        child = killed_in_write(fatal_write, f"{BASE} --steps 12 --every 2 --out killed")
         assert child.returncode == -signal.SIGKILL
         run(f"{BASE} --steps 12 --every 2 --out whole")
         if kept:

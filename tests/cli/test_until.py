@@ -1,7 +1,6 @@
 """`simulate --until`, and the other jobs that can use BDF2."""
 
 import signal
-import subprocess
 import sys
 from pathlib import Path
 
@@ -13,7 +12,7 @@ import evoxels_nn as enn
 from evoxels_nn.cli.commands import simulate
 from evoxels_nn.cli.config import read_config
 from evoxels_nn.training.trainer import plain_trainer
-from tests.cli.test_simulate import BASE, frames, no_pictures  # noqa: F401
+from tests.cli.test_simulate import BASE, frames, killed_in_write, no_pictures  # noqa: F401
 from tests.helpers import rms
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
@@ -66,21 +65,7 @@ def test_fixed_steps_end_on_time(run):
 @pytest.mark.parametrize("fatal_write", [11, 13])
 def test_a_killed_run_resumes_to_the_same_result(run, fatal_write):
     """The kill comes while the third frame's rate is written, or the frame itself."""
-    script = f"""
-import os, signal
-from evoxels_nn.cli import main
-from evoxels_nn.fields.stream import FrameStream
-write, calls = FrameStream._write, []
-def dying(self, offset, data):
-    calls.append(offset)
-    if len(calls) == {fatal_write}:
-        write(self, offset, data.ravel()[: data.size // 2])
-        os.kill(os.getpid(), signal.SIGKILL)
-    write(self, offset, data)
-FrameStream._write = dying
-main("{BASE} --until 200 --frames 5 --out killed".split())
-"""
-    child = subprocess.run([sys.executable, "-c", script], capture_output=True)
+    child = killed_in_write(fatal_write, f"{BASE} --until 200 --frames 5 --out killed")
     assert (child.returncode, len(frames("killed"))) == (-signal.SIGKILL, 3)
     run(f"{BASE} --until 200 --frames 5 --out whole")
     run("simulate --out killed --resume")

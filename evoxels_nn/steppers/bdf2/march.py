@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend import hooks
 from evoxels_nn.backend.compile.compilation import Compiler
 from evoxels_nn.backend.compile.shortcut import Shortcut
 from evoxels_nn.backend.devices import read
@@ -18,6 +17,7 @@ from evoxels_nn.errors import ConvergenceError, NonFiniteError
 from evoxels_nn.grid.arithmetic import over_space
 from evoxels_nn.steppers.bdf2 import scheme
 from evoxels_nn.steppers.bdf2.control import Controller, Proposal, Tolerance
+from evoxels_nn.steppers.timing import refuse_vmap
 
 STEPS_PER_CHOICE = 64  # after which `compiled="auto"` weighs the work again
 COST = 2.0  # of an eager step, against one of IMEX
@@ -64,11 +64,7 @@ def _on_device(values: np.ndarray, like: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def _on_host(values: Tensor) -> np.ndarray:
-    if hooks.in_func_transform() and hooks.is_mapped(values):
-        raise RuntimeError(
-            "Adaptive chooses its steps from the values, which vmap cannot follow. Put the "
-            "cases into the batch, where each gets its own steps, or use another stepper."
-        )
+    refuse_vmap(values)
     return np.array(read(values.detach(), _NO_READING)).reshape(values.shape)
 
 

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.equations.system import System
-from evoxels_nn.grid.arithmetic import space_mean
+from evoxels_nn.grid.arithmetic import over_space
 from evoxels_nn.steppers.mass import filtered
 
 DAMPING = 0.05  # δ; at 0.01 a restart has blown up, and 0.1 errs by a third more
@@ -90,8 +90,8 @@ def stiffness_of_motion(system: System, history: History, t: Tensor) -> Tensor:
     u, rate = history
     c = system.coefficients(u, t)
     decay = system.pde._decay_beside_symbol(u, grid.at(t, u), c)
-    speed = grid.partition.mean(space_mean(rate.square())).sqrt().to(u.dtype)
-    unit = speed.clamp(min=torch.finfo(u.dtype).tiny).view(*speed.shape, *[1] * grid.ndim)
+    speed = grid.exact_mean(rate.square()).sqrt().to(u.dtype)
+    unit = over_space(speed.clamp(min=torch.finfo(u.dtype).tiny), u)
     k2 = grid.k2
     weight = grid.to_spectrum(rate / unit).square()
     if system.pde.conserves_mass:
