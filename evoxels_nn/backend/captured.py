@@ -155,6 +155,16 @@ class RandomState:
             else:
                 generator.set_state(state)
 
+    @contextmanager
+    def rewound(self) -> Iterator[None]:
+        """A block that draws the same numbers again, and leaves the generators as it found them."""
+        now = RandomState([generator for generator, _ in self._states])
+        try:
+            self.rewind()
+            yield
+        finally:
+            now.rewind()
+
     def has_moved(self) -> bool:
         return any(_bytes(_state_of(generator)) != _bytes(was) for generator, was in self._states)
 
@@ -177,8 +187,7 @@ class Snapshot:
     """The captured as they are now, which `restored` brings back for the length of a block."""
 
     def __init__(self, captured: CapturedState, also: tuple[Any, ...] = GLOBAL_GENERATORS) -> None:
-        self._generators = [*captured.generators, *also]
-        self.random = RandomState(self._generators)
+        self.random = RandomState([*captured.generators, *also])
         self._values = [(slot, slot.get()) for slot in captured.slots]
         # Batch and spectral normalisation change their buffers in place.
         buffers = [(slot, slot.get()) for slot in captured.buffers]
@@ -193,16 +202,14 @@ class Snapshot:
         wanted = self._values + [(slot, copy.clone()) for slot, copy in self._copies]
         changes = [(slot, slot.get(), then) for slot, then in wanted if slot.get() is not then]
         changes = [change for change in changes if not any(v is _ABSENT for v in change)]
-        random_now = RandomState(self._generators)
         try:
             for slot, _, then in changes:
                 slot.set(then)
-            self.random.rewind()
-            yield
+            with self.random.rewound():
+                yield
         finally:
             for slot, now, _ in changes:
                 slot.set(now)
-            random_now.rewind()
 
 
 def _is_small(buffer: Tensor | None) -> bool:

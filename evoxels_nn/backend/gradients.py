@@ -10,7 +10,6 @@ from torch.autograd.graph import Node, saved_tensors_hooks
 from torch.overrides import TorchFunctionMode
 
 from evoxels_nn.backend import hooks
-from evoxels_nn.errors import warn_of_inaccuracy
 
 
 def gradient(scalar: Callable[[Tensor], Tensor], u: Tensor) -> Tensor:
@@ -109,17 +108,3 @@ def nodes_between(result: Tensor, inputs: Sequence[Tensor] = ()) -> Iterator[Nod
             seen.add(node)
             yield node
             pending += [earlier for earlier, _ in node.next_functions]
-
-
-def announce_first_order_only(result: Any) -> None:
-    """A second derivative through compiled code fails obscurely, or comes out as zero."""
-    if isinstance(result, Tensor) and result.grad_fn is not None:
-        result.grad_fn.register_prehook(_warn_if_recording)
-
-
-def _warn_if_recording(gradients: Any) -> None:
-    if torch.is_grad_enabled():
-        warn_of_inaccuracy(
-            "create_graph=True reached a compiled step, which has first derivatives only. "
-            "For second derivatives, pass compiled=False to the stepper."
-        )

@@ -111,6 +111,11 @@ def plain_operations() -> Iterator[None]:
         _transcribing.is_on = before
 
 
+def is_written_out() -> bool:
+    """Whether this is within `plain_operations`."""
+    return _transcribing.is_on
+
+
 def is_traced() -> bool:
     """Whether operations are being written down, to stand for those on other values."""
     return is_jit_tracing() or _transcribing.is_on

@@ -99,14 +99,6 @@ def test_a_law_is_differentiated_in_compiled_code_inside_a_checkpoint():
     torch.testing.assert_close(*gradients)
 
 
-@pytest.mark.usefixtures("traced_only")
-def test_a_second_derivative_through_compiled_code_names_the_remedy():
-    u = noise(1, 1, 7).requires_grad_()
-    loss = enn.IMEX(enn.ReactionDiffusion(), 1.0, True)(u).square().sum()
-    with pytest.warns(enn.AccuracyWarning, match="compiled=False"):
-        torch.autograd.grad(loss, u, create_graph=True)
-
-
 @pytest.mark.parametrize("part", ["rate", "energy", "step"])
 def test_a_backward_pass_under_autocast_keeps_a_laws_precision(part):
     pde, u = enn.CahnHilliard(free_energy=enn.laws.Neural(8)), noise(1, 1, 8, 8)

@@ -24,8 +24,8 @@ from evoxels_nn.backend.compile.inductor import (
 )
 from evoxels_nn.backend.compile.seeds import allow_batched_seeds
 from evoxels_nn.backend.compile.shortcut import Shortcut
-from evoxels_nn.backend.gradients import announce_first_order_only
 from evoxels_nn.backend.kernels.toolchain import find_compiler, warn_of_missing_compiler, warn_once
+from evoxels_nn.backend.second_order import TwiceDifferentiable
 from evoxels_nn.errors import warn
 from evoxels_nn.inputs import has_data
 
@@ -166,7 +166,6 @@ class _Variant:
                 self._shelf.keep(arguments, calls[0], result)
             calls[0].graph.module = None
         first = result[0] if isinstance(result, tuple) else result  # all share one node
-        announce_first_order_only(first)
         allow_batched_seeds(first)
         return result
 
@@ -244,7 +243,7 @@ def _state_among(arguments: tuple[Any, ...]) -> Tensor:
 
 def _backend(graph: torch.fx.GraphModule, inputs: list[Any]) -> Callable[..., Any]:
     known = generated.loaded_modules()
-    run = inductor(graph, inputs)
+    run = TwiceDifferentiable(graph, inductor(graph, inputs))
     new = [module for module in generated.loaded_modules() if module not in known]
     return replay.recordable(run, new[0] if len(new) == 1 else None)
 

@@ -15,9 +15,9 @@ from torch import Tensor
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.buffers import weakly_held_pool
 from evoxels_nn.backend.compile.seeds import allow_batched_seeds
-from evoxels_nn.backend.gradients import announce_first_order_only
 from evoxels_nn.backend.kernels import native
 from evoxels_nn.backend.precision import solver_mode
+from evoxels_nn.backend.second_order import gradients_by
 
 Boxed = Callable[[list[Any]], Sequence[Any]]  # a graph that takes its inputs as a list
 Watch = Callable[[int, Tensor], None]  # sees the number of each step, and the state after it
@@ -61,9 +61,7 @@ class Call:
     def repeat(self, u: Tensor, times: Tensor, steps: range, watch: Watch) -> Tensor:
         forward = self.graph.forward if self.is_pure else None
         if forward is not None and u.requires_grad:
-            u = _CompiledSteps.apply((self, steps, watch), u, times, *self.fixed)
-            announce_first_order_only(u)
-            return u
+            return _CompiledSteps.apply((self, steps, watch), u, times, *self.fixed)
         for index, t in zip(steps, times.unbind() if self.time else steps, strict=True):
             (u,) = forward(self.inputs(u, t)) if forward else self.graph.run(*self.inputs(u, t))
             allow_batched_seeds(u)
@@ -93,6 +91,7 @@ class _CompiledSteps(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Any, ...]:
         call, (u, times, *saved) = ctx.call, ctx.saved_tensors
         is_plain = hooks.is_untracked() and type(gradient) is Tensor and native.can_read(gradient)
+        is_plain = is_plain and not torch.is_grad_enabled()
         if is_plain and call.graph.backward is None:
             with ctx.pool().in_use():
                 call.graph.backward = _checked_backward(call, u, times)
@@ -133,20 +132,25 @@ def _sizes(saved: Sequence[Any]) -> list[Any]:
 
 def _gradients_by_autograd(call: Call, u: Tensor, times: Tensor, gradient: Tensor) -> list[Any]:
     """Those of `u`, `times` and the fixed inputs, from taking the steps again one by one."""
-    given = [u, times, *call.fixed]
-    leaves: list[Any] = [
-        x.detach().requires_grad_(x.requires_grad) if isinstance(x, Tensor) else x for x in given
-    ]
-    learned = [x for x in leaves if isinstance(x, Tensor) and x.requires_grad]
-    (u, times, *fixed), own = leaves, copy.copy(call)
+    recording = torch.is_grad_enabled()
+    run: Any = call.graph.run
+    run = run.uncompiled if recording else run
+    inputs = [_own_copy(x, recording) for x in (u, times, *call.fixed)]
+    (u, times, *fixed), own = inputs, copy.copy(call)
     own.fixed = fixed
     with torch.enable_grad(), solver_mode(u):
         for t in times.unbind():
-            (u,) = own.graph.run(*own.inputs(u, t))
-            allow_batched_seeds(u)
-    gradients = torch.autograd.grad(u, learned, gradient, allow_unused=True)
-    found = dict(zip(map(id, learned), gradients, strict=True))
-    return [found.get(id(x)) for x in leaves]
+            (u,) = run(*own.inputs(u, t))
+            if not recording:
+                allow_batched_seeds(u)
+    return gradients_by([u], inputs, [gradient])
+
+
+def _own_copy(value: Any, keeps_history: bool) -> Any:
+    """One input may depend on another, and its gradient must not count twice."""
+    if not (isinstance(value, Tensor) and value.requires_grad):
+        return value
+    return value.view_as(value) if keeps_history else value.detach().requires_grad_()
 
 
 @torch.no_grad()

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from evoxels_nn.backend import transforms
 from evoxels_nn.backend.compile import ordering, patches, rolls
 from evoxels_nn.backend.hooks import find
 
@@ -68,7 +69,9 @@ def inductor(graph: torch.fx.GraphModule, inputs: list[Any]) -> Any:
     on_cpu = any(isinstance(x, Tensor) and x.is_cpu and x.ndim for x in inputs)
     whole = find("torch._inductor.compile_fx", "compile_fx")
     each = find("torch._inductor.compile_fx", "compile_fx_inner")
-    with _complete_cache_key(on_cpu), patches.DONATED_BUFFERS.applied():
+    # With torch's own random numbers, a second derivative can draw them again.
+    draws_alike = find("torch._inductor", "config").patch(fallback_random=True)
+    with _complete_cache_key(on_cpu), patches.DONATED_BUFFERS.applied(), draws_alike:
         if not (whole and each and "inner_compile" in inspect.signature(whole).parameters):
             ordering.refuse_exchanges(graph)
             return torch._inductor.compile(graph, inputs, _scalar_row_ends())
@@ -134,10 +137,11 @@ def _loads_without_mask(node: torch.fx.Node) -> bool:
 def _complete_cache_key(on_cpu: bool) -> AbstractContextManager[Any]:
     """Add what shapes the generated code, yet is missing from the key of Inductor's disk cache.
 
-    One is our adjustments. The other is the CPU's vector width: a loop written for one width and
-    built for another skips values or writes past its buffer.
+    One is our adjustments and operators. The other is the CPU's vector width: a loop written for one
+    width and built for another skips values or writes past its buffer.
     """
-    files = __file__, patches.__file__, rolls.__file__, ordering.__file__
+    files: list[Any] = [__file__, patches.__file__, rolls.__file__, ordering.__file__]
+    files += sorted(Path(transforms.__file__).parent.glob("*.py"))
     adjustments = b"".join(Path(file).read_bytes() for file in files)
     tag = hashlib.sha256(adjustments).hexdigest() + repr(patches.active_names())
     if on_cpu:

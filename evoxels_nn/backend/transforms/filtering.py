@@ -12,7 +12,7 @@ from evoxels_nn.backend import hooks
 from evoxels_nn.backend.bases import SKIP
 from evoxels_nn.backend.buffers import pooled
 from evoxels_nn.backend.kernels import native
-from evoxels_nn.backend.transforms.transform import LIBRARY, transform
+from evoxels_nn.backend.transforms.transform import LIBRARY, for_graphs, transform
 
 _WIDEST_PANEL = 32  # lines; the kernel mirrors whole panels only
 
@@ -35,14 +35,26 @@ def filtered(u: Tensor, factor: Tensor, bases: list[str], onto: Tensor | None) -
     factor = factor[(None,) * (u.ndim - factor.ndim)].expand(-1, -1, *u.shape[2:])
     if not torch.compiler.is_compiling():
         return torch.ops.evoxels_nn.filter(u, factor, " ".join(bases), onto)
+    return _in_graph(u, factor, " ".join(bases), onto)
+
+
+def _tracked(u: Tensor, factor: Tensor, bases: str, onto: Tensor | None) -> Tensor:
+    if hooks.is_written_out():
+        change = transform(factor * transform(u, bases, False), bases, True)
+        return change if onto is None else onto + change
     # k² is even on a periodic axis, so the compiler need not compute the second half.
     half = factor.detach()
     for dim in (2, 3) if u.ndim == 5 and u.shape[-1] % _WIDEST_PANEL == 0 else (2,):
-        if bases[dim - 2] == "periodic":
+        if bases.split()[dim - 2] == "periodic":
             half = half.narrow(dim, 0, u.shape[dim] // 2 + 1)
     if factor.requires_grad:
-        return _LearnedFilter.apply(u, half.contiguous(), " ".join(bases), onto, factor)
-    return _Filter.apply(u, half.contiguous(), " ".join(bases), onto)
+        return _LearnedFilter.apply(u, half.contiguous(), bases, onto, factor)
+    return _Filter.apply(u, half.contiguous(), bases, onto)
+
+
+_in_graph = for_graphs(
+    "tracked_filter", "Tensor u, Tensor factor, str bases, Tensor? onto", _tracked
+)
 
 
 def _compute(

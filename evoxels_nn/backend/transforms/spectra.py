@@ -8,7 +8,7 @@ from torch import Tensor
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.kernels import native
 from evoxels_nn.backend.transforms import filtering, portable, walls
-from evoxels_nn.backend.transforms.transform import LIBRARY, transform
+from evoxels_nn.backend.transforms.transform import LIBRARY, for_graphs, transform
 
 
 class Spectra:
@@ -41,14 +41,14 @@ class Spectra:
             return self.orthogonal(u, False)
         u = self._along_walls(u, False)
         if torch.compiler.is_compiling():
-            return _Fourier.apply(u, self._halved, self._sizes(), False)
+            return half_spectrum(u, self._halved, self._sizes(), False)
         return torch.fft.rfftn(u, dim=self._halved)
 
     def inverse(self, spectrum: Tensor) -> Tensor:
         if not self._halved:
             return self.orthogonal(spectrum, True)
         if torch.compiler.is_compiling():
-            spectrum = _Fourier.apply(spectrum, self._halved, self._sizes(), True)
+            spectrum = half_spectrum(spectrum, self._halved, self._sizes(), True)
         else:
             spectrum = torch.fft.irfftn(spectrum, self._sizes(), self._halved)
         return self._along_walls(spectrum, True)
@@ -129,6 +129,15 @@ class _Fourier(torch.autograd.Function):
             return spectrum * _weights(spectrum, *layout), None, None, None
         spectrum = gradient / _weights(gradient, *layout)
         return _Fourier.apply(spectrum, *layout, True), None, None, None
+
+
+def _tracked(u: Tensor, dims: list[int], sizes: list[int], inverse: bool) -> Tensor:
+    return _Fourier.apply(u, dims, sizes, inverse)
+
+
+half_spectrum = for_graphs(
+    "tracked_fourier", "Tensor u, int[] dims, SymInt[] sizes, bool inverse", _tracked
+)
 
 
 def _weights(spectrum: Tensor, dims: list[int], sizes: list[int]) -> Tensor:

@@ -4,6 +4,7 @@ The transform is real and orthogonal, so its backward pass is its inverse, and t
 meets a complex number.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -28,6 +29,27 @@ LIBRARY = torch.library.Library("evoxels_nn", "FRAGMENT")
 LIBRARY.define("transform(Tensor u, str bases, bool inverse, Tensor? table) -> Tensor")
 LIBRARY.impl("transform", _compute, "CompositeExplicitAutograd")
 LIBRARY.impl("transform", lambda u, *_: u.new_empty(u.shape), "Meta")
+
+
+def for_graphs(name: str, arguments: str, function: Callable[..., Tensor]) -> Any:
+    """`function`, which applies autograd functions, as one node of a traced graph.
+
+    Traced into, their backward passes would be fixed as ones that cannot be differentiated.
+    """
+    LIBRARY.define(f"{name}({arguments}) -> Tensor")
+    LIBRARY.impl(name, function, "CompositeImplicitAutograd")
+    operator = getattr(torch.ops.evoxels_nn, name).default
+
+    def call(*given: Any) -> Tensor:
+        return function(*given) if _is_in_func_transform() else operator(*given)
+
+    return call
+
+
+@hooks.fixed_in_graphs
+def _is_in_func_transform() -> bool:
+    """Those of `torch.func` cannot follow an autograd function within an operator."""
+    return hooks.in_func_transform()
 
 
 class _Transform(torch.autograd.Function):
@@ -57,13 +79,22 @@ class _EagerTransform(_Transform):
         return transform(u.movedim(in_dims[0], 0), *options), 0
 
 
+def _tracked(u: Tensor, bases: str, inverse: bool, table: Tensor | None) -> Tensor:
+    return _Transform.apply(u, bases, inverse, table)
+
+
+_in_graph = for_graphs(
+    "tracked_transform", "Tensor u, str bases, bool inverse, Tensor? table", _tracked
+)
+
+
 def transform(u: Tensor, bases: str, inverse: bool, table: Tensor | None = None) -> Tensor:
     """Transform the trailing axes of `u`, one per space-separated name in `bases`.
 
     `table` is `walls.table_for` the one walled axis that is not skipped.
     """
     if torch.compiler.is_compiling():
-        return _Transform.apply(u, bases, inverse, table)
+        return _in_graph(u, bases, inverse, table)
     if hooks.is_untracked(u):
         return torch.ops.evoxels_nn.transform(u, bases, inverse, table)
     return _EagerTransform.apply(u, bases, inverse, table)
