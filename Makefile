@@ -67,7 +67,8 @@ CHOICE_latest := --resolution highest
 .venv/%/.installed: pyproject.toml | .venv/.installed-dev
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(@D)
 	$(BIN)/uv pip install --quiet --python $(@D) $(or $(CHOICE_$*),"torch==$*.*") \
-		--requirements pyproject.toml --extra fno --extra formats --extra notebook --extra test
+		--requirements pyproject.toml --extra fno --extra formats --extra notebook --extra onnx \
+		--extra test
 	$(BIN)/uv pip install --quiet --python $(@D) --no-deps --editable .
 	touch $@
 

@@ -23,6 +23,7 @@ from evoxels_nn.errors import (
     AssumptionWarning,
     ConvergenceError,
     NonFiniteError,
+    SampleWarning,
     StepSizeWarning,
 )
 from evoxels_nn.fields import VoxelFields, synthetic
@@ -54,12 +55,15 @@ __all__ = [
     "NonFiniteError",
     "ReactionDiffusion",
     "Robin",
+    "SampleWarning",
     "Schedule",
+    "Segmented",
     "SmoothedBoundary",
     "Steady",
     "StepSizeWarning",
     "VoxelFields",
     "datasets",
+    "export",
     "laws",
     "measure",
     "split_mean",
@@ -76,19 +80,26 @@ _LAZY = {
     "training": "training",
     "design": "design",
 }
-_OF_MEASUREMENT = ("measure", "Measurement")
+_LAZY_NAMES = {
+    "measure": "measurement",
+    "Measurement": "measurement",
+    "Segmented": "networks.segmented",
+    "export": "exporting",
+}
 
 if _typing.TYPE_CHECKING:
+    from evoxels_nn.exporting import export
     from evoxels_nn.measurement import Measurement, measure
+    from evoxels_nn.networks.segmented import Segmented
 
 
 def __getattr__(name: str) -> _typing.Any:
-    if name in _OF_MEASUREMENT:
-        return getattr(_import_module("evoxels_nn.measurement"), name)
+    if name in _LAZY_NAMES:
+        return getattr(_import_module(f"evoxels_nn.{_LAZY_NAMES[name]}"), name)
     if name not in _LAZY:
         raise AttributeError(f"module 'evoxels_nn' has no attribute {name!r}")
     return _import_module(f"evoxels_nn.{_LAZY[name]}")
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *_LAZY, *_OF_MEASUREMENT})
+    return sorted({*globals(), *_LAZY, *_LAZY_NAMES})

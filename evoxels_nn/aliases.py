@@ -23,6 +23,7 @@ backend.distributed backend.compile            ordering
 backend             backend                    surroundings:captured
 backend.distributed backend                    locality
 grid                distributed                partition slabs split_call
+grid                grid.sparse                chunks slots
 equations           equations.trials           keywords rehearsal:locality_check
 steppers            steppers.checks            audit:probe doubts:diagnostics inspector:base monitor
 steppers            steppers.checks            stability

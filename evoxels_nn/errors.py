@@ -3,10 +3,13 @@
 import sys
 import traceback
 import warnings
+from collections.abc import Iterable
+from typing import TypeVar
 
 import torch
 
 _MACHINERY = ("evoxels_nn", "torch", "lightning", "contextlib")
+_Error = TypeVar("_Error", bound=Exception)
 
 
 class NonFiniteError(FloatingPointError, RuntimeError):
@@ -27,6 +30,16 @@ class AssumptionWarning(UserWarning):
 
 class StepSizeWarning(AccuracyWarning):
     """The time step was evidently too large for the input."""
+
+
+class SampleWarning(AccuracyWarning):
+    """Some samples of a batch have failed, and their results are NaN."""
+
+
+def blamed(error: _Error, samples: Iterable[int]) -> _Error:
+    """Note on an error which samples of the batch have caused it."""
+    vars(error)["samples"] = list(samples)
+    return error
 
 
 def warn(message: str, category: type[Warning]) -> None:

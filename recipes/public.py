@@ -12,9 +12,9 @@ PUBLIC = {
     "Coefficients": "derivative faces peak",
     "Law": "derivative",
     "Faces": "map",
-    "Grid": "bounded_by conserved_noise coordinates derivative divergence gradient harmonic inside "
-    "integrate k2 laplacian mean no_flux norm peak poisson squared_gradient surface to_cells "
-    "to_faces upwind white_noise",
+    "Grid": "bounded_by conserved_noise coordinates derivative divergence filter gradient harmonic "
+    "inside integrate k2 laplacian mean no_flux norm peak poisson squared_gradient surface "
+    "to_cells to_faces upwind wavevector white_noise",
     "Rollout": "frames",
     "Iterative": "solve",
     "Solution": "bulk concentration expansion flux poisson potential pressure shear strain "

@@ -68,6 +68,11 @@ def constant(build: Callable[..., Tensor], like: Tensor, *arguments: Any) -> Ten
     A graph builds its own instead. It must neither leave its memory in our cache, nor point to
     memory that the cache may free.
     """
+    if hooks.is_exporting():
+        key, known = (build, arguments, like.dtype, like.device), hooks.exported_constants()
+        if key not in known:
+            known[key] = build(*arguments, like.device).to(like.dtype)
+        return known[key]
     # Under a fake mode, new tensors have no data even if `like` has.
     is_real = has_data(like.new_empty(0)) and not hooks.is_traced()
     if not is_real or is_capturing(like) or hooks.in_func_transform():
@@ -109,6 +114,8 @@ class HostCheck:
 
     def before(self, result: Tensor, values: Tensor, *counts: int, note: str = "") -> Tensor:
         """Check `values`, and hand on `result`."""
+        if hooks.is_exporting():
+            return result
         zero = self._operator(values.detach(), counts, note)
         # The compiler would drop an operator whose result nothing uses.
         return result + zero if torch.compiler.is_compiling() else result

@@ -14,6 +14,10 @@ from evoxels_nn.backend import hooks
 
 def gradient(scalar: Callable[[Tensor], Tensor], u: Tensor) -> Tensor:
     """∂scalar/∂u, itself differentiable. It works in every grad mode and inside checkpoints."""
+    if hooks.is_exporting():  # which cannot trace `torch.func`
+        with torch.enable_grad():
+            argument = u.detach().requires_grad_()
+            return torch.autograd.grad(scalar(argument), argument)[0].detach()
     if torch.compiler.is_compiling() or hooks.in_func_transform():
         return torch.func.grad(scalar)(u)
     try:

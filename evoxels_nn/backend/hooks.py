@@ -111,6 +111,37 @@ def plain_operations() -> Iterator[None]:
         _transcribing.is_on = before
 
 
+class _Exporting(threading.local):
+    constants: dict[Any, Tensor] | None = None
+
+
+_exporting = _Exporting()
+
+
+@contextmanager
+def exporting() -> Iterator[None]:
+    """A block in which layers use torch's own operators alone, and make no checks.
+
+    A first, eager call makes the constants that a traced one then finds.
+    """
+    before, _exporting.constants = _exporting.constants, {}
+    try:
+        with plain_operations():
+            yield
+    finally:
+        _exporting.constants = before
+
+
+@fixed_in_graphs
+def is_exporting() -> bool:
+    return _exporting.constants is not None
+
+
+def exported_constants() -> dict[Any, Tensor]:
+    assert _exporting.constants is not None
+    return _exporting.constants
+
+
 def is_written_out() -> bool:
     """Whether this is within `plain_operations`."""
     return _transcribing.is_on

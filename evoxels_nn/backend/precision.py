@@ -57,6 +57,13 @@ def keep_backward_exact(result: Tensor, inputs: Sequence[Tensor]) -> Tensor:
     return result
 
 
+def cut_off(u: Tensor) -> Tensor:
+    """The result of steps under `no_grad`, as a constant start for steps with gradients."""
+    if is_under_autocast(u) and not torch.compiler.is_compiling():
+        torch.clear_autocast_cache()  # the weights that it has cast meanwhile have no history
+    return u.detach()
+
+
 class Promoting(TorchFunctionMode):
     """Lets a network in float32 read a state in float64. Only what refuses the mix is promoted."""
 

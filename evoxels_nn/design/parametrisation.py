@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from evoxels_nn.inputs import as_count
+from evoxels_nn.networks.segmented import highest, soft_cut
 
 # How far the soft structure is moved towards the segmented one, keeping its gradient. That takes
 # away most of what an optimiser could gain by leaving voxels grey.
@@ -74,10 +75,8 @@ def cut(fields: Tensor, fractions: Tensor, fixed: Tensor | None = None) -> Tenso
     if fixed is not None:
         labels.copy_(fixed.flatten(1))
     for label, field in enumerate(flat.unbind(1), 1):
-        amounts = _amounts(fractions, labels, label)
-        order = field.masked_fill(labels >= 0, -torch.inf).argsort(1, descending=True)
-        for sample, amount in enumerate(amounts.long().tolist()):
-            labels[sample, order[sample, :amount]] = label
+        free = field.masked_fill(labels >= 0, -torch.inf)
+        labels.masked_fill_(highest(free, _amounts(fractions, labels, label)[:, None]), label)
     return labels.clamp_(min=0).view(len(fields), 1, *fields.shape[2:])
 
 
@@ -95,25 +94,10 @@ def segment(
     room, shares = (kept < 0).to(flat), []
     for label, field in enumerate(flat.unbind(1), 1):
         amounts = _amounts(fractions, kept, label).to(flat)[:, None]
-        share = _soft_cut(sharpness * field, room, amounts)
+        share = soft_cut(sharpness * field, room, amounts)
         shares.append(share + (kept == label))
         room = room - share
     soft = torch.stack([room + (kept == 0), *shares], 1).clamp(0, 1)
     hard = one_hot(labels.flatten(1), soft.shape[1])
     soft = soft + _NEARNESS * (hard.to(soft) - soft).detach()
     return Structure(soft.view(len(fields), -1, *fields.shape[2:]), labels)
-
-
-def _soft_cut(field: Tensor, room: Tensor, amount: Tensor) -> Tensor:
-    """room·sigmoid(field − level), at the level where that sums to `amount`."""
-    with torch.no_grad():
-        low, high = field.amin(1, keepdim=True) - 10, field.amax(1, keepdim=True) + 10
-        for _ in range(22):
-            level = (low + high) / 2
-            too_much = (room * (field - level).sigmoid()).sum(1, keepdim=True) > amount
-            low, high = torch.where(too_much, level, low), torch.where(too_much, high, level)
-    # One Newton step, of zero length, gives the level its dependence on the field.
-    share = (field - level).sigmoid()
-    total = (room * share).sum(1, keepdim=True)
-    slope = (room * share * (1 - share)).sum(1, keepdim=True).detach().clamp(min=1e-3)
-    return room * (field - level - (total - total.detach()) / slope).sigmoid()

@@ -18,8 +18,8 @@ from evoxels_nn.equations.multi_phase import ManyPhases, as_tensor, check_labels
 from evoxels_nn.equations.system import System
 from evoxels_nn.grid import Grid
 from evoxels_nn.grid.boundaries import BoundarySpec
-from evoxels_nn.grid.chunks import chunks, is_worth_cutting
-from evoxels_nn.grid.slots import (
+from evoxels_nn.grid.sparse.chunks import chunks, is_worth_cutting
+from evoxels_nn.grid.sparse.slots import (
     LARGEST_ID,
     SlotGrid,
     by_rows,

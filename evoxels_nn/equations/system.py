@@ -10,9 +10,11 @@ from torch import Tensor, nn
 from evoxels_nn.backend.captured import RandomState
 from evoxels_nn.backend.clock import just_before
 from evoxels_nn.backend.compile.compilation import Compiler
+from evoxels_nn.backend.transforms.fourier import Fourier
+from evoxels_nn.backend.transforms.spectra import Spectra
 from evoxels_nn.equations.coefficients import Coefficients, Resolved, Traits, takes_time
 from evoxels_nn.equations.definition import Definition, Diagnostic
-from evoxels_nn.grid import Grid
+from evoxels_nn.grid import Grid, waves
 from evoxels_nn.grid.deferred import ChangedInPlaceError
 from evoxels_nn.grid.derived import DerivedFields
 from evoxels_nn.inputs import broadcastable
@@ -39,6 +41,8 @@ class System:
         timed = tuple(name for name, law in values.items() if takes_time(law, name in sources))
         self.traits = Traits(tuple(unsigned), timed, vectors, matrices)
         self.is_thermal = False
+        self.stabiliser: Tensor | None = None  # a spectral stepper's factor on the symbol
+        self.takes_waves = False  # whether the stepper takes a complex symbol
         self.unchecked: list[str] = []  # unsigned coefficients that were given as tensors
         self.noise: RandomState | None = None  # from which every stage of a step draws
         self.call: dict[str, Any] | None = None  # its keywords, if rates must come from `pde(...)`
@@ -148,20 +152,43 @@ class System:
     def symbol(self, u: Tensor, t: Tensor) -> Tensor:
         return self.symbol_on(self.grid, u, self.coefficients(u, t))
 
-    def smooth_symbol(self, u: Tensor, t: Tensor) -> Tensor:
+    def smooth_symbol(self, u: Tensor, t: Tensor, grid: Grid | None = None) -> Tensor:
         """The symbol that a spectral step filters with. No limit of stability may rest on it."""
         c = Coefficients(self.values, u, t, self.grid.at(t, u), self.traits, smooths=True)
-        return self.symbol_on(self.grid, u, c)
+        return self.symbol_on(self.grid if grid is None else grid, u, c)
+
+    def stabilised(self, symbol: Tensor) -> Tensor:
+        return symbol if self.stabiliser is None else self.stabiliser * symbol
+
+    def implicit_part(self, u: Tensor, t: Tensor) -> tuple[Spectra | Fourier, Tensor]:
+        """The transforms in which the symbol is diagonal, and its stabilised values there."""
+        spectra, symbol = self._diagonalised(u, t)
+        return spectra, self.stabilised(spectra.fit(symbol))
+
+    def _diagonalised(self, u: Tensor, t: Tensor) -> tuple[Spectra | Fourier, Tensor]:
+        grid = self.grid if self.pde._is_built_in else self.grid.as_given
+        symbol = self.smooth_symbol(u, t, grid)
+        if not (symbol.is_complex() or grid.has_given_waves):
+            return grid.spectra, symbol
+        return waves.transforms_for_symbol(grid), waves.in_precision_of(u, symbol)
+
+    def check_symbol_keeps_real(self, u: Tensor, t: Tensor) -> None:
+        spectra, symbol = self._diagonalised(u, t)
+        if isinstance(spectra, Fourier):
+            waves.check_keeps_real(spectra, symbol, f"{type(self.pde).__name__}.symbol")
 
     def symbol_on(self, grid: Grid, u: Tensor, c: Coefficients) -> Tensor:
         symbol, name = self.pde.symbol(u, grid, c), f"{type(self.pde).__name__}.symbol"
         if isinstance(symbol, (int, float)):
             return u.new_full((), symbol)
-        if not isinstance(symbol, Tensor) or symbol.is_complex():
+        if not isinstance(symbol, Tensor):
+            raise TypeError(f"{name} must return a tensor, such as -c.peak.diffusivity * grid.k2.")
+        if symbol.is_complex():
+            waves.check_has_waves(grid, f"The complex result of {name}")
+        if symbol.is_complex() and not self.takes_waves:
             raise TypeError(
-                f"{name} must return a real tensor, since the spectral bases are real. Give the "
-                "damping alone, such as -c.peak.diffusivity * grid.k2. Advection and dispersion "
-                "belong in rhs only, and limit dt."
+                f"{name} is complex, and this solver needs a real one. Use ETDRK, IMEX, or a "
+                "Runge–Kutta method of order 4 or more, without thermal noise."
             )
         sizes = zip(symbol.shape[::-1], (*u.shape[:2], *grid.spectra.shape)[::-1], strict=False)
         if symbol.ndim > u.ndim or not all(m == 1 or m == n for m, n in sizes):
@@ -182,7 +209,7 @@ class System:
 
     def tensors(self) -> list[Tensor]:
         """Every tensor known to enter the right-hand side, other than the state."""
-        found: list[Any] = self.grid.wall_values()
+        found: list[Any] = [*self.grid.wall_values(), self.stabiliser]
         found += self.grid.confinement.tensors() if self.grid.confinement else []
         for value in (*self.values.values(), *self.grid.wall_laws()):
             found += [*value.parameters()] if isinstance(value, nn.Module) else [value]

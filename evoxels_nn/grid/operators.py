@@ -11,7 +11,7 @@ from torch import Tensor
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.devices import is_known_false
 from evoxels_nn.distributed.partition import WHOLE, Partition
-from evoxels_nn.grid import advection, noise
+from evoxels_nn.grid import advection, noise, waves
 from evoxels_nn.grid.arithmetic import harmonic_mean, safe_divide, safe_sqrt, total
 from evoxels_nn.grid.boundaries import CLOSED, Wall, Walls
 from evoxels_nn.grid.box import Box
@@ -42,6 +42,8 @@ class Grid(Box):
     >>> Diffusion()(torch.tensor([[[0.0, 1.0, 0.0, 0.0]]]))
     tensor([[[ 1., -2.,  1.,  0.]]])
     """
+
+    has_given_waves = False  # whether `wavevector` was read, so that a symbol may be odd in k
 
     @staticmethod
     def like(
@@ -281,6 +283,29 @@ class Grid(Box):
         k2 = own.spectra.fit(own.k2)
         is_level = k2 <= 1e-13 / max(self.spacing) ** 2
         return own.spectra.filter(source, torch.where(is_level, 0.0, safe_divide(-1 + 0 * k2, k2)))
+
+    # Waves
+
+    @property
+    def wavevector(self) -> tuple[Tensor, ...]:
+        """The exact k = 2π·waves/length of each periodic axis, laid out like `k2`."""
+        self.has_given_waves = True
+        return waves.wavevector(self)
+
+    def filter(self, u: Tensor, factor: Tensor | float) -> Tensor:
+        """`u` with its spectrum multiplied by `factor`, a function of `wavevector`.
+
+        The factor may be complex, but must keep a field real: f(−k) = conj f(k). Axes with walls
+        are left as they are. With `1j * k` this is ∂u/∂x, exact for every wave that the grid holds.
+
+        >>> class Drift(enn.Equation):
+        ...     def rhs(self, u, t, grid, c):
+        ...         return -grid.filter(u, 1j * grid.wavevector[0])
+        >>> x = torch.arange(8.0).view(1, 1, 8) * torch.pi / 4
+        >>> torch.allclose(Drift(spacing=torch.pi / 4)(x.sin()), -x.cos(), atol=1e-5)
+        True
+        """
+        return waves.filtered(self, u, factor)
 
     # Noise
 

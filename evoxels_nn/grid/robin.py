@@ -91,7 +91,14 @@ def _turn(n: int, theta: Tensor, ends: Tensor) -> Tensor:
 
 def _phase(theta: Tensor, openness: Tensor) -> Tensor:
     """φ, from the ghost cell being (1 − openness) times the first."""
-    return torch.atan2(openness * torch.cos(theta / 2), (2 - openness) * torch.sin(theta / 2))
+    rise, run = openness * torch.cos(theta / 2), (2 - openness) * torch.sin(theta / 2)
+    if not hooks.is_exporting():
+        return torch.atan2(rise, run)
+    # ONNX Runtime has no arctangent in float64. A step of Newton's adds the digits.
+    rough = torch.atan2(rise.float(), run.float()).to(rise.dtype)
+    return rough + (rise * rough.cos() - run * rough.sin()) / (
+        run * rough.cos() + rise * rough.sin()
+    )
 
 
 def _phase_slope(theta: Tensor, openness: Tensor) -> Tensor:

@@ -1,11 +1,13 @@
 """Families for laws whose form is unknown."""
 
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from evoxels_nn.backend import hooks
 from evoxels_nn.backend.precision import exact_linear
 from evoxels_nn.inputs import as_count, remembers_arguments
 from evoxels_nn.laws.base import Law, is_pointwise, learnable
@@ -93,3 +95,17 @@ class Neural(Law):
         for index, layer in enumerate(self.layers):
             x = exact_linear(x.tanh() if index else x, layer.weight.to(u), layer.bias.to(u))  # type: ignore[arg-type]
         return x[..., 0]
+
+    def derivative(self, u: Tensor) -> Tensor:
+        if not (hooks.is_exporting() and self._is_pointwise):
+            return super().derivative(u)
+        # An export cannot follow autograd through these layers, so the chain rule is written out.
+        x = 2 * u[..., None] - 1
+        slope = torch.full_like(x, 2.0)
+        for index, layer in enumerate(self.layers):
+            if index:
+                x = x.tanh()
+                slope = slope * (1 - x * x)
+            weight: Any = layer.weight.to(u)
+            x, slope = x @ weight.T + layer.bias.to(u), slope @ weight.T
+        return slope[..., 0]

@@ -73,7 +73,11 @@ class Schedule(hooks.KeepsFloat64):
     def _look_up(self, values: Tensor, t: Tensor) -> Tensor:
         times = self.times.to(t.device)
         # A step that begins at one of the times counts as beyond it, however t was rounded.
-        reached = torch.searchsorted(times, t.detach().double() + rounding_of(t), right=True)
+        late = t.detach().double() + rounding_of(t)
+        if hooks.is_exporting():  # ONNX has no search
+            reached = (times <= late[:, None]).sum(1)
+        else:
+            reached = torch.searchsorted(times, late, right=True)
         before = (reached - 1).clamp(min=0)
         if self.interpolation == "previous" or len(times) == 1:
             return _rows(values, before)

@@ -1,5 +1,6 @@
 """Networks with a stepper's interface, for `Rollout` and `SurrogateFit`."""
 
+import difflib
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +9,8 @@ from torch import Tensor, nn
 
 from evoxels_nn.inputs import as_count, as_state, broadcastable, check_range
 from evoxels_nn.networks.scaling import Scaling
-from evoxels_nn.steppers.binding import innermost
+from evoxels_nn.steppers.base import Stepper
+from evoxels_nn.steppers.binding import innermost, is_ours_throughout
 
 
 class NeuralStep(nn.Module):
@@ -17,7 +19,8 @@ class NeuralStep(nn.Module):
     Args:
         network: any module from `history·channels + len(conditions)` channels to `channels`.
         dt: the time that a jump stands for.
-        conditions: the coefficients that each call must give. Each becomes an input channel.
+        conditions: the coefficients that each call must give. Each becomes an input channel. With
+            "dt" among them, one network serves jumps of any length, and `dt` is their default.
         conserve_mass: subtract the mean of the change, per sample and channel.
         bounds: clip the state to `[low, high]`, before the mass is restored.
         scale: the typical size of a jump's change, so that the network works with values near 1.
@@ -68,6 +71,9 @@ class NeuralStep(nn.Module):
                 f"The network returned {tuple(correction.shape)} for a state {tuple(u.shape)}. "
                 f"Give it {u.shape[1]} output channels and padding that keeps the size."
             )
+        if "dt" in coefficients and "dt" not in self.conditions:
+            share = broadcastable("dt", coefficients["dt"], u, fields=False) / self._own_dt()
+            correction = share * correction
         if self.bounds is not None:
             correction = (u + correction).clamp(*self.bounds) - u
         if self.conserve_mass:
@@ -90,7 +96,9 @@ class NeuralStep(nn.Module):
         self, frames: Tensor, t: float | Tensor, coefficients: dict[str, Any]
     ) -> tuple[Tensor, Tensor]:
         """The first guess of the next frame, and what the network sees."""
-        if set(coefficients) != set(self.conditions):
+        if "dt" in self.conditions:
+            coefficients = {"dt": self._own_dt(), **coefficients}
+        if set(coefficients) - self._optional() != set(self.conditions):
             raise TypeError(
                 f"This {type(self).__name__} is conditioned on {list(self.conditions)}, but was "
                 f"given {list(coefficients)}. Pass exactly those, or change conditions=."
@@ -107,6 +115,14 @@ class NeuralStep(nn.Module):
             features.append(broadcastable(name, coefficients[name], u).expand_as(u[:, :1]))
         return guess, torch.cat(features, 1)
 
+    def _own_dt(self) -> Any:
+        """What a `dt` keyword replaces."""
+        return innermost(self)[0].dt
+
+    def _optional(self) -> set[str]:
+        """The keywords that a call may give beside the conditions."""
+        return set()
+
     def _first_guess(
         self, u: Tensor, t: float | Tensor, coefficients: dict[str, Any]
     ) -> tuple[Tensor, list[Tensor]]:
@@ -117,7 +133,9 @@ class HybridStep(NeuralStep):
     """u ← v + scale·network(u, (v − u)/scale, conditions), for one cheap, large step v = solver(u).
 
     `solver` is a stepper, or a `Rollout` of one, and sets the jump. The network has
-    `(history + 1)·channels + len(conditions)` inputs. The rest is as for `NeuralStep`.
+    `(history + 1)·channels + len(conditions)` inputs. The solver gets those conditions that are its
+    coefficients. A call may give the solver another `dt`, as `startup` does; unless that is a
+    condition, the correction changes in proportion. The rest is as for `NeuralStep`.
 
     >>> solver = enn.IMEX(enn.CahnHilliard(), dt=20.0)
     >>> enn.networks.HybridStep(solver, enn.networks.UNet(2, 1), conserve_mass=True).dt
@@ -140,6 +158,26 @@ class HybridStep(NeuralStep):
         options = conditions, conserve_mass, bounds, scale, history, normalise
         super().__init__(network, jump, *options)
         self.solver = solver
+        names = self._solver_keywords() or ()
+        for name in set(self.conditions).difference(names):
+            if meant := difflib.get_close_matches(name, names, 1, 0.85):
+                raise ValueError(
+                    f"The condition {name!r} would not reach the solver. Did you mean {meant[0]!r}? "
+                    "If not, give it a name that is less alike."
+                )
+
+    def _solver_keywords(self) -> list[str] | None:
+        """None for a solver that does not tell."""
+        step = innermost(self.solver)[0]
+        if not is_ours_throughout(self.solver) or not isinstance(step, Stepper):
+            return None
+        inner = [
+            n for m in self.solver.modules() if isinstance(m, NeuralStep) for n in m.conditions
+        ]
+        return ["dt", *step.pde.coefficient_names, *step.own_coefficients(), *inner]
+
+    def _optional(self) -> set[str]:
+        return set() if "dt" in self.conditions else {"dt"}
 
     def _repeated(self) -> tuple[nn.Module, int]:
         return self.solver, 1
@@ -147,5 +185,7 @@ class HybridStep(NeuralStep):
     def _first_guess(
         self, u: Tensor, t: float | Tensor, coefficients: dict[str, Any]
     ) -> tuple[Tensor, list[Tensor]]:
+        if (names := self._solver_keywords()) is not None:
+            coefficients = {name: value for name, value in coefficients.items() if name in names}
         solved = self.solver(u, t, **coefficients)
         return solved, [u, (solved - u) / self.scale]

@@ -13,7 +13,7 @@ from evoxels_nn.backend.compile.compilation import Compiled, Compiler
 from evoxels_nn.backend.devices import read
 from evoxels_nn.equations.base import Equation
 from evoxels_nn.equations.system import System
-from evoxels_nn.errors import ConvergenceError
+from evoxels_nn.errors import ConvergenceError, blamed
 from evoxels_nn.inputs import as_count, check_choice, check_range
 from evoxels_nn.steppers import timing
 from evoxels_nn.steppers.base import Advance, BoundStepper, Stepper, rate_of
@@ -72,7 +72,7 @@ class Adaptive(Stepper):
 
     def _traits(self) -> SchemeTraits:
         if self.method != "bdf2":
-            return SchemeTraits(ANY_SCHEME, controls_error=True)
+            return SchemeTraits(ANY_SCHEME, controls_error=True, takes_waves=True)
         return SchemeTraits(
             CONTROLLED_SPECTRAL, is_spectral=True, controls_error=True, remedy="Lower rtol."
         )
@@ -145,11 +145,12 @@ class Adaptive(Stepper):
         start = torch.zeros_like(first)
         problem = torchode.InitialValueProblem(u.flatten(1), start, start + 1)
         solution = solver.solve(problem, dt0=first)
-        for sample, code in enumerate(solution.status.tolist()):
-            if code:
-                raise ConvergenceError(
-                    f"The adaptive solve of sample {sample} failed with the status "
-                    f"{torchode.Status(code).name}. Check that the solution stays finite; "
-                    "for a stiff equation use IMEX or RKC, or raise max_steps."
-                )
+        codes = solution.status.tolist()
+        if failed := [sample for sample, code in enumerate(codes) if code]:
+            error = ConvergenceError(
+                f"The adaptive solve of sample {failed[0]} failed with the status "
+                f"{torchode.Status(codes[failed[0]]).name}. Check that the solution stays finite; "
+                "for a stiff equation use IMEX or RKC, or raise max_steps."
+            )
+            raise blamed(error, failed)
         return solution.ys[:, -1].reshape(u.shape)

@@ -51,6 +51,7 @@ class Stepper(nn.Module):
     """
 
     dt: float | Tensor
+    _own_coefficients: tuple[str, ...] = ()  # of the scheme, beside those of its equation
 
     def __init__(self, pde: Equation, dt: float | Tensor, compiled: Compiled = "auto") -> None:
         super().__init__()
@@ -96,6 +97,8 @@ class Stepper(nn.Module):
 
     def must_leave_graphs(self, u: Tensor) -> bool:
         """A user's `torch.compile` would drop tangents, and draw new noise at every stage."""
+        if hooks.is_exporting():
+            return False
         return hooks.in_forward_mode() or (self._traits().has_stages and self._is_noisy(u))
 
     @hooks.fixed_in_graphs
@@ -119,6 +122,13 @@ class Stepper(nn.Module):
 
     def _bound_type(self) -> type["BoundStepper"]:
         return BoundStepper
+
+    def own_coefficients(self) -> list[str]:
+        """Those of the scheme that a keyword reaches. The equation has the first claim on a name."""
+        return [name for name in self._own_coefficients if name not in self.pde.coefficient_names]
+
+    def _bind_own(self, system: System, u: Tensor, given: dict[str, Any]) -> None:
+        """Hand the scheme's coefficients to `system`."""
 
     def _tightened(self, factor: int) -> "Stepper":
         """The stepper whose inner steps are shorter by `factor`, if it chooses any."""
@@ -153,12 +163,17 @@ class BoundStepper:
         dt = overrides.pop("dt", stepper.dt)
         if not isinstance(dt, Tensor):
             check_range("dt", dt, "positive")
+        own = {
+            name: overrides.pop(name) for name in stepper.own_coefficients() if name in overrides
+        }
         self.system = stepper.pde.bind_for_steps(partition, u, t, overrides)
+        stepper._bind_own(self.system, u, own)
         self.partition = partition
         self.dt = broadcastable("dt", dt, u, fields=False)
         self.sources = stepper, overrides  # from which all that a step reads can be reached
         self.kind = _kind(self.system)
         self.traits = _traits(stepper, self.system)
+        self.system.takes_waves = self.traits.takes_waves
         self._inputs = [self.dt, *self.system.tensors()]
         self.learning = torch.is_grad_enabled() and any(x.requires_grad for x in (u, *self._inputs))
         self._pool = BufferPool()
@@ -280,6 +295,8 @@ def _traits(stepper: Stepper, system: System) -> SchemeTraits:
             f'{name} cannot work on a split volume with an explicit method. Use method="bdf2", or '
             "a stepper with a fixed dt."
         )
+    if system.stabiliser is not None:
+        traits = traits._replace(remedy=f"{traits.remedy} Or raise the stabiliser.")
     if not system.is_thermal:
         return traits
     if traits.controls_error:
@@ -291,7 +308,7 @@ def _kind(system: System) -> tuple[Any, ...]:
     """What leads to different compiled code, other than the state."""
     if torch.compiler.is_compiling():
         return ()
-    given = (*system.values.values(), *system.grid.wall_laws())
+    given = (*system.values.values(), *system.grid.wall_laws(), system.stabiliser)
     shapes = [shape_but_batch(x) if isinstance(x, Tensor) else None for x in given]
     forms = *shapes, *(getattr(x, "__code__", type(x)) for x in given if not isinstance(x, Tensor))
     grid = system.grid

@@ -2,7 +2,7 @@
 
 import inspect
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -24,6 +24,16 @@ from evoxels_nn.steppers.base import BoundStepper, Stepper
 from evoxels_nn.steppers.checks.base import SchemeTraits
 
 
+class Held(NamedTuple):
+    """Samples that begin each step from one fixed state."""
+
+    flags: Tensor  # with the axes of a state
+    state: Tensor
+
+    def applied(self, u: Tensor) -> Tensor:
+        return torch.where(self.flags, self.state.to(u.dtype), u)
+
+
 class BoundModule:
     """A module that is called anew at every step, with the keywords of one call."""
 
@@ -31,6 +41,7 @@ class BoundModule:
     partition = WHOLE
     traits = SchemeTraits(())
     learning = True  # for all we know
+    held: Held | None = None
 
     def __init__(
         self, step: nn.Module, u: Tensor, t: Any, keywords: dict[str, Any], steps: int, timed: bool
@@ -47,7 +58,7 @@ class BoundModule:
             self.clock.dtype = torch.float64
 
     def _takes_float64(self, u: Tensor, steps: int) -> bool:
-        if _keeps_time(self._step):
+        if is_ours_throughout(self._step):
             return True
         if not (timing.is_late(self.clock, steps) and can_read(u)):
             return False
@@ -65,6 +76,7 @@ class BoundModule:
         return u
 
     def advance(self, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
+        u = u if self.held is None else self.held.applied(u)
         keywords = self._keywords if dt is self.dt else {**self._keywords, "dt": dt}
         return self._step(u, t, **keywords) if self._timed else self._step(u, **keywords)
 
@@ -99,12 +111,12 @@ def innermost(step: nn.Module) -> tuple[nn.Module, int]:
     return step, strides
 
 
-def _keeps_time(step: nn.Module) -> bool:
-    """Whether the time only passes through our own code, to a stepper that has its own clock."""
+def is_ours_throughout(step: nn.Module) -> bool:
+    """Whether t and dt only pass through our own code, to a stepper that has its own clock."""
     step = hooks.uncompiled(step)
     if not hasattr(step, "_repeated"):
         return type(step).forward is Stepper.forward
-    return _has_our_forward(step) and _keeps_time(step._repeated()[0])  # type: ignore[operator]
+    return _has_our_forward(step) and is_ours_throughout(step._repeated()[0])  # type: ignore[operator]
 
 
 @hooks.fixed_in_graphs

@@ -10,14 +10,13 @@ from evoxels_nn.backend.compile.compilation import Compiled, Compiler
 from evoxels_nn.equations.base import Equation
 from evoxels_nn.equations.system import System
 from evoxels_nn.inputs import check_choice
-from evoxels_nn.steppers.base import Advance, Stepper
+from evoxels_nn.steppers.base import Advance
 from evoxels_nn.steppers.checks.base import SchemeTraits
-from evoxels_nn.steppers.checks.diagnostics import SPECTRAL
-from evoxels_nn.steppers.checks.stability import REACH
 from evoxels_nn.steppers.mass import filtered, leaks_mass, restore_mass
+from evoxels_nn.steppers.spectral import Spectral, Stabiliser
 
 
-class ETDRK(Stepper):
+class ETDRK(Spectral):
     """Integrates the symbol S exactly, and the rest of the right-hand side to `order` 1, 2 or 4.
 
     Order 1 is u ← u + T⁻¹[dt·φ₁(dt·S)·T[rhs]], with φ₁(z) = (eᶻ − 1)/z. Order 2 is the scheme of
@@ -30,16 +29,19 @@ class ETDRK(Stepper):
     """
 
     def __init__(
-        self, pde: Equation, dt: float | Tensor, order: int = 2, compiled: Compiled = "auto"
+        self,
+        pde: Equation,
+        dt: float | Tensor,
+        order: int = 2,
+        compiled: Compiled = "auto",
+        stabiliser: Stabiliser = 1.0,
     ) -> None:
-        super().__init__(pde, dt, compiled)
+        super().__init__(pde, dt, compiled, stabiliser)
         check_choice("order", order, (1, 2, 4))
         self.order = order
 
     def _traits(self) -> SchemeTraits:
-        reach = REACH[self.order]
-        has_stages = self.order > 1
-        return SchemeTraits(SPECTRAL, reach, has_stages, is_spectral=True, is_one_call=True)
+        return self._spectral_traits(self.order)
 
     def _scheme(
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler
@@ -53,11 +55,11 @@ def phi_functions(z: Tensor, count: int) -> list[Tensor]:
     The closed forms cancel near zero, so there the last is summed as a series and the others follow
     from φₖ = 1/k! + z·φₖ₊₁.
     """
-    near = z.abs() < 1
+    near = (z.real**2 + z.imag**2 if z.is_complex() else z.abs()) < 1
     small, large = torch.where(near, z, 0.0), torch.where(near, -1.0, z)
     series = torch.zeros_like(z)
     from_series: list[Tensor] = []
-    for k in range(count + (17 if z.dtype == torch.float64 else 9), 0, -1):
+    for k in range(count + (17 if z.dtype in (torch.float64, torch.complex128) else 9), 0, -1):
         series = 1 / math.factorial(k) + small * series
         if k <= count:
             from_series.insert(0, series)
@@ -70,11 +72,11 @@ def phi_functions(z: Tensor, count: int) -> list[Tensor]:
 
 def _etdrk(system: System, order: int, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
     # Only changes of u are transformed: they obey homogeneous boundary conditions, and u need not.
-    spectra = system.grid.spectra
-    symbol, rate = spectra.fit(system.smooth_symbol(u, t)), system.rhs(u, t)
+    spectra, symbol = system.implicit_part(u, t)
+    rate = system.rhs(u, t)
     phi = phi_functions(dt * symbol, min(order, 3))
     if order == 1:
-        return filtered(system, rate, dt * phi[0], dt, onto=u)
+        return filtered(system, rate, dt * phi[0], dt, u, spectra)
     initial = spectra.forward(rate)
 
     def stage(change: Tensor, fraction: float) -> tuple[Tensor, Tensor]:
@@ -97,5 +99,5 @@ def _etdrk(system: System, order: int, u: Tensor, t: Tensor, dt: Tensor) -> Tens
         mean_rate = (rate + 2 * (rate2 + rate3) + rate4) / 6
     change = spectra.inverse(change)
     if leaks_mass(system):
-        change = restore_mass(system, change, dt * mean_rate, phi[0])
+        change = restore_mass(system, spectra, change, dt * mean_rate, phi[0])
     return u + change

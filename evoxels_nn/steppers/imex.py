@@ -6,15 +6,14 @@ from torch import Tensor
 
 from evoxels_nn.backend.compile.compilation import Compiler
 from evoxels_nn.equations.system import System
-from evoxels_nn.steppers.base import Advance, Stepper
+from evoxels_nn.steppers.base import Advance
 from evoxels_nn.steppers.checks.base import SchemeTraits
-from evoxels_nn.steppers.checks.diagnostics import SPECTRAL
-from evoxels_nn.steppers.checks.stability import REACH
 from evoxels_nn.steppers.mass import filtered
+from evoxels_nn.steppers.spectral import Spectral
 
 
-class IMEX(Stepper):
-    """u ← u + T⁻¹[dt / (1 − dt·S) · T[rhs(u, t)]]: first order, and stable at large steps.
+class IMEX(Spectral):
+    """u ← u + T⁻¹[dt / (1 − dt·σS) · T[rhs(u, t)]]: first order, and stable at large steps.
 
     T diagonalises the Laplacian and S is the equation's symbol. A step costs one right-hand side
     and two transforms. Input and output are `(batch, channels, *space)`.
@@ -22,8 +21,10 @@ class IMEX(Stepper):
     Args:
         pde: the equation.
         dt: the time step: a number, a parameter, or a tensor with one value per sample.
-        compiled: `True` compiles or raises, `False` runs eagerly and has higher derivatives, and
-            "auto" compiles once the work has become large enough to pay for it.
+        compiled: `True` compiles or raises, `False` runs eagerly, and "auto" compiles once the work
+            has become large enough to pay for it.
+        stabiliser: σ. A larger one is more stable, and lags more. Like a coefficient, it may be a
+            parameter, have a value per sample or channel, and be overridden for one call.
 
     >>> step = enn.IMEX(enn.CahnHilliard(), dt=1.0)
     >>> step(torch.rand(2, 1, 16, 16), diffusivity=torch.tensor([0.5, 2.0])).shape
@@ -31,8 +32,7 @@ class IMEX(Stepper):
     """
 
     def _traits(self) -> SchemeTraits:
-        reach = REACH[1]
-        return SchemeTraits(SPECTRAL, reach, has_stages=False, is_spectral=True, is_one_call=True)
+        return self._spectral_traits(order=1)
 
     def _scheme(
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler
@@ -42,5 +42,5 @@ class IMEX(Stepper):
 
 def _imex(system: System, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
     rate = system.rhs(u, t)
-    factor = dt / (1 - dt * system.grid.spectra.fit(system.smooth_symbol(u, t)))
-    return filtered(system, rate, factor, dt, onto=u)
+    spectra, symbol = system.implicit_part(u, t)
+    return filtered(system, rate, dt / (1 - dt * symbol), dt, u, spectra)

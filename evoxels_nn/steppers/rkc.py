@@ -12,7 +12,7 @@ from evoxels_nn.backend.buffers import pooled
 from evoxels_nn.backend.compile.compilation import Compiled, Compiler
 from evoxels_nn.equations.base import Equation
 from evoxels_nn.equations.system import System
-from evoxels_nn.errors import NonFiniteError
+from evoxels_nn.errors import NonFiniteError, blamed
 from evoxels_nn.inputs import as_count, check_choice, has_data
 from evoxels_nn.steppers.base import Advance, Stepper, rate_of
 from evoxels_nn.steppers.checks.base import SchemeTraits
@@ -109,28 +109,28 @@ def _table_per_sample(order: int, system: System, u: Tensor, t: Tensor, dt: Tens
     """Each sample picks its table on the device, since under `vmap` the host sees those of all."""
     pairs = stiffness(system, u, t, dt)
     numbers = read_pairs(pairs)
-    if not all(math.isfinite(step * rate) for step, rate in numbers):
-        raise NonFiniteError(
-            f"The state or a coefficient is not finite. {system.pde._if_not_finite}"
-        )
-    counts = sorted({_stages_needed(order, *pair) for pair in numbers}) or [order]
+    if lost := [i for i, (step, rate) in enumerate(numbers) if not math.isfinite(step * rate)]:
+        text = f"The state or a coefficient is not finite. {system.pde._if_not_finite}"
+        raise blamed(NonFiniteError(text), lost)
+    counts = sorted({_stages_needed(order, *pair, i) for i, pair in enumerate(numbers)}) or [order]
     reaches = [_tableau(order, n)[0] for n in counts[:-1]]
     needed = _SAFETY * pairs[:, :1].double().abs() * pairs[:, 1:].double()
     choice = (torch.tensor(reaches, dtype=torch.float64, device=u.device) < needed).sum(1)
     return _tables(order, counts, u).index_select(0, choice)
 
 
-def _stages_needed(order: int, step: float, rate: float) -> int:
+def _stages_needed(order: int, step: float, rate: float, sample: int) -> int:
     needed = _SAFETY * abs(step) * rate
     stages = max(order, math.isqrt(int(needed / (2 if order == 1 else 2 / 3))))
     while stages <= MOST_STAGES and _tableau(order, stages)[0] < needed:
         stages += 1
     if stages > MOST_STAGES:
         limit = _tableau(order, MOST_STAGES)[0] / (_SAFETY * rate)
-        raise ValueError(
+        error = ValueError(
             f"dt={step:g} is past the stability limit of RKC with its {MOST_STAGES} stages, "
             f"which is dt={limit:.4g}. Lower dt, or use IMEX."
         )
+        raise blamed(error, [sample])
     return stages
 
 

@@ -1,7 +1,9 @@
 """Many steps as one layer."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
+from itertools import pairwise
 from typing import Any, Literal
 
 import torch
@@ -9,18 +11,20 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from evoxels_nn.backend import hooks
+from evoxels_nn.backend.precision import cut_off
 from evoxels_nn.distributed.partition import WHOLE, Partition
 from evoxels_nn.distributed.split_call import on_slabs, yield_on_slabs
-from evoxels_nn.inputs import as_count, as_state, is_split
+from evoxels_nn.inputs import as_count, as_state, check_choice, is_split
 from evoxels_nn.laws.signatures import has_room_for_time
-from evoxels_nn.steppers import binding
+from evoxels_nn.steppers import binding, failures
 from evoxels_nn.steppers.base import BoundStepper, Stepper
 from evoxels_nn.steppers.bdf2.bound import BoundBDF2
-from evoxels_nn.steppers.binding import Bound, BoundModule
+from evoxels_nn.steppers.binding import Bound, BoundModule, Held
 from evoxels_nn.steppers.checkpointing import Checkpoints
 from evoxels_nn.steppers.checks.monitor import Monitor, StateSampler, StateSummary
 
 LONGEST_TRACED = 16  # an outer torch.compile unrolls the loop, and takes seconds per step
+_SHOWN_IF_SET = ("at", "truncate", "on_failure")
 
 
 class Rollout(nn.Module):
@@ -42,11 +46,23 @@ class Rollout(nn.Module):
             large or the stepper does not suit the problem. It costs one host synchronisation
             per call, or per frame of `frames`.
         progress: show a progress bar.
+        at: in place of `every`, the rising numbers of the steps after which to return the state.
+            0 is the input, and the run ends at the last.
+        truncate: let gradients flow through only so many last steps. What comes before them,
+            frames and the input included, counts as constant and is not stored.
+        on_failure: "nan" gives NaN for a sample that blows up or cannot be stepped, and names it in
+            a `SampleWarning`. The others have the values and gradients that they would have
+            without it. A call in which one fails runs twice.
 
     >>> layer = enn.Rollout(enn.IMEX(enn.CahnHilliard(), dt=1.0), steps=20, every=5)
     >>> layer(0.5 + 0.1 * torch.rand(2, 1, 16, 16)).shape
     torch.Size([2, 4, 1, 16, 16])
     """
+
+    # Also for rollouts that an earlier release has pickled.
+    at: tuple[int, ...] | None = None
+    truncate: int | None = None
+    on_failure = "raise"
 
     def __init__(
         self,
@@ -57,6 +73,9 @@ class Rollout(nn.Module):
         checkpoint: bool | Literal["auto"] = "auto",
         check: bool = True,
         progress: bool = False,
+        at: Sequence[int] | None = None,
+        truncate: int | None = None,
+        on_failure: Literal["raise", "nan"] = "raise",
     ) -> None:
         super().__init__()
         if not isinstance(step, nn.Module) or hasattr(step, "symbol"):
@@ -78,6 +97,12 @@ class Rollout(nn.Module):
         self.checkpoint = checkpoint
         self.check = check
         self.progress = progress
+        if at is not None and every is not None:
+            raise ValueError("every and at both choose the frames. Give one of them.")
+        self.at = None if at is None else _as_step_numbers(at, self.steps)
+        self.truncate = None if truncate is None else as_count("truncate", truncate)
+        check_choice("on_failure", on_failure, ("raise", "nan"))
+        self.on_failure = on_failure
         self._passes_time = has_room_for_time(step)
         binding.check_time_passes(step, self._passes_time)
         if self.startup and not binding.takes_dt(step):
@@ -94,13 +119,18 @@ class Rollout(nn.Module):
         return self._stack(u, t, coefficients)
 
     def frames(self, u: Tensor, t: float | Tensor = 0.0, **coefficients: Any) -> Iterator[Tensor]:
-        """Yield the states after `every`, 2·`every`, … steps, keeping none of them."""
+        """Yield the states that `every` or `at` names, keeping none of them."""
+        if self.on_failure == "nan":
+            raise ValueError(
+                'frames cannot take back what it has yielded, as on_failure="nan" must. Call the '
+                "rollout itself."
+            )
         if is_split(u):
             return yield_on_slabs(self._frames, u, t, coefficients)
         return self._frames(u, t, coefficients, WHOLE)
 
     def _must_leave_graphs(self, u: Tensor) -> bool:
-        if self.steps + self.startup > LONGEST_TRACED:
+        if self.steps + self.startup > LONGEST_TRACED or self.on_failure == "nan":
             return True
         return isinstance(self.step, Stepper) and self.step.must_leave_graphs(u)
 
@@ -111,10 +141,35 @@ class Rollout(nn.Module):
         coefficients: dict[str, Any],
         partition: Partition = WHOLE,
     ) -> Tensor:
-        frames = list(self._frames(u, t, coefficients, partition, check_each=False))
-        return frames[0] if self.every is None else torch.stack(frames, 1)
+        if self.on_failure == "nan":
+            given = failures.Attempt(self._as_state(u), t, coefficients)
+            run = partial(self._attempt, partition)
+            return failures.with_nan_for_failures(run, self.step, given, partition)
+        return self._joined(list(self._frames(u, t, coefficients, partition, check_each=False)))
 
     _outside_the_graph = hooks.outside_graphs(_stack)
+
+    def _attempt(self, partition: Partition, given: failures.Attempt) -> Tensor:
+        u, t, coefficients, held = given
+        return self._joined(list(self._frames(u, t, coefficients, partition, False, held)))
+
+    def _joined(self, frames: list[Tensor]) -> Tensor:
+        return frames[0] if self.every is None and self.at is None else torch.stack(frames, 1)
+
+    def _as_state(self, u: Tensor) -> Tensor:
+        pde = getattr(self.step, "pde", None)
+        return pde.as_state(u) if pde is not None else as_state(u, "Rollout", None)
+
+    def _marks(self) -> Sequence[int]:
+        """The numbers of the steps that give a frame."""
+        if self.at is not None:
+            return [number for number in self.at if number]
+        interval = self.every or self.steps
+        return range(interval, self.steps + 1, interval)
+
+    def _cut(self) -> int:
+        """How many steps no gradient passes."""
+        return 0 if self.truncate is None else max(self._marks()[-1] - self.truncate, 0)
 
     def _frames(
         self,
@@ -123,40 +178,51 @@ class Rollout(nn.Module):
         coefficients: dict[str, Any],
         partition: Partition,
         check_each: bool = True,
+        held: Held | None = None,
     ) -> Iterator[Tensor]:
-        pde = getattr(self.step, "pde", None)
-        u = pde.as_state(u) if pde is not None else as_state(u, "Rollout", None)
-        dtype = u.dtype
+        u = self._as_state(u)
+        dtype, marks, cut = u.dtype, self._marks(), self._cut()
+        if self.at is not None and self.at[0] == 0:
+            yield u.detach().clone() if cut else u.clone()
         if dtype == torch.float32 and self._needs_float64(coefficients):
             u = u.double()
-        bound = self._bind(u, t, coefficients, partition)
-        monitor = Monitor(bound, u, self.steps, self.startup) if self._checks(u) else None
-        interval = self.every or self.steps
-        bar = tqdm(total=self.steps, unit="step") if self.progress and not partition.place else None
+        bind = partial(self._bind, t=t, coefficients=coefficients, partition=partition, held=held)
+        is_controlled = isinstance(self.step, Stepper) and self.step._bound_type() is BoundBDF2
+        with _recording(not cut or is_controlled):
+            bound = bind(u)
+        monitor = Monitor(bound, u, marks[-1], self.startup) if self._checks(u) else None
+        bar = tqdm(total=marks[-1], unit="step") if self.progress and not partition.place else None
         try:
             if isinstance(bound, BoundBDF2):
                 states = self._controlled(bound, u, monitor, bar, check_each)
                 yield from (state.to(dtype) for state in states)
                 return
-            checkpoints = Checkpoints(self.checkpoint, self.steps, u, bound, self.progress)
             done = 0
-            while done < self.steps:
-                stop = min(checkpoints.plan(u, done), (done // interval + 1) * interval)
-                at_frame = stop % interval == 0
-                segment = partial(self._segment, bound, stop - 1 if at_frame else None)
-                u, summaries = checkpoints.wrap(segment)(range(done, stop), u)
-                if bar is not None:
-                    bar.update(stop - done)
-                done = stop
-                if monitor is not None:
-                    monitor.observe(summaries)
-                    if done == interval:
-                        monitor.inspect_first_frame(u, done)
-                    if at_frame and (check_each or done == self.steps):
-                        u = monitor.report(u, done)
-                if at_frame:
-                    yield u if bound.dt.dtype == dtype else u.to(dtype)
-                if at_frame and check_each and isinstance(bound, BoundStepper):
+            for mark in marks:
+                while done < mark:
+                    if done == cut and cut:
+                        bound = bind(u := cut_off(u))
+                    first, last = (0, cut) if done < cut else (cut, marks[-1])
+                    with _recording(done >= cut):
+                        if done == first:
+                            plans = Checkpoints(
+                                self.checkpoint, last - first, u, bound, self.progress
+                            )
+                        stop = min(first + plans.plan(u, done - first), last, mark)
+                        segment = partial(self._segment, bound, mark - 1 if stop == mark else None)
+                        u, summaries = plans.wrap(segment)(range(done, stop), u)
+                    if bar is not None:
+                        bar.update(stop - done)
+                    if monitor is not None:
+                        monitor.observe(summaries)
+                    done = stop
+                if monitor is not None and mark == marks[0]:
+                    monitor.inspect_first_frame(u, mark)
+                if monitor is not None and (check_each or mark == marks[-1]):
+                    u = monitor.report(u, mark)
+                u = u.detach() if mark <= cut else u  # no_grad leaves tangents
+                yield u if bound.dt.dtype == dtype else u.to(dtype)
+                if check_each and isinstance(bound, BoundStepper):
                     bound.forget()  # the caller's own code has run meanwhile
         finally:
             if bar is not None:
@@ -166,12 +232,11 @@ class Rollout(nn.Module):
         self, bound: BoundBDF2, u: Tensor, monitor: Monitor | None, bar: Any, check_each: bool
     ) -> Iterator[Tensor]:
         """The frames of a scheme that cuts the run into steps and checkpoints of its own."""
-        interval = self.every or self.steps
-        marks = range(interval, self.steps + 1, interval)
+        marks = self._marks()
         progress = None if bar is None else lambda done: bar.update(int(done) - bar.n)
-        states = bound.states(u, marks, self.checkpoint, monitor, progress)
+        states = bound.states(u, marks, self.checkpoint, monitor, progress, self._cut())
         for done, state in zip(marks, states, strict=True):
-            if monitor is not None and (check_each or done == self.steps):
+            if monitor is not None and (check_each or done == marks[-1]):
                 state = monitor.report(state, done)
             yield state
 
@@ -179,7 +244,7 @@ class Rollout(nn.Module):
         self, bound: Bound, frame: int | None, steps: range, u: Tensor
     ) -> tuple[Tensor, list[StateSummary]]:
         """The state after these steps, and what was seen on the way."""
-        sampler = StateSampler(bound, self.steps, frame, self._checks(u))
+        sampler = StateSampler(bound, self._marks()[-1], frame, self._checks(u))
         if steps[0] == 0 and self.startup:
             u = self._graded_step(bound, u)
             sampler.watch(0, u)
@@ -194,7 +259,12 @@ class Rollout(nn.Module):
         return u
 
     def _bind(
-        self, u: Tensor, t: float | Tensor, coefficients: dict[str, Any], partition: Partition
+        self,
+        u: Tensor,
+        t: float | Tensor,
+        coefficients: dict[str, Any],
+        partition: Partition,
+        held: Held | None,
     ) -> Bound:
         if binding.is_plain_stepper(self.step):
             return self.step.bind_on(partition, u, t, coefficients, self.steps + self.startup)  # type: ignore[operator]
@@ -203,7 +273,9 @@ class Rollout(nn.Module):
                 f"Rollout cannot run {type(self.step).__name__} on a split volume. It takes a "
                 "stepper of the library, with no forward hooks and no forward of its own."
             )
-        return BoundModule(self.step, u, t, coefficients, self.steps, self._passes_time)
+        bound = BoundModule(self.step, u, t, coefficients, self.steps, self._passes_time)
+        bound.held = held
+        return bound
 
     def _needs_float64(self, coefficients: dict[str, Any]) -> bool:
         step: Any = self.step
@@ -215,8 +287,27 @@ class Rollout(nn.Module):
         return self.step, self.steps
 
     def _checks(self, u: Tensor) -> bool:
-        return self.check and u.numel() > 0
+        return self.check and not hooks.is_exporting() and u.numel() > 0
 
     def extra_repr(self) -> str:
         names = ("steps", "every", "startup", "checkpoint")
-        return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
+        chosen = [n for n in _SHOWN_IF_SET if getattr(self, n) != getattr(Rollout, n)]
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in (*names, *chosen))
+
+
+def _recording(is_on: bool) -> AbstractContextManager[Any]:
+    return nullcontext() if is_on else torch.no_grad()
+
+
+def _as_step_numbers(at: Any, steps: int) -> tuple[int, ...]:
+    given = at.tolist() if hasattr(at, "tolist") else at
+    if not isinstance(given, Iterable):
+        raise TypeError(f"at lists the numbers of steps. Pass at=[{at!r}].")
+    numbers = tuple(as_count("Each entry of at", number, least=0) for number in given)
+    is_rising = all(a < b for a, b in pairwise(numbers))
+    if not (numbers and is_rising and 1 <= numbers[-1] <= steps):
+        raise ValueError(
+            f"at must rise, and end between 1 and steps={steps}, got {list(numbers)}. It counts "
+            "steps, not time."
+        )
+    return numbers

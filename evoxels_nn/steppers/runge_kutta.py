@@ -35,7 +35,9 @@ and grid, which is dt=0.25. Lower dt, or use RKC or IMEX.
 
     def _traits(self) -> SchemeTraits:
         has_stages = self.order > 1
-        return SchemeTraits(EXPLICIT, REACH[self.order], has_stages, is_one_call=True)
+        return SchemeTraits(
+            EXPLICIT, REACH[self.order], has_stages, is_one_call=True, takes_waves=self.order == 4
+        )
 
     def _scheme(
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler

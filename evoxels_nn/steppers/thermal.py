@@ -17,7 +17,7 @@ from evoxels_nn.backend import hooks
 from evoxels_nn.backend.compile.compilation import Compiler
 from evoxels_nn.backend.devices import read
 from evoxels_nn.equations.system import System
-from evoxels_nn.errors import NonFiniteError
+from evoxels_nn.errors import NonFiniteError, blamed
 from evoxels_nn.inputs import has_data
 from evoxels_nn.steppers.mass import filtered
 
@@ -51,7 +51,7 @@ def _step(
     if not is_spectral:
         kick = dt.sqrt() * noise
         return u + kick + dt * system.rhs(u + _ANTICIPATED * kick, t)
-    factor = dt / (1 - dt * system.grid.spectra.fit(system.symbol(u, t)))
+    factor = dt / (1 - dt * system.grid.spectra.fit(system.stabilised(system.symbol(u, t))))
     kick = filtered(system, noise, factor.sqrt(), dt.sqrt())
     return filtered(system, system.rhs(u + _ANTICIPATED * kick, t), factor, dt, onto=u + kick)
 
@@ -60,20 +60,23 @@ def _inner_steps(system: System, is_spectral: bool, u: Tensor, t: Tensor, dt: Te
     if not (has_data(u) and u.numel()):
         return 1
     with torch.no_grad():
-        if is_spectral:  # z = dt·(S + r)/(1 + dt·S), for the symbol S and the rest r
+        if is_spectral:  # z = dt·(S + r)/(1 + dt·σS), for the symbol S and the rest r
             c = system.coefficients(u, t)
             local, per_k2 = system.pde._decay_beside_symbol(u, system.grid, c)
             rest = local + per_k2 * system.grid.k2
-            rate = rest - (_LARGEST_Z - 1) * system.symbol(u, t).abs()
+            stiff = system.symbol(u, t).abs()
+            rate = rest + (stiff - _LARGEST_Z * system.stabilised(stiff))
         else:
             rate = system.spectral_radius(u, t).view([-1] + [1] * (u.ndim - 1))
-        largest = system.grid.partition.max((dt * rate).amax())
-        needed = max(read(largest, "Use temperature=0")) / _LARGEST_Z
-    if not math.isfinite(needed):
-        raise NonFiniteError("The state is not finite. Check it, or lower the temperature.")
-    if needed > _MOST_INNER_STEPS:
-        raise ValueError(
+        z = (dt * rate).expand(len(u), *[-1] * (u.ndim - 1)).flatten(1).amax(1)
+        counts = [x / _LARGEST_Z for x in read(system.grid.partition.max(z), "Use temperature=0")]
+    if lost := [sample for sample, count in enumerate(counts) if not math.isfinite(count)]:
+        text = "The state is not finite. Check it, or lower the temperature."
+        raise blamed(NonFiniteError(text), lost)
+    if (needed := max(counts)) > _MOST_INNER_STEPS:
+        error = ValueError(
             f"With thermal noise this step needs {needed:.2g} inner steps. Lower dt, or the "
             "temperature if the state has run away."
         )
+        raise blamed(error, [counts.index(needed)])
     return max(math.ceil(needed), 1)

@@ -17,6 +17,7 @@ from evoxels_nn.equations.system import System
 
 LATE = 1e-3  # of a step; once float32 would round the time by more, it is handed on in float64
 COARSE = 0.02  # of a step; a time that has to be rounded by more is worth a warning
+IDLE_DT = 1e-28  # of a sample that only keeps its place in the batch; 0 would be divided by
 _FEWEST_STEPS = 100  # through a function of time; stages then lie at most 1% of dt apart
 _TOO_LATE = (
     "The time is so large against dt that float32 rounds it by a good part of a step. Pass t and "

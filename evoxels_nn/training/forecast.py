@@ -10,6 +10,8 @@ from torch import Tensor, nn
 
 from evoxels_nn.distributed.split_call import Layout
 from evoxels_nn.equations import Equation
+from evoxels_nn.errors import NonFiniteError
+from evoxels_nn.training import skipping
 from evoxels_nn.training.batches import gaps, splitting
 from evoxels_nn.training.batches.data import TrajectoryData
 from evoxels_nn.training.batches.spec import DataSpec
@@ -20,6 +22,8 @@ from evoxels_nn.training.symmetries import Symmetries
 from evoxels_nn.training.task import Task
 
 Advance = Callable[[Tensor, Tensor, Tensor, dict[str, Any], bool], Tensor]
+_BLOWN_UP = "the prediction blew up. Lower dt or the learning rate."
+_SUMMED: dict[str, Any] = {"reduce_fx": "sum", "sync_dist": True, "batch_size": 1}
 
 
 def predict_frames(
@@ -39,11 +43,24 @@ def predict_frames(
     return torch.stack(frames, 1)
 
 
+def users_loss(loss: Callable[..., Tensor], errors: Tensor, data: Tensor, seen: Tensor) -> Tensor:
+    """It gets frames `(batch·time, …)`, which hold one constant where nothing was observed."""
+    data = torch.where(seen, data, torch.where(seen, data, 0.0).sum() / seen.sum().clamp(min=1))
+    data = data.to(errors)
+    value = loss((data + errors).flatten(0, 1), data.flatten(0, 1))
+    if not isinstance(value, Tensor) or value.numel() != 1:
+        raise TypeError("loss must return one number as a tensor. Take its mean.")
+    return value.reshape(())
+
+
 class Forecast(Task):
     """`module(batch)` predicts a window's later frames, `(batch, window − 1, channels, *space)`."""
 
     step: nn.Module
     layout: Layout | None = None  # of split frames, of which a batch holds this rank's slabs
+    loss: Callable[..., Tensor] | None
+    on_failure = "raise"
+    _windows = (0, 0)  # that were skipped and that were tried in this epoch
 
     @property
     def predicted(self) -> slice:
@@ -104,7 +121,10 @@ class Forecast(Task):
         return errors.square(), seen
 
     def misfit(self, prediction: Tensor, batch: Batch) -> Tensor:
-        """The mean squared error over the observed values."""
+        """The mean squared error over the observed values, or the user's loss."""
+        if (loss := getattr(self, "loss", None)) is not None:
+            data, seen = batch["frames"][:, self.predicted], batch["mask"][:, self.predicted]
+            return users_loss(loss, torch.where(seen, prediction - data, 0.0), data, seen)
         squares, seen = self.squared_errors(prediction, batch)
         return self.over_slabs(squares.sum()) / self.over_slabs(seen.sum()).clamp(min=1)
 
@@ -113,12 +133,49 @@ class Forecast(Task):
             return
         if not batch["frames"].isfinite().all():
             self.refuse_non_finite(loss, "the data hold infinite values. Mark them as NaN.")
-        self.refuse_non_finite(loss, "the prediction blew up. Lower dt or the learning rate.")
+        self.refuse_non_finite(loss, _BLOWN_UP)
+
+    def skipping_failures(
+        self, compute: Callable[[Batch], Tensor], batch: Batch, stage: str
+    ) -> tuple[Tensor, Batch]:
+        """`compute(batch)`, which has a row per window, and the batch without those that failed."""
+        if self.on_failure == "raise":
+            return compute(batch), batch
+        with skipping.expecting_failures():
+            values = compute(batch | {"on_failure": "nan"})
+        values, batch, failed = skipping.without_failures(values, batch)
+        count = failed.sum().float()
+        self.log(f"{stage}/skipped", count, on_epoch=True, on_step=False, **_SUMMED)
+        if stage == "train":
+            self._windows = self._windows[0] + int(count), self._windows[1] + len(failed)
+        return values, batch
+
+    def on_train_epoch_start(self) -> None:
+        self._windows = (0, 0)
+
+    def on_train_epoch_end(self) -> None:
+        if self.on_failure == "raise":
+            return
+        counts = torch.tensor(self._windows, device=self.device)
+        skipped, tried = self._windows = self.trainer.strategy.reduce(
+            counts, reduce_op="sum"
+        ).tolist()
+        if skipped == tried > 0:
+            raise NonFiniteError(f"Every window of an epoch was skipped: {_BLOWN_UP}")
+
+    def on_train_end(self) -> None:
+        if self._windows[0]:
+            self.warn(
+                f"{self._windows[0]} of {self._windows[1]} windows still blew up in the last epoch. "
+                "They were skipped, so the result may not hold for them."
+            )
 
     def validation_step(self, batch: Batch, index: int) -> Tensor:
-        prediction = self(batch)
+        prediction, batch = self.skipping_failures(self, batch, "val")
         loss = self.misfit(prediction, batch)
         self.check_loss(loss, batch)
+        if self.on_failure == "skip" and not batch["mask"][:, self.predicted].any():
+            loss = torch.full_like(loss, torch.inf)  # 0 would make this the best checkpoint
         self.log("val/loss", loss, prog_bar=True, batch_size=len(prediction), sync_dist=True)
         return prediction
 

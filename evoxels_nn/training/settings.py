@@ -18,7 +18,7 @@ Settings = dict[str, dict[str, Any]]  # by the path of a module, then by name
 # These change the cost or the precision of a result, and users change them to get past an error.
 _FREE = {
     *("training", "compiled", "checkpoint", "check", "progress", "name", "coefficient_names"),
-    *("warm_start", "max_iterations", "max_steps", "rtol", "atol", "inplace"),
+    *("warm_start", "max_iterations", "max_steps", "rtol", "atol", "inplace", "on_failure"),
 }
 _CODE = "a law"  # which cannot be stored
 _KIND = "class"

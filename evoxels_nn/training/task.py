@@ -197,6 +197,10 @@ def read_checkpoint(source: Any, weights_only: bool = True) -> dict[str, Any]:
 
 def adam_with_cosine_decay(task: Task, learning_rate: float, **options: Any) -> Any:
     optimizer = torch.optim.Adam(trainable(task), learning_rate, **options)
+    return with_cosine_decay(task, optimizer, learning_rate)
+
+
+def with_cosine_decay(task: Task, optimizer: Optimizer, learning_rate: float) -> Any:
     steps = task.trainer.estimated_stepping_batches
     if not 0 < steps < float("inf"):
         return optimizer

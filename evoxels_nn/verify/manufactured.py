@@ -10,6 +10,7 @@ from torch import Tensor
 from evoxels_nn.distributed.partition import WHOLE
 from evoxels_nn.equations.base import Equation
 from evoxels_nn.equations.system import System
+from evoxels_nn.grid import Grid
 from evoxels_nn.verify.calculus import partial_derivative
 
 Solution = Callable[[list[Tensor], Tensor], Tensor]
@@ -93,5 +94,5 @@ class _ShiftedSystem(System):
     def symbol(self, u: Tensor, t: Tensor) -> Tensor:
         return super().symbol(u + self.offset(t), t)
 
-    def smooth_symbol(self, u: Tensor, t: Tensor) -> Tensor:
-        return super().smooth_symbol(u + self.offset(t), t)
+    def smooth_symbol(self, u: Tensor, t: Tensor, grid: Grid | None = None) -> Tensor:
+        return super().smooth_symbol(u + self.offset(t), t, grid)

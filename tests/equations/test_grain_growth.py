@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import evoxels_nn as enn
-from evoxels_nn.grid import chunks
+from evoxels_nn.grid.sparse import chunks
 from recipes import grain_growth
 from tests.helpers import examples
 

@@ -5,6 +5,7 @@ import types
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, Literal
@@ -12,7 +13,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from evoxels_nn.backend import hooks
+from evoxels_nn.backend import hooks, rewrite
 from evoxels_nn.backend.captured import CapturedState, Snapshot
 from evoxels_nn.backend.compile import costs, generated, patches, replay, stored
 from evoxels_nn.backend.compile.inductor import (
@@ -99,7 +100,7 @@ class Compiler:
 
 def _needs_eager_code() -> bool:
     """Compiled code drops tangents, and `torch.func` cannot look into it."""
-    return hooks.in_forward_mode() or hooks.in_func_transform()
+    return hooks.in_forward_mode() or hooks.in_func_transform() or hooks.is_exporting()
 
 
 @dataclass
@@ -243,7 +244,11 @@ def _state_among(arguments: tuple[Any, ...]) -> Tensor:
 
 def _backend(graph: torch.fx.GraphModule, inputs: list[Any]) -> Callable[..., Any]:
     known = generated.loaded_modules()
-    run = TwiceDifferentiable(graph, inductor(graph, inputs))
+    traced = graph
+    if rewrite.has_waves(graph):
+        traced = torch.fx.GraphModule(graph, deepcopy(graph.graph))
+        rewrite.simplify(graph)
+    run = TwiceDifferentiable(traced, inductor(graph, inputs))
     new = [module for module in generated.loaded_modules() if module not in known]
     return replay.recordable(run, new[0] if len(new) == 1 else None)
 

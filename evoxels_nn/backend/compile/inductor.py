@@ -3,8 +3,10 @@
 import hashlib
 import inspect
 import operator
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from copy import deepcopy
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -90,11 +92,24 @@ def _compile_for_gpu(graph: torch.fx.GraphModule, *arguments: Any, **options: An
 
 def _compile_for_cpu(graph: torch.fx.GraphModule, *arguments: Any, **options: Any) -> Any:
     """Runs once for the forward pass, and again when the backward pass is first needed."""
+    ordering.chain_exchanges(graph)
+    if all(map(_loads_without_mask, graph.graph.nodes)):
+        return _generate({}, graph, *arguments, **options)
+    spare = torch.fx.GraphModule(graph, deepcopy(graph.graph))
+    try:
+        return _generate(_scalar_row_ends(), graph, *arguments, **options)
+    except failures() as error:  # Inductor cannot end the rows of a sum over a tile that way
+        if "vec_kernel_cls" not in "".join(traceback.format_exception(error)):
+            raise
+    return _generate({"cpp.simdlen": 1}, spare, *arguments, **options)
+
+
+def _generate(
+    safety: dict[str, Any], graph: torch.fx.GraphModule, *arguments: Any, **options: Any
+) -> Any:
     from torch._inductor import config
     from torch._inductor.compile_fx import compile_fx_inner
 
-    ordering.chain_exchanges(graph)
-    safety = {} if all(map(_loads_without_mask, graph.graph.nodes)) else _scalar_row_ends()
     with (
         config.patch(safety | _always_vectors(graph)),  # type: ignore[attr-defined]
         _complete_cache_key(on_cpu=True),

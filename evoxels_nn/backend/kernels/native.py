@@ -130,9 +130,21 @@ def _gap(bases: tuple[str, ...], space: tuple[int, ...], item_bytes: int) -> int
 
 
 @cache
-def _filter_kernel(kernels: ctypes.CDLL) -> Callable[..., None]:
+def _declared(kernels: ctypes.CDLL, name: str, words: int) -> Callable[..., None]:
     """Declared types make a call cheaper than `call`, which counts on a small grid."""
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 7)(("filter_axes", kernels))
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * words)((name, kernels))
+
+
+def half_spectra(x: Tensor, result: Tensor, n: int, inverse: bool) -> Tensor | None:
+    """Fills `result` from lines of length `n` on the CPU, or from their spectra, if it can."""
+    if (kernels := library()) is None or not _is_cheap(("periodic",), (n,)):
+        return None
+    x, size = x.contiguous(), x.element_size()
+    lines, spectra = (result, x) if inverse else (x, result)
+    axis, _alive = axes_of(("periodic",), (n,), inverse, size)
+    arguments = lines.data_ptr(), spectra.data_ptr(), size, lines.numel() // n, axis
+    _declared(kernels, "half_spectra_of", 6)(*arguments, torch.get_num_threads())
+    return result
 
 
 def filtered(
@@ -151,7 +163,7 @@ def filtered(
     onto = onto if onto is None else onto.contiguous()
     result = adopt(torch.empty_like(u))
     arrays = [0 if x is None else x.data_ptr() for x in (u, result, onto, spectrum, factor)]
-    _filter_kernel(kernels)(*arrays, known[0], torch.get_num_threads())
+    _declared(kernels, "filter_axes", 7)(*arrays, known[0], torch.get_num_threads())
     return result
 
 

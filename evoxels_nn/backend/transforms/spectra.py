@@ -24,6 +24,8 @@ class Spectra:
         # A user's own compiler cannot trace the question. On the CPU the operator asks it again.
         self.is_native = u.is_cpu if torch.compiler.is_compiling() else native.supports(u, bases)
         self._has_one_kernel = self.is_native and bases[0] != portable.SKIP
+        if hooks.is_exporting():  # then `transform` serves all axes on any device
+            self.is_native, self._has_one_kernel = True, False
         dims = range(-len(bases), 0)
         self._periodic = [dim for dim in dims if bases[dim] == "periodic" and not self.is_native]
         self._halved = self._periodic if u.numel() else []  # the FFT refuses an empty batch
@@ -41,14 +43,14 @@ class Spectra:
             return self.orthogonal(u, False)
         u = self._along_walls(u, False)
         if torch.compiler.is_compiling():
-            return half_spectrum(u, self._halved, self._sizes(), False)
+            return _in_graph(u, self._halved, self._sizes(), False)
         return torch.fft.rfftn(u, dim=self._halved)
 
     def inverse(self, spectrum: Tensor) -> Tensor:
         if not self._halved:
             return self.orthogonal(spectrum, True)
         if torch.compiler.is_compiling():
-            spectrum = half_spectrum(spectrum, self._halved, self._sizes(), True)
+            spectrum = _in_graph(spectrum, self._halved, self._sizes(), True)
         else:
             spectrum = torch.fft.irfftn(spectrum, self._sizes(), self._halved)
         return self._along_walls(spectrum, True)
@@ -126,8 +128,8 @@ class _Fourier(torch.autograd.Function):
         layout = ctx.dims, ctx.sizes
         if ctx.inverse:
             spectrum = _Fourier.apply(gradient, *layout, False)
-            return spectrum * _weights(spectrum, *layout), None, None, None
-        spectrum = gradient / _weights(gradient, *layout)
+            return spectrum * parseval_weights(spectrum, *layout), None, None, None
+        spectrum = gradient / parseval_weights(gradient, *layout)
         return _Fourier.apply(spectrum, *layout, True), None, None, None
 
 
@@ -135,15 +137,19 @@ def _tracked(u: Tensor, dims: list[int], sizes: list[int], inverse: bool) -> Ten
     return _Fourier.apply(u, dims, sizes, inverse)
 
 
-half_spectrum = for_graphs(
+_in_graph = for_graphs(
     "tracked_fourier", "Tensor u, int[] dims, SymInt[] sizes, bool inverse", _tracked
 )
+HALF_SPECTRUM = torch.ops.evoxels_nn.tracked_fourier.default
 
 
-def _weights(spectrum: Tensor, dims: list[int], sizes: list[int]) -> Tensor:
-    """Each coefficient's weight in Parseval's sum: most stand for their conjugate too."""
+def parseval_weights(spectrum: Tensor, dims: list[int], sizes: list[int], parts: int = 2) -> Tensor:
+    """Each coefficient's weight in Parseval's sum: most stand for their conjugate too.
+
+    Along the last axis, `spectrum` has so many `parts` per wave.
+    """
     last, wave = dims[-1], torch.arange(spectrum.shape[dims[-1]], device=spectrum.device)
-    wave = wave // 2 if last == -1 else wave
+    wave = wave // parts if last == -1 else wave
     weights = (1 + (2 * wave % sizes[-1] != 0)).to(spectrum.dtype)
     for size in sizes:
         weights = weights / size

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from evoxels_nn.backend import hooks
 from evoxels_nn.backend.kernels import native
-from evoxels_nn.backend.transforms import portable
+from evoxels_nn.backend.transforms import portable, walls
 
 
 def _compute(u: Tensor, bases: str, inverse: bool, table: Tensor | None) -> Tensor:
@@ -31,14 +31,19 @@ LIBRARY.impl("transform", _compute, "CompositeExplicitAutograd")
 LIBRARY.impl("transform", lambda u, *_: u.new_empty(u.shape), "Meta")
 
 
+def decomposed(name: str, arguments: str, function: Callable[..., Tensor]) -> Any:
+    """`function` as an operator that is one node of a traced graph, and dissolves on compiling."""
+    LIBRARY.define(f"{name}({arguments}) -> Tensor")
+    LIBRARY.impl(name, function, "CompositeImplicitAutograd")
+    return getattr(torch.ops.evoxels_nn, name).default
+
+
 def for_graphs(name: str, arguments: str, function: Callable[..., Tensor]) -> Any:
-    """`function`, which applies autograd functions, as one node of a traced graph.
+    """For a `function` that applies autograd functions.
 
     Traced into, their backward passes would be fixed as ones that cannot be differentiated.
     """
-    LIBRARY.define(f"{name}({arguments}) -> Tensor")
-    LIBRARY.impl(name, function, "CompositeImplicitAutograd")
-    operator = getattr(torch.ops.evoxels_nn, name).default
+    operator = decomposed(name, arguments, function)
 
     def call(*given: Any) -> Tensor:
         return function(*given) if _is_in_func_transform() else operator(*given)
@@ -93,6 +98,8 @@ def transform(u: Tensor, bases: str, inverse: bool, table: Tensor | None = None)
 
     `table` is `walls.table_for` the one walled axis that is not skipped.
     """
+    if hooks.is_exporting():
+        return walls.by_matrices(u, bases.split(), inverse)
     if torch.compiler.is_compiling():
         return _in_graph(u, bases, inverse, table)
     if hooks.is_untracked(u):

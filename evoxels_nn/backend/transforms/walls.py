@@ -5,10 +5,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from evoxels_nn.backend.bases import wall_phase_and_amplitude, waves
+from evoxels_nn.backend.bases import SKIP, modes, wall_phase_and_amplitude, waves
 from evoxels_nn.backend.devices import constant
 from evoxels_nn.backend.precision import solver_mode
 
@@ -63,6 +64,20 @@ def along(u: Tensor, table: Tensor, basis: str, dim: int, inverse: bool) -> Tens
     is_sine, like = basis == "face-face", u.new_empty(0, dtype=torch.long)
     orders = constant(_orders, like, u.shape[dim], is_sine, inverse)
     return _in_pieces(partial(_by_reordered_fft, weights, orders, is_sine, inverse), u, dim)
+
+
+def by_matrices(u: Tensor, bases: list[str], inverse: bool) -> Tensor:
+    """Along periodic axes too, for programs in which there is no FFT."""
+    for dim, basis in enumerate(bases, -len(bases)):
+        if basis != SKIP:
+            matrix = constant(_sampled_modes, u, basis, u.shape[dim], inverse)
+            u = (u.transpose(dim, -1) @ matrix).transpose(dim, -1)
+    return u
+
+
+def _sampled_modes(basis: str, n: int, as_rows: bool, device: torch.device) -> Tensor:
+    rows = torch.from_numpy(modes(basis, n).sampled(np.arange(n))).to(device)
+    return rows if as_rows else rows.T.contiguous()
 
 
 # The tables are computed on the device, since a copy from the host cannot be in a CUDA graph.

@@ -75,8 +75,9 @@ class BoundBDF2(BoundStepper):
         checkpoint: Mode,
         monitor: Monitor | None,
         progress: Progress | None = None,
+        cut: int = 0,
     ) -> Iterator[Tensor]:
-        """The states after these numbers of steps `dt`."""
+        """The states after these numbers of steps `dt`. No gradient passes the first `cut` steps."""
         if not (has_data(u) and u.numel()):
             yield from (u + 0 * self.dt for _ in marks)
             return
@@ -86,6 +87,17 @@ class BoundBDF2(BoundStepper):
         )
         march = self._march(start)
         spans = [range(*span) for span in pairwise([0, *marks])]
+        if cut:
+            march.history = History(*[x.detach() for x in start])
+            while spans[0].stop <= cut:
+                with torch.no_grad():
+                    self._go(march, spans.pop(0), monitor, progress)
+                yield march.u.detach().clone()
+                march.forget()
+            with torch.no_grad():
+                self._go(march, range(spans[0].start, cut), monitor, progress)
+            spans[0] = range(cut, spans[0].stop)
+            start = march.history = History(*[x.detach() for x in march.history])
         if not is_learning:
             del start
             for steps in spans:

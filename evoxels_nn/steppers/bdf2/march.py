@@ -13,7 +13,7 @@ from evoxels_nn.backend.compile.compilation import Compiler
 from evoxels_nn.backend.compile.shortcut import Shortcut
 from evoxels_nn.backend.devices import read
 from evoxels_nn.equations.system import System
-from evoxels_nn.errors import ConvergenceError, NonFiniteError
+from evoxels_nn.errors import ConvergenceError, NonFiniteError, blamed
 from evoxels_nn.grid.arithmetic import over_space
 from evoxels_nn.steppers.bdf2 import scheme
 from evoxels_nn.steppers.bdf2.control import Controller, Proposal, Tolerance
@@ -162,16 +162,17 @@ class March:
         sample = int(np.argmax(is_stuck if is_stuck.any() else done < 1))
         begin, duration = (self._per_sample(x)[sample] for x in leg)
         place = f"Sample {sample} has come to t={begin + done[sample] * duration:.6g}"
-        if is_stuck.any():
-            raise ConvergenceError(
-                f"{place}, where no step is short enough. Its solution blows up there, or leaves "
-                "the range in which a law is finite. Check the equation and its coefficients."
-            )
-        raise ConvergenceError(
+        text = (
             f"{place} in max_steps={steps} steps, which are now "
             f"{proposal.share[sample] * duration:.3g} long. Raise max_steps or rtol. If a stiff "
             "term is missing from the equation's symbol, add it there."
         )
+        if is_stuck.any():
+            text = (
+                f"{place}, where no step is short enough. Its solution blows up there, or leaves "
+                "the range in which a law is finite. Check the equation and its coefficients."
+            )
+        raise blamed(ConvergenceError(text), [sample])
 
 
 @torch.no_grad()
@@ -183,12 +184,16 @@ def first_controller(system: System, history: scheme.History, t: Tensor) -> Cont
     centre = grid.exact_mean(u)
     deviation = grid.exact_mean((u - over_space(centre, u)).square()).sqrt()
     mean, spread, mean_rate = _on_host(torch.stack([centre, deviation, grid.exact_mean(rate)]))
-    if not np.isfinite(mean).all():
-        raise NonFiniteError("The input holds NaN or infinity. Check what produced it.")
-    if not np.isfinite(mean_rate).all():
-        raise NonFiniteError(
-            "The right-hand side is not finite at the start. Check the coefficients, and that the "
-            "state lies where the laws are defined."
-        )
+    _refuse_non_finite(mean, "The input holds NaN or infinity. Check what produced it.")
+    _refuse_non_finite(
+        mean_rate,
+        "The right-hand side is not finite at the start. Check the coefficients, and that the "
+        "state lies where the laws are defined.",
+    )
     first = 1 / _on_host(system.spectral_radius(u, t))
     return Controller.starting(np.nan_to_num(first, nan=1e300, posinf=1e300), mean, spread)
+
+
+def _refuse_non_finite(means: np.ndarray, text: str) -> None:
+    if lost := np.flatnonzero(~np.isfinite(means).all(1)).tolist():
+        raise blamed(NonFiniteError(text), lost)

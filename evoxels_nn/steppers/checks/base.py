@@ -43,3 +43,4 @@ class SchemeTraits(NamedTuple):
     controls_error: bool = False
     remedy: str = LOWER_DT  # for a state that has overshot
     is_one_call: bool = False  # whether a step is its compiled function and nothing else
+    takes_waves: bool = False  # whether it is stable for a complex symbol

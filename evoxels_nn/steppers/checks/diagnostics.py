@@ -46,8 +46,8 @@ def negative_coefficients(run: Run) -> list[Diagnostic]:
     """Numbers are checked when they are given. Tensors are not, since that would synchronise."""
     found = []
     remedy = "Learn its logarithm, or pass it through softplus or clamp."
-    for name in run.system.unchecked:
-        value = run.system.values[name]
+    unchecked = [(name, run.system.values[name]) for name in run.system.unchecked]
+    for name, value in [*unchecked, ("stabiliser", run.system.stabiliser)]:
         if isinstance(value, Tensor) and value.numel():
             applies = value.amin() < -1e-6 * value.amax().abs()
             found.append(Diagnostic(applies, f"{name} must not be negative, and is. {remedy}"))
@@ -101,7 +101,7 @@ def lost_to_rounding(run: Run) -> list[Diagnostic]:
         f"The {name} adds so little in one step that float32 rounds much of it away. Pass the "
         "state in float64, or raise dt (now {dt:g})."
     )
-    return [Diagnostic(((gain > 0) & (gain < least)).any(), text)]
+    return [Diagnostic(((gain > 0) & (gain < least) & (run.dt > 2 * timing.IDLE_DT)).any(), text)]
 
 
 def fast_flow(run: Run) -> list[Diagnostic]:

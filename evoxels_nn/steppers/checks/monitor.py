@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.backend.clock import Clock
-from evoxels_nn.backend.devices import HostCheck
+from evoxels_nn.backend.devices import HostCheck, read
 from evoxels_nn.distributed.partition import Partition
 from evoxels_nn.equations.definition import Diagnostic, Extremes
 from evoxels_nn.equations.system import System
-from evoxels_nn.errors import NonFiniteError, StepSizeWarning, warn, warn_of_inaccuracy
+from evoxels_nn.errors import NonFiniteError, StepSizeWarning, blamed, warn, warn_of_inaccuracy
 from evoxels_nn.steppers.checks.base import SchemeTraits
 
 _USUAL_STARTUP = 6
@@ -40,6 +40,11 @@ class Monitored(Protocol):
 def _extremes(bound: Monitored, state: Tensor) -> Extremes:
     low, high = torch.aminmax(bound.evolving(state).detach())
     return Extremes(bound.partition.min(low), bound.partition.max(high))
+
+
+def non_finite_samples(u: Tensor, partition: Partition) -> list[int]:
+    flags = read(partition.any(~u.isfinite().flatten(1).all(1)), "Pass check=False")
+    return [sample for sample, has_failed in enumerate(flags) if has_failed]
 
 
 class StateSummary(NamedTuple):
@@ -116,7 +121,11 @@ class Monitor:
         summary = torch.stack([figure.to(dt.dtype) for figure in figures])
         self._warned = torch.stack([self._warned, *signs]).any()
         messages = [self._bound.traits.remedy, *[each.message for each in self._diagnostics]]
-        return _REPORT.before(u, summary, steps, self._startup, note="\n".join(messages))
+        try:
+            return _REPORT.before(u, summary, steps, self._startup, note="\n".join(messages))
+        except NonFiniteError as error:
+            blamed(error, non_finite_samples(u, self._bound.partition))
+            raise
 
     def _overshot(self, u: Tensor, first: Extremes) -> Tensor | None:
         """None for an equation that does not know its range."""

@@ -80,6 +80,8 @@ def _try_symbol(system: System, u: Tensor, t: Tensor, around: CapturedState) -> 
     c = Coefficients(system.values, u, t, system.grid, system.traits, names)
     with Snapshot(around).restored():
         symbol = system.symbol_on(system.grid.finest_mode(), u, c)
+        if system.takes_waves:
+            system.check_symbol_keeps_real(u, t)
         if len(u) == u.shape[1] > 1 and symbol.ndim == u.ndim and len(symbol) > 1:
             _refuse_channels_as_samples(system, u[:1], _first_sample(t))
     if not is_uniform(symbol[(None,) * (u.ndim - symbol.ndim)]):

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from evoxels_nn.backend.devices import read
 from evoxels_nn.equations.system import System
+from evoxels_nn.errors import blamed
 from evoxels_nn.inputs import has_data
 
 REACH = {1: 2.0, 2: 2.0, 4: 2.785}  # of the classical Runge–Kutta schemes, by order
@@ -30,10 +31,13 @@ def check_stable(
     """Refuse a step past `reach`, the length of the scheme's stable interval on the real axis."""
     if not has_data(u):
         return
-    for step, rate in read_pairs(stiffness(system, u, t, dt)):
-        if step * rate > reach * (1 + 1e-5):
-            raise ValueError(
-                f"dt={step:g} is past the stability limit of {scheme} for this "
-                f"{type(system.pde).__name__} and grid, which is dt={reach / rate:.4g}. "
-                f"Lower dt, or {remedy}."
-            )
+    pairs = read_pairs(stiffness(system, u, t, dt))
+    unstable = [i for i, (step, rate) in enumerate(pairs) if step * rate > reach * (1 + 1e-5)]
+    if unstable:
+        step, rate = pairs[unstable[0]]
+        error = ValueError(
+            f"dt={step:g} is past the stability limit of {scheme} for this "
+            f"{type(system.pde).__name__} and grid, which is dt={reach / rate:.4g}. "
+            f"Lower dt, or {remedy}."
+        )
+        raise blamed(error, unstable)

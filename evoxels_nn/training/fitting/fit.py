@@ -23,7 +23,13 @@ from evoxels_nn.training.fitting.experiment import Experiment, Observe, Start
 from evoxels_nn.training.fitting.law_plot import LawPlot
 from evoxels_nn.training.fitting.marquardt import LevenbergMarquardt
 from evoxels_nn.training.fitting.problem import InverseProblem
-from evoxels_nn.training.fitting.shooting import Shooting, is_learned_in_place, values_of
+from evoxels_nn.training.fitting.shooting import (
+    Shooting,
+    is_learned_in_place,
+    owner_of,
+    parameters_in_place,
+    values_of,
+)
 from evoxels_nn.training.fitting.uncertainty import Uncertainty, estimate
 from evoxels_nn.training.fitting.unknowns import MOST, ParameterSet
 from evoxels_nn.training.forecast import Forecast
@@ -52,7 +58,8 @@ class CoefficientFit(Forecast):
 
     Args:
         step: a stepper. The values in its equation are where the fit starts.
-        learn: the names of coefficients, given as numbers or tensors, to fit; or "start".
+        learn: the names of coefficients, given as numbers or tensors, to fit; or "start", or the
+            stepper's "stabiliser".
         positive: those to fit by their logarithm; by default all that must not be negative.
         predictors: modules that turn the data's image into a coefficient field, by name.
         optimizer: "lm" (Levenberg–Marquardt) suits up to 24 numbers, and stops once they settle.
@@ -68,6 +75,7 @@ class CoefficientFit(Forecast):
         start_time: the time of `start`. It must be given unless the data begin at 0.
         loss: `loss(prediction, data)`, in place of the mean squared error. Both are
             `(batch·time, …)`, and hold one constant where nothing was observed.
+        on_failure: with Adam, "skip" leaves out windows that blow up, and logs their number.
 
     >>> fit = enn.training.CoefficientFit(enn.IMEX(enn.CahnHilliard(), 1.0), learn=["gamma"])
     >>> fit.learned()
@@ -93,7 +101,14 @@ class CoefficientFit(Forecast):
         start: Start | None = None,
         start_time: float | None = None,
         loss: nn.Module | Callable[..., Tensor] | None = None,
+        on_failure: str = "raise",
     ) -> None:
+        check_choice("on_failure", on_failure, ("raise", "skip"))
+        if on_failure == "skip" and (optimizer != "adam" or continuity or start is not None):
+            raise ValueError(
+                'on_failure="skip" needs optimizer="adam", and windows without continuity or start. '
+                "The other optimisers would take a lost window for a lower loss."
+            )
         check_choice("optimizer", optimizer, ("lbfgs", "adam", "lm"))
         if not isinstance(step, Stepper):
             raise TypeError(
@@ -114,7 +129,11 @@ class CoefficientFit(Forecast):
         if optimizer == "lm" and loss is not None:
             raise ValueError('"lm" minimises squares. For your own loss, use optimizer="lbfgs".')
         check_range("continuity", continuity, "non-negative")
-        for name in (*learn, *(predictors or ())):
+        for name in learn:
+            check_choice(
+                "coefficient", name, (*step.pde.coefficient_names, *step.own_coefficients())
+            )
+        for name in predictors or ():
             check_choice("coefficient", name, step.pde.coefficient_names)
         for name in positive or ():
             check_choice("entry of positive", name, learn)
@@ -123,10 +142,13 @@ class CoefficientFit(Forecast):
         self.step = step
         self.predictors = nn.ModuleDict(predictors)
         self.positive = set(step.pde.signs if positive is None else positive)
-        fixed = [name for name in learn if not is_learned_in_place(step.pde, name)]
+        if positive is None:
+            self.positive |= {*learn, *parameters_in_place(step)} & {*step.own_coefficients()}
+        fixed = [name for name in learn if not is_learned_in_place(step, name)]
         self.unknowns = nn.ParameterDict({name: self._unknown(name) for name in fixed})
         self.experiment = experiment
         self.loss = loss
+        self.on_failure = on_failure
         self.shifts: nn.Parameter | None = None  # of each window's start from its observation
         self._shift_unit = 0.0  # if it is not 0, the shifts are those of hidden voxels in chains
         self.first_values = {name: float(v.mean()) for name, v in self.learned().items()}
@@ -145,7 +167,7 @@ class CoefficientFit(Forecast):
         self.register_buffer("first_loss", torch.zeros(()))
 
     def _unknown(self, name: str) -> nn.Parameter:
-        given = getattr(self.step.pde, name)
+        given = getattr(owner_of(self.step, name), name)
         if not (is_number(given) or isinstance(given, Tensor | list | tuple)):
             raise ValueError(f"{name} is {given!r}. Give it a number or a law to start from.")
         value = torch.as_tensor(given, dtype=torch.get_default_dtype()).detach().clone()
@@ -165,7 +187,7 @@ class CoefficientFit(Forecast):
 
     def learned(self) -> dict[str, Tensor]:
         """The present value of each coefficient that is fitted directly."""
-        values = dict[str, Tensor](self.step.pde.named_parameters(recurse=False))
+        values = parameters_in_place(self.step)
         values |= values_of(self.unknowns, self.positive)
         if self.experiment and self.experiment.shift is not None:
             values["start"] = self.experiment.first_state()
@@ -207,12 +229,6 @@ class CoefficientFit(Forecast):
             return super().scored(batch)
         prediction = self(batch)
         return prediction, observation_metrics(prediction, batch["frames"], batch["mask"])
-
-    def misfit(self, prediction: Tensor, batch: Batch) -> Tensor:
-        if self.loss is None:
-            return super().misfit(prediction, batch)
-        data, seen = batch["frames"][:, self.predicted], batch["mask"][:, self.predicted]
-        return self.shooting().users_loss(torch.where(seen, prediction - data, 0.0), data, seen)
 
     def uncertainty(self, data: TrajectoryData | None = None) -> Uncertainty:
         """Standard errors, correlations, intervals and bands, and a warning if they are in doubt.
@@ -276,7 +292,11 @@ class CoefficientFit(Forecast):
         if stage != "fit":
             return
         if data.augment:
-            varied = {name: getattr(pde, name) for name in self.unknowns}
+            varied = {
+                name: getattr(pde, name)
+                for name in self.unknowns
+                if owner_of(self.step, name) is pde
+            }
             self.keep_symmetries_of(pde, data.train, varied, list(self.predictors))
         if data.train.has_hidden_starts():
             self._prepare_for_gaps(data)
@@ -335,7 +355,13 @@ class CoefficientFit(Forecast):
             self.trainer.should_stop = False
 
     def _loss(self, batch: Batch) -> Tensor:
-        return self.shooting().loss_of(self.residuals(batch), batch)
+        if self.on_failure == "raise":
+            return self.shooting().loss_of(self.residuals(batch), batch)
+        errors, kept = self.skipping_failures(self._errors, batch, "train")
+        return self.shooting().loss_of(errors.flatten(), kept)
+
+    def _errors(self, batch: Batch) -> Tensor:
+        return self.residuals(batch).view_as(batch["frames"][:, 1:])
 
     def on_train_batch_start(self, batch: Batch, index: int) -> None:
         self._search = line_search.LineSearch()
@@ -388,7 +414,7 @@ class CoefficientFit(Forecast):
         return torch.cat([self.first_loss.new_zeros(1), *(r.detach().flatten() for r in raw)])
 
     def on_train_batch_end(self, outputs: Any, batch: Batch, index: int) -> None:
-        for name, parameter in self.step.pde.named_parameters(recurse=False):
+        for name, parameter in parameters_in_place(self.step).items():
             if name in self.positive:
                 parameter.data.clamp_(min=torch.finfo(parameter.dtype).tiny ** 0.5)
         write_back(self)
@@ -402,7 +428,8 @@ class CoefficientFit(Forecast):
         write_back(self)  # a callback may have put in other weights, such as their average
         batches = list(self._samples.values())
         self._samples = {}
-        if not batches:
+        super().on_train_end()
+        if not batches or self._windows[0]:  # that warning says not to trust it already
             return
         checked = self._problem([batches[0] | {"check": True}])  # in a line search it would be vain
         found = identifiability.warnings_of(checked.residuals)
@@ -414,7 +441,9 @@ class CoefficientFit(Forecast):
     def _settings(self) -> Settings:
         recorded = super()._settings()
         for name in self.unknowns:  # the weights hold them
-            recorded["step.pde"].pop(name, None)
+            recorded["step" if owner_of(self.step, name) is self.step else "step.pde"].pop(
+                name, None
+            )
         return recorded
 
     def _adjustable(self, stored: Settings) -> list[str]:
@@ -442,8 +471,9 @@ class CoefficientFit(Forecast):
 
 def write_back(fit: CoefficientFit, *_: Any) -> None:
     for name, value in values_of(fit.unknowns, fit.positive).items():
-        was_tensor = isinstance(getattr(fit.step.pde, name), Tensor)
-        setattr(fit.step.pde, name, value.detach().clone() if was_tensor else value.tolist())
+        owner = owner_of(fit.step, name)
+        was_tensor = isinstance(getattr(owner, name), Tensor)
+        setattr(owner, name, value.detach().clone() if was_tensor else value.tolist())
     if fit.experiment and fit.experiment.given is not None:
         fit.experiment.given.data.copy_(fit.experiment.first_state())
 

@@ -1,6 +1,7 @@
 """The model behind `CoefficientFit`: from its unknowns to the residuals of a batch.
 
-A batch may say how it is to be run: "refinement" divides the step, and "check" is `Rollout`'s.
+A batch may say how it is to be run: "refinement" divides the step, and "check" and "on_failure"
+are `Rollout`'s.
 """
 
 import math
@@ -19,7 +20,7 @@ from evoxels_nn.steppers.checkpointing import CHECKPOINT_ABOVE_BYTES
 from evoxels_nn.training.batches import gaps, splitting
 from evoxels_nn.training.batches.windows import Batch
 from evoxels_nn.training.fitting.experiment import Experiment
-from evoxels_nn.training.forecast import predict_frames
+from evoxels_nn.training.forecast import predict_frames, users_loss
 
 
 @dataclass
@@ -40,10 +41,10 @@ class Shooting:
     layout: Layout | None
 
     def coefficients_for(self, batch: Batch) -> dict[str, Any]:
-        pde = self.step.pde
-        given = {n: v for n, v in batch["parameters"].items() if not is_learned_in_place(pde, n)}
+        known = batch["parameters"].items()
+        given = {n: v for n, v in known if not is_learned_in_place(self.step, n)}
         for name, value in values_of(self.unknowns, self.positive).items():
-            is_per_channel = isinstance(getattr(pde, name), list | tuple)
+            is_per_channel = isinstance(getattr(owner_of(self.step, name), name), list | tuple)
             axes = [1, -1] + [1] * (self._one_state(batch).ndim - 2)
             given[name] = value.view(axes) if is_per_channel else value
         if self.predictors and "image" not in batch:
@@ -91,7 +92,15 @@ class Shooting:
         step = self.step._tightened(refinement)
         startup = self.startup if first else 0
         checkpoint: Any = self._is_long(batch) or "auto"
-        layer = Rollout(step, steps, None, startup, checkpoint, batch.get("check", False))
+        layer = Rollout(
+            step,
+            steps,
+            None,
+            startup,
+            checkpoint,
+            batch.get("check", False),
+            on_failure=batch.get("on_failure", "raise"),
+        )
         u = u if self.layout is None else self.layout.assemble(u)
         return slab_of(layer(u, t, **{**given, "dt": interval / steps}))
 
@@ -147,20 +156,23 @@ class Shooting:
         if self.loss is None:
             return self.over_slabs(residuals.square().sum()) / count
         errors, between = residuals.tensor_split([data.numel()])
-        return self.users_loss(errors.view_as(data), data, seen) + between.square().sum() / count
-
-    def users_loss(self, errors: Tensor, data: Tensor, seen: Tensor) -> Tensor:
-        assert self.loss is not None
-        data = torch.where(seen, data, data.sum() / seen.sum().clamp(min=1)).to(errors)
-        value = self.loss((data + errors).flatten(0, 1), data.flatten(0, 1))
-        if not isinstance(value, Tensor) or value.numel() != 1:
-            raise TypeError("loss must return one number as a tensor. Take its mean.")
-        return value.reshape(())
+        own = users_loss(self.loss, errors.view_as(data), data, seen)
+        return own + between.square().sum() / count
 
 
 def values_of(unknowns: nn.ParameterDict, positive: set[str]) -> dict[str, Tensor]:
     return {name: raw.exp() if name in positive else raw for name, raw in unknowns.items()}
 
 
-def is_learned_in_place(pde: nn.Module, name: str) -> bool:
-    return isinstance(getattr(pde, name, None), nn.Parameter | nn.Module)
+def owner_of(step: Stepper, name: str) -> nn.Module:
+    return step if name in step.own_coefficients() else step.pde
+
+
+def is_learned_in_place(step: Stepper, name: str) -> bool:
+    return isinstance(getattr(owner_of(step, name), name, None), nn.Parameter | nn.Module)
+
+
+def parameters_in_place(step: Stepper) -> dict[str, Tensor]:
+    """The coefficients that were given as parameters."""
+    own = {n: p for n, p in step.named_parameters(recurse=False) if n in step.own_coefficients()}
+    return {**dict(step.pde.named_parameters(recurse=False)), **own}

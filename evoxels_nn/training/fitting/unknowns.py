@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from evoxels_nn.laws.base import is_pointwise
 from evoxels_nn.laws.schedule import is_table
 from evoxels_nn.networks import PerPhase
-from evoxels_nn.training.fitting.shooting import Shooting
+from evoxels_nn.training.fitting.shooting import Shooting, parameters_in_place
 
 MOST = 24  # each costs a prediction or two
 _WEIGHT = 0.1  # the least change of a law's weight that counts as 100%
@@ -92,7 +92,7 @@ class ParameterSet:
         self.few: list[Unknown] = []
         self.wholes: list[Unknown] = []
         self.many = dict(self.learned)
-        for name, raw in (*model.step.pde.named_parameters(recurse=False), *model.unknowns.items()):
+        for name, raw in (*parameters_in_place(model.step).items(), *model.unknowns.items()):
             is_positive = name in model.positive
             is_logarithm = is_positive and name in model.unknowns
             self._add(raw, name, self._first_values.get(name, 0.0), is_logarithm, is_positive)

@@ -2,7 +2,7 @@
 
 /                  attributes format="evoxels-nn/trajectories", version, spacing, bc, symmetries
 /frames            (trajectory, time, channels, *space)
-/times             (time,)
+/times             (time,), or from version 2 on (trajectory, time)
 /parameters/NAME   (trajectory,), for each sampled coefficient
 /images            (trajectory, 1, *space), if coefficients come from an image
 """
@@ -12,6 +12,7 @@ import re
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 
 from evoxels_nn import equations
@@ -20,7 +21,12 @@ from evoxels_nn.training.grids import RecordedGrid
 from evoxels_nn.training.sources.trajectory import FileReader, Request, Trajectory
 from evoxels_nn.training.symmetries import Symmetries
 
-FORMAT, VERSION = "evoxels-nn/trajectories", 1
+FORMAT, VERSION = "evoxels-nn/trajectories", 2
+
+
+def version_for(times: np.ndarray) -> int:
+    """The lowest that can hold them, so that earlier releases open what they can."""
+    return 1 if times.ndim == 1 else 2
 
 
 def _planes(handle: FileReader, index: int, window: slice, planes: slice) -> torch.Tensor:
@@ -46,7 +52,7 @@ def read(file: Any, handle: FileReader, request: Request) -> list[Trajectory]:
     symmetries = Symmetries(**json.loads(file.attrs["symmetries"]))
     return [
         Trajectory(
-            times,
+            times if times.ndim == 1 else times[index],
             shape[2:],
             partial(handle.read, "frames", index),
             grid,

@@ -2,8 +2,10 @@
 // Lines go through all factors of a transform as a panel that stays in cache. native.py calls this.
 
 #include <algorithm>
+#include <cmath>
 #include <cstdint>
 #include <cstring>
+#include <memory>
 #include <vector>
 
 #include "stages.h"
@@ -361,6 +363,53 @@ extern "C" void transform_axes(void* in, void* out, int64_t item_bytes, int64_t 
                                const Axis* axes, int64_t count, int64_t threads) {
   if (item_bytes == 4) Passes<float>{axes, count, values, int(threads)}.transform((float*)in, (float*)out);
   else Passes<double>{axes, count, values, int(threads)}.transform((double*)in, (double*)out);
+}
+
+// Hartley's spectrum is H(k) = (Re − Im)/√n, and H(n − k) = (Re + Im)/√n.
+template <typename T>
+void parts_from_hartley(const T* __restrict h, T* __restrict real, T* __restrict imag, int64_t n) {
+  const T half = std::sqrt(T(n)) / 2;
+  for (int64_t k = 1; k <= n / 2; ++k) {
+    real[k] = half * (h[n - k] + h[k]);
+    imag[k] = half * (h[n - k] - h[k]);
+  }
+  real[0] = 2 * half * h[0], imag[0] = 0;
+}
+
+template <typename T>
+void hartley_from_parts(T* __restrict h, const T* __restrict real, const T* __restrict imag, int64_t n) {
+  const T scale = 1 / std::sqrt(T(n));
+  for (int64_t k = 1; k <= n / 2; ++k) h[k] = scale * (real[k] - imag[k]);
+  for (int64_t k = 1; k <= n / 2; ++k) h[n - k] = scale * (real[k] + imag[k]);
+  h[0] = scale * real[0];
+  if (n % 2 == 0) h[n / 2] = scale * real[n / 2];
+}
+
+// Between lines and their half spectra: the real parts of all lines, and then the imaginary ones.
+template <typename T>
+void half_spectra(T* lines, T* spectra, int64_t count, const Axis* axis, int threads) {
+  const int64_t n = axis->n, kept = n / 2 + 1;
+  const int64_t few = std::max<int64_t>(kSlabBytes / (n * sizeof(T)), 1);
+  share(count, count * n < kLeastShared ? 1 : threads, [&](int64_t first, int64_t stop) {
+    const std::unique_ptr<T[]> hartley(new T[std::min(few, stop - first) * n]);
+    for (; first < stop; first += few) {
+      const int64_t rows = std::min(few, stop - first);
+      const Passes<T> passes{axis, 1, rows * n, 1};
+      if (!axis->is_inverse) passes.transform(lines + first * n, hartley.get());
+      for (int64_t row = 0; row < rows; ++row) {
+        T *h = hartley.get() + row * n, *real = spectra + (first + row) * kept;
+        if (axis->is_inverse) hartley_from_parts(h, real, real + count * kept, n);
+        else parts_from_hartley(h, real, real + count * kept, n);
+      }
+      if (axis->is_inverse) passes.transform(hartley.get(), lines + first * n);
+    }
+  });
+}
+
+extern "C" void half_spectra_of(void* lines, void* spectra, int64_t item_bytes, int64_t count,
+                                const Axis* axis, int64_t threads) {
+  if (item_bytes == 4) half_spectra((float*)lines, (float*)spectra, count, axis, threads);
+  else half_spectra((double*)lines, (double*)spectra, count, axis, threads);
 }
 
 // What native.py knows of a filter, other than its arrays.

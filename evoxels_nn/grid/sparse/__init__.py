@@ -1,0 +1,1 @@
+"""For states of many fields, of which each voxel holds a few."""
