@@ -26,8 +26,8 @@ def export(layer: nn.Module, example: Tensor, path: str | Path, **keywords: Any)
     `example` before it is written.
 
     Args:
-        layer: a stepper, a rollout, a hybrid, or a network that holds them. Dropout and the like are
-            exported as `eval()` has them. Layers that iterate to a tolerance are refused.
+        layer: a stepper, a rollout, a hybrid, or a network that holds them. It is exported as
+            `eval()` has it. Layers that iterate to a tolerance are refused.
         example: an input.
         path: the file. ONNX needs the `onnx` extra.
         keywords: `t` and coefficients, as for a call. Tensors become further inputs of the program,
@@ -146,8 +146,8 @@ def _write_onnx(
         raise
     except Exception as error:
         raise RuntimeError(
-            f"ONNX cannot hold this layer: {_first_cause(error)} It lacks most operations on complex "
-            "numbers, as in grid.filter and an FNO, and some in float64. Export to .pt2."
+            f"ONNX cannot hold this layer: {_first_cause(error)} It lacks most operations on "
+            "complex numbers, as in grid.filter and an FNO, and some in float64. Export to .pt2."
         ) from error
     arrays = {name: x.cpu().numpy() for name, x in zip(names, inputs, strict=True)}
     results = session.run(None, {each.name: arrays[each.name] for each in session.get_inputs()})

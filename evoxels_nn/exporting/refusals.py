@@ -20,6 +20,8 @@ def check_exportable(layer: nn.Module, keywords: dict[str, Any]) -> None:
 
 
 def _reason(module: nn.Module, keywords: dict[str, Any]) -> str | None:
+    if isinstance(module, nn.parallel.DistributedDataParallel):
+        return "waits for other processes. Export its .module."
     if isinstance(module, Adaptive):
         return "chooses its steps from the values. Use a stepper with a fixed dt."
     if isinstance(module, RKC) and module.stages is None:

@@ -162,8 +162,8 @@ class HybridStep(NeuralStep):
         for name in set(self.conditions).difference(names):
             if meant := difflib.get_close_matches(name, names, 1, 0.85):
                 raise ValueError(
-                    f"The condition {name!r} would not reach the solver. Did you mean {meant[0]!r}? "
-                    "If not, give it a name that is less alike."
+                    f"The condition {name!r} would not reach the solver. Did you mean "
+                    f"{meant[0]!r}? If not, give it a name that is less alike."
                 )
 
     def _solver_keywords(self) -> list[str] | None:

@@ -124,7 +124,7 @@ class Stepper(nn.Module):
         return BoundStepper
 
     def own_coefficients(self) -> list[str]:
-        """Those of the scheme that a keyword reaches. The equation has the first claim on a name."""
+        """Those of the scheme that a keyword reaches. The equation has first claim on a name."""
         return [name for name in self._own_coefficients if name not in self.pde.coefficient_names]
 
     def _bind_own(self, system: System, u: Tensor, given: dict[str, Any]) -> None:

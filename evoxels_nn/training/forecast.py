@@ -166,8 +166,8 @@ class Forecast(Task):
     def on_train_end(self) -> None:
         if self._windows[0]:
             self.warn(
-                f"{self._windows[0]} of {self._windows[1]} windows still blew up in the last epoch. "
-                "They were skipped, so the result may not hold for them."
+                f"{self._windows[0]} of {self._windows[1]} windows still blew up in the last "
+                "epoch. They were skipped, so the result may not hold for them."
             )
 
     def validation_step(self, batch: Batch, index: int) -> Tensor:

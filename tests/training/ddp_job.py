@@ -1,6 +1,7 @@
 """Saves the first gradients of a checkpointed fit, from one process and from two on loopback.
 
-They also fit by Levenberg–Marquardt. The two then train a reconstruction, through its correction.
+They also fit by Levenberg–Marquardt, and train a hybrid on a family of dt in which one window blows
+up. The two then train a reconstruction, through its correction.
 """
 
 import os
@@ -14,13 +15,38 @@ from lightning.pytorch.loggers import WandbLogger
 import evoxels_nn as enn
 from evoxels_nn.design import Reconstruction
 from evoxels_nn.steppers import rollout
-from evoxels_nn.training import CoefficientFit, TrajectoryData
+from evoxels_nn.training import CoefficientFit, SurrogateFit, TrajectoryData
 
 
 class SaveGradients(Callback):
     def on_before_optimizer_step(self, trainer, module, optimizer):
         gradients = {name: p.grad for name, p in module.named_parameters()}
         torch.save(gradients, f"{sys.argv[1]}/{trainer.world_size}-{trainer.global_rank}.pt")
+
+
+def train_hybrid(devices):
+    torch.manual_seed(0)
+    frames, dt = 0.3 * torch.rand(4, 4, 1, 6), torch.tensor([0.05, 0.1, 0.15, 0.2])
+    frames[1] += 1e9
+    solver = enn.IMEX(enn.ReactionDiffusion(source=lambda u: u**3), 0.1)
+    step = enn.networks.HybridStep(solver, torch.nn.Conv1d(3, 1, 1), ["dt"], scale=0.1)
+    options = {"optimizer": torch.optim.SGD, "loss": torch.nn.L1Loss(), "on_failure": "skip"}
+    fit = SurrogateFit(step, 0.1, curriculum=[2, 4], pushforward=1, **options)
+    times = dt[:, None] * torch.arange(4)
+    data = TrajectoryData(
+        frames, times=times, window=4, batch_size=4 // devices, validation=0, test=0
+    )
+    trainer = Trainer(
+        accelerator="cpu",
+        devices=devices,
+        strategy="ddp" if devices > 1 else "auto",
+        max_epochs=4,
+        logger=False,
+        enable_checkpointing=False,
+    )
+    trainer.fit(fit, data)
+    found = fit.state_dict(), trainer.callback_metrics["train/skipped"]
+    torch.save(found, f"{sys.argv[1]}/hybrid-{devices}-{fit.global_rank}.pt")
 
 
 if __name__ == "__main__":
@@ -55,6 +81,7 @@ if __name__ == "__main__":
             enable_checkpointing=False,
         ).fit(fit, TrajectoryData(frames, batch_size=1, validation=0, test=0))
         torch.save(fit.step.pde.diffusivity, f"{sys.argv[1]}/lm-{devices}-{fit.global_rank}.pt")
+        train_hybrid(devices)
     model = Reconstruction(
         enn.synthetic.gaussian_field((24, 24), length=1.0), batch_size=1, width=2
     )

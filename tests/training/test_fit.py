@@ -110,6 +110,9 @@ def test_two_processes_give_the_gradients_of_one(tmp_path):
     one, *two = (torch.load(tmp_path / f"lm-{name}.pt") for name in ("1-0", "2-0", "2-1"))
     assert two == pytest.approx([one, one], rel=1e-4)
     assert one == pytest.approx(0.7, rel=0.1)
+    one, *two = (torch.load(tmp_path / f"hybrid-{name}.pt") for name in ("1-0", "2-0", "2-1"))
+    torch.testing.assert_close(two, [one, one])
+    assert one[1] == 1
     first, second = (torch.load(tmp_path / f"reconstruction-{rank}.pt") for rank in (0, 1))
     torch.testing.assert_close(first, second, rtol=0, atol=0)
     assert not torch.equal(first["network.entry.weight"], first["teacher.entry.weight"])

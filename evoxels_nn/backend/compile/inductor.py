@@ -152,8 +152,8 @@ def _loads_without_mask(node: torch.fx.Node) -> bool:
 def _complete_cache_key(on_cpu: bool) -> AbstractContextManager[Any]:
     """Add what shapes the generated code, yet is missing from the key of Inductor's disk cache.
 
-    One is our adjustments and operators. The other is the CPU's vector width: a loop written for one
-    width and built for another skips values or writes past its buffer.
+    One is our adjustments and operators. The other is the CPU's vector width: a loop written for
+    one width and built for another skips values or writes past its buffer.
     """
     files: list[Any] = [__file__, patches.__file__, rolls.__file__, ordering.__file__]
     files += sorted(Path(transforms.__file__).parent.glob("*.py"))

@@ -39,7 +39,7 @@ def _is_for_our_compiler() -> bool:
 
 
 class Fourier:
-    """The half spectrum along periodic axes, and the real basis along any other that is not skipped.
+    """The half spectrum along periodic axes, and the real basis along others not skipped.
 
     It has the methods of `Spectra` that a step needs.
     """

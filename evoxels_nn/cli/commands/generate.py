@@ -32,6 +32,7 @@ def main(argv: Sequence[str]) -> int:
     add("--noise", type=float, help="the standard deviation of noise on the frames")
     add("--seed", type=int, help="fixes everything")
     add("--batch-size", type=int, help="how many trajectories run at once")
+    add("--coarsen", type=int, help="store the means over blocks of so many voxels per axis")
     options = parser.read(argv, ["config", "out", "shape"])
     if options.step is None:
         raise ValueError("The config has no step. Copy one from configs/data/.")

@@ -77,7 +77,7 @@ class BoundBDF2(BoundStepper):
         progress: Progress | None = None,
         cut: int = 0,
     ) -> Iterator[Tensor]:
-        """The states after these numbers of steps `dt`. No gradient passes the first `cut` steps."""
+        """The states after these numbers of steps `dt`. No gradient passes the first `cut`."""
         if not (has_data(u) and u.numel()):
             yield from (u + 0 * self.dt for _ in marks)
             return

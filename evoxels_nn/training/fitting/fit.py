@@ -106,7 +106,7 @@ class CoefficientFit(Forecast):
         check_choice("on_failure", on_failure, ("raise", "skip"))
         if on_failure == "skip" and (optimizer != "adam" or continuity or start is not None):
             raise ValueError(
-                'on_failure="skip" needs optimizer="adam", and windows without continuity or start. '
+                'on_failure="skip" needs optimizer="adam", and no continuity or start. '
                 "The other optimisers would take a lost window for a lower loss."
             )
         check_choice("optimizer", optimizer, ("lbfgs", "adam", "lm"))
