@@ -22,9 +22,11 @@ from recipes.benchmarks.clock import race
 from recipes.common import fit_and_test, make_data, report
 
 WARMUP, SPAN = 100, 200  # in time units, as in the training data
-MODEL_STEPS = (2.5, 5.0, 10.0)  # each gets coefficients of its own; the config has the second
+MODEL_STEPS = (20.0, 10.0, 5.0)  # each gets coefficients of its own; the config has the first
 WIDTHS = (1.0, 0.75, 0.625, 0.5, 0.375)  # of the plain solvers' grids, against the fine one
-STEPS = (200, 100, 40, 20, 10, 5)
+STEPS = (2, 3, 5, 7, 10, 14, 20, 30, 45, 70, 100, 150, 200)
+BY_HAND = "ETDRK2 with stabiliser=0.5"  # shows what is gained without learning
+# RungeKutta and the explicit Adaptive need hundreds of steps here, on any of these grids.
 FAMILIES = {
     "IMEX": enn.IMEX,
     "ETDRK1": partial(enn.ETDRK, order=1),
@@ -32,14 +34,15 @@ FAMILIES = {
     "ETDRK4": partial(enn.ETDRK, order=4),
     "RKC1": partial(enn.RKC, order=1),
     "RKC2": partial(enn.RKC, order=2),
+    BY_HAND: partial(enn.ETDRK, stabiliser=0.5),
 }
-TOLERANCES = (1e-3, 1e-2, 1e-1)
+TOLERANCES = (1.0, 0.3, 0.1, 0.03, 0.01, 1e-3)
 SLOWEST = 5.0  # in times of the model; a family ends with its first run beyond that
 
 
 def held_out(side, count, fine_dt):
     """Starts that no training has seen, on the fine grid, and the coarse means of their ends."""
-    random = torch.Generator().manual_seed(2027)
+    random = torch.Generator().manual_seed(1)
     means = torch.linspace(0.45, 0.55, count).view(-1, 1, 1, 1, 1)
     noise = 0.1 * (2 * torch.rand(count, 1, *[side] * 3, generator=random) - 1)
     step = enn.ETDRK(enn.CahnHilliard(), fine_dt)
@@ -64,25 +67,25 @@ def plain_layers(spacing, compiled):
     """By family, from the cheapest to the dearest."""
     pde = enn.CahnHilliard(spacing=spacing)
     for name, make in FAMILIES.items():
-        steps = [make(pde, SPAN / n, compiled=compiled) for n in STEPS[::-1]]
+        steps = [make(pde, SPAN / n, compiled=compiled) for n in STEPS]
         yield (
             name,
-            [enn.Rollout(s, n, check=False) for s, n in zip(steps, STEPS[::-1], strict=True)],
+            [enn.Rollout(s, n, check=False) for s, n in zip(steps, STEPS, strict=True)],
         )
     make = partial(enn.Adaptive, pde, SPAN, "bdf2", compiled=compiled)
-    yield "BDF2", [enn.Rollout(make(rtol=rtol), 1, check=False) for rtol in TOLERANCES[::-1]]
+    yield "BDF2", [enn.Rollout(make(rtol=rtol), 1, check=False) for rtol in TOLERANCES]
 
 
 def curves(start, truth, models, compiled):
     """Each family's (time, error). Times are in units of the config's model, timed beside each."""
     side, coarse = start.shape[-1], avg_pool3d(start, 2)
-    yardstick = partial(models[len(models) // 2], coarse)
+    yardstick = partial(models[0], coarse)
 
     def point(layer, u, finish):
         seconds, _, ends = race({"it": partial(layer, u), "yardstick": yardstick}, 5)
         return seconds["it"] / seconds["yardstick"], error_of(finish(ends["it"]), truth)
 
-    found = {"learned": [point(model, coarse, torch.clone) for model in models[::-1]]}
+    found = {"learned": [point(model, coarse, torch.clone) for model in models]}
     # Moving between the grids is not timed. On the model's own grid, both ways of it count.
     grids = {"block means": (coarse, torch.clone)}
     for n in (round(share * side) for share in WIDTHS):
@@ -111,17 +114,23 @@ def best_within(time, families):
     return min(errors, default=(math.inf, "none"))
 
 
+def rivals(found, by_hand=False):
+    others = {name: points for name, points in found.items() if name != "learned"}
+    return {name: points for name, points in others.items() if (BY_HAND in name) == by_hand}
+
+
 def draw(results, path):
     figure = Figure(figsize=(5.5 * len(results), 4.2), layout="constrained")
     panels = figure.subplots(1, len(results), squeeze=False)[0]
     for axes, (side, found) in zip(panels, results.items(), strict=True):
-        plain = {name: points for name, points in found.items() if name != "learned"}
+        plain, tuned = rivals(found), rivals(found, by_hand=True)
         for points in filter(None, plain.values()):
             axes.loglog(*zip(*points, strict=True), ".-", color="0.8", linewidth=0.7)
         times = torch.logspace(-0.7, math.log10(SLOWEST), 60).tolist()
         axes.loglog(
             times, [best_within(t, plain)[0] for t in times], "k", label="best plain solver"
         )
+        axes.loglog(times, [best_within(t, tuned)[0] for t in times], "k:", label=BY_HAND)
         axes.loglog(*zip(*found["learned"], strict=True), "o-", label="learned coefficients")
         axes.set(title=f"{side}³", xlabel="time ÷ the model's", ylabel="nrmse", ylim=(0.01, 1))
         axes.legend()
@@ -141,11 +150,12 @@ def run(out="runs/coarse_model", sides=(32, 64), fine_dt=0.25, data=(), fit=(), 
         for side in sides:
             start, truth = held_out(side, 16 if side <= 32 else 4, fine_dt)
             found = results[side] = curves(start, truth, models, compiled)
-            plain = {name: points for name, points in found.items() if name != "learned"}
-            for dt, (time, error) in zip(MODEL_STEPS[::-1], found["learned"], strict=True):
+            plain, tuned = rivals(found), rivals(found, by_hand=True)
+            for dt, (time, error) in zip(MODEL_STEPS, found["learned"], strict=True):
                 best, name = best_within(time, plain)
                 ratios[side, dt] = error / best
                 figures = {"time": time, "nrmse": error, name: best, "ratio": error / best}
+                figures["by hand"] = best_within(time, tuned)[0]
                 report(f"{side}³, dt = {dt:g}", figures)
     Path(out, "curves.json").write_text(json.dumps(results, indent=1))
     draw(results, Path(out, "curves.png"))

@@ -4,10 +4,10 @@ model:
   class_path: evoxels_nn.training.CoefficientFit
   init_args:
     step:
-      class_path: evoxels_nn.IMEX
+      class_path: evoxels_nn.ETDRK
       init_args:
         pde: {class_path: evoxels_nn.CahnHilliard, init_args: {spacing: 2.0}}
-        dt: 5.0
+        dt: 20.0
     learn: [diffusivity, epsilon, stabiliser]
     optimizer: lm
 data: {source: runs/data/coarse_grid.h5, window: 6, horizon: 10, batch_size: 32}

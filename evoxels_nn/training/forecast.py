@@ -23,7 +23,7 @@ from evoxels_nn.training.task import Task
 
 Advance = Callable[[Tensor, Tensor, Tensor, dict[str, Any], bool], Tensor]
 _BLOWN_UP = "the prediction blew up. Lower dt or the learning rate."
-_SUMMED: dict[str, Any] = {"reduce_fx": "sum", "sync_dist": True, "batch_size": 1}
+_OVER_RANKS: dict[str, Any] = {"sync_dist": True, "batch_size": 1}
 
 
 def predict_frames(
@@ -144,10 +144,10 @@ class Forecast(Task):
         with skipping.expecting_failures():
             values = compute(batch | {"on_failure": "nan"})
         values, batch, failed = skipping.without_failures(values, batch)
-        count = failed.sum().float()
-        self.log(f"{stage}/skipped", count, on_epoch=True, on_step=False, **_SUMMED)
         if stage == "train":
-            self._windows = self._windows[0] + int(count), self._windows[1] + len(failed)
+            self._windows = self._windows[0] + int(failed.sum()), self._windows[1] + len(failed)
+        else:
+            self.log("val/skipped", failed.sum().float(), reduce_fx="sum", **_OVER_RANKS)
         return values, batch
 
     def on_train_epoch_start(self) -> None:
@@ -157,9 +157,9 @@ class Forecast(Task):
         if self.on_failure == "raise":
             return
         counts = torch.tensor(self._windows, device=self.device)
-        skipped, tried = self._windows = self.trainer.strategy.reduce(
-            counts, reduce_op="sum"
-        ).tolist()
+        skipped, tried = self.trainer.strategy.reduce(counts, reduce_op="sum").tolist()
+        self._windows = skipped, tried
+        self.log("train/skipped", float(skipped), **_OVER_RANKS)
         if skipped == tried > 0:
             raise NonFiniteError(f"Every window of an epoch was skipped: {_BLOWN_UP}")
 

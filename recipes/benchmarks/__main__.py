@@ -24,11 +24,13 @@ from recipes.benchmarks import (
     speed,
     transport,
     versions,
+    waves,
 )
 
 SUITES = {
     "steps": speed.steps,
     "exponax": speed.exponax,
+    "waves": waves.beside_exponax,
     "eager": speed.eager,
     "auto": speed.auto,
     "gradients": speed.gradients,

@@ -149,9 +149,13 @@ def split_complex_numbers(graph: Graph) -> None:
     pairs: dict[Node, Pair] = {}
     inputs = [nodes.example_of(node) for node in graph.find_nodes(op="placeholder")]
     is_on_cpu = all(x.is_cpu for x in inputs if isinstance(x, Tensor))
+
+    def value_of(node: Node) -> Any:
+        return pairs.get(node) or Proxy(node, tracer)
+
     for node in list(graph.nodes):
         with graph.inserting_before(node.next):
-            arguments: Any = map_arg(node.args, lambda x: pairs.get(x) or Proxy(x, tracer))
+            arguments: Any = map_arg(node.args, value_of)
             result = _lowered(node, arguments, is_on_cpu)
             if isinstance(result, Pair):
                 joined: Any = torch.complex(result.real, result.imag)

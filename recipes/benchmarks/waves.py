@@ -1,0 +1,66 @@
+"""Equations written with `grid.filter`, beside exponax's own spectral steppers."""
+
+from functools import partial
+from itertools import product
+
+import numpy as np
+import torch
+
+import evoxels_nn as enn
+from recipes.benchmarks.clock import race, rounded
+from recipes.waves import KdV, KuramotoSivashinsky, soliton
+
+BATCH, LENGTH, DT = 32, 60.0, 0.005
+CASES = [
+    *product((KuramotoSivashinsky, KdV), [(256,), (1024,)], (2, 4)),
+    (KuramotoSivashinsky, (512,), 2),
+    (KuramotoSivashinsky, (64, 64), 2),
+]
+
+
+def _start(kind, shape, dtype):
+    if kind is KdV:
+        speeds = torch.linspace(0.5, 1.5, BATCH).tolist()
+        return torch.cat([soliton(shape[0], LENGTH, 0.0, speed) for speed in speeds]).to(dtype)
+    axes = torch.meshgrid(
+        *[torch.arange(n).double() * 2 * torch.pi / n for n in shape], indexing="ij"
+    )
+    phases = torch.arange(BATCH).view(-1, 1, *[1] * len(shape))
+    return (torch.cos(3 * axes[0] + phases) * (1 + torch.sin(2 * axes[-1]))).to(dtype)
+
+
+def _exponax(kind, shape, order, steps, u):
+    import exponax
+    import jax
+
+    jax.config.update("jax_enable_x64", u.dtype == torch.float64)
+    box = len(shape), LENGTH, shape[0], DT
+    options = {"order": order, "single_channel": True, "conservative": True}
+    if kind is KdV:
+        options |= {"convection_scale": 6.0, "hyper_diffusivity": 0.0}
+        step = exponax.stepper.KortewegDeVries(*box, **options)
+    else:
+        step = exponax.stepper.KuramotoSivashinskyConservative(*box, **options)
+    evolve, start = (
+        jax.jit(jax.vmap(exponax.repeat(step, steps))),
+        jax.numpy.asarray(u.cpu().numpy()),
+    )
+    return lambda: torch.from_numpy(np.array(evolve(start)))
+
+
+@torch.no_grad()
+def beside_exponax(device):
+    for dtype, (kind, shape, order) in product((torch.float32, torch.float64), CASES):
+        u, steps = _start(kind, shape, dtype).to(device), 1000 if len(shape) == 1 else 100
+        step = enn.ETDRK(kind(spacing=LENGTH / shape[0]), DT, order, compiled=True)
+        ours = partial(enn.Rollout(step, steps), u)
+        medians, _, ends = race(
+            {"ours": ours, "exponax": _exponax(kind, shape, order, steps, u)}, 7
+        )
+        gap = (ends["ours"].cpu() - ends["exponax"]).abs().max() / ends["exponax"].abs().max()
+        yield {
+            "case": f"{kind.__name__} {shape}, order {order}, {dtype}",
+            "µs per step": {name: rounded(1e6 * s / steps) for name, s in medians.items()},
+            "speed-up": rounded(medians["exponax"] / medians["ours"]),
+            "disagreement": rounded(gap.item()),
+        }
