@@ -22,7 +22,7 @@ from recipes.benchmarks.clock import race
 from recipes.common import fit_and_test, make_data, report
 
 WARMUP, SPAN = 100, 200  # in time units, as in the training data
-MODEL_STEPS = (20.0, 10.0, 5.0)  # each gets coefficients of its own; the config has the first
+MODEL_STEPS = (40.0, 20.0, 10.0)  # each gets coefficients of its own; the config has the first
 WIDTHS = (1.0, 0.75, 0.625, 0.5, 0.375)  # of the plain solvers' grids, against the fine one
 STEPS = (2, 3, 5, 7, 10, 14, 20, 30, 45, 70, 100, 150, 200)
 BY_HAND = "ETDRK2 with stabiliser=0.5"  # shows what is gained without learning
@@ -37,12 +37,12 @@ FAMILIES = {
     BY_HAND: partial(enn.ETDRK, stabiliser=0.5),
 }
 TOLERANCES = (1.0, 0.3, 0.1, 0.03, 0.01, 1e-3)
-SLOWEST = 5.0  # in times of the model; a family ends with its first run beyond that
+SLOWEST = 6.0  # in times of the model; a family ends with its first run beyond that
 
 
 def held_out(side, count, fine_dt):
     """Starts that no training has seen, on the fine grid, and the coarse means of their ends."""
-    random = torch.Generator().manual_seed(1)
+    random = torch.Generator().manual_seed(2)
     means = torch.linspace(0.45, 0.55, count).view(-1, 1, 1, 1, 1)
     noise = 0.1 * (2 * torch.rand(count, 1, *[side] * 3, generator=random) - 1)
     step = enn.ETDRK(enn.CahnHilliard(), fine_dt)
@@ -82,7 +82,7 @@ def curves(start, truth, models, compiled):
     yardstick = partial(models[0], coarse)
 
     def point(layer, u, finish):
-        seconds, _, ends = race({"it": partial(layer, u), "yardstick": yardstick}, 5)
+        seconds, _, ends = race({"it": partial(layer, u), "yardstick": yardstick}, 9)
         return seconds["it"] / seconds["yardstick"], error_of(finish(ends["it"]), truth)
 
     found = {"learned": [point(model, coarse, torch.clone) for model in models]}
@@ -126,7 +126,7 @@ def draw(results, path):
         plain, tuned = rivals(found), rivals(found, by_hand=True)
         for points in filter(None, plain.values()):
             axes.loglog(*zip(*points, strict=True), ".-", color="0.8", linewidth=0.7)
-        times = torch.logspace(-0.7, math.log10(SLOWEST), 60).tolist()
+        times = torch.logspace(-0.4, math.log10(SLOWEST), 60).tolist()
         axes.loglog(
             times, [best_within(t, plain)[0] for t in times], "k", label="best plain solver"
         )

@@ -14,6 +14,7 @@ from torch import distributed as dist
 import evoxels_nn as enn
 from evoxels_nn.cli import main
 from recipes import (
+    coarse_model,
     design,
     field_through_imex,
     heat_spreader,
@@ -69,6 +70,8 @@ def shrink(arguments):
         return [*SHORT, *FEW_STRUCTURES]
     if "configs/data/ohta_kawasaki.yaml" in arguments:  # whose times the surrogate must fit
         return FEW_TRAJECTORIES
+    if "configs/data/coarse_grid.yaml" in arguments:
+        return ["--shape", "8", "8", "8", "--trajectories=3", "--every=4", "--warmup=2"]
     return {
         "generate": ["--shape", "16", "16", "--trajectories=3", "--every=2", "--warmup=2"],
         "fit": SHORT,
@@ -267,3 +270,17 @@ def test_reconstruction_recipes_keep_the_fractions(monkeypatch):
 def test_a_network_learns_a_field_through_imex():
     before, after = (field_through_imex.learn(enn.IMEX, 0, n, side=16) for n in (0, 30))
     assert after < 0.4 * before
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Do not trust this fit")  # on so few voxels
+def test_learned_coefficients_halve_the_error_of_the_same_steps_on_the_coarse_grid(monkeypatch):
+    shrunk = {"MODEL_STEPS": (40.0,), "WIDTHS": (0.5,), "STEPS": (5,), "TOLERANCES": (0.1,)}
+    shrunk |= {"FAMILIES": {"ETDRK2": enn.ETDRK}, "SLOWEST": 1e3}
+    for name, value in shrunk.items():
+        monkeypatch.setattr(coarse_model, name, value)
+    data = ["--shape", "20", "20", "20", "--trajectories=5"]
+    coarse_model.run("out", (20,), 1.0, data, ["--trainer.max_epochs=8"], compiled=False)
+    curves = json.loads(Path("out/curves.json").read_text())["20"]
+    assert curves["learned"][0][1] < 0.5 * curves["ETDRK2, block means"][0][1]
+    assert coarse_model.best_within(2, {"a": [(1, 0.4), (4, 0.1)], "b": [(3, 0.01)]}) == (0.2, "a")

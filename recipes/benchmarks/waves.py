@@ -18,10 +18,14 @@ CASES = [
 ]
 
 
+def _solitons(n, t):
+    speeds = torch.linspace(0.5, 1.5, BATCH).tolist()
+    return torch.cat([soliton(n, LENGTH, t, speed) for speed in speeds])
+
+
 def _start(kind, shape, dtype):
     if kind is KdV:
-        speeds = torch.linspace(0.5, 1.5, BATCH).tolist()
-        return torch.cat([soliton(shape[0], LENGTH, 0.0, speed) for speed in speeds]).to(dtype)
+        return _solitons(shape[0], 0.0).to(dtype)
     axes = torch.meshgrid(
         *[torch.arange(n).double() * 2 * torch.pi / n for n in shape], indexing="ij"
     )
@@ -36,6 +40,7 @@ def _exponax(kind, shape, order, steps, u):
     jax.config.update("jax_enable_x64", u.dtype == torch.float64)
     box = len(shape), LENGTH, shape[0], DT
     options = {"order": order, "single_channel": True, "conservative": True}
+    options |= {"dealiasing_fraction": 1.0}  # as ours
     if kind is KdV:
         options |= {"convection_scale": 6.0, "hyper_diffusivity": 0.0}
         step = exponax.stepper.KortewegDeVries(*box, **options)
@@ -57,10 +62,18 @@ def beside_exponax(device):
         medians, _, ends = race(
             {"ours": ours, "exponax": _exponax(kind, shape, order, steps, u)}, 7
         )
-        gap = (ends["ours"].cpu() - ends["exponax"]).abs().max() / ends["exponax"].abs().max()
+        reference = _solitons(shape[0], steps * DT) if kind is KdV else ends.pop("exponax")
+        gaps = {
+            name: (end.cpu() - reference).abs().max() / reference.abs().max()
+            for name, end in ends.items()
+        }
         yield {
             "case": f"{kind.__name__} {shape}, order {order}, {dtype}",
-            "µs per step": {name: rounded(1e6 * s / steps) for name, s in medians.items()},
+            "microseconds per step": {
+                name: rounded(1e6 * s / steps) for name, s in medians.items()
+            },
             "speed-up": rounded(medians["exponax"] / medians["ours"]),
-            "disagreement": rounded(gap.item()),
+            "error" if kind is KdV else "disagreement": {
+                n: rounded(float(x)) for n, x in gaps.items()
+            },
         }

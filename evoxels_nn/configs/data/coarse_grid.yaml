@@ -8,6 +8,6 @@ coarsen: 2
 initial: {kind: noise, mean: [0.45, 0.55], amplitude: 0.1}
 trajectories: 20
 warmup: 400
-frames: 11
-every: 80
+frames: 6
+every: 160
 batch_size: 10
