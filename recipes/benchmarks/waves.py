@@ -10,11 +10,19 @@ import evoxels_nn as enn
 from recipes.benchmarks.clock import race, rounded
 from recipes.waves import KdV, KuramotoSivashinsky, soliton
 
+
+class AxisByAxis(KuramotoSivashinsky):
+    """In 2D, exponax leaves the mixed derivative out of ∇⁴."""
+
+    def symbol(self, u, grid, c):
+        return sum(k**2 - k**4 for k in grid.wavevector)
+
+
 BATCH, LENGTH, DT = 32, 60.0, 0.005
 CASES = [
     *product((KuramotoSivashinsky, KdV), [(256,), (1024,)], (2, 4)),
     (KuramotoSivashinsky, (512,), 2),
-    (KuramotoSivashinsky, (64, 64), 2),
+    (AxisByAxis, (64, 64), 2),
 ]
 
 
