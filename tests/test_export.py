@@ -84,8 +84,13 @@ LAYERS = {
 }
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", LAYERS)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(n, marks=pytest.mark.versions if n == "law" else pytest.mark.slow)
+        for n in LAYERS
+    ],
+)
 def test_laws_walls_and_masks_reach_onnx(name):
     layer, u = LAYERS[name](), noise(1, 1, 6, amplitude=0.2)
     enn.export(layer, noise(1, 1, 6), "layer.onnx")

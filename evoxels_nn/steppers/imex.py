@@ -8,6 +8,7 @@ from evoxels_nn.backend.compile.compilation import Compiler
 from evoxels_nn.equations.system import System
 from evoxels_nn.steppers.base import Advance
 from evoxels_nn.steppers.checks.base import SchemeTraits
+from evoxels_nn.steppers.checks.diagnostics import fast_growth
 from evoxels_nn.steppers.mass import filtered
 from evoxels_nn.steppers.spectral import Spectral
 
@@ -32,7 +33,7 @@ class IMEX(Spectral):
     """
 
     def _traits(self) -> SchemeTraits:
-        return self._spectral_traits(order=1)
+        return self._spectral_traits(1, fast_growth)
 
     def _scheme(
         self, system: System, u: Tensor, t: Tensor, dt: Tensor, compiler: Compiler
@@ -43,4 +44,6 @@ class IMEX(Spectral):
 def _imex(system: System, u: Tensor, t: Tensor, dt: Tensor) -> Tensor:
     rate = system.rhs(u, t)
     spectra, symbol = system.implicit_part(u, t)
-    return filtered(system, rate, dt / (1 - dt * symbol), dt, u, spectra)
+    factor = dt / (1 - dt * symbol)
+    del symbol  # a volume less while the transforms run
+    return filtered(system, rate, factor, dt, u, spectra)

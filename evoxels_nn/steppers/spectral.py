@@ -10,7 +10,7 @@ from evoxels_nn.equations.coefficients import is_uniform, resolve
 from evoxels_nn.equations.system import System
 from evoxels_nn.inputs import check_range, describe, is_number, store
 from evoxels_nn.steppers.base import Stepper
-from evoxels_nn.steppers.checks.base import SchemeTraits
+from evoxels_nn.steppers.checks.base import SchemeTraits, StepCheck
 from evoxels_nn.steppers.checks.diagnostics import SPECTRAL
 from evoxels_nn.steppers.checks.stability import REACH
 
@@ -39,9 +39,10 @@ class Spectral(Stepper):
         if not hasattr(self, "stabiliser"):  # an earlier release has pickled it
             self.stabiliser = 1.0
 
-    def _spectral_traits(self, order: int) -> SchemeTraits:
+    def _spectral_traits(self, order: int, *own_checks: StepCheck) -> SchemeTraits:
+        checks = (*SPECTRAL, *own_checks)
         return SchemeTraits(
-            SPECTRAL, REACH[order], order > 1, is_spectral=True, is_one_call=True, takes_waves=True
+            checks, REACH[order], order > 1, is_spectral=True, is_one_call=True, takes_waves=True
         )
 
     def _bind_own(self, system: System, u: Tensor, given: dict[str, Any]) -> None:

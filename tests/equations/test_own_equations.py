@@ -124,7 +124,7 @@ def test_other_symbols():
     torch.testing.assert_close(step(lambda grid, c: -c.peak.k * grid.k2, k=rates), expected)
     euler = enn.RungeKutta(enn.ReactionDiffusion(channels=2), 0.1, 1)(u)
     torch.testing.assert_close(step(lambda grid, c: 0), euler)
-    with pytest.raises(TypeError, match=r"real tensor.*rhs"):
+    with pytest.raises(ValueError, match="would make a real field complex"):
         step(lambda grid, c: 1j * grid.k2)
     with pytest.warns(enn.AccuracyWarning, match="c.peak"):
         step(lambda grid, c: -c.k * grid.k2, k=1 + u)

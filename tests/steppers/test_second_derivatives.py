@@ -85,6 +85,7 @@ def test_each_equation_has_the_second_derivatives_of_eager_code(name):
 @pytest.mark.usefixtures("traced_only")
 @pytest.mark.parametrize("checkpoint", [False, True])
 @pytest.mark.parametrize("is_portable", [False, True])
+@pytest.mark.versions
 def test_a_penalty_reaches_a_neural_law_between_walls(checkpoint, is_portable, request):
     if is_portable:
         request.getfixturevalue("portable_path")
@@ -105,6 +106,7 @@ def with_network(compiled):
 @pytest.mark.parametrize(
     "backend", ["traced_only", pytest.param("fresh_policy", marks=pytest.mark.slow)]
 )
+@pytest.mark.versions
 def test_dropout_and_running_statistics_are_repeated_as_they_were(backend, request):
     request.getfixturevalue(backend)
     u = noise(2, 1, 6, **F64)
@@ -142,6 +144,7 @@ class Cube(torch.autograd.Function):
 
 
 @pytest.mark.usefixtures("traced_only")
+@pytest.mark.versions
 def test_a_custom_autograd_function_in_compiled_code_names_the_remedy():
     u = noise(1, 1, 7).requires_grad_()
     step = enn.IMEX(enn.ReactionDiffusion(source=lambda u: Cube.apply(u)), 0.1, True)

@@ -161,6 +161,7 @@ def derivatives(rate, shape, make, compiled, device="cpu"):
     return result, first, torch.autograd.grad(slope.square().sum(), [u, speed])
 
 
+@pytest.mark.versions
 @pytest.mark.usefixtures("traced_only")
 @pytest.mark.parametrize(
     ("rate", "shape", "make"),
@@ -190,6 +191,7 @@ def test_gradients_agree_with_finite_differences():
     assert torch.autograd.gradcheck(lambda u, c: layer(u, speed=c), inputs, check_forward_ad=True)
 
 
+@pytest.mark.versions
 @pytest.mark.usefixtures("fresh_policy")
 def test_a_compiled_stage_takes_two_transforms_and_no_complex_numbers(monkeypatch):
     graphs = []
@@ -261,3 +263,10 @@ def test_a_scheme_for_damping_refuses_a_complex_symbol(make):
 def test_runge_kutta_finds_its_limit_from_the_fastest_wave():
     with pytest.raises(ValueError, match=r"which is dt=0\.0898"):  # 2.785/π³
         enn.RungeKutta(linear(lambda g, c: 1j * g.wavevector[0] ** 3), 1.0)(torch.rand(1, 1, 8))
+
+
+def test_imex_warns_of_a_step_past_the_pole_of_a_growing_mode():
+    u = 1e-3 * torch.rand(1, 1, 16)
+    enn.IMEX(KuramotoSivashinsky(), 1.0)(u)
+    with pytest.warns(enn.AccuracyWarning, match="grow too fast for IMEX"):
+        enn.IMEX(KuramotoSivashinsky(), 5.0)(u)

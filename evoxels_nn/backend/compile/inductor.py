@@ -72,7 +72,7 @@ def inductor(graph: torch.fx.GraphModule, inputs: list[Any]) -> Any:
     whole = find("torch._inductor.compile_fx", "compile_fx")
     each = find("torch._inductor.compile_fx", "compile_fx_inner")
     # With torch's own random numbers, a second derivative can draw them again.
-    draws_alike = find("torch._inductor", "config").patch(fallback_random=True)
+    draws_alike = import_module("torch._inductor.config").patch(fallback_random=True)
     with _complete_cache_key(on_cpu), patches.DONATED_BUFFERS.applied(), draws_alike:
         if not (whole and each and "inner_compile" in inspect.signature(whole).parameters):
             ordering.refuse_exchanges(graph)

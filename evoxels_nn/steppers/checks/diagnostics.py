@@ -166,6 +166,16 @@ def _fields_in_symbol(run: Run) -> list[tuple[str, Tensor]]:
     return [(name, x) for name, x in found if isinstance(x, Tensor) and not is_uniform(x)]
 
 
+def fast_growth(run: Run) -> list[Diagnostic]:
+    """IMEX multiplies a mode that grows at the rate S by 1/(1 − dt·S), which has a pole."""
+    system = run.system
+    if system.pde._is_built_in:
+        return []
+    growth = run.dt * torch.real(system.stabilised(system.symbol(run.u, run.t)))
+    text = "Some modes of the symbol grow too fast for IMEX. Lower dt (now {dt:g}), or use ETDRK."
+    return [Diagnostic((growth >= 1).any(), text)]
+
+
 def fast_reaction(run: Run) -> list[Diagnostic]:
     """A spectral step takes reactions explicitly, which is stable up to dt·rate = reach."""
     if not run.traits.has_stages:  # then it shows as swings, and a source must run once a step
