@@ -22,6 +22,7 @@ from recipes.benchmarks import (
     solvers,
     speed,
     transport,
+    waves,
 )
 from recipes.benchmarks.__main__ import main
 from recipes.benchmarks.contestants import CHECKPOINTS, Case, contestant, disagreement, start
@@ -135,3 +136,12 @@ def test_contestants_that_disagree_are_noticed():
     for wrong in (u, torch.nan * u):
         with pytest.raises(RuntimeError, match="differ"):
             disagreement({"ours": ours, "wrong": wrong}, u)
+
+
+def test_the_suite_of_waves_reports_errors_and_disagreements(monkeypatch):
+    monkeypatch.setattr(waves, "CASES", [(waves.KdV, (256,), 2), (waves.AxisByAxis, (8, 8), 1)])
+    monkeypatch.setattr(waves, "STEPS", 20)
+    monkeypatch.setattr(waves, "_exponax", lambda kind, shape, order, steps, u: lambda: u)
+    soliton, plane, *_ = waves.beside_exponax("cpu")
+    assert soliton["error"]["ours"] < 1e-4 < 0.01 < soliton["error"]["exponax"]
+    assert 0 < plane["disagreement"]["ours"] < 0.1

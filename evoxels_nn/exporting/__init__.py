@@ -1,7 +1,9 @@
 """Layers as files that run without this package."""
 
 import warnings
+from functools import partial
 from importlib.util import find_spec
+from inspect import Parameter, Signature
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +15,8 @@ from evoxels_nn.exporting.refusals import check_exportable
 from evoxels_nn.fields.atomic import atomic_path
 from evoxels_nn.inputs import is_split
 
-_AGREEMENT = 1e-3  # of the largest value; this finds a wrong program, and allows for rounding
+_AGREEMENT = 1e-4  # of the largest value; this finds a wrong program, and allows for rounding
+_OPSET = 18  # the oldest that torch writes, and so the one that most runtimes take
 _FOLDED = 2**20  # values in a constant
 
 
@@ -79,8 +82,12 @@ class _Call(nn.Module):
         self.layer = layer
         self.names = [name for name, value in keywords.items() if isinstance(value, Tensor)]
         self._fixed = {name: value for name, value in keywords.items() if name not in self.names}
+        # The program's inputs get their names from this. Torch 2.9 cannot load one without any.
+        self.forward = partial(_Call._run, self)  # type: ignore[method-assign]
+        inputs = [Parameter(name, Parameter.POSITIONAL_OR_KEYWORD) for name in ("u", *self.names)]
+        vars(self.forward)["__signature__"] = Signature(inputs)
 
-    def forward(self, *inputs: Tensor) -> Any:
+    def _run(self, *inputs: Tensor) -> Any:
         u, *others = inputs
         return self.layer(u, **dict(zip(self.names, others, strict=True)), **self._fixed)
 
@@ -95,12 +102,13 @@ def _program(call: _Call, inputs: tuple[Tensor, ...]) -> torch.export.ExportedPr
     try:
         with hooks.exporting():
             call(*inputs)
-            program = torch.export.export(call, inputs, dynamic_shapes=(tuple(free),), strict=False)
+            program = torch.export.export(call, inputs, dynamic_shapes=tuple(free), strict=False)
     except Exception as error:
         raise RuntimeError(
             f"{type(call.layer).__name__} cannot be exported, since torch cannot follow it: "
             f"{_first_cause(error)} Code that reads values, as in `if u.max() > 1`, "
-            "must be written with torch.where."
+            "must be written with torch.where, and a free energy with linear layers needs a "
+            "derivative method."
         ) from error
     if own := {str(n.target) for n in program.graph.nodes if "evoxels_nn." in str(n.target)}:
         raise RuntimeError(f"The layer needs {', '.join(sorted(own))}, which torch alone lacks.")
@@ -136,7 +144,12 @@ def _write_onnx(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FutureWarning)  # of torch, about its own code
             model: Any = torch.onnx.export(
-                program, input_names=names, dynamo=True, verbose=False, optimize=False
+                program,
+                input_names=names,
+                dynamo=True,
+                opset_version=_OPSET,
+                verbose=False,
+                optimize=False,
             )
         # What does not depend on the inputs, such as a filter, is worked out once and for all.
         optimizer.optimize(model.model, input_size_limit=_FOLDED, output_size_limit=_FOLDED)

@@ -93,8 +93,9 @@ def _as_factor(box: Box, u: Tensor, factor: Any) -> Tensor:
             "grid.filter takes a real field and a tensor, as in grid.filter(u, 1j * k). For one "
             "axis of the wavevector, take k = grid.wavevector[axis]."
         )
-    sizes = zip(factor.shape[::-1], box.shape[::-1], strict=False)
-    if u.ndim != box.ndim + 2 or factor.ndim > u.ndim or not all(m in (1, n) for m, n in sizes):
+    sizes = ((1,) * box.ndim + tuple(factor.shape))[-box.ndim :]
+    has_all_waves = all(m in (1, n) for m, n in zip(sizes, box.shape, strict=True))
+    if u.ndim != box.ndim + 2 or factor.ndim > u.ndim or not has_all_waves:
         raise ValueError(
             f"grid.filter got a field {tuple(u.shape)} and a factor {tuple(factor.shape)} on a "
             f"grid of {box.shape}. Build the factor from grid.wavevector, which has all the waves."

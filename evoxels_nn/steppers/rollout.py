@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from itertools import pairwise
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -188,7 +188,7 @@ class Rollout(nn.Module):
             u = u.double()
         bind = partial(self._bind, t=t, coefficients=coefficients, partition=partition, held=held)
         is_controlled = isinstance(self.step, Stepper) and self.step._bound_type() is BoundBDF2
-        with _recording(not cut or is_controlled):
+        with _recording(not cut or is_controlled):  # which makes its own cut
             bound = bind(u)
         monitor = Monitor(bound, u, marks[-1], self.startup) if self._checks(u) else None
         bar = tqdm(total=marks[-1], unit="step") if self.progress and not partition.place else None
@@ -197,20 +197,16 @@ class Rollout(nn.Module):
                 states = self._controlled(bound, u, monitor, bar, check_each)
                 yield from (state.to(dtype) for state in states)
                 return
-            done = 0
+            done, stretch = 0, self._stretch(bound, u, range(cut or marks[-1]), not cut)
             for mark in marks:
                 while done < mark:
-                    if done == cut and cut:
+                    if done == stretch.steps.stop:
                         bound = bind(u := cut_off(u))
-                    first, last = (0, cut) if done < cut else (cut, marks[-1])
-                    with _recording(done >= cut):
-                        if done == first:
-                            plans = Checkpoints(
-                                self.checkpoint, last - first, u, bound, self.progress
-                            )
-                        stop = min(first + plans.plan(u, done - first), last, mark)
+                        stretch = self._stretch(bound, u, range(cut, marks[-1]), True)
+                    with _recording(stretch.is_learned):
+                        stop = min(stretch.plan(u, done), mark)
                         segment = partial(self._segment, bound, mark - 1 if stop == mark else None)
-                        u, summaries = plans.wrap(segment)(range(done, stop), u)
+                        u, summaries = stretch.checkpoints.wrap(segment)(range(done, stop), u)
                     if bar is not None:
                         bar.update(stop - done)
                     if monitor is not None:
@@ -227,6 +223,10 @@ class Rollout(nn.Module):
         finally:
             if bar is not None:
                 bar.close()
+
+    def _stretch(self, bound: Bound, u: Tensor, steps: range, is_learned: bool) -> "_Stretch":
+        mode = self.checkpoint if is_learned else False
+        return _Stretch(steps, is_learned, Checkpoints(mode, len(steps), u, bound, self.progress))
 
     def _controlled(
         self, bound: BoundBDF2, u: Tensor, monitor: Monitor | None, bar: Any, check_each: bool
@@ -293,6 +293,19 @@ class Rollout(nn.Module):
         names = ("steps", "every", "startup", "checkpoint")
         chosen = [n for n in _SHOWN_IF_SET if getattr(self, n) != getattr(Rollout, n)]
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in (*names, *chosen))
+
+
+class _Stretch(NamedTuple):
+    """The steps on one side of a truncation, or all of them."""
+
+    steps: range
+    is_learned: bool
+    checkpoints: Checkpoints
+
+    def plan(self, u: Tensor, done: int) -> int:
+        """Where the next segment may end."""
+        first = self.steps.start
+        return min(first + self.checkpoints.plan(u, done - first), self.steps.stop)
 
 
 def _recording(is_on: bool) -> AbstractContextManager[Any]:

@@ -18,7 +18,7 @@ class AxisByAxis(KuramotoSivashinsky):
         return sum(k**2 - k**4 for k in grid.wavevector)
 
 
-BATCH, LENGTH, DT = 32, 60.0, 0.005
+BATCH, LENGTH, DT, STEPS = 32, 60.0, 0.005, 1000
 CASES = [
     *product((KuramotoSivashinsky, KdV), [(256,), (1024,)], (2, 4)),
     (KuramotoSivashinsky, (512,), 2),
@@ -64,7 +64,7 @@ def _exponax(kind, shape, order, steps, u):
 @torch.no_grad()
 def beside_exponax(device):
     for dtype, (kind, shape, order) in product((torch.float32, torch.float64), CASES):
-        u, steps = _start(kind, shape, dtype).to(device), 1000 if len(shape) == 1 else 100
+        u, steps = _start(kind, shape, dtype).to(device), STEPS if len(shape) == 1 else STEPS // 10
         step = enn.ETDRK(kind(spacing=LENGTH / shape[0]), DT, order, compiled=True)
         ours = partial(enn.Rollout(step, steps), u)
         medians, _, ends = race(

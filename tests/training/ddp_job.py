@@ -24,6 +24,11 @@ class SaveGradients(Callback):
         torch.save(gradients, f"{sys.argv[1]}/{trainer.world_size}-{trainer.global_rank}.pt")
 
 
+def trainer_on(devices, **options):
+    options |= {"logger": False, "enable_checkpointing": False, "accelerator": "cpu"}
+    return Trainer(devices=devices, strategy="ddp" if devices > 1 else "auto", **options)
+
+
 def train_hybrid(devices):
     torch.manual_seed(0)
     frames, dt = 0.3 * torch.rand(4, 4, 1, 6), torch.tensor([0.05, 0.1, 0.15, 0.2])
@@ -36,13 +41,9 @@ def train_hybrid(devices):
     data = TrajectoryData(
         frames, times=times, window=4, batch_size=4 // devices, validation=0, test=0
     )
-    trainer = Trainer(
-        accelerator="cpu",
-        devices=devices,
-        strategy="ddp" if devices > 1 else "auto",
+    trainer = trainer_on(
+        devices,
         max_epochs=4,
-        logger=False,
-        enable_checkpointing=False,
     )
     trainer.fit(fit, data)
     found = fit.state_dict(), trainer.callback_metrics["train/skipped"]
@@ -58,27 +59,19 @@ if __name__ == "__main__":
         frames = 0.4 + 0.2 * torch.rand(4, 2, 1, 8, 8)
         pde = enn.CahnHilliard(free_energy=enn.laws.DoubleWell(), mobility=enn.laws.Legendre([0.2]))
         fit = CoefficientFit(enn.IMEX(pde, 0.1, False), ["diffusivity"], optimizer="adam")
-        Trainer(
-            accelerator="cpu",
-            devices=devices,
-            strategy="ddp" if devices > 1 else "auto",
+        trainer_on(
+            devices,
             max_steps=1,
             callbacks=[SaveGradients()],
-            logger=False,
-            enable_checkpointing=False,
         ).fit(fit, TrajectoryData(frames, batch_size=4 // devices, validation=0, test=0))
         truth = enn.IMEX(enn.ReactionDiffusion(0.7), 1.0)
         frames = torch.stack([frames[:, 0], truth(frames[:, 0]) + 0.03 * frames[:, 1]], 1)
         fit = CoefficientFit(
             enn.IMEX(enn.ReactionDiffusion(), 1.0), ["diffusivity"], optimizer="lm"
         )
-        Trainer(
-            accelerator="cpu",
-            devices=devices,
-            strategy="ddp" if devices > 1 else "auto",
+        trainer_on(
+            devices,
             max_epochs=2,
-            logger=False,
-            enable_checkpointing=False,
         ).fit(fit, TrajectoryData(frames, batch_size=1, validation=0, test=0))
         torch.save(fit.step.pde.diffusivity, f"{sys.argv[1]}/lm-{devices}-{fit.global_rank}.pt")
         train_hybrid(devices)
