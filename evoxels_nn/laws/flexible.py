@@ -96,8 +96,13 @@ class Neural(Law):
             x = exact_linear(x.tanh() if index else x, layer.weight.to(u), layer.bias.to(u))  # type: ignore[arg-type]
         return x[..., 0]
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "forward" in vars(cls) and cls.derivative is Neural.derivative:  # which would not fit it
+            cls.derivative = Law.derivative  # type: ignore[method-assign]
+
     def derivative(self, u: Tensor) -> Tensor:
-        if not (hooks.is_exporting() and self._is_pointwise):
+        if not hooks.is_exporting():
             return super().derivative(u)
         # An export cannot follow autograd through these layers, so the chain rule is written out.
         x = 2 * u[..., None] - 1

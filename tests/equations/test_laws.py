@@ -47,3 +47,13 @@ def test_a_regular_solution_separates_into_its_binodal():
         end = enn.Rollout(enn.IMEX(pde, 0.1), 1500)(torch.linspace(0.2, 0.8, 20)[None, None])
     # The roots of ln(u/(1 − u)) = 3(2u − 1).
     assert end[0, 0, [0, -1]].tolist() == pytest.approx([0.07072, 0.92928], abs=1e-3)
+
+
+def test_the_derivative_of_a_neural_laws_subclass_gets_the_time():
+    class Timed(laws.Neural):
+        def forward(self, u, t):
+            return (1 + t) * super().forward(u)
+
+    pde, u = enn.AllenCahn(free_energy=Timed(4)), torch.full((1, 1, 4), 0.3)
+    assert pde(u, 0.0).all()
+    torch.testing.assert_close(pde(u, 1.0), 2 * pde(u, 0.0))
