@@ -101,8 +101,7 @@ class _Call:
 
     def gradients(self, inputs: list[Any]) -> list[Tensor | None]:
         """By each input, and themselves differentiable."""
-        # One input may depend on another. A view of each keeps the paths apart.
-        inputs = [x.view_as(x) if _is_learned(x) else x for x in inputs]
+        inputs = kept_apart(inputs)
         for place in self.changed:
             inputs[place] = inputs[place].clone()
         outputs = self._repeated(inputs)
@@ -126,6 +125,13 @@ class _SeedHook:
         self._seeds.pop(self._place, None)
         if torch.is_grad_enabled() and gradient is not None:
             self._seeds[self._place] = gradient
+
+
+def kept_apart(inputs: list[Any]) -> list[Any]:
+    """One input may depend on another, and its gradient must not count twice."""
+    if torch.is_grad_enabled():
+        return [x.view_as(x) if _is_learned(x) else x for x in inputs]
+    return [x.detach().requires_grad_() if _is_learned(x) else x for x in inputs]
 
 
 def gradients_by(outputs: list[Tensor], inputs: Sequence[Any], seeds: list[Tensor]) -> list[Any]:

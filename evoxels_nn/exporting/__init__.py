@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from evoxels_nn.backend import hooks
 from evoxels_nn.exporting.refusals import check_exportable
 from evoxels_nn.fields.atomic import atomic_path
-from evoxels_nn.inputs import is_split
+from evoxels_nn.inputs import evaluating, is_split
 
 _AGREEMENT = 1e-4  # of the largest value; this finds a wrong program, and allows for rounding
 _OPSET = 18  # the oldest that torch writes, and so the one that most runtimes take
@@ -50,13 +50,8 @@ def export(layer: nn.Module, example: Tensor, path: str | Path, **keywords: Any)
     check_exportable(layer, keywords)
     call = _Call(layer, keywords)
     inputs = example.detach(), *[keywords[name].detach() for name in call.names]
-    modes = {module: module.training for module in layer.modules()}
-    try:
-        with torch.no_grad():
-            program = _program(call.eval(), inputs)
-    finally:
-        for module, mode in modes.items():
-            module.training = mode
+    with evaluating(call), torch.no_grad():
+        program = _program(call, inputs)
     with atomic_path(path) as scratch:
         if suffix == ".onnx":
             _write_onnx(program, inputs, ["u", *call.names], scratch)

@@ -12,8 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from evoxels_nn.backend import hooks
-from evoxels_nn.backend.captured import CapturedState, Snapshot
-from evoxels_nn.backend.devices import read
+from evoxels_nn.backend.captured import GLOBAL_GENERATORS, CapturedState, RandomState
 from evoxels_nn.distributed.partition import Partition
 from evoxels_nn.errors import ConvergenceError, NonFiniteError, SampleWarning, blamed, warn
 from evoxels_nn.inputs import broadcastable, has_data
@@ -38,7 +37,8 @@ def with_nan_for_failures(
         return run(given)
     if hooks.in_func_transform() and hooks.is_mapped(given.u):
         raise RuntimeError('vmap cannot follow on_failure="nan". Put the cases into the batch.')
-    random = Snapshot(CapturedState(given.u.device, step, given.coefficients)).random
+    captured = CapturedState(given.u.device, step, given.coefficients)
+    random = RandomState([*captured.generators, *GLOBAL_GENERATORS])
     failed: list[int] = []
     attempt, cause = given, ""
     while True:
@@ -60,9 +60,8 @@ def with_nan_for_failures(
 
 
 def _checked(result: Tensor, partition: Partition) -> Tensor:
-    if any(read(partition.any(~result.isfinite().all()), 'Use on_failure="raise"')):
-        error = NonFiniteError("The state became non-finite. Lower dt.")
-        raise blamed(error, non_finite_samples(result, partition))
+    if failed := non_finite_samples(result, partition, 'Use on_failure="raise"'):
+        raise blamed(NonFiniteError("The state became non-finite. Lower dt."), failed)
     return result
 
 

@@ -52,7 +52,7 @@ class Rollout(nn.Module):
             frames and the input included, counts as constant and is not stored.
         on_failure: "nan" gives NaN for a sample that blows up or cannot be stepped, and names it in
             a `SampleWarning`. The others have the values and gradients that they would have
-            without it. A call in which one fails runs twice.
+            without it. A call in which one fails runs again.
 
     >>> layer = enn.Rollout(enn.IMEX(enn.CahnHilliard(), dt=1.0), steps=20, every=5)
     >>> layer(0.5 + 0.1 * torch.rand(2, 1, 16, 16)).shape
@@ -167,9 +167,12 @@ class Rollout(nn.Module):
         interval = self.every or self.steps
         return range(interval, self.steps + 1, interval)
 
+    def _last(self) -> int:
+        return self.steps if self.at is None else self.at[-1]
+
     def _cut(self) -> int:
         """How many steps no gradient passes."""
-        return 0 if self.truncate is None else max(self._marks()[-1] - self.truncate, 0)
+        return 0 if self.truncate is None else max(self._last() - self.truncate, 0)
 
     def _frames(
         self,
@@ -244,7 +247,7 @@ class Rollout(nn.Module):
         self, bound: Bound, frame: int | None, steps: range, u: Tensor
     ) -> tuple[Tensor, list[StateSummary]]:
         """The state after these steps, and what was seen on the way."""
-        sampler = StateSampler(bound, self._marks()[-1], frame, self._checks(u))
+        sampler = StateSampler(bound, self._last(), frame, self._checks(u))
         if steps[0] == 0 and self.startup:
             u = self._graded_step(bound, u)
             sampler.watch(0, u)

@@ -19,7 +19,7 @@ from torch.optim import Optimizer
 from evoxels_nn.backend.compile.compilation import planned
 from evoxels_nn.errors import NonFiniteError, warn_of_inaccuracy
 from evoxels_nn.fields.formats.stored import check_version
-from evoxels_nn.inputs import refuse_mps
+from evoxels_nn.inputs import evaluating, refuse_mps
 from evoxels_nn.training import averaging, blueprints, settings
 from evoxels_nn.training.settings import plain_name
 
@@ -117,15 +117,8 @@ class Task(LightningModule):
         given = self.trainer.callbacks  # type: ignore[attr-defined]
         return [d for d in defaults if not any(isinstance(g, type(d)) for g in given)]
 
-    @contextmanager
-    def evaluating(self) -> Iterator[None]:
-        modes = {module: module.training for module in self.modules()}
-        self.eval()
-        try:
-            yield
-        finally:
-            for module, mode in modes.items():
-                module.training = mode
+    def evaluating(self) -> AbstractContextManager[None]:
+        return evaluating(self)
 
     def working_device(self) -> torch.device:
         """Where it computes. Lightning puts a model back on the CPU once a trainer is done."""

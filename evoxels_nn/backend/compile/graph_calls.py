@@ -17,7 +17,7 @@ from evoxels_nn.backend.buffers import weakly_held_pool
 from evoxels_nn.backend.compile.seeds import allow_batched_seeds
 from evoxels_nn.backend.kernels import native
 from evoxels_nn.backend.precision import solver_mode
-from evoxels_nn.backend.second_order import gradients_by
+from evoxels_nn.backend.second_order import gradients_by, kept_apart
 
 Boxed = Callable[[list[Any]], Sequence[Any]]  # a graph that takes its inputs as a list
 Watch = Callable[[int, Tensor], None]  # sees the number of each step, and the state after it
@@ -135,7 +135,7 @@ def _gradients_by_autograd(call: Call, u: Tensor, times: Tensor, gradient: Tenso
     recording = torch.is_grad_enabled()
     run: Any = call.graph.run
     run = run.uncompiled if recording else run
-    inputs = [_own_copy(x, recording) for x in (u, times, *call.fixed)]
+    inputs = kept_apart([u, times, *call.fixed])
     (u, times, *fixed), own = inputs, copy.copy(call)
     own.fixed = fixed
     with torch.enable_grad(), solver_mode(u):
@@ -144,13 +144,6 @@ def _gradients_by_autograd(call: Call, u: Tensor, times: Tensor, gradient: Tenso
             if not recording:
                 allow_batched_seeds(u)
     return gradients_by([u], inputs, [gradient])
-
-
-def _own_copy(value: Any, keeps_history: bool) -> Any:
-    """One input may depend on another, and its gradient must not count twice."""
-    if not (isinstance(value, Tensor) and value.requires_grad):
-        return value
-    return value.view_as(value) if keeps_history else value.detach().requires_grad_()
 
 
 @torch.no_grad()

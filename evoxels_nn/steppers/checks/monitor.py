@@ -42,8 +42,9 @@ def _extremes(bound: Monitored, state: Tensor) -> Extremes:
     return Extremes(bound.partition.min(low), bound.partition.max(high))
 
 
-def non_finite_samples(u: Tensor, partition: Partition) -> list[int]:
-    flags = read(partition.any(~u.isfinite().flatten(1).all(1)), "Pass check=False")
+def non_finite_samples(u: Tensor, partition: Partition, remedy: str) -> list[int]:
+    """`remedy` is as for `read`."""
+    flags = read(partition.any(~u.isfinite().flatten(1).all(1)), remedy)
     return [sample for sample, has_failed in enumerate(flags) if has_failed]
 
 
@@ -124,7 +125,7 @@ class Monitor:
         try:
             return _REPORT.before(u, summary, steps, self._startup, note="\n".join(messages))
         except NonFiniteError as error:
-            blamed(error, non_finite_samples(u, self._bound.partition))
+            blamed(error, non_finite_samples(u, self._bound.partition, "Pass check=False"))
             raise
 
     def _overshot(self, u: Tensor, first: Extremes) -> Tensor | None:
