@@ -68,7 +68,7 @@ RENAMED = {
     "Solution": "properties.transport_solution.TransportSolution",
     "Flowing": "properties.flow.job.FlowJob",
     "Loading": "properties.elasticity.job.ElasticJob",
-    "LawPlot": "training.fitting.law_plot.LawPlot",
+    "LawPlot": "training.fitting.diagnostics.law_plot.LawPlot",
     "Needs": "training.batches.spec.DataSpec",
     "Inventory": "training.fitting.unknowns.ParameterSet",
     "write_back": "training.fitting.fit.write_back",

@@ -28,7 +28,7 @@ PUBLIC = {
     "Study": "order",
     "Task": "load_from_checkpoint setup train_dataloader",
     "ResumableData": "setup state_dict train_dataloader",
-    "CoefficientFit": "learned uncertainty",
+    "CoefficientFit": "check_uncertainty learned uncertainty",
     "Design": "run sample",
     "Reconstruction": "load run sample save",
     "Result": "met save",

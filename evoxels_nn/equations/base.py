@@ -174,9 +174,7 @@ class Equation(Definition, built_in=True):
             system.traits = system.traits.with_unread_mask()
         unsigned = [name for name in system.traits.unsigned if name in given]
         system.unchecked = [name for name in unsigned if isinstance(given[name], Tensor)]
-        temperature = given.get("temperature")
-        is_cold = temperature is None or (inputs.is_number(temperature) and temperature == 0)
-        system.is_thermal = self._has_thermal_noise() and not is_cold
+        system.is_thermal = self._is_thermal(given.get("temperature"))
         return system
 
     def _grid_for(self, u: Tensor, partition: Partition) -> Grid:

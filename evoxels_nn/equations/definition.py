@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from evoxels_nn.equations.coefficients import TAKES_TIME, Coefficients
 from evoxels_nn.grid import Boundaries, Grid
+from evoxels_nn.inputs import is_number
 
 
 class Diagnostic(NamedTuple):
@@ -96,6 +97,11 @@ class Definition(nn.Module):
 
     def _has_thermal_noise(self) -> bool:
         return type(self).thermal_noise is not Definition.thermal_noise
+
+    def _is_thermal(self, temperature: Any) -> bool:
+        """Whether a step at this temperature may draw noise."""
+        is_cold = temperature is None or (is_number(temperature) and temperature == 0)
+        return self._has_thermal_noise() and not is_cold
 
     def _decay_beside_symbol(self, u: Tensor, grid: Grid, c: Coefficients) -> tuple[Tensor, Tensor]:
         """r and q, such that `reaction_rate` is r + q·k² for a mode."""

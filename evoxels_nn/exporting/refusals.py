@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torch import Tensor, nn
+from torch import nn
 
 from evoxels_nn import properties
 from evoxels_nn.equations import Equation
@@ -42,5 +42,4 @@ def _reason(module: nn.Module, keywords: dict[str, Any]) -> str | None:
 
 
 def _has_noise(pde: Equation, keywords: dict[str, Any]) -> bool:
-    temperature = keywords.get("temperature", getattr(pde, "temperature", None))
-    return pde._has_thermal_noise() and (isinstance(temperature, Tensor) or bool(temperature))
+    return pde._is_thermal(keywords.get("temperature", getattr(pde, "temperature", None)))

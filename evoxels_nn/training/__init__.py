@@ -5,8 +5,8 @@ from types import ModuleType as _ModuleType
 
 from evoxels_nn.training.batches.data import TrajectoryData
 from evoxels_nn.training.callbacks import ImageGrid, PredictionWriter
+from evoxels_nn.training.fitting.diagnostics.law_plot import LawPlot
 from evoxels_nn.training.fitting.fit import CoefficientFit
-from evoxels_nn.training.fitting.law_plot import LawPlot
 from evoxels_nn.training.fitting.observations import Blur, Projection, Slice
 from evoxels_nn.training.generate import generate
 from evoxels_nn.training.metrics import horizon_metrics

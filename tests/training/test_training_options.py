@@ -189,7 +189,8 @@ def test_a_stabiliser_is_learned_like_any_coefficient(start, make_trainer, tmp_p
 def fit_that_skips(kind):
     solver = enn.IMEX(enn.ReactionDiffusion(source=lambda u: u**3), 0.1)
     if kind == "coefficient":
-        return CoefficientFit(solver, ["diffusivity"], optimizer="adam", on_failure="skip")
+        # The probes of noise go by a trajectory's number, which changes if one is left out.
+        return CoefficientFit(solver, ["diffusivity"], optimizer="adam", on_failure="skip", noise=0)
     torch.manual_seed(0)
     step = HybridStep(enn.Rollout(solver, 10), nn.Conv1d(2, 1, 1), scale=0.01)
     return SurrogateFit(step, on_failure="skip", pushforward=kind == "pushforward")

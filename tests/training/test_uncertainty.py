@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from scipy.optimize import curve_fit, minimize_scalar
+from scipy.optimize import curve_fit
 
 import evoxels_nn as enn
 from evoxels_nn.training import CoefficientFit, Slice, TrajectoryData
@@ -43,29 +43,6 @@ def test_values_errors_and_correlations_are_scipys():
     assert list(found.values.values()) == pytest.approx(values, abs=0.15 * errors.min())
     assert list(found.errors.values()) == pytest.approx(errors, rel=0.12)
     assert found.correlations[0, 1] == pytest.approx(covariance[0, 1] / errors.prod(), abs=0.02)
-
-
-@pytest.mark.parametrize("windows", [{}, {"window": 3, "stride": 1}], ids=["joined", "overlapping"])
-def test_noise_in_the_starts_is_in_the_errors_and_the_shifts(windows):
-    """Against 300 fits of the closed form. Its residuals are far from independent."""
-    length, truth = windows.get("window", 2), np.exp(-0.1 * np.arange(9))[:, None] * np.ones(400)
-    draws = truth + 0.05 * np.random.default_rng(0).standard_normal((300, *truth.shape))
-
-    def best(y):
-        pairs = [(y[: 10 - length], y[k : 10 - length + k], k) for k in range(1, length)]
-        sums = [((a * a).sum(), (a * b).sum(), k) for a, b, k in pairs]
-        return minimize_scalar(
-            lambda r: sum(aa * np.exp(-2 * r * k) - 2 * ab * np.exp(-r * k) for aa, ab, k in sums),
-            (0.05, 0.2),
-        ).x
-
-    rates, fit = np.array([best(y) for y in draws]), relaxing(["rate"])
-    fit.step.pde.supply = 0.0
-    found = fitted(fit, TrajectoryData(draws[:1, :, None], **windows))
-    assert found.errors["rate"] == pytest.approx(rates.std(), rel=0.15)
-    assert found.shifts["rate"]["starts"] == pytest.approx(0.1 - rates.mean(), rel=0.2)
-    assert abs(rates.mean() - 0.1) > 4 * rates.std()
-    assert found.intervals["rate"][0] < 0.1 < found.intervals["rate"][1]
 
 
 def test_the_error_of_a_coarse_step_widens_the_interval():

@@ -17,9 +17,9 @@ from evoxels_nn.cli import images, outputs, terminal, values
 from evoxels_nn.cli.config import read_config, whole_if_possible
 from evoxels_nn.cli.parser import check_device
 from evoxels_nn.fields.tables import describe_grid, write_csv
-from evoxels_nn.inputs import per_axis, refuse_mps
+from evoxels_nn.inputs import as_count, per_axis, refuse_mps
 from evoxels_nn.training import CoefficientFit, PredictionWriter, TrajectoryData
-from evoxels_nn.training.callbacks import results_folder
+from evoxels_nn.training.callbacks import draws_frames, publish, results_folder
 from evoxels_nn.training.fitting.identifiability import FAILURES
 from evoxels_nn.training.forecast import Forecast
 from evoxels_nn.training.surrogates.property_fit import PropertyFit
@@ -56,6 +56,8 @@ class _Command(LightningCLI):
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument("--device", type=str | None, help="cpu, cuda or cuda:N, for one device")
+        meaning = "check a fit's error bars by simulating and fitting again this many times"
+        parser.add_argument("--refits", type=int, default=0, help=meaning)
         parser.add_lightning_class_args(ModelCheckpoint, "checkpoint")
         parser.set_defaults({"checkpoint.save_last": True})
 
@@ -63,6 +65,8 @@ class _Command(LightningCLI):
         config: Any = self.config[str(self.subcommand)]
         if self.subcommand != "fit" and config.ckpt_path is None:
             raise ValueError(f"{self.subcommand} needs trained weights. Give --ckpt_path FILE.")
+        if config.refits:
+            as_count("--refits", config.refits, least=2)
         if config.weights_only is None:
             config.weights_only = True
         if config.device is not None:
@@ -163,20 +167,26 @@ def _show_grid(command: Any) -> None:
     images.show(describe_grid(shape, per_axis(spacing, len(shape)), grid.unit))
 
 
-def _show_errors(fit: CoefficientFit, trainer: Trainer) -> None:
-    if not fit.has_named_unknowns():
-        return
+def _show_errors(fit: CoefficientFit, trainer: Trainer, refits: int) -> None:
+    has_numbers = fit.has_named_unknowns()
     try:
-        found = fit.estimate()
+        found = fit.estimate(quick=not has_numbers)
     except FAILURES as error:
         return fit.warn(f"There are no error bars, since a nudged prediction failed: {error}")
-    assert found is not None
-    if not trainer.is_global_zero:
+    if found is None or not trainer.is_global_zero:
         return
-    print(f"\n{found}\n")
-    write_csv(results_folder(trainer) / "uncertainty.csv", found.rows())
+    if draws_frames(trainer, fit):
+        publish(trainer, "fit", found.plot())
+    if has_numbers:
+        print(f"\n{found}\n")
+        write_csv(results_folder(trainer) / "uncertainty.csv", found.rows())
     for doubt in found.doubts:
         fit.warn(doubt)
+    if refits:
+        epochs = max(trainer.current_epoch, 1)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", re.escape(" ".join(found.doubts)) + "$")
+            print(f"{fit.check_uncertainty(draws=refits, epochs=epochs)}\n")
 
 
 def main(argv: Sequence[str]) -> int:
@@ -189,7 +199,7 @@ def main(argv: Sequence[str]) -> int:
             print(f"{name} = {value.tolist() if value.numel() < 20 else tuple(value.shape)}")
     is_of_first_replica = trainer.global_rank < getattr(command.datamodule, "split", 1)
     if argv[0] == "fit" and isinstance(command.model, CoefficientFit) and is_of_first_replica:
-        _show_errors(command.model, trainer)
+        _show_errors(command.model, trainer, command.config["fit"].refits)
     if trainer.is_global_zero:
         if argv[0] == "fit" and trainer.checkpoint_callback:
             print(f"The checkpoint is {trainer.checkpoint_callback.last_model_path}.")

@@ -130,7 +130,8 @@ class TrajectoryData(ResumableData):
         super().__init__()
         if min(validation, test) < 0 or validation + test >= 1:
             raise ValueError("validation and test are shares, and must add up to less than 1.")
-        self.source, self.times, self.axes, self.dataset = source, times, axes, dataset
+        self.source: Any = source
+        self.times, self.axes, self.dataset = times, axes, dataset
         self.window = as_count("window", window, least=2)
         self.stride = window - 1 if stride is None else as_count("stride", stride)
         self.horizon = window - 1 if horizon is None else as_count("horizon", horizon)
@@ -155,7 +156,8 @@ class TrajectoryData(ResumableData):
         trajectories, self._first_step = self._load(needs), 0
         first, self.count = trajectories[0], len(trajectories)
         self.first_grid = (needs.space or first.shape, first.grid)
-        self.channel_names = first.channels
+        self.trajectories = trajectories
+        self.channel_names, self.time_name = first.channels, first.time_name
         if self.split > 1:
             trajectories = self._own_slabs(trajectories, needs, device)
         validation, test, train = self._split(trajectories)

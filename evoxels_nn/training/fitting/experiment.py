@@ -51,6 +51,8 @@ class Experiment(nn.Module):
         """One for each of the batch's times."""
         u, times = self.first_state(), batch["times"]
         u = u[batch["trajectory"]] if len(u) > 1 else u.expand(len(times), *u.shape[1:])
+        if "probe" in batch:
+            u = u + batch["probe"][:, 0]
         now, is_first = torch.full_like(times[:, 0], self._begins(times)), True
         for later in times.unbind(1):
             if (moves := later > now).any():

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from typing import Any, cast
@@ -11,17 +13,23 @@ from lightning.pytorch.callbacks import Callback
 from torch import Tensor, nn
 
 from evoxels_nn.backend.compile.compilation import planned
-from evoxels_nn.distributed.split_call import Layout
-from evoxels_nn.inputs import check_choice, check_range, is_number, remembers_arguments
+from evoxels_nn.inputs import as_count, check_choice, check_range, is_number, remembers_arguments
 from evoxels_nn.steppers.base import Stepper
-from evoxels_nn.training.batches import gaps, splitting
+from evoxels_nn.training import skipping
+from evoxels_nn.training.batches import gaps
 from evoxels_nn.training.batches.data import TrajectoryData
 from evoxels_nn.training.batches.spec import DataSpec
-from evoxels_nn.training.batches.windows import Batch, Chains
-from evoxels_nn.training.fitting import identifiability, line_search
+from evoxels_nn.training.batches.windows import Batch
+from evoxels_nn.training.fitting import identifiability, line_search, preparation
+from evoxels_nn.training.fitting.diagnostics import curves, frames
+from evoxels_nn.training.fitting.diagnostics.fit_plot import Labels
+from evoxels_nn.training.fitting.diagnostics.law_plot import LawPlot
+from evoxels_nn.training.fitting.diagnostics.noise_findings import continuity_doubts
+from evoxels_nn.training.fitting.diagnostics.refits import Refits, refit
 from evoxels_nn.training.fitting.experiment import Experiment, Observe, Start
-from evoxels_nn.training.fitting.law_plot import LawPlot
 from evoxels_nn.training.fitting.marquardt import LevenbergMarquardt
+from evoxels_nn.training.fitting.noise import Noise
+from evoxels_nn.training.fitting.noise_level import NoiseLevel, Total, differ
 from evoxels_nn.training.fitting.problem import InverseProblem
 from evoxels_nn.training.fitting.shooting import (
     Shooting,
@@ -33,13 +41,13 @@ from evoxels_nn.training.fitting.shooting import (
 from evoxels_nn.training.fitting.uncertainty import Uncertainty, estimate
 from evoxels_nn.training.fitting.unknowns import MOST, ParameterSet
 from evoxels_nn.training.forecast import Forecast
-from evoxels_nn.training.grids import match_grid
 from evoxels_nn.training.metrics import observation_metrics
 from evoxels_nn.training.settings import Settings
 from evoxels_nn.training.task import adam_with_cosine_decay, trainable
 
 _LBFGS_ITERATIONS = 10  # per batch
 _JUDGED_BATCHES = 3
+_ADAMS_FIRST_STEPS = 100  # in a run without an end
 
 
 class CoefficientFit(Forecast):
@@ -48,7 +56,11 @@ class CoefficientFit(Forecast):
     It learns the coefficients named in `learn`, and every parameter of `step` and `predictors`.
     Each interval between frames is covered by equal steps no longer than `step.dt`. The results
     are written back to `step.pde`, and `learned()` lists them. An `enn.AccuracyWarning` at the
-    end names those that are zero or that the data do not determine.
+    end names those that are zero or that the data do not determine, and frames that seem to be
+    repeated, to follow a missing one, or to drift.
+
+    Noise in a window's first frame would bias the result. So the fit measures it, and takes its
+    share out of the loss: ‖r‖² / (N + ‖J‖²) for a linear step with the Jacobian J and N values.
 
     Voxels that are hidden in a window's first frame are carried over from the window before. In a
     trajectory's first frame they are learned.
@@ -66,7 +78,7 @@ class CoefficientFit(Forecast):
             "lbfgs" suits more, with all windows in one batch, and "adam" networks.
         learning_rate: for Adam, which lowers it along a cosine.
         continuity: if positive, the start of each window is learned too, and this weighs its gap
-            to the end of the window before. That helps with noisy frames.
+            to the end of the window before. With noisy frames that biases the result, and warns.
         startup: as for `Rollout`, at the start of each window.
         observe: a module or function from a state to what was measured, `(batch, …)`; a list of
             modules to apply in turn; or the name of a method of the equation, such as "voltage".
@@ -76,6 +88,10 @@ class CoefficientFit(Forecast):
         loss: `loss(prediction, data)`, in place of the mean squared error. Both are
             `(batch·time, …)`, and hold one constant where nothing was observed.
         on_failure: with Adam, "skip" leaves out windows that blow up, and logs their number.
+        noise: the standard deviation of the data's noise, or one per channel. By default it is
+            measured. With 0 the loss is the plain one.
+        start_noise: the same for `start`. By default it is taken as exact, and `uncertainty()`
+            warns if it looks noisy.
 
     >>> fit = enn.training.CoefficientFit(enn.IMEX(enn.CahnHilliard(), 1.0), learn=["gamma"])
     >>> fit.learned()
@@ -102,37 +118,20 @@ class CoefficientFit(Forecast):
         start_time: float | None = None,
         loss: nn.Module | Callable[..., Tensor] | None = None,
         on_failure: str = "raise",
+        noise: float | list[float] | None = None,
+        start_noise: float | list[float] | None = None,
     ) -> None:
-        check_choice("on_failure", on_failure, ("raise", "skip"))
-        if on_failure == "skip" and (optimizer != "adam" or continuity or start is not None):
-            raise ValueError(
-                'on_failure="skip" needs optimizer="adam", and no continuity or start. '
-                "The other optimisers would take a lost window for a lower loss."
-            )
-        check_choice("optimizer", optimizer, ("lbfgs", "adam", "lm"))
-        if not isinstance(step, Stepper):
-            raise TypeError(
-                f"step is a {type(step).__name__}. Give a stepper, such as enn.IMEX(pde, dt): the "
-                "data's times say how far it runs."
-            )
-        if isinstance(learn, str):
-            raise TypeError(f"learn lists names. Pass learn=[{learn!r}].")
-        learns_start = "start" in learn and "start" not in step.pde.coefficient_names
-        learn = [name for name in learn if not (learns_start and name == "start")]
+        preparation.check_method(optimizer, loss, continuity, start is not None, on_failure)
+        names = preparation.coefficients_in(learn, step)
+        learns_start = len(names) < len(learn)
+        learn = names
         if start is None and (observe is not None or start_time is not None or learns_start):
             raise ValueError(
                 "Measurements offer no state to start from. Give the first one as start=. If it "
                 'is unknown, give a guess, and add "start" to learn.'
             )
-        if start is not None and continuity:
-            raise ValueError("With a start there is one run, and no windows. Leave continuity out.")
-        if optimizer == "lm" and loss is not None:
-            raise ValueError('"lm" minimises squares. For your own loss, use optimizer="lbfgs".')
-        check_range("continuity", continuity, "non-negative")
-        for name in learn:
-            check_choice(
-                "coefficient", name, (*step.pde.coefficient_names, *step.own_coefficients())
-            )
+        learns_start |= isinstance(start, nn.Parameter) and start.requires_grad
+        preparation.check_start_noise(start_noise, start is not None, learns_start)
         for name in predictors or ():
             check_choice("coefficient", name, step.pde.coefficient_names)
         for name in positive or ():
@@ -159,8 +158,11 @@ class CoefficientFit(Forecast):
         self.continuity = continuity
         self.startup = startup
         self.automatic_optimization = optimizer != "lm"
-        if experiment and (learns_start or getattr(experiment.given, "requires_grad", False)):
+        if experiment and learns_start:
             experiment.learn_start(self._stiffness(experiment.start))
+        self.noise_level = NoiseLevel(noise, start_noise)
+        self._noise: Noise | None = None  # that the loss now allows for
+        self._batch: Batch = {}  # on which the optimiser works
         self._search = line_search.LineSearch()
         self._least_loss = torch.zeros(())
         self._samples: dict[int, Batch] = {}  # batches on which to judge the result
@@ -199,13 +201,16 @@ class CoefficientFit(Forecast):
         # This makes a shift about as stiff a variable as a coefficient.
         scale = 0.0 if shifts is None else (self._shift_unit or 1 / 30) * self._stiffness(shifts)
         parts = self.step, self.unknowns, self.positive, self.predictors, self.experiment, self.loss
-        return Shooting(self, *parts, shifts, scale, self.continuity, self.startup, self.layout)
+        pde = self.step.pde
+        can_measure = self.loss is None and not pde._is_thermal(getattr(pde, "temperature", None))
+        options = self.continuity, self.startup, self.layout, can_measure
+        return Shooting(self, *parts, shifts, scale, *options)
 
     def _problem(self, batches: Sequence[Batch] = ()) -> InverseProblem:
         model = self.shooting()
         learned = {name: p for name, p in self.named_parameters() if p.requires_grad}
         unknowns = ParameterSet(model, learned, self.first_values)
-        return InverseProblem(model, self.residuals, batches, unknowns)
+        return InverseProblem(model, self.residuals, batches, unknowns, self._noise)
 
     def residuals(self, batch: Batch) -> Tensor:
         """Every pass of every optimiser over a batch goes through here."""
@@ -259,7 +264,35 @@ class CoefficientFit(Forecast):
             raise ValueError("There are no data yet. Fit first, or pass the fit's TrajectoryData.")
         loader: Any = data.in_order() if data else self.trainer.train_dataloader
         with torch.inference_mode(False), self.on_working_device(), self.evaluating():
-            return estimate(self._problem(), self.on_device(loader), loader, quick)
+            batches = self.on_device(loader)
+            found = estimate(self._problem(), self.noise_level, batches, loader, quick)
+        if found and data:
+            found.labels = Labels(data.time_name, data.channel_names)
+        return found
+
+    def check_uncertainty(
+        self, data: TrajectoryData | None = None, draws: int = 20, epochs: int = 3, seed: int = 0
+    ) -> Refits:
+        """Simulate the result with fresh noise and fit again, to see how often the intervals hold.
+
+        It takes `draws` fits of `epochs` each, and warns if too few hold. This tests the method on
+        these times, voxels and this noise. It cannot tell whether the equation is right.
+        """
+        counts = as_count("draws", draws, least=2), as_count("epochs", epochs)
+        first, data = self.uncertainty(data), data or self.own_data()
+        if data is None or data.split > 1 or (self._trainer and self.trainer.world_size > 1):
+            raise ValueError(
+                "Simulated fits need a TrajectoryData, and one process. Load the checkpoint in "
+                "one, and pass the data."
+            )
+        if not first.values:
+            raise ValueError(
+                "Only intervals of numbers can be checked. This fit learns laws alone."
+            )
+        found = refit(self, data, first, *counts, seed)
+        if found.doubts:
+            self.warn(" ".join(found.doubts))
+        return found
 
     def has_named_unknowns(self) -> bool:
         return any(unknown.name for unknown in self._problem().unknowns.few)
@@ -275,20 +308,12 @@ class CoefficientFit(Forecast):
         return torch.device(self.layout.mesh.device_type)
 
     def _adapt_to(self, data: TrajectoryData, stage: str) -> None:
-        pde, trajectories = self.step.pde, data.train.trajectories
+        pde = self.step.pde
         self.layout = data.layout
         if data.layout is not None:
-            self._check_splittable(data, data.layout)
-        space = self.needs().space or trajectories[0].shape
-        for grid in {t.grid for t in trajectories if t.shape == space}:
-            match_grid(pde, grid, len(space))
-        if self.experiment and len(self.experiment.start) not in (1, data.count):
-            raise ValueError(
-                f"start has {len(self.experiment.start)} states, and the data {data.count} "
-                "trajectories. Give one, or one for each."
-            )
-        if data.validation.has_hidden_starts():
-            data.validation = Chains(data.validation)
+            used = {"continuity": self.continuity, "loss=": self.loss}
+            preparation.check_splittable(data, data.layout, used | {"predictors": self.predictors})
+        preparation.match_data(self.step, self.experiment, data)
         if stage != "fit":
             return
         if data.augment:
@@ -299,33 +324,12 @@ class CoefficientFit(Forecast):
             }
             self.keep_symmetries_of(pde, data.train, varied, list(self.predictors))
         if data.train.has_hidden_starts():
-            self._prepare_for_gaps(data)
+            how = self.continuity, self.optimizer_name, self.warn
+            self._shift_unit = preparation.prepare_for_gaps(data, *how)
         if self.continuity or self._shift_unit:
             frame = data.train[0]["frames"][0]
             if self.shifts is None or self.shifts.shape != (len(data.train), *frame.shape):
                 self.shifts = nn.Parameter(frame.new_zeros(len(data.train), *frame.shape))
-
-    def _check_splittable(self, data: TrajectoryData, layout: Layout) -> None:
-        used = {"continuity": self.continuity, "loss=": self.loss, "predictors": self.predictors}
-        parts = data.train, data.validation, data.test
-        is_whole = not any(windows.has_hidden_starts() for windows in parts)
-        used["A start with NaN"] = not layout.partition.agree(is_whole)
-        for name, value in used.items():
-            if value:
-                raise splitting.refuse(name)
-
-    def _prepare_for_gaps(self, data: TrajectoryData) -> None:
-        if not self.continuity:
-            data.train = Chains(data.train)
-        if not len(data.train):
-            raise ValueError("No trajectory has two frames with observed values. Check the mask.")
-        survey = gaps.survey(data.train)
-        if survey.hidden and not self.continuity:
-            self._shift_unit = survey.change
-        if self._shift_unit and self.optimizer_name == "adam":
-            self.warn(gaps.SLOW_WITH_ADAM)
-        if doubt := survey.doubt():
-            self.warn(doubt + " With continuity=0, fewer are unknown." * bool(self.continuity))
 
     def _set_up(self, stage: str) -> None:
         if stage == "fit" and self.optimizer_name != "adam" and self.scales_gradients():
@@ -338,6 +342,7 @@ class CoefficientFit(Forecast):
             raise ValueError("continuity needs a TrajectoryData without augment.")
         self._shift_unit = 0.0
         self._samples = {}
+        self._noise = None
         self.layout = None
         if data is not None:
             self._adapt_to(data, stage)
@@ -355,16 +360,60 @@ class CoefficientFit(Forecast):
             self.trainer.should_stop = False
 
     def _loss(self, batch: Batch) -> Tensor:
+        model, noise = self.shooting(), self._noise
+        batches = [batch, *(noise.probed(model, batch) if noise else ())]
         if self.on_failure == "raise":
-            return self.shooting().loss_of(self.residuals(batch), batch)
-        errors, kept = self.skipping_failures(self._errors, batch, "train")
-        return self.shooting().loss_of(errors.flatten(), kept)
+            passes = [self.residuals(each) for each in batches]
+        else:
+            errors, batch = self.skipping_failures(partial(self._errors, batches), batch, "train")
+            passes = [part.flatten() for part in errors.chunk(len(batches), 1)]
+        if noise is None:
+            return model.loss_of(passes[0], batch)
+        return noise.loss_of(model, passes, batch)
 
-    def _errors(self, batch: Batch) -> Tensor:
-        return self.residuals(batch).view_as(batch["frames"][:, 1:])
+    def _errors(self, batches: list[Batch], batch: Batch) -> Tensor:
+        """With the options of `batch`, and a row per window that holds one pass after another."""
+        passes = [self.residuals(each | batch) for each in batches]
+        return torch.cat([part.view_as(batch["frames"][:, 1:]) for part in passes], 1)
+
+    def _revise_noise(self, problem: InverseProblem, total: Total) -> bool:
+        """Take the noise as it now shows, and say whether that changes the loss."""
+        before = self._noise
+        with self.evaluating():
+            self._noise = problem.noise = self.noise_level.allowed_for(problem, total)
+        if self._noise is not None and self.optimizer_name == "adam":  # or it would learn a probe
+            self._noise = replace(self._noise, seed=self.global_step)
+        return differ(before, self._noise)
+
+    def _searches_again(self) -> bool:
+        """The first search ignores noise, which only shows once the misfit is small."""
+        if self.global_step:
+            return False
+        self._search = line_search.LineSearch()
+        has_changed = self._revise_noise(self._problem([self._batch]), self.over_slabs)
+        return self.trainer.strategy.reduce_boolean_decision(has_changed, all=False)
+
+    def _has_come_near(self) -> bool:
+        """Whether L-BFGS or Adam is past the steps in which misfit would pass for noise."""
+        if self.optimizer_name != "adam":
+            return self.optimizer_name == "lbfgs" and self.global_step > 0
+        steps = self.trainer.estimated_stepping_batches
+        return self.global_step >= (steps / 3 if 0 < steps < math.inf else _ADAMS_FIRST_STEPS)
+
+    @torch.no_grad()
+    def _survivors(self, batch: Batch) -> Batch:
+        """The batch without the windows that would be skipped."""
+        if self.on_failure == "raise":
+            return batch
+        batch = batch | {"on_failure": "nan"}
+        return skipping.without_failures(self._errors([batch], batch), batch)[1]
 
     def on_train_batch_start(self, batch: Batch, index: int) -> None:
         self._search = line_search.LineSearch()
+        self._batch = batch
+        if self._has_come_near():
+            with skipping.expecting_failures():
+                self._revise_noise(self._problem([self._survivors(batch)]), self.over_slabs)
         if index < _JUDGED_BATCHES:
             self._samples[index] = batch
         learns_gaps = self._shift_unit and self.optimizer_name == "lbfgs"
@@ -400,8 +449,12 @@ class CoefficientFit(Forecast):
         problem = self._problem([first] if count == 1 else list(self.on_device(loader)))
         passes = 5 * (len(problem.unknowns.few) + 1) * len(problem.observations)
         optimizer = cast(LevenbergMarquardt, trainer.optimizers[0])
+        total = partial(trainer.strategy.reduce, reduce_op="sum")
+        revise = partial(self._revise_noise, problem, total)
         with planned(passes * first["times"].shape[1]), self.evaluating():
-            optimizer.start(problem, partial(trainer.strategy.reduce, reduce_op="sum"))
+            if self.global_step:  # as in `_searches_again`
+                revise()
+            optimizer.start(problem, total, revise)
             self.check_loss(optimizer.loss, first)
             self.optimizers().step()  # type: ignore[union-attr]
         trainer.should_stop |= optimizer.has_settled
@@ -427,14 +480,21 @@ class CoefficientFit(Forecast):
     def on_train_end(self) -> None:
         write_back(self)  # a callback may have put in other weights, such as their average
         batches = list(self._samples.values())
-        self._samples = {}
+        self._samples, self._batch = {}, {}
         super().on_train_end()
         if not batches or self._windows[0]:  # that warning says not to trust it already
             return
         checked = self._problem([batches[0] | {"check": True}])  # in a line search it would be vain
         found = identifiability.warnings_of(checked.residuals)
         with self.evaluating():
-            found += identifiability.complaints(self._problem(batches))
+            problem = self._problem(batches)
+            problem.noise = self.noise_level.allowed_for(problem, self.over_slabs)
+            found += identifiability.complaints(problem) + continuity_doubts(problem)
+            with suppress(*identifiability.FAILURES):
+                data = self.own_data()
+                everything = self.on_device(data.in_order()) if data else batches
+                found += frames.faults(frames.survey(problem, everything))
+                found += curves.outliers(problem)
         if found:
             self.warn(f"Do not trust this fit as it is. {' '.join(found)}")
 
@@ -463,7 +523,7 @@ class CoefficientFit(Forecast):
             return adam_with_cosine_decay(self, self.learning_rate, eps=1e-12)
         if self.optimizer_name == "lm":
             return LevenbergMarquardt(trainable(self))
-        return line_search.lbfgs(trainable(self), self._iterations())
+        return line_search.LBFGS(trainable(self), self._iterations(), self._searches_again)
 
     def configure_callbacks(self) -> list[Callback]:
         return super().configure_callbacks() + self.unless_given(LawPlot())

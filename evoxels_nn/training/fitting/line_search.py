@@ -10,19 +10,35 @@ from torch import Tensor, nn
 
 from evoxels_nn.grid.arithmetic import safe_divide
 from evoxels_nn.training.fitting.identifiability import FAILURES
+from evoxels_nn.training.fitting.noise import REVISIONS
 
 _LONGEST_TRIAL = 2.0  # in the logarithm of a coefficient
 
 
-def lbfgs(parameters: list[nn.Parameter], iterations: int) -> torch.optim.Optimizer:
-    return torch.optim.LBFGS(
-        parameters,
-        max_iter=iterations,
-        max_eval=2 * iterations,
-        tolerance_change=1e-6,
-        history_size=30,
-        line_search_fn="strong_wolfe",
-    )
+class LBFGS(torch.optim.LBFGS):
+    """It searches again whenever `revise`, which is called at each result, has changed the loss."""
+
+    def __init__(
+        self, parameters: list[nn.Parameter], iterations: int, revise: Callable[[], bool]
+    ) -> None:
+        super().__init__(
+            parameters,
+            max_iter=iterations,
+            max_eval=2 * iterations,
+            tolerance_change=1e-6,
+            history_size=30,
+            line_search_fn="strong_wolfe",
+        )
+        self._revise = revise
+
+    def step(self, closure: Callable[[], Tensor]) -> Tensor:  # type: ignore[override]
+        loss = super().step(closure)
+        for _ in range(REVISIONS):
+            if not self._revise():
+                break
+            self.state.clear()
+            loss = super().step(closure)
+        return loss
 
 
 class _Point(NamedTuple):

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from evoxels_nn.training.batches.windows import Batch
+from evoxels_nn.training.fitting.noise import Noise, channel_sums
 from evoxels_nn.training.fitting.shooting import Shooting
 from evoxels_nn.training.fitting.unknowns import ParameterSet
 
@@ -20,6 +21,7 @@ class InverseProblem:
     evaluate: Callable[[Batch], Tensor]  # the residuals of one batch
     observations: Sequence[Batch]
     unknowns: ParameterSet
+    noise: Noise | None = None  # that the loss allows for
 
     @cached_property
     def own_counts(self) -> list[Tensor]:
@@ -49,12 +51,53 @@ class InverseProblem:
         batches = self.observations
         if refinement > 1:
             batches = [batch | {"refinement": refinement} for batch in batches]
-        parts = [self.residuals_of(batch) for batch in batches]
-        self._lengths = [len(part) for part in parts]
-        return torch.cat(parts).double()
+        return torch.cat([self.residuals_of(batch) for batch in batches]).double()
+
+    def probed(self) -> list[Callable[[], Tensor]]:
+        """Functions that give the residuals with the noise's probes, as one or several rows."""
+        if self.noise is None:
+            return []
+        by_batch = [self.noise.probed(self.model, batch) for batch in self.observations]
+        return [partial(self._rows, batches) for batches in zip(*by_batch, strict=True)]
+
+    @torch.no_grad()
+    def _rows(self, probed: Sequence[Batch]) -> Tensor:
+        lengths = map(self.model.length_of_residuals, self.observations)
+        parts = [self.residuals_of(b).view(-1, n) for b, n in zip(probed, lengths, strict=True)]
+        return torch.cat(parts, 1).double()
+
+    def passes(self) -> Tensor:
+        """The residuals as a row, and below it those for each probe."""
+        return torch.cat([self.residuals()[None], *(rows() for rows in self.probed())])
+
+    def weights(self, passes: Tensor, total: Callable[[Tensor], Tensor]) -> Tensor:
+        """Those of the passes' squares in the loss. `total` sums over the processes."""
+        if self.noise is None:
+            return passes.new_ones(1)
+        in_compared = [self.noise.in_compared(self.model, batch) for batch in self.observations]
+        return self.noise.weights(total(passes.square().sum(1)), total(sum(in_compared)))  # type: ignore[arg-type]
 
     def split(self, vector: Tensor) -> list[tuple[Batch, Tensor]]:
-        return list(zip(self.observations, vector.split(self._lengths, -1), strict=True))
+        lengths = [self.model.length_of_residuals(batch) for batch in self.observations]
+        return list(zip(self.observations, vector.split(lengths, -1), strict=True))
+
+    def as_frames(self, vector: Tensor) -> list[Tensor]:
+        """The part of each batch, shaped like its compared frames."""
+        parts = []
+        for batch, part in self.split(vector):
+            shape = batch["frames"][:, self.model.compared].shape
+            parts.append(part[: shape.numel()].view(shape))
+        return parts
+
+    def channel_squares(self, vector: Tensor) -> Tensor:
+        """The sum of squares in each channel, on this rank."""
+        return torch.stack([channel_sums(x.square()) for x in self.as_frames(vector)]).sum(0)
+
+    @cached_property
+    def channel_counts(self) -> Tensor:
+        """Of the observed values in each channel, on this rank."""
+        seen = [batch["mask"][:, self.model.compared] for batch in self.observations]
+        return torch.stack([channel_sums(mask) for mask in seen]).sum(0)
 
     @torch.enable_grad()
     def slope(self, residuals: Tensor) -> Tensor:
@@ -63,7 +106,7 @@ class InverseProblem:
             return residuals
         slopes: list[Tensor] = []
         for (batch, part), count in zip(self.split(residuals), self.counts, strict=True):
-            part = part.to(batch["frames"]).requires_grad_()
+            part = part.to(batch["frames"], copy=True).requires_grad_()
             slopes += torch.autograd.grad(self.model.loss_of(part, batch) * count / 2, part)
         return torch.cat(slopes).double()
 

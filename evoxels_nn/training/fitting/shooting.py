@@ -1,7 +1,8 @@
 """The model behind `CoefficientFit`: from its unknowns to the residuals of a batch.
 
 A batch may say how it is to be run: "refinement" divides the step, and "check" and "on_failure"
-are `Rollout`'s.
+are `Rollout`'s. A "probe" `(batch, starts, channels, *space)` is added to the states from which
+predictions start, and not to the frames with which they are compared.
 """
 
 import math
@@ -39,6 +40,7 @@ class Shooting:
     continuity: float  # if it is 0, the shifts are those of hidden voxels alone
     startup: int
     layout: Layout | None
+    can_measure_noise: bool  # in the frames, which takes least squares and a repeatable step
 
     def coefficients_for(self, batch: Batch) -> dict[str, Any]:
         known = batch["parameters"].items()
@@ -136,10 +138,18 @@ class Shooting:
         shifts = shifts.flatten(1).gather(1, batch["places"].flatten(1)).view_as(start)
         return torch.where(batch["mask"][:, 0], start, start + shifts)
 
+    def _probed_prediction(self, batch: Batch, start: Tensor | None) -> Tensor:
+        if start is None or "probe" not in batch:  # an experiment adds it by itself
+            return self.predict(batch, start)
+        probe = batch["probe"] * batch["mask"][:, : batch["probe"].shape[1]]
+        if "restarts" in batch:
+            batch = batch | {"frames": batch["frames"] + probe}
+        return self.predict(batch, start + probe[:, 0])
+
     def residuals(self, batch: Batch) -> Tensor:
         """Prediction − data as a vector, and then the weighted gaps between windows."""
         start = None if self.experiment else self._start(batch)
-        frames = self.predict(batch, start)
+        frames = self._probed_prediction(batch, start)
         seen = batch["mask"][:, self.compared]
         between = []
         if start is not None and self.shifts is not None and self.continuity:
@@ -149,6 +159,11 @@ class Shooting:
             between = [weight * (frames[:, -1] - following)[batch["next"] >= 0].flatten()]
         errors = torch.where(seen, frames - batch["frames"][:, self.compared], 0.0)
         return torch.cat([errors.flatten(), *between])
+
+    def length_of_residuals(self, batch: Batch) -> int:
+        followed = int((batch["next"] >= 0).sum()) if self.has_free_starts else 0
+        frames = batch["frames"]
+        return frames[:, self.compared].numel() + followed * frames[0, 0].numel()
 
     def loss_of(self, residuals: Tensor, batch: Batch) -> Tensor:
         data, seen = batch["frames"][:, self.compared], batch["mask"][:, self.compared]

@@ -1,25 +1,29 @@
 """How well the data determine a fit's coefficients and laws."""
 
 import math
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Iterable
 from typing import Any
 
 import torch
+from matplotlib.figure import Figure
 from torch import Tensor
 from torch.utils.data import DataLoader
 
 from evoxels_nn.fields.tables import as_text, to_digits_of
 from evoxels_nn.inputs import check_choice
-from evoxels_nn.laws import Law
+from evoxels_nn.training.batches import splitting
 from evoxels_nn.training.batches.windows import Batch
-from evoxels_nn.training.fitting.linearisation import NUDGE, Linearisation, effects_of
-from evoxels_nn.training.fitting.noise_in_starts import NoiseInStarts
+from evoxels_nn.training.fitting.diagnostics import curves as in_curves
+from evoxels_nn.training.fitting.diagnostics import fit_plot
+from evoxels_nn.training.fitting.diagnostics import frames as in_frames
+from evoxels_nn.training.fitting.diagnostics.correlation import unexplained
+from evoxels_nn.training.fitting.diagnostics.law_curves import curves_of, moves_of_laws, weight_of
+from evoxels_nn.training.fitting.diagnostics.noise_findings import NoiseFindings
+from evoxels_nn.training.fitting.linearisation import NUDGE, Linearisation
+from evoxels_nn.training.fitting.noise_level import NoiseLevel, listed
 from evoxels_nn.training.fitting.nuisance import Nuisance
 from evoxels_nn.training.fitting.problem import InverseProblem
-from evoxels_nn.training.fitting.unknowns import Unknown
 
-_CORRELATED = 0.3  # of neighbouring residuals
 _MOST_EFFECTS = 2**25  # values × unknowns; of larger data, a part gives the errors
 _POTENTIALS = ("free_energy", "chemical_potential")
 
@@ -33,40 +37,60 @@ class Uncertainty:
             if the data do not determine it.
         correlations: a matrix in the same order.
         shifts: by name and then by cause, how far each value would move with a vanishing "dt",
-            without noise in the "starts" of windows, and with full "convergence".
+            without the noise in the "starts" of windows that the fit did not allow for, and with
+            full "convergence".
         intervals: `(low, high)` at 95%, widened by the shifts.
+        noise: the standard deviation of the data's noise in each channel, as told or as measured.
         doubts: sentences on whatever makes these figures unreliable.
     """
 
-    def __init__(self, problem: InverseProblem, share: float = 1.0) -> None:
+    def __init__(self, problem: InverseProblem, told: NoiseLevel, share: float = 1.0) -> None:
         """`share` is the part of the data that the problem holds."""
         unknowns = problem.unknowns
         self.doubts: list[str] = []
+        self.labels = fit_plot.Labels()
         self._pde = problem.model.step.pde
-        self._freedom = sum(problem.counts) - len(unknowns.few)
-        linear = self._linear = Linearisation(problem, unknowns.few, self._effects(problem))
-        self._covariance = linear.covariance()
-        self._shifts: dict[str, Tensor] = {}
-        echo = None
-        if problem.model.starts_from_frames and len(linear.basis):
-            noise = NoiseInStarts(linear)
-            stretch, self._shifts["starts"], echo = noise.stretch(), -noise.bias, noise.echo
-            self._covariance = stretch @ self._covariance @ stretch
-        if unknowns.many:  # they have absorbed some of the noise
+        self._freedom: float = sum(problem.counts) - len(unknowns.few)
+        noise = NoiseFindings(problem, told)
+        problem.noise = noise.in_starts
+        linear = self._linear = self._linearised(problem)
+        if suspected := noise.with_a_noisy_start(linear):
+            noise, problem.noise = suspected, suspected.in_starts
+            linear.allow_for_noise()
+        self._covariance = share * linear.covariance(noise.spread_of_scores(linear))
+        if unknowns.many and noise.freedom is None:  # they have absorbed some of the noise
             self._covariance *= sum(problem.counts) / max(self._freedom, 1e-300)
-        self._covariance *= share
-        self._shifts["dt"] = self._shift_by_dt()
-        if share == 1:
-            self._shifts["convergence"] = linear.best_step()
+        self._freedom = noise.freedom or self._freedom
+        correlation = unexplained(linear, noise.in_data)
+        self._covariance *= correlation.inflation if correlation else 1
+        self._shifts = self._find_shifts(noise, is_whole=share == 1)
         self._tabulate()
-        self._moves = [_moves_of_laws(self._pde, unknown) for unknown in unknowns.few]
-        self.doubts += linear.ties() + _correlated(linear, echo)
+        self._moves = [moves_of_laws(self._pde, unknown) for unknown in unknowns.few]
+        self.noise = noise.sizes.tolist()
+        surveyed = in_frames.survey(problem, problem.observations)
+        faults = in_frames.faults(surveyed) + in_curves.outliers(problem)
+        self.doubts += linear.ties() + faults + noise.doubts
+        if correlation and not faults:
+            where = in_frames.worst(surveyed) or in_curves.worst(problem)
+            self.doubts.append(f"{correlation} {where}".strip())
 
-    def _effects(self, problem: InverseProblem) -> Tensor:
+    def _find_shifts(self, noise: NoiseFindings, is_whole: bool) -> dict[str, Tensor]:
+        linear, shifts = self._linear, {}
+        bias = torch.zeros_like(linear.pull)
+        if noise.in_starts and not noise.was_allowed_for:
+            bias = linear.best_step() - linear.plain_step()
+            noise.check_bias(linear, bias, self._covariance)
+        if linear.problem.model.starts_from_frames or bias.any():
+            shifts["starts"] = bias
+        shifts["dt"] = self._shift_by_dt()
+        if is_whole:
+            shifts["convergence"] = linear.best_step() - bias
+        return shifts
+
+    def _linearised(self, problem: InverseProblem) -> Linearisation:
         unknowns = problem.unknowns
-        effects = effects_of(problem, unknowns.few)
         if not unknowns.many:
-            return effects
+            return Linearisation(problem, unknowns.few)
         nuisance = Nuisance(problem, list(unknowns.many.values()))
         names = ", ".join(unknowns.many)
         self._freedom -= nuisance.count
@@ -78,20 +102,20 @@ class Uncertainty:
                 f"The fit learns {nuisance.count} values ({names}) from {sum(problem.counts)} "
                 "observed ones, so nothing is determined. Fix them, or observe more."
             )
-            return 0 * effects
-        effects = torch.stack([nuisance.left_of(effect) for effect in effects])
+            return Linearisation(problem, unknowns.few, torch.zeros_like)
+        linear = Linearisation(problem, unknowns.few, nuisance.left_of)
         if not nuisance.has_settled:
             self.doubts.append(
                 f"The errors are lower bounds: the other unknowns ({names}) can mimic more of the "
                 "coefficients' effect than was found. Fix them, or observe more."
             )
-        return effects
+        return linear
 
     def _shift_by_dt(self) -> Tensor:
         linear = self._linear
         order = getattr(linear.problem.model.step, "order", 1)
         change = (linear.problem.residuals(refinement=2) - linear.residuals) / (1 - 0.5**order)
-        return -linear.problem.dot(linear.basis, change)
+        return -linear.inverse @ linear.problem.dot(linear.basis, change)
 
     def _limits(self, slopes: Tensor) -> tuple[Tensor, Tensor]:
         """Below and above quantities that change by `slopes` `(count, basis)`."""
@@ -131,7 +155,9 @@ class Uncertainty:
         curves = curves_of(self._pde)
         check_choice("learned law", law, curves)
         weights = dict(self._pde.named_parameters())
-        points = u.flatten().to(_like(getattr(self._pde, law)).device, torch.get_default_dtype())
+        points = u.flatten().to(
+            weight_of(getattr(self._pde, law)).device, torch.get_default_dtype()
+        )
         effects = []
         for unknown, moves in zip(self._linear.unknowns, self._moves, strict=True):
             changes = [(weights[n].detach(), move.to(weights[n])) for n, move in moves.items()]
@@ -149,6 +175,12 @@ class Uncertainty:
         low, high = self._limits(slopes @ self._linear.to_shares)
         is_free = (slopes[:, ~self._linear.acts].abs() > 1e-3 * slopes.abs().max()).any(1)
         return low.where(~is_free, -math.inf), high.where(~is_free, math.inf)
+
+    def plot(self) -> Figure:
+        """The data against time, the fitted curve with its 95% band, and the residuals."""
+        if self._linear.problem.model.layout is not None:
+            raise splitting.refuse("plot()")
+        return fit_plot.draw(self._linear, self._limits, self.labels)
 
     def rows(self) -> list[dict[str, Any]]:
         """The figures of each name, as for a CSV file."""
@@ -181,13 +213,17 @@ class Uncertainty:
                 for name, row in zip(self.values, self.correlations.tolist(), strict=True)
             ]
             tables.append(as_text(cells))
-        return "\n\n".join(tables)
+        return "\n\n".join([*tables, f"noise in the data: {listed(self.noise)}"])
 
     __repr__ = __str__
 
 
 def estimate(
-    problem: InverseProblem, batches: Iterable[Batch], loader: DataLoader, quick: bool
+    problem: InverseProblem,
+    told: NoiseLevel,
+    batches: Iterable[Batch],
+    loader: DataLoader,
+    quick: bool,
 ) -> Uncertainty | None:
     """Gives the problem as many of the `loader`'s batches as there is room for."""
     model, unknowns = problem.model, problem.unknowns
@@ -206,59 +242,4 @@ def estimate(
     if not unknowns.few or (quick and unknowns.many):
         return None
     windows = sum(len(batch["times"]) for batch in problem.observations)
-    return Uncertainty(problem, windows / len(loader.dataset) if room <= 0 else 1)  # type: ignore[arg-type]
-
-
-def curves_of(pde: torch.nn.Module) -> dict[str, Callable[[Tensor], Tensor]]:
-    """Each law that has a curve. Of a free energy, only the slope acts."""
-    laws: dict[str, Any] = dict(pde.named_children())
-    shown = {name: law for name, law in laws.items() if isinstance(law, Law) and _has_curve(law)}
-    return {name: law.derivative if name == "free_energy" else law for name, law in shown.items()}
-
-
-@torch.no_grad()
-def _moves_of_laws(pde: torch.nn.Module, unknown: Unknown) -> dict[str, Tensor]:
-    """What 100% of `unknown` adds to each weight of a law, by its name in `pde`."""
-    of_laws = {id(weight) for name in curves_of(pde) for weight in getattr(pde, name).parameters()}
-    weights = {name: weight for name, weight in pde.named_parameters() if id(weight) in of_laws}
-    return dict(zip(weights, unknown.direction(list(weights.values())), strict=True))
-
-
-def _like(law: torch.nn.Module) -> Tensor:
-    return next(law.parameters(), torch.empty(0, device="cpu"))
-
-
-@torch.no_grad()
-def _has_curve(law: Law) -> bool:
-    """A law that sees neighbours, or needs the time, has none."""
-    with suppress(RuntimeError, IndexError, ValueError, TypeError):
-        return law(_like(law).new_full([7], 0.5)).shape == (7,)
-    return False
-
-
-def _correlated(linear: Linearisation, echo: Tensor | None) -> list[str]:
-    """Errors that count each residual as independent are too small if neighbours agree."""
-    problem = linear.problem
-    if problem.norm(linear.residuals) < 300 * problem.rounding():
-        return []
-    found = _agreement(problem, linear.residuals)
-    excess = found - (0 if echo is None else _agreement(problem, echo))
-    if excess.max() <= max(_CORRELATED, 3 / math.sqrt(max(sum(problem.counts), 1))):
-        return []
-    return [
-        f"The errors are too small: neighbouring residuals are correlated "
-        f"({found[excess.argmax()]:.2f}), so they are no independent noise. The fit may have "
-        "ended in a false minimum: try other first values. Or the equation or the observation "
-        "misses something, dt is too large, or the noise is blurred."
-    ]
-
-
-def _agreement(problem: InverseProblem, residuals: Tensor) -> Tensor:
-    """The correlation of residuals with the next in time, and along the last axis."""
-    products = residuals.new_zeros(2)
-    for batch, part in problem.split(residuals):
-        shape = batch["frames"][:, problem.model.compared].shape
-        r = part[: shape.numel()].view(shape)
-        products[0] += (r[:, 1:] * r[:, :-1]).sum()
-        products[1] += (r[..., 1:] * r[..., :-1]).sum()
-    return problem.model.over_slabs(products) / problem.norm(residuals) ** 2
+    return Uncertainty(problem, told, windows / len(loader.dataset) if room <= 0 else 1)  # type: ignore[arg-type]

@@ -20,6 +20,8 @@ from evoxels_nn.training.sources.trajectory import FileReader, Request, Trajecto
 def read(source: Any, request: Request) -> list[Trajectory]:
     if is_split(source):
         raise TypeError("TrajectoryData cuts its own slabs. Give it a file, and split=.")
+    if isinstance(source, Trajectory):
+        return [source]
     if isinstance(source, Tensor | np.ndarray):
         return arrays.read(source, request)
     if isinstance(source, str | Path):

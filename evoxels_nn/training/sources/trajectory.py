@@ -42,6 +42,7 @@ class Trajectory:
     has_vectors: bool = False  # whose components a mirror or a turn would have to change
     split: str | None = None  # "train", "validation" or "test", if the source says
     read_planes: Callable[..., Tensor] | None = None  # (window, planes), for a split volume
+    time_name: str = "time"
     number: int = 0  # its place among all that were read
 
     @property
