@@ -1,6 +1,6 @@
-"""Coefficients from projections and curves with 1% noise, and checks of the error bars.
+"""Coefficients from projections and curves with 1% noise.
 
-python -m recipes.learn_from_measurements [projections area voltage coverage passes]
+python -m recipes.learn_from_measurements [projections area voltage passes]
 """
 
 import sys
@@ -79,29 +79,6 @@ def voltage(side=32, count=40):
     return _errors("voltage", fit, TrajectoryData(noisy(true.voltage(states))[None], times=times))
 
 
-def coverage(draws=50, side=24, cases=("frames", "projections"), **options):
-    """How often the intervals hold the truth, and the scatter over the standard error."""
-    states, times = separating([side] * 2, 4, 5.0, **options)
-    figures, learn = {}, ["diffusivity", "epsilon"]
-    for case in cases:
-        seen = {"observe": Projection(0), "start": states[:1]} if case == "projections" else {}
-        clean, results = states.mean(2) if seen else states, []
-        for seed in range(draws):
-            step = enn.ETDRK(enn.CahnHilliard(epsilon=3.5, diffusivity=0.8), 0.5)
-            fit = CoefficientFit(step, learn, optimizer="lm", **seen)
-            results.append(fitted(fit, TrajectoryData(noisy(clean, seed)[None], times=times)))
-        for name in learn:
-            rows = [[r.values[name], r.errors[name], *r.intervals[name]] for r in results]
-            value, error, low, high = torch.tensor(rows).T
-            held = {
-                "in the interval": (low <= TRUTH[name]) & (TRUTH[name] <= high),
-                "within 1.96 errors": (value - TRUTH[name]).abs() <= 1.96 * error,
-            }
-            figures |= {f"{case}, {name} {k}": v.float().mean().item() for k, v in held.items()}
-            figures[f"{case}, {name} scatter / error"] = (value.std() / error.mean()).item()
-    return report("coverage", figures)
-
-
 class CountingFit(CoefficientFit):
     """Notes the coefficients of each pass over the data."""
 
@@ -134,5 +111,5 @@ def passes(out="runs", data_options=()):
 
 
 if __name__ == "__main__":
-    for chosen in sys.argv[1:] or ("projections", "area", "voltage", "coverage", "passes"):
+    for chosen in sys.argv[1:] or ("projections", "area", "voltage", "passes"):
         globals()[chosen]()

@@ -16,6 +16,7 @@ from recipes.benchmarks import (
     electrodes,
     figures,
     grains,
+    measurements,
     mechanics,
     memory,
     patches,
@@ -58,6 +59,8 @@ SUITES = {
     "solids": solvers.mechanics,
     "solver-memory": solvers.memory,
     "steady": solvers.steady,
+    "fits": measurements.clean_fits,
+    "tables": measurements.tables,
 }
 
 

@@ -10,7 +10,7 @@ from scipy.optimize import minimize_scalar
 
 import evoxels_nn as enn
 from evoxels_nn.training import CoefficientFit, Projection, TrajectoryData
-from recipes import coverage
+from recipes import error_bars
 from recipes.learn_from_measurements import fitted
 from tests.training.diffusing import TIMES, diffusing, exact_step, noisy
 from tests.training.test_uncertainty import Relaxation
@@ -117,7 +117,7 @@ def test_a_mask_after_a_whole_first_frame_leaves_no_bias():
 
 
 def test_a_nonlinear_step_is_free_of_bias_too():
-    (row,) = coverage.coverage("allen_cahn", "frames", 0.1, draws=6, seed=3)
+    (row,) = error_bars.coverage("allen_cahn", "frames", 0.1, draws=6, seed=3)
     assert row["held"] >= 5
     assert abs(row["bias / scatter"]) < 1.5
 
@@ -273,5 +273,5 @@ def test_simulated_fits_expose_intervals_that_do_not_hold():
 @pytest.mark.parametrize("kind", ["frames", "projections"])
 @pytest.mark.parametrize("equation", ["diffusion", "gray_scott"])
 def test_the_intervals_of_the_recipe_hold_the_truth(equation, kind):
-    rows = coverage.coverage(equation, kind, 0.03, draws=8, side=24, seed=5)
+    rows = error_bars.coverage(equation, kind, 0.03, draws=8, side=24, seed=5)
     assert min(row["held"] for row in rows) >= 6

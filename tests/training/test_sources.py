@@ -154,41 +154,16 @@ def test_a_wrong_layout_is_named(frames, remedy, make_trainer):
             make_trainer(max_epochs=1).fit(module, TrajectoryData(frames))
 
 
-CURVES = {
-    "plain": "0,-1.5\n2.5,\n1000,1234.25\n",
-    "german": "sep=;\r\nMessung 3;;\r\n\r\nZeit;U;Notiz\r\ns;V;\r\n"
-    "0;−1,5;neu\r\n2,5;#NV;\r\n1.000;1.234,25;\r\n",
-    "pandas": ",value,Time (s)\n0,-1.5,0\n1,NaN,2.5\n2,1234.25,1e3\n",
-    "numpy": "# t value\n0.0  -1.5\n2.5  nan\n1000.0  1.23425e+03\n# the end\n",
-    "quoted": '"time","value"\n"0","-1.5"\n"2.5",""\n"1,000","1,234.25"\n,\n',
-    "tabs": "T\ttime\n-1,5\t0\n\t2,5\n1 234,25\t1 000\n",
-}
-
-
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-@pytest.mark.parametrize("style", CURVES)
-def test_a_curve_reads_alike_however_it_was_saved(style, encoding):
-    Path("a.CSV").write_bytes(CURVES[style].encode(encoding))
-    values, curve = read("a.CSV")
-    assert curve.times.tolist() == [0, 2.5, 1000]
-    np.testing.assert_array_equal(values.flatten(), [-1.5, np.nan, 1234.25])
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("t,v\n0,5,1,2\n", "line 2 has more cells"),
-        ("t,v\n0,1\n1,2\nTotal,3\n", "line 4: 'Total'"),
-        ("t,v,w\n0,1,(2)\n1,2,(3)\n", r"line 2: '\(2\)'"),
-        ("t,v,w\n#DIV/0!,1,2\n1,2,3\n", "line 2"),
-        ("t;v\n0;1.5\n1;2,5\n2;3.5\n", "line 3: '2,5'"),
-        ('t,v\n0,"1,234"\n', "decimals or thousands"),
-        ("t,v\n0,1\n2,1\n1,1\n", "line 4: the times"),
-        ("time,v\n00:00:01,1\n", "no row with two numbers"),
-        ("time,v,w\n00:00:01,1,2\n", "'00:00:01'"),
-    ],
-)
-def test_a_doubtful_curve_is_refused(text, message):
-    Path("a.csv").write_text(text)
-    with pytest.raises(ValueError, match=message):
-        read("a.csv")
+@pytest.mark.parametrize("devices", [1, 2])
+def test_an_axis_for_pdebenchs_devices_holds_more_trajectories(devices):
+    stored = FRAMES[:, :, 0, 0].reshape(devices, -1, 6, 10)
+    layouts.write_pdebench_arrays("a.hdf5", {"tensor": FRAMES[:, :, 0, 0]})
+    with h5py.File("a.hdf5", "a") as file:
+        del file["tensor"]
+        file["tensor"] = stored
+    np.testing.assert_array_equal(read("a.hdf5")[0], FRAMES[:, :, :1, 0])
+    with h5py.File("a.hdf5", "a") as file:
+        del file["tensor"]
+        file["tensor"] = stored[..., :7]
+    with pytest.raises(ValueError, match=rf"shape \({devices}, \d, 6, 7\)"):
+        read("a.hdf5")

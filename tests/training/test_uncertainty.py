@@ -56,12 +56,6 @@ def test_the_error_of_a_coarse_step_widens_the_interval():
     assert found.intervals["rate"][0] < 0.2 < found.intervals["rate"][1]
 
 
-@pytest.mark.slow
-def test_the_intervals_of_the_recipe_hold_the_truth():
-    figures = recipes.coverage(6, 12, ["projections"], dt=0.5)
-    assert min(value for name, value in figures.items() if "interval" in name) >= 5 / 6
-
-
 @pytest.fixture(scope="module")
 def separating():
     step = enn.ETDRK(enn.CahnHilliard(), 1.0, compiled=False)

@@ -1,25 +1,38 @@
-"""Show an image's shape, spacing, labels and their fractions.
+"""Show an image's shape, spacing, labels and their fractions, or how a table would be read.
 
-example:
+examples:
   evoxels-nn info scan.tif
+  evoxels-nn info cell.mpt --fields Ewe/V --rows "cycle number=2"
 """
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
-from evoxels_nn.cli import images, values
+from evoxels_nn.cli import images, tables, values
 from evoxels_nn.cli.parser import Parser
 from evoxels_nn.fields.choice import describe
 from evoxels_nn.fields.selection import MOST_LABELS, is_greyscale
+from evoxels_nn.fields.spreadsheets.opening import may_be_table
 from evoxels_nn.fields.tables import as_text
 
 
 def main(argv: Sequence[str]) -> int:
     parser = Parser("info", __doc__)
-    parser.add_argument("image", nargs="?", type=values.path, help=images.HELP)
+    parser.add_argument(
+        "image", nargs="?", type=values.path, help=f"{images.HELP}; or a table of text"
+    )
     images.add_image_options(parser)
+    tables.add_table_options(parser)
     options = parser.read(argv, ["image"])
+    if options.shape is None and may_be_table(Path(options.image)):
+        tables.show(Path(options.image), options)
+        return 0
+    if options.time or options.rows or options.fields:
+        raise ValueError(
+            f"--time, --fields and --rows are for tables, and {options.image} is none."
+        )
     fields = images.load_image(options.image, options)
     lines = describe(fields)
     if (times := fields.times) is not None:

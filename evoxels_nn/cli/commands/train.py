@@ -164,7 +164,9 @@ def run(argv: Sequence[str]) -> LightningCLI:
 def _show_grid(command: Any) -> None:
     shape, grid = command.datamodule.first_grid
     spacing = getattr(command.model.equation(), "spacing", None) or grid.spacing or 1.0
-    images.show(describe_grid(shape, per_axis(spacing, len(shape)), grid.unit))
+    lines = describe_grid(shape, per_axis(spacing, len(shape)), grid.unit)
+    name = command.datamodule.time_name
+    images.show(lines if name == "time" else lines | {"time": name})
 
 
 def _show_errors(fit: CoefficientFit, trainer: Trainer, refits: int) -> None:

@@ -48,6 +48,10 @@ _WRITERS: dict[str, Callable[[Path, Contents], None]] = {
 }
 
 
+def has_image_suffix(path: Path) -> bool:
+    return path.name.lower().endswith(tuple(_READERS))
+
+
 def _reader(path: Path, request: Request) -> Reader:
     if path.is_dir():
         is_zarr = ome_zarr.is_zarr(path) or path.suffix == ".zarr"

@@ -1,7 +1,7 @@
 """Windows of trajectories for training."""
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -72,8 +72,8 @@ class TrajectoryData(ResumableData):
     Args:
         source: an array `(trajectory, time, channels, *space)`, a dict of fields, a torch
             `Dataset` of trajectories, or one or several files: from `generate`, in the layout of
-            The Well or PDEBench, a TIFF or HDF5 time series, or a CSV curve. NaN marks values
-            that were not observed.
+            The Well or PDEBench, a TIFF or HDF5 time series, or a table of text as a spreadsheet
+            or a cycler saves it. NaN marks values that were not observed.
         times: the time of each frame, for all trajectories or for each; they may be uneven.
             By default they come from the file, or count 0, 1, 2, ….
         window: the frames per training window, the start included.
@@ -96,6 +96,9 @@ class TrajectoryData(ResumableData):
         fields: the fields or columns that become the channels, in this order.
         split: the processes that share each frame, for a `CoefficientFit`. A batch then holds this
             one's slabs. With more processes, each group of that many takes its own windows.
+        time: the column of a table that holds the times. It is needed unless that is plain.
+        rows: the value, or the values, that columns of a table must have in the rows to be read,
+            such as `{"cycle number": 2}`.
 
     >>> data = enn.training.TrajectoryData(torch.rand(10, 5, 1, 8, 8), window=3, batch_size=4)
     >>> data.setup("fit")
@@ -126,8 +129,14 @@ class TrajectoryData(ResumableData):
         seed: int = 0,
         fields: list[str] | None = None,
         split: int = 1,
+        time: str | None = None,
+        rows: dict[str, float | str | list[float | str]] | None = None,
     ) -> None:
         super().__init__()
+        if not isinstance(time, str | None):
+            raise TypeError("time names a table's column. For the time of each frame, pass times=.")
+        if not isinstance(rows, Mapping | None):
+            raise TypeError('rows gives the value of a column, as in rows={"cycle number": 2}.')
         if min(validation, test) < 0 or validation + test >= 1:
             raise ValueError("validation and test are shares, and must add up to less than 1.")
         self.source: Any = source
@@ -141,6 +150,7 @@ class TrajectoryData(ResumableData):
         self.augment, self.bc, self.spacing = augment, bc, spacing
         self.fields = [fields] if isinstance(fields, str) else fields
         self.split = as_count("split", split)
+        self.time, self.rows = time, rows
         self.layout: Layout | None = None
 
     def setup(self, stage: str) -> None:
@@ -206,7 +216,8 @@ class TrajectoryData(ResumableData):
         return [[trajectories[i] for i in sorted(part)] for part in parts]
 
     def _load(self, needs: DataSpec) -> list[Trajectory]:
-        found = sources.read(self.source, Request(self.axes, self.dataset, self.fields))
+        request = Request(self.axes, self.dataset, self.fields, self.time, self.rows)
+        found = sources.read(self.source, request)
         if len({trajectory.frame for trajectory in found}) != 1:
             raise ValueError("The trajectories must exist and share one shape. Crop them to match.")
         sources.set_times(found, self.times)

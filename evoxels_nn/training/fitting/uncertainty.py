@@ -134,8 +134,7 @@ class Uncertainty:
         self.values = {name: u.value for name, (_, u) in named.items()}
         self.errors = {name: float(errors[k]) * u.size for name, (k, u) in named.items()}
         self.intervals = {
-            name: (u.after(float(low[k])), u.after(float(high[k])))
-            for name, (k, u) in named.items()
+            name: u.interval(float(low[k]), float(high[k])) for name, (k, u) in named.items()
         }
         self.shifts = {
             name: {why: float(linear.to_shares[k] @ a) * u.size for why, a in self._shifts.items()}

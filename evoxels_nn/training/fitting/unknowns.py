@@ -1,5 +1,6 @@
 """The few numbers of a fit that can be nudged one at a time, and the many that cannot."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -38,11 +39,13 @@ class Unknown(NamedTuple):
         with moved([self], [1.0]):
             return [now.detach() - old for now, old in zip(parameters, before, strict=True)]
 
-    def after(self, share: float) -> float:
-        """The value after a move."""
-        if self.is_logarithm:
-            return self.value * float(torch.tensor(share, dtype=torch.float64, device="cpu").exp())
-        return self.value + share * self.size
+    def interval(self, low: float, high: float) -> tuple[float, float]:
+        """From these shares. It holds whether the value or its logarithm scatters evenly."""
+        if not self.is_logarithm:
+            return self.value + low * self.size, self.value + high * self.size
+        return self.value * max(1 + low, 0), self.value * (
+            math.exp(high) if high < 700 else math.inf
+        )
 
     def room_below(self) -> float:
         """The share by which it can fall."""

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from evoxels_nn.fields.samples import located
+from evoxels_nn.fields.spreadsheets.opening import may_be_table
 from evoxels_nn.inputs import is_split
 from evoxels_nn.training.sources import arrays, curves, datasets, generated, pdebench, series, well
 from evoxels_nn.training.sources.generated import FORMAT as FORMAT
@@ -22,6 +23,13 @@ def read(source: Any, request: Request) -> list[Trajectory]:
         raise TypeError("TrajectoryData cuts its own slabs. Give it a file, and split=.")
     if isinstance(source, Trajectory):
         return [source]
+    if isinstance(source, str | Path) and may_be_table(located(source)):
+        return [curves.read(located(source), request)]
+    if (request.time is not None or request.rows) and not _may_hold_tables(source):
+        raise ValueError(
+            "time= and rows= choose from a table of text, and this source is none. To give the "
+            "time of each frame, pass times=."
+        )
     if isinstance(source, Tensor | np.ndarray):
         return arrays.read(source, request)
     if isinstance(source, str | Path):
@@ -40,14 +48,20 @@ def read(source: Any, request: Request) -> list[Trajectory]:
     return [trajectory for entry in source for trajectory in read(entry, request)]
 
 
+def _may_hold_tables(source: Any) -> bool:
+    if isinstance(source, str | Path):
+        return not located(source).exists()  # which has an error of its own
+    return isinstance(source, list | tuple) and any(
+        isinstance(entry, str | Path | Trajectory) for entry in source
+    )
+
+
 def _from_path(path: Path, request: Request) -> list[Trajectory]:
     if not path.exists():
         raise FileNotFoundError(
             f"There is no data file {path}. Check the name, or make it with evoxels-nn generate."
         )
     suffix, has_several = path.suffix.lower(), "N" in (request.axes or "").upper()
-    if suffix in (".xlsx", ".xls", ".ods"):
-        raise ValueError(f"{path} is a workbook. Save its sheet as CSV.")
     if path.is_dir() and (files := well.files_in(path)):
         return [t for file, split in files for t in _of_split(_from_path(file, request), split)]
     if path.is_file() and h5py.is_hdf5(path):
@@ -59,7 +73,7 @@ def _from_path(path: Path, request: Request) -> list[Trajectory]:
                 return arrays.read_hdf5(file, FileReader(path), request)
     if suffix == ".npy" and has_several:
         return arrays.read_npy(path, request)
-    return [(curves if suffix in curves.SUFFIXES else series).read(path, request)]
+    return [series.read(path, request)]
 
 
 def _of_split(trajectories: list[Trajectory], split: str | None) -> list[Trajectory]:

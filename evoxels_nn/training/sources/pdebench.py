@@ -54,9 +54,11 @@ def _from_arrays(file: Any, handle: FileReader, request: Request) -> list[Trajec
     if "t-coordinate" not in file:
         raise ValueError(f"{handle.path} has no t-coordinate: a steady flow is no trajectory.")
     names = request.chosen([name for name in _FIELDS if name in file])
-    axes = "NTXYZ"[: file[names[0]].ndim]
-    found = arrays.read_hdf5(file, handle, Request(axes, fields=names))
-    grid = grid_of([file[f"{axis.lower()}-coordinate"][()] for axis in axes[2:]])
+    space = "".join(axis for axis in "XYZ" if f"{axis.lower()}-coordinate" in file)
+    found = _trajectories(file, handle, names, space)
+    grid = grid_of(
+        [file[f"{axis.lower()}-coordinate"][()] for axis in space[: len(found[0].shape)]]
+    )
     times = stored_times(file["t-coordinate"][: len(found[0].times)])  # it may list one too many
     numbers = {n: float(v) for n, v in file.attrs.items() if isinstance(v, Real)}
     for trajectory in found:
@@ -64,6 +66,22 @@ def _from_arrays(file: Any, handle: FileReader, request: Request) -> list[Trajec
         trajectory.conditions = {n: partial(torch.tensor, v) for n, v in numbers.items()}
         trajectory.has_vectors = any(name.startswith("V") for name in names)
     return found
+
+
+def _trajectories(file: Any, handle: FileReader, names: list[str], space: str) -> list[Trajectory]:
+    shape = file[names[0]].shape
+    lengths = tuple(len(file[f"{axis.lower()}-coordinate"]) for axis in space)
+    if len(shape) > 2 and shape[2:] == lengths[: len(shape) - 2]:
+        return arrays.read_hdf5(file, handle, Request(f"NT{space}"[: len(shape)], fields=names))
+    if shape[3:] != lengths or len(names) > 1:
+        raise ValueError(
+            f"{handle.path}: {names[0]} has the shape {shape}, and the coordinates call for "
+            f"(trajectory, time, {', '.join(map(str, lengths))}). Reshape it."
+        )
+    # The generator may leave an axis for its devices in front.
+    layout = arrays.Layout(shape[1:], f"NT{space}")
+    devices = [partial(handle.read, names[0], device) for device in range(shape[0])]
+    return [trajectory for take in devices for trajectory in layout.split(take)]
 
 
 def _from_group(group: Any, handle: FileReader) -> Trajectory:

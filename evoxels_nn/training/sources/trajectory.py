@@ -1,6 +1,6 @@
 """What every reader of trajectories is asked, and what it returns."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,6 +19,8 @@ class Request(NamedTuple):
     axes: str | None = None
     dataset: str | None = None
     fields: Sequence[str] | None = None
+    time: str | None = None  # the column of a table
+    rows: Mapping[str, Any] | None = None
 
     def chosen(self, present: Sequence[str]) -> list[str]:
         for name in self.fields or ():
