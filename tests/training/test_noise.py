@@ -110,6 +110,35 @@ def test_noise_that_grows_with_the_signal_leaves_no_bias():
     assert abs(deviation(fitted(fit_of(), data))) < 3
 
 
+@pytest.mark.parametrize("sizes", [[0, 3, 3, 3, 3], [6, 3, 3, 3, 3], [1, 2, 3, 4, 5]], ids=str)
+def test_noise_that_differs_between_frames_is_named_and_its_remedy_works(sizes):
+    frames = noisy(diffusing(48), 0.01 * torch.tensor(sizes).view(5, 1, 1, 1))
+    with pytest.warns(enn.AccuracyWarning, match="in the first frame and 0.0[2-5].* start="):
+        found = fitted(fit_of(), TrajectoryData(frames, times=TIMES))
+    assert abs(deviation(found)) > 4
+    assert found.intervals["diffusivity"][0] < 0.1 < found.intervals["diffusivity"][1]
+    fit = fit_of(start=frames[:, 0], start_time=0, start_noise=0.01 * sizes[0])
+    assert abs(deviation(fitted(fit, TrajectoryData(frames[:, 1:], times=TIMES[1:])))) < 3
+
+
+def test_a_first_frame_that_is_rough_by_nature_is_no_noisier():
+    first = torch.rand(1, 1, 48, 48)
+    frames = torch.cat([first[:, None], enn.Rollout(exact_step(0.1), 4, every=1)(first)], 1)
+    found = fitted(fit_of(), TrajectoryData(noisy(frames, 0.03, seed=7), times=TIMES))
+    assert abs(deviation(found)) < 3
+    assert found.shifts["diffusivity"]["starts"] == 0
+
+
+@pytest.mark.filterwarnings("ignore:Do not trust")
+def test_values_that_follow_the_last_batch_are_pointed_out(make_trainer):
+    frames = torch.cat([diffusing(16, seed=seed) for seed in range(10)])
+    data = TrajectoryData(noisy(frames, 0.03), times=TIMES, batch_size=1, validation=0, test=0)
+    make_trainer(max_epochs=1).fit(fit := fit_of(optimizer="lbfgs"), data)
+    with pytest.warns(enn.AccuracyWarning, match="last batch"):
+        low, high = fit.uncertainty().intervals["diffusivity"]
+    assert low < 0.1 < high
+
+
 def test_a_mask_after_a_whole_first_frame_leaves_no_bias():
     frames = noisy(diffusing(48), 0.03)
     frames[:, 1:, :, :16] = torch.nan

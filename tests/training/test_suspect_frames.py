@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy.ndimage import gaussian_filter
 
 import evoxels_nn as enn
 from evoxels_nn.training import CoefficientFit, Projection, TrajectoryData
@@ -42,6 +43,34 @@ def test_sound_frames_are_not_named(way, noise):
 def test_a_fit_names_a_frame_out_of_step_by_itself(true_times, message, way, noise, make_trainer):
     with pytest.warns(enn.AccuracyWarning, match=message):
         make_trainer(max_epochs=1).fit(*fit_to(diffusing(48, true_times), way, noise))
+
+
+def test_frames_that_inherit_a_fault_within_a_window_are_not_blamed():
+    frames = diffusing(48, [0, 2, 4, 6, 8, 12, 14, 16])
+    with pytest.warns(enn.AccuracyWarning, match=r"Frame 5 \(t = 10\) changed far more"):
+        fitted(*fit_to(frames, "long windows", 0.01))
+
+
+@pytest.mark.parametrize("kind", ["curve", "frames"])
+def test_the_picture_has_the_data_the_fit_its_band_and_the_residuals(kind):
+    if kind == "curve":
+        times = np.arange(40) / 4
+        data = np.exp(-0.3 * times) + 0.003 * np.random.default_rng(0).standard_normal(40)
+        found, truth = fit_to_curve(data, times), np.exp(-0.3 * times)
+    else:
+        frames = diffusing(48, TIMES)
+        found, change = (
+            fitted(*fit_to(frames, "start", 0.01)),
+            (frames - frames[:, :1]).flatten(2)[0],
+        )
+        weights = gaussian_filter(change[-1].view(48, 48).numpy(), 2.0).flatten()
+        data = truth = change.numpy() @ weights / (change[-1].numpy() @ weights)
+    top, bottom = found.plot().axes
+    (dots, line), (band,) = top.lines, top.collections
+    np.testing.assert_allclose(dots.get_ydata(), data, atol=1e-6 if kind == "curve" else 0.03)
+    np.testing.assert_allclose(line.get_ydata(), truth, atol=0.01)
+    assert band.get_paths()[0].contains_point((line.get_xdata()[3], truth[3]))
+    assert np.abs(bottom.lines[0].get_ydata()).max() == pytest.approx(0.009, rel=0.3)
 
 
 def test_a_file_that_was_copied_is_named_whatever_the_noise():

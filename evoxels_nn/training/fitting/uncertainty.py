@@ -76,15 +76,21 @@ class Uncertainty:
 
     def _find_shifts(self, noise: NoiseFindings, is_whole: bool) -> dict[str, Tensor]:
         linear, shifts = self._linear, {}
-        bias = torch.zeros_like(linear.pull)
-        if noise.in_starts and not noise.was_allowed_for:
-            bias = linear.best_step() - linear.plain_step()
-            noise.check_bias(linear, bias, self._covariance)
-        if linear.problem.model.starts_from_frames or bias.any():
-            shifts["starts"] = bias
+        unallowed, uneven = noise.bias_left(linear, self._covariance)
+        if linear.problem.model.starts_from_frames or unallowed.any():
+            shifts["starts"] = unallowed + uneven
         shifts["dt"] = self._shift_by_dt()
-        if is_whole:
-            shifts["convergence"] = linear.best_step() - bias
+        if not is_whole:
+            return shifts
+        shifts["convergence"] = linear.best_step() - unallowed
+        is_far = (linear.to_shares @ shifts["convergence"]).abs() > 3 * linear.errors(
+            self._covariance
+        )
+        if noise.was_allowed_for and len(linear.problem.observations) > 1 and is_far.any():
+            self.doubts.append(
+                "The values are several standard errors from the best ones, as when they follow "
+                'the noise of the last batch. Use optimizer="lm", or one batch for all windows.'
+            )
         return shifts
 
     def _linearised(self, problem: InverseProblem) -> Linearisation:

@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from statistics import median
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -40,6 +40,7 @@ class Frame(NamedTuple):
     """Sums of squares over one frame, without the share that noise has in them."""
 
     place: Place
+    follows_on: bool  # in the same run as the frame before, whose error it inherits
     is_copy: bool
     misfit: float
     chance: float  # the misfit that noise may feign
@@ -68,45 +69,76 @@ def _size(problem: InverseProblem, own: int) -> int:
     return int(problem.model.over_slabs(torch.tensor(own, device=device)))
 
 
+class _Sums:
+    """Over each frame of one batch, as `(window, time)`, or with the passes before that."""
+
+    def __init__(self, problem: InverseProblem, seen: Tensor) -> None:
+        self._total, self._seen = problem.model.over_slabs, seen
+        self._weights = torch.ones(1, dtype=torch.float64, device="cpu")
+        self._of_start: Tensor | float = 1.0
+        if problem.noise is None:
+            return
+        self._weights = problem.weights(problem.passes(), self._total).cpu()
+        if problem.model.starts_from_frames:
+            start = wrinkles(problem.observations[0]["frames"][:, :1])
+            voxels = self._total(start.new_tensor(start[0, 0, 0].numel()))
+            usual = (voxels * problem.noise.sizes.square().sum()).cpu()
+            self._of_start = self._total(start.square().flatten(2).sum(2)).cpu() / usual
+
+    def of(self, a: Tensor, b: Tensor) -> Tensor:
+        return self._total((a * b * self._seen).flatten(3).sum(3, dtype=torch.float64)).cpu()
+
+    def without_noise(self, sums: Tensor) -> Tensor:
+        return torch.tensordot(self._weights, sums, 1)
+
+    def least_without_noise(self, sums: Tensor) -> Tensor:
+        """A start may hold the usual noise, or as much as its roughness says."""
+        usual = self.without_noise(sums)
+        own = sums[0] + self._of_start * (usual - sums[0])
+        return torch.where(own.abs() < usual.abs(), own, usual)
+
+    def noise_in(self, frames: Tensor) -> Tensor:
+        """The sum of squares that their roughness stands for."""
+        roughness = wrinkles(frames * self._seen).square().flatten(2).mean(2)
+        return self._total(roughness * frames[0, 0].numel()).cpu()
+
+
 @torch.no_grad()
 def _frames_in(problem: InverseProblem, number: int) -> Iterator[Frame]:
-    (batch,), total = problem.observations, problem.model.over_slabs
+    (batch,) = problem.observations
     seen, surprises, patterns = _surprises(problem)
-    weights = problem.weights(problem.passes(), total) if problem.noise else torch.ones(1)
-
-    def inner(a: Tensor, b: Tensor) -> Tensor:
-        """`(pass, window, time)`."""
-        return total((a * b * seen).flatten(3).sum(3, dtype=torch.float64)).cpu()
-
-    def without_noise(sums: Tensor) -> Tensor:
-        return torch.tensordot(weights.to(sums), sums, 1)
-
-    count, squares = inner(seen[None], seen)[0], inner(surprises, surprises)
-    roughness = wrinkles(surprises[0] * seen).square().flatten(2).mean(2) * seen[0, 0].numel()
-    of_noise = total(roughness).cpu()
-    overlaps = torch.stack([without_noise(inner(surprises, x)) for x in patterns], -1)
-    norms = torch.stack([inner(x, x) for x in patterns], -1)
-    sizes = without_noise(norms).clamp(min=1e-300).maximum(norms[0] / 20)
-    explained = overlaps.square() / sizes
-    left = (squares[0, ..., None] - overlaps.square() / norms[0]).maximum(
-        squares[0, ..., None] / 1e4
-    )
-    scores = (overlaps.abs() / (norms[0] * left / count[..., None]).sqrt()).nan_to_num(0.0)
+    sums = _Sums(problem, seen)
+    count, squares = sums.of(seen[None], seen)[0], sums.of(surprises, surprises)
+    of_noise = sums.noise_in(surprises[0])
     rounding = count * (300 * problem.rounding()) ** 2 / sum(problem.counts)
     chance = _BY_CHANCE * (2 / count).sqrt() * squares[0].minimum(3 * of_noise) + rounding
-    misfit = without_noise(squares) - of_noise
-    differences = batch["frames"].diff(dim=1)[None].abs()
-    is_copy = (inner(differences, batch["mask"][:, :-1])[0] == 0) & (squares[0] > rounding)
-    is_copy &= inner(seen[None], batch["mask"][:, :-1])[0] >= FEWEST_VALUES
-    pace = 1 + overlaps[..., 0] / sizes[..., 0]
-    columns = [
-        x.tolist() for x in (is_copy, misfit, chance, sizes[..., 0], pace, scores, explained)
-    ]
+    misfit = sums.without_noise(squares) - of_noise
+
+    overlaps = torch.stack([sums.least_without_noise(sums.of(surprises, x)) for x in patterns])
+    norms = torch.stack([sums.of(x, x) for x in patterns], 1)
+    sizes = sums.without_noise(norms).maximum(norms[0] / 20).clamp(min=1e-300)
+    left = (squares[0] - overlaps.square() / norms[0]).maximum(squares[0] / 1e4)
+    scores = (overlaps.abs() / (norms[0] * left / count).sqrt()).nan_to_num(0.0)
+    explained, pace = overlaps.square() / sizes, 1 + overlaps[0] / sizes[0]
+
+    was_seen = batch["mask"][None, :, :-1]
+    is_copy = sums.of(batch["frames"].diff(dim=1).abs(), was_seen)[0] == 0
+    is_copy &= (squares[0] > rounding) & (sums.of(seen, was_seen)[0] >= FEWEST_VALUES)
+    columns = (
+        is_copy,
+        misfit,
+        chance,
+        sizes[0],
+        pace,
+        scores.movedim(0, -1),
+        explained.movedim(0, -1),
+    )
+    is_one_run = not (problem.model.experiment or "restarts" in batch)
     for window, (trajectory, first) in enumerate(places_of(batch, number)):
         for k, time in enumerate(batch["times"][window, 1:].tolist()):
             if count[window, k] >= FEWEST_VALUES:
-                place = Place(trajectory, first + k + 1, time)
-                yield Frame(place, *(column[window][k] for column in columns))
+                figures: list[Any] = [column[window, k].tolist() for column in columns]
+                yield Frame(Place(trajectory, first + k + 1, time), is_one_run and k > 0, *figures)
 
 
 def _surprises(problem: InverseProblem) -> tuple[Tensor, Tensor, list[Tensor]]:
@@ -117,7 +149,7 @@ def _surprises(problem: InverseProblem) -> tuple[Tensor, Tensor, list[Tensor]]:
     (batch,), model = problem.observations, problem.model
     frames, seen = batch["frames"], batch["mask"][:, 1:]
     errors = _errors(problem)
-    predicted = frames[:, model.compared] + errors[:1]
+    predicted = frames[:, -errors.shape[2] :] + errors[:1]
     if model.experiment:  # one run carries an error on, so only what is new in it counts
         seen = seen & batch["mask"][:, :-1]
         errors, change = errors.diff(dim=2), (frames + errors).diff(dim=2)
@@ -135,7 +167,8 @@ def _surprises(problem: InverseProblem) -> tuple[Tensor, Tensor, list[Tensor]]:
 
 
 def _errors(problem: InverseProblem) -> Tensor:
-    return torch.stack([problem.as_frames(row)[0] for row in problem.passes()])
+    errors = torch.stack([problem.as_frames(row)[0] for row in problem.passes()])
+    return errors[:, :, 1:] if problem.model.has_free_starts else errors
 
 
 def _slope(u: Tensor, seen: Tensor, axis: int) -> Tensor:
@@ -155,10 +188,16 @@ def faults(frames: Sequence[Frame]) -> list[str]:
     is_fitted = len(frames) > 2 and 0.6 < usual_pace < 1.5  # or no frame is to blame
     do_most_change = not median(frame.is_copy for frame in frames)
     found: dict[str, list[Place]] = {}
+    is_after_a_fault = False
     for frame in frames:
-        fault = _fault(frame, usual_pace if is_fitted else None, usual_misfit)
-        if fault := _REPEATED if frame.is_copy and do_most_change else fault:
+        is_after_a_fault &= frame.follows_on
+        if frame.is_copy and do_most_change:
+            fault: str | None = _REPEATED
+        else:
+            fault = _fault(frame, usual_pace if is_fitted else None, usual_misfit)
+        if fault and not is_after_a_fault:
             found.setdefault(fault, []).append(frame.place)
+            is_after_a_fault = True
     several = len({frame.place.trajectory for frame in frames}) > 1
     return [fault.format(named(places, several)) for fault, places in found.items()]
 

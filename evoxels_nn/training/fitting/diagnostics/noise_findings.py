@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from evoxels_nn.training.fitting import noise_in_starts, noise_level
-from evoxels_nn.training.fitting.diagnostics import rough_start
+from evoxels_nn.training.fitting.diagnostics import rough_start, uneven_noise
 from evoxels_nn.training.fitting.linearisation import Linearisation
 from evoxels_nn.training.fitting.noise import Noise, excess
 from evoxels_nn.training.fitting.noise_in_starts import DataNoise
@@ -34,6 +34,7 @@ class NoiseFindings:
         self.doubts: list[str] = []
         self.freedom: float | None = None
         self._problem, self._told = problem, told
+        self._widening_by_start = 1.0  # of a variance, by noise that is only suspected
         self._told_sizes = told.of_data(problem.observations[0])
         self.in_starts = told.allowed_for(problem, total)
         self.was_allowed_for = self.in_starts is not None
@@ -130,26 +131,43 @@ class NoiseFindings:
             return None
         found = NoiseFindings(linear.problem, replace(self._told, start=sizes.tolist()))
         found.was_allowed_for = False
-        if widening < _SERIOUS:
-            return found
-        found.doubts.append(
-            f"start is as rough as noise of {listed(sizes)} would make it, and the fit took it as "
-            "exact. The intervals allow for that, but the values are biased. Pass "
-            f"start_noise={listed(sizes)}, or start_noise=0 if it is exact."
-        )
+        found._widening_by_start = widening
         return found
 
-    def check_bias(self, linear: Linearisation, bias: Tensor, covariance: Tensor) -> None:
-        """Of a fit that could not allow for the noise by itself."""
-        model = linear.problem.model
-        is_biased = ((linear.to_shares @ bias).abs() > linear.errors(covariance)).any()
-        if model.can_measure_noise or model.experiment or not is_biased:
-            return
-        self.doubts.append(
-            f"The frames seem to hold noise of {listed(self.sizes)}, which biases the values by "
-            "the shift by starts. With your own loss or a temperature, the fit "
-            f"must be told: pass noise={listed(self.sizes)}, or noise=0 if that is no noise."
-        )
+    def bias_left(self, linear: Linearisation, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        """The steps that noise for which the fit did not allow, and uneven noise, call for."""
+        model, errors = linear.problem.model, linear.errors(covariance)
+        unallowed = uneven = torch.zeros_like(linear.pull)
+        if self.in_starts and not self.was_allowed_for:
+            unallowed = linear.best_step() - linear.plain_step()
+        if self.in_starts is None:
+            return unallowed, uneven
+        is_biased = bool(((linear.to_shares @ unallowed).abs() > errors).any())
+        if model.experiment and (is_biased or self._widening_by_start > _SERIOUS):
+            sizes = listed(self.in_starts.sizes)
+            self.doubts.append(
+                f"start is as rough as noise of {sizes} would make it, and the fit took it as "
+                "exact. The intervals allow for that, but the values may be biased. Pass "
+                f"start_noise={sizes}, or start_noise=0 if it is exact."
+            )
+        if model.experiment:
+            return unallowed, uneven
+        if is_biased and not model.can_measure_noise:
+            self.doubts.append(
+                f"The frames seem to hold noise of {listed(self.sizes)}, which biases the values "
+                "by the shift by starts. With your own loss or a temperature, the fit must be "
+                f"told: pass noise={listed(self.sizes)}, or noise=0 if that is no noise."
+            )
+        if found := uneven_noise.imbalance(linear, self.sizes):
+            uneven = -found.excess * linear.inverse @ linear.pull
+        if found and ((linear.to_shares @ uneven).abs() > errors).any():
+            self.doubts.append(
+                f"The noise is about {listed(found.first)} in the first frame and "
+                f"{listed(found.last)} in the last. Windows need it to stay the same, so the "
+                "values are biased by the shift by starts. Pass the first frame as start=, with "
+                "its start_noise."
+            )
+        return unallowed, uneven
 
 
 def continuity_doubts(problem: InverseProblem) -> list[str]:
