@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 
 import evoxels_nn as enn
 from evoxels_nn.cli import main
-from evoxels_nn.fields.spreadsheets import opening, table
+from evoxels_nn.fields.spreadsheets import opening
+from evoxels_nn.fields.spreadsheets import rows as parsing
 from evoxels_nn.training import TrajectoryData
 from tests.training.exports import EXPORTS, SECONDS, VOLTS
 
@@ -66,7 +67,9 @@ CURVES = {
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 @pytest.mark.parametrize("style", CURVES)
-def test_a_curve_reads_alike_however_it_was_saved(style, encoding):
+@pytest.mark.parametrize("block", [1, 1000])
+def test_a_curve_reads_alike_however_it_was_saved(style, encoding, block, monkeypatch):
+    monkeypatch.setattr(parsing, "_BLOCK", block)
     times, values, _ = read(CURVES[style], "a.CSV", encoding)
     assert times == [0, 2.5, 1000]
     np.testing.assert_array_equal(values, [[-1.5, np.nan, 1234.25]])
@@ -154,7 +157,7 @@ CYCLES = "time/s\tcycle number\tstep\tV\n" + "".join(
     ],
 )
 def test_rows_pick_a_cycle_or_a_step(rows, kept, monkeypatch):
-    monkeypatch.setattr(table, "_BLOCK", 5)
+    monkeypatch.setattr(parsing, "_BLOCK", 5)
     times, values, _ = read(CYCLES.replace("\t0\n", "\tbroken\n"), fields=["V"], rows=rows)
     assert (times, values[0].tolist()) == ([10 * k for k in kept], kept)
 

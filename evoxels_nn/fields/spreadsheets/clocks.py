@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from datetime import datetime
+from datetime import datetime, timedelta
 
 import numpy as np
 
@@ -17,7 +17,7 @@ _DAY = (
     rf"|\d\d?[- ]{_MONTH}[- ]\d\d(?:\d\d)?|{_MONTH} \d\d?,? \d{{4}}"
 )
 CLOCK = re.compile(rf"(?:(\d+)(?: ?d(?:ays?)?,? +|\.))?{_TIME}")
-DATE = re.compile(rf"({_DAY})(?:(?:T|,? +){_TIME} ?(Z|UTC|[-+]\d\d:?\d\d)?)?")
+DATE = re.compile(rf"({_DAY})(?:(?:T|,? +){_TIME} ?(Z|UTC|[-+][01]\d:?[0-5]\d)?)?")
 _ORDERS = [
     *(f"%Y{mark}%m{mark}%d" for mark in "-/."),
     *(f"%d{mark}%m{mark}{year}" for mark in "-/." for year in ("%Y", "%y")),
@@ -33,25 +33,29 @@ _ORDERS = [
 
 
 def _parts(pattern: re.Pattern[str], cells: Sequence[str], example: str) -> list[Sequence[str]]:
-    """Each group of the pattern, for all cells."""
+    """Each group of the pattern, for all cells. One that is absent is `None`."""
     lines = re.compile(rf"^[ \t]*(?:{pattern.pattern})[ \t]*$", re.MULTILINE)
-    found = lines.findall("\n".join(cells))
-    if len(found) != len(cells) or "\n" in "".join(cells):
+    text = "\n".join(cells)
+    found, period = (
+        lines.split(text),
+        pattern.groups + 1,
+    )  # one flat list is far quicker than tuples
+    if len(found) != period * len(cells) + 1 or text.count("\n") >= len(cells):
         place = next(k for k, cell in enumerate(cells) if not lines.fullmatch(cell))
         raise DamagedCell(place, f"is not a time like the others. Write one such as {example}")
-    return list(zip(*found, strict=True))
+    return [found[group::period] for group in range(1, period)]
 
 
 def _floats(texts: Sequence[str]) -> np.ndarray:
-    """An empty one is 0. Few differ, so each is converted once."""
-    values = {text: float(text.replace(",", ".") or 0) for text in set(texts)}
+    """An absent one is 0. Few differ, so each is converted once."""
+    values = {text: float(text.replace(",", ".")) if text else 0.0 for text in set(texts)}
     return np.fromiter(map(values.__getitem__, texts), float, len(texts))
 
 
 def _seconds(parts: Sequence[Sequence[str]]) -> np.ndarray:
     hours, minutes, seconds, fractions = map(_floats, parts[:4])
     if any(parts[4]):
-        halves = np.array([half.lower() for half in parts[4]])
+        halves = np.array([(half or "").lower() for half in parts[4]])
         hours = np.where(halves == "", hours, hours % 12 + 12 * (halves == "p"))
     return 3600 * hours + 60 * minutes + seconds + fractions
 
@@ -69,7 +73,7 @@ class Clocks:
     def __call__(self, cells: Sequence[str]) -> np.ndarray:
         days, *parts = _parts(CLOCK, cells, "01:30:00")
         seconds = DAY * _floats(days) + _seconds(parts)
-        for place in [k for k, text in enumerate(parts[2]) if not text]:
+        for place in [] if all(parts[2]) else [k for k, x in enumerate(parts[2]) if not x]:
             first, second, _, fraction, half = (part[place] for part in parts)
             if self._counts_minutes or fraction:
                 seconds[place] = 60 * int(first) + int(second) + _floats([fraction])[0]
@@ -101,9 +105,8 @@ class Dates:
 
     def __call__(self, cells: Sequence[str]) -> np.ndarray:
         days, *parts, zones = _parts(DATE, cells, "2024-03-05 09:00:00")
-        for day in dict.fromkeys(days).keys() - self._days.keys():
+        for day in [day for day in dict.fromkeys(days) if day not in self._days]:
             self._days[day] = len(self._days)
-        for day in dict.fromkeys(days):
             self._orders = [order for order in self._orders if _ordinal(day, order)]
             if not self._orders:
                 fault = "is not a date like the others. Write one such as 2024-03-05"
@@ -133,10 +136,7 @@ def _ordinal(day: str, order: str) -> int:
     return 0
 
 
-def _offset(zone: str) -> float:
-    digits = zone.replace(":", "")
-    return (
-        int(digits[0] + "1") * (3600 * int(digits[1:3]) + 60 * int(digits[3:]))
-        if zone[1:2].isdigit()
-        else 0
-    )
+def _offset(zone: str | None) -> float:
+    if zone in (None, "Z", "UTC"):
+        return 0.0
+    return (datetime.strptime(str(zone), "%z").utcoffset() or timedelta()).total_seconds()

@@ -12,7 +12,7 @@ from evoxels_nn.fields.spreadsheets.cells import EMPTY, NUMBERS, TEXT, VALUES, c
 from evoxels_nn.fields.spreadsheets.names import is_time_unit, is_unit
 
 DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
-_LONGEST_ROW = 20  # lines, with line breaks in quotes
+LONGEST_ROW = 20  # lines, with line breaks in quotes
 _SCORED = 100  # lines
 _MARKS = "#~% "  # before a header
 
@@ -89,7 +89,7 @@ def _rows(lines: list[str], delimiter: str) -> Iterator[Row]:
     """Each on its own, so that a stray quote in the settings swallows nothing."""
     number = 0
     while number < len(lines):
-        ahead = lines[number : number + _LONGEST_ROW]
+        ahead = lines[number : number + LONGEST_ROW]
         reader = csv.reader(ahead, delimiter=delimiter, skipinitialspace=True, strict=True)
         try:
             cells, length = next(reader), reader.line_num

@@ -9,7 +9,8 @@ import numpy as np
 from evoxels_nn.errors import warn_of_assumption
 from evoxels_nn.fields.spreadsheets import cells
 from evoxels_nn.fields.spreadsheets.names import key_of
-from evoxels_nn.fields.spreadsheets.table import Block, Column, Table
+from evoxels_nn.fields.spreadsheets.rows import Block
+from evoxels_nn.fields.spreadsheets.table import Column, Table
 
 _MOST_LISTED = 12
 
@@ -34,7 +35,7 @@ class _Condition:
             found = self._table.values(block, self.column, self._reader)
             shown: Iterable[Any] = (f"{x:g}" for x in np.unique(found)[: _MOST_LISTED + 1])
         else:
-            texts = block.cells(self.column)
+            texts = block.cells(self.column.place)
             keys = {text: key_of(text) for text in set(texts)}
             found, shown = np.array([keys[text] for text in texts]), (repr(x.strip()) for x in keys)
         if len(self.seen) <= _MOST_LISTED:
@@ -56,7 +57,7 @@ class Selection:
     def blocks(self) -> Iterator[Block]:
         was_kept = False
         for block in self._table.blocks():
-            is_kept = np.ones(len(block.rows), bool)
+            is_kept = np.ones(len(block.lines), bool)
             for condition in self._conditions:
                 is_kept &= condition.holds_in(block)
             self._starts += block.lines[is_kept & ~np.append(was_kept, is_kept[:-1])].tolist()

@@ -30,12 +30,11 @@ class Windows(Dataset[Batch]):
     ) -> None:
         self.trajectories, self.length, self.mask = trajectories, length, mask
         self.augment_seed, self.earlier = augment_seed, earlier
-        self.starts = [
-            (number, start)
-            for number, trajectory in enumerate(trajectories)
-            for start in range(earlier, len(trajectory.times) - length + 1, stride)
-        ]
-        self._indices = {start: index for index, start in enumerate(self.starts)}
+        self._stride, parts = stride, [np.empty((0, 2), int)]
+        for number, trajectory in enumerate(trajectories):
+            firsts = np.arange(earlier, len(trajectory.times) - length + 1, stride)
+            parts.append(np.stack([np.full_like(firsts, number), firsts], 1))
+        self.starts: Any = np.concatenate(parts)  # each window's trajectory and first frame
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -44,7 +43,7 @@ class Windows(Dataset[Batch]):
         return (self[index] for index in range(len(self)))
 
     def __getitem__(self, key: int) -> Batch:
-        number, start = self.starts[key % len(self)]
+        number, start = map(int, self.starts[key % len(self)])
         trajectory, window = self.trajectories[number], slice(start, self._stop(key % len(self)))
         frames = trajectory.read(window)
         observed = self.observed(frames)
@@ -71,7 +70,7 @@ class Windows(Dataset[Batch]):
             "trajectory": trajectory.number,
             "first": start,
             "index": key % len(self),
-            "next": self._indices.get((number, window.stop - 1), -1),
+            "next": self._next(key % len(self)),
         }
 
     def collate(self, items: list[Batch]) -> Batch:
@@ -95,10 +94,16 @@ class Windows(Dataset[Batch]):
         return self.observed(self.trajectories[number].read(slice(frame, frame + 1)))[0]
 
     def has_hidden_starts(self) -> bool:
-        return not all(self.observed_in(*start).all() for start in self.starts)
+        return not all(self.observed_in(*map(int, start)).all() for start in self.starts)
 
     def _stop(self, index: int) -> int:
-        return self.starts[index][1] + self.length
+        return int(self.starts[index][1]) + self.length
+
+    def _next(self, index: int) -> int:
+        """The window that starts where this one ends, or -1."""
+        later = index + (self.length - 1) // self._stride
+        end = (self.starts[index][0], self._stop(index) - 1)
+        return later if index < later < len(self) and tuple(self.starts[later]) == end else -1
 
     def _extra_fields(self, frames: Tensor) -> Batch:
         return {}
@@ -115,7 +120,7 @@ class Chains(Windows):
         super().__init__(
             windows.trajectories, windows.length, 1, windows.mask, windows.augment_seed
         )
-        self.starts, self._stops, self._indices = [], [], {}
+        self.starts, self._stops = [], []
         for number, trajectory in enumerate(self.trajectories):
             frames = range(len(trajectory.times))
             shares = [self.observed_in(number, frame).double().mean() for frame in frames]
@@ -137,6 +142,9 @@ class Chains(Windows):
     def _stop(self, index: int) -> int:
         return self._stops[index]
 
+    def _next(self, index: int) -> int:
+        return -1
+
     def _extra_fields(self, frames: Tensor) -> Batch:
         return {"places": torch.arange(frames[0].numel(), device="cpu").view(frames[0].shape)}
 
@@ -146,7 +154,7 @@ class Series(Windows):
 
     def __init__(self, trajectories: list[Trajectory], mask: Tensor | None) -> None:
         super().__init__(trajectories, 1, 1, mask)
-        self.starts, self._indices = [(number, 0) for number in range(len(trajectories))], {}
+        self.starts = [(number, 0) for number in range(len(trajectories))]
 
     def has_hidden_starts(self) -> bool:
         return False
