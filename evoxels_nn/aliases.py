@@ -33,7 +33,8 @@ properties          properties.geometry        chords contacts correlations morp
 properties          properties.geometry        scatter thickness topology
 training            training.fitting           experiment fit line_search linearisation marquardt
 training            training.fitting           noise_in_starts nuisance observations shooting
-training            training.fitting           uncertainty unknowns verdict:identifiability
+training            training.fitting           uncertainty unknowns
+training            training.fitting.diagnostics  verdict:identifiability
 training            training.surrogates        labels property_fit structures surrogate
 training            training.batches           data gaps loaders needs:spec splitting windows
 fields.formats      fields.formats.pictures    imagej numbering ome palettes picture slices tiff

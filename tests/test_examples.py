@@ -25,6 +25,7 @@ from recipes import (
     train_surrogates,
 )
 from recipes.benchmarks import learned_property
+from tests.training.exports import EXPORTS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -100,6 +101,7 @@ def run_commands(text):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
 @pytest.mark.filterwarnings("ignore:.*Pores are too narrow")  # as those of the small scan are
+@pytest.mark.filterwarnings("ignore:The errors are too small")  # as the coarse model's page says
 def test_the_commands_and_links_on_each_page_work(page):
     run_commands("".join(blocks(page, "sh")))
     for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
@@ -114,6 +116,7 @@ def test_the_commands_and_links_on_each_page_work(page):
 def test_the_examples_in_each_help_work(command):
     Path("scans").mkdir()
     shutil.copy("scan.tif", "scans")
+    Path("cell.mpt").write_text(EXPORTS["biologic.mpt"][0], "utf-8")
     assert run_commands(import_module(f"evoxels_nn.cli.commands.{command}").__doc__) > 0
 
 

@@ -290,7 +290,7 @@ def test_simulated_fits_confirm_the_errors_and_leave_the_fit_as_it_was(kind):
     assert fit.uncertainty().intervals == found.intervals
 
 
-@pytest.mark.filterwarnings("ignore:Neighbouring residuals")
+@pytest.mark.filterwarnings("ignore:The errors are too small")
 def test_simulated_fits_expose_intervals_that_do_not_hold():
     fit = fit_of(noise=0)
     fitted(fit, frames_with(0.03, 24))

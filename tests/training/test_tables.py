@@ -57,6 +57,7 @@ CURVES = {
     "quoted": '"time","value"\n"0","-1.5"\n"2.5",""\n"1,000","1,234.25"\n,\n',
     "tabs": "T\ttime\n-1,5\t0\n\t2,5\n1 234,25\t1 000\n",
     "aligned with a gap": "time  area   note\n0     -1.5   a\n2.5          b\n1000  1234.25 c\n",
+    "spaces and commas": "time U note\n0,0 -1,5 a\n2,5 NaN b\n1000,00 1234,25 c\n",
     "units in cells": "t,U\n0 s,-1.5 V\n2.5 s,\n1000 s,1234.25 V\n",
     "no unit as 1": "time,share\ns,1\n0,-1.5\n2.5,\n1000,1234.25\n",
     "a number as a name": "time,532\n0,-1.5\n2.5,\n1000,1234.25\n",

@@ -20,7 +20,7 @@ from evoxels_nn.fields.tables import describe_grid, write_csv
 from evoxels_nn.inputs import as_count, per_axis, refuse_mps
 from evoxels_nn.training import CoefficientFit, PredictionWriter, TrajectoryData
 from evoxels_nn.training.callbacks import draws_frames, publish, results_folder
-from evoxels_nn.training.fitting.identifiability import FAILURES
+from evoxels_nn.training.fitting.diagnostics.identifiability import FAILURES
 from evoxels_nn.training.forecast import Forecast
 from evoxels_nn.training.surrogates.property_fit import PropertyFit
 from evoxels_nn.training.surrogates.structures import StructureData

@@ -2,10 +2,10 @@
 
 import csv
 import re
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import zip_longest
+from statistics import mode
 from typing import NamedTuple
 
 from evoxels_nn.fields.spreadsheets.cells import EMPTY, NUMBERS, TEXT, VALUES, cleaned, kind_of
@@ -64,8 +64,8 @@ class Layout:
 
 def find(lines: list[str]) -> Layout | None:
     """From the first lines of a file. It is sought upwards, since settings may stand above it."""
-    last = [line for line in lines if line.strip()][-_SCORED:]
-    scores = {delimiter: _score(last, delimiter) for delimiter in DELIMITERS}
+    filled = [line for line in lines if line.strip()]
+    scores = {delimiter: _score(filled, delimiter) for delimiter in DELIMITERS}
     delimiter = next(d for d, score in scores.items() if score >= 0.7 * max(scores.values()))
     rows = [row for row in _rows(lines, delimiter) if not row.is_note]
     first = _first_data(rows)
@@ -81,8 +81,14 @@ def find(lines: list[str]) -> Layout | None:
 
 
 def _score(lines: list[str], delimiter: str) -> float:
-    """The rows of data that it gives. The later they come, the more they count."""
-    return sum(0.8 ** (len(lines) - row.line) for row in _rows(lines, delimiter) if row.is_data)
+    """The rows of data that it gives. Later ones count more, and twice if a heading fits them."""
+    last = lines[-_SCORED:]
+    data = [row for row in _rows(last, delimiter) if row.is_data]
+    if not data:
+        return 0.0
+    width = mode(len(row.filled) for row in data)
+    is_headed = any(len(row.filled) == width and row.is_heading for row in _rows(lines, delimiter))
+    return (1 + is_headed) * sum(0.8 ** (len(last) - row.line) for row in data)
 
 
 def _rows(lines: list[str], delimiter: str) -> Iterator[Row]:
@@ -126,7 +132,7 @@ def _are_alike(row: Row, other: Row) -> bool:
 
 def _with_headings(rows: list[Row], first: int, delimiter: str) -> Layout:
     later = [row for row in rows[first:] if row.is_data]
-    width = Counter(len(row.cells) for row in later).most_common(1)[0][0]
+    width = mode(len(row.cells) for row in later)
     usual = set.intersection(*(row.values for row in later[-3:]))
     above = next((k for k in range(first - 1, -1, -1) if rows[k].is_heading), None)
     if above is None or len(_names(rows[above])) < width / 2:
@@ -186,7 +192,7 @@ def _are_units(row: Row, header: Row) -> bool:
 def _mend_spaces(layout: Layout, lines: list[str]) -> None:
     """Where spaces part the cells, they may also stand within names and dates."""
     assert layout.header is not None
-    width = Counter(len(row.filled) for row in layout.sample).most_common(1)[0][0]
+    width = mode(len(row.filled) for row in layout.sample)
     text = lines[layout.header.line - 1].strip().lstrip(_MARKS)
     quoted = [name for name in layout.names if name.strip(_MARKS)]
     with_units = re.findall(r"\S+(?: [(\[/] ?\S+)*", text)

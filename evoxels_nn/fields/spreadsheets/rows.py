@@ -2,10 +2,10 @@
 
 import csv
 import re
-from collections import Counter
 from collections.abc import Iterator
 from itertools import chain, compress, islice, repeat
 from pathlib import Path
+from statistics import mode
 from typing import NamedTuple
 
 import numpy as np
@@ -45,7 +45,7 @@ class Shape(NamedTuple):
 class RowParser:
     def __init__(self, path: Path, layout: Layout, shape: Shape) -> None:
         self._path, self._layout, self._shape = path, layout, shape
-        self._usual_width = Counter(len(row.cells) for row in layout.sample).most_common(1)[0][0]
+        self._usual_width = mode(len(row.cells) for row in layout.sample)
 
     def blocks(self, source: Iterator[str]) -> Iterator[Block]:
         first = self._layout.first_line

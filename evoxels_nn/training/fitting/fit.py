@@ -20,8 +20,8 @@ from evoxels_nn.training.batches import gaps
 from evoxels_nn.training.batches.data import TrajectoryData
 from evoxels_nn.training.batches.spec import DataSpec
 from evoxels_nn.training.batches.windows import Batch
-from evoxels_nn.training.fitting import identifiability, line_search, preparation
-from evoxels_nn.training.fitting.diagnostics import curves, frames
+from evoxels_nn.training.fitting import line_search, preparation
+from evoxels_nn.training.fitting.diagnostics import curves, frames, identifiability
 from evoxels_nn.training.fitting.diagnostics.fit_plot import Labels
 from evoxels_nn.training.fitting.diagnostics.law_plot import LawPlot
 from evoxels_nn.training.fitting.diagnostics.noise_findings import continuity_doubts

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from evoxels_nn.grid.arithmetic import safe_divide
-from evoxels_nn.training.fitting.identifiability import FAILURES
+from evoxels_nn.training.fitting.diagnostics.identifiability import FAILURES
 from evoxels_nn.training.fitting.noise import REVISIONS
 
 _LONGEST_TRIAL = 2.0  # in the logarithm of a coefficient

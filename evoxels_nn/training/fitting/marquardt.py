@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from evoxels_nn.training.fitting.identifiability import FAILURES
+from evoxels_nn.training.fitting.diagnostics.identifiability import FAILURES
 from evoxels_nn.training.fitting.noise import REVISIONS
 from evoxels_nn.training.fitting.problem import InverseProblem
 from evoxels_nn.training.fitting.unknowns import Unknown, moved

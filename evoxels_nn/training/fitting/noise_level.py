@@ -17,6 +17,7 @@ Total = Callable[[Tensor], Tensor]  # sums over the processes
 
 NEGLIGIBLE = 0.01  # noise as a share of the change between frames; the bias goes with its square
 _ORDERS = {1: 6, 2: 4}  # of the differences, by the number of axes
+_BESIDE_THE_MISFIT = 0.05  # the share of the squared residuals below which noise is of no account
 _MARGIN = 1.5  # by which the variance may exceed that which the roughness suggests
 _SAME_BALANCE = 0.01  # between the sizes of the channels
 
@@ -89,8 +90,11 @@ def measured(problem: InverseProblem, total: Total, least: float = NEGLIGIBLE) -
     variances = _floor([batch["frames"][:, 1:] for batch in batches], seen, total)
     if (variances <= negligible).all():
         return None
-    variances = variances.minimum(_floor(problem.as_frames(problem.residuals()), seen, total))
-    if (variances <= negligible).all() or not variances.isfinite().all():
+    residuals = problem.residuals()
+    variances = variances.minimum(_floor(problem.as_frames(residuals), seen, total))
+    misfit = total(problem.channel_squares(residuals)) / total(problem.channel_counts).clamp(min=1)
+    is_faint = variances <= negligible.maximum(_BESIDE_THE_MISFIT * misfit)
+    if is_faint.all() or not misfit.isfinite().all():
         return None
     voxels, ranks = total(variances.new_tensor([seen[0][0, 0, 0].numel(), 1])).tolist()
     margin = _MARGIN * (1 + 4 * (ranks / voxels) ** 0.5)  # small frames are smooth by chance

@@ -24,11 +24,12 @@ class Correlation(NamedTuple):
 
     def __str__(self) -> str:
         return (
-            f"Neighbouring residuals are correlated ({self.strongest:.2f}), so they are no "
-            f"independent noise. The errors are widened {self.inflation**0.5:.3g} times for that, "
-            "and may still be too small. The fit may have ended in a false minimum: try other "
-            "first values. Or the equation misses something, or dt is too large. If the noise is "
-            "blurred, bin the data. If the state itself fluctuates, pass noise=0."
+            f"The errors are too small: neighbouring residuals are correlated "
+            f"({self.strongest:.2f}), so they are no independent noise. They are widened "
+            f"{self.inflation**0.5:.3g} times, which may not suffice. The fit may have ended in a "
+            "false minimum: try other first values. Or the equation misses something, or dt is "
+            "too large. If the noise is blurred, bin the data. If the state itself fluctuates, "
+            "pass noise=0."
         )
 
 

@@ -10,8 +10,8 @@ from lightning.pytorch.callbacks import Callback
 
 from evoxels_nn.training import pictures
 from evoxels_nn.training.callbacks import draws_frames, publish
+from evoxels_nn.training.fitting.diagnostics.identifiability import FAILURES
 from evoxels_nn.training.fitting.diagnostics.law_curves import curves_of
-from evoxels_nn.training.fitting.identifiability import FAILURES
 
 
 class LawPlot(Callback):
