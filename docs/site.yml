@@ -51,7 +51,9 @@ nav:
   - Learn:
       - training.md
       - training-data.md
+      - tables.md
       - coefficients.md
+      - error-bars.md
       - surrogates.md
   - Design:
       - design.md

@@ -31,7 +31,8 @@ properties          solvers                    solver:cg steady:implicit
 properties.flow     solvers                    minres multigrid
 properties          properties.geometry        chords contacts correlations morphology resolution
 properties          properties.geometry        scatter thickness topology
-training            training.fitting           experiment fit line_search linearisation marquardt
+training            training.fitting           experiment fit linearisation
+training            training.fitting.optimisers   line_search marquardt
 training            training.fitting           noise_in_starts nuisance observations shooting
 training            training.fitting           uncertainty unknowns
 training            training.fitting.diagnostics  verdict:identifiability

@@ -87,7 +87,8 @@ def _score(lines: list[str], delimiter: str) -> float:
     if not data:
         return 0.0
     width = mode(len(row.filled) for row in data)
-    is_headed = any(len(row.filled) == width and row.is_heading for row in _rows(lines, delimiter))
+    fitting = (row for row in _rows(lines, delimiter) if len(row.filled) == width)
+    is_headed = any(row.is_heading and not row.filled[0][0].isdigit() for row in fitting)
     return (1 + is_headed) * sum(0.8 ** (len(last) - row.line) for row in data)
 
 

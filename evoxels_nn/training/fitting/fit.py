@@ -3,33 +3,27 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import replace
-from functools import partial
-from itertools import islice
-from typing import Any, cast
+from typing import Any
 
 import torch
 from lightning.pytorch.callbacks import Callback
 from torch import Tensor, nn
 
-from evoxels_nn.backend.compile.compilation import planned
 from evoxels_nn.inputs import as_count, check_choice, check_range, is_number, remembers_arguments
 from evoxels_nn.steppers.base import Stepper
-from evoxels_nn.training import skipping
 from evoxels_nn.training.batches import gaps
 from evoxels_nn.training.batches.data import TrajectoryData
 from evoxels_nn.training.batches.spec import DataSpec
 from evoxels_nn.training.batches.windows import Batch
-from evoxels_nn.training.fitting import line_search, preparation
+from evoxels_nn.training.fitting import preparation
 from evoxels_nn.training.fitting.diagnostics import curves, frames, identifiability
 from evoxels_nn.training.fitting.diagnostics.fit_plot import Labels
 from evoxels_nn.training.fitting.diagnostics.law_plot import LawPlot
 from evoxels_nn.training.fitting.diagnostics.noise_findings import continuity_doubts
 from evoxels_nn.training.fitting.diagnostics.refits import Refits, refit
 from evoxels_nn.training.fitting.experiment import Experiment, Observe, Start
-from evoxels_nn.training.fitting.marquardt import LevenbergMarquardt
-from evoxels_nn.training.fitting.noise import Noise
-from evoxels_nn.training.fitting.noise_level import NoiseLevel, Total, differ
+from evoxels_nn.training.fitting.noise_level import NoiseLevel
+from evoxels_nn.training.fitting.optimisers.driver import Optimising
 from evoxels_nn.training.fitting.problem import InverseProblem
 from evoxels_nn.training.fitting.shooting import (
     Shooting,
@@ -40,17 +34,14 @@ from evoxels_nn.training.fitting.shooting import (
 )
 from evoxels_nn.training.fitting.uncertainty import Uncertainty, estimate
 from evoxels_nn.training.fitting.unknowns import MOST, ParameterSet
-from evoxels_nn.training.forecast import Forecast
 from evoxels_nn.training.metrics import observation_metrics
 from evoxels_nn.training.settings import Settings
-from evoxels_nn.training.task import adam_with_cosine_decay, trainable
 
 _LBFGS_ITERATIONS = 10  # per batch
 _JUDGED_BATCHES = 3
-_ADAMS_FIRST_STEPS = 100  # in a run without an end
 
 
-class CoefficientFit(Forecast):
+class CoefficientFit(Optimising):
     """Minimises the squared error of `step`, restarted at each window (multiple shooting).
 
     It learns the coefficients named in `learn`, and every parameter of `step` and `predictors`.
@@ -99,7 +90,6 @@ class CoefficientFit(Forecast):
     """
 
     step: Stepper
-    first_loss: Tensor
     _own_settings = ("positive", "startup")
 
     @remembers_arguments
@@ -137,7 +127,7 @@ class CoefficientFit(Forecast):
         for name in positive or ():
             check_choice("entry of positive", name, learn)
         experiment = None if start is None else Experiment(step.pde, start, start_time, observe)
-        super().__init__()
+        super().__init__(optimizer, learning_rate, NoiseLevel(noise, start_noise))
         self.step = step
         self.predictors = nn.ModuleDict(predictors)
         self.positive = set(step.pde.signs if positive is None else positive)
@@ -153,20 +143,11 @@ class CoefficientFit(Forecast):
         self.first_values = {name: float(v.mean()) for name, v in self.learned().items()}
         self.register_load_state_dict_pre_hook(_make_room_for_shifts)
         self.register_load_state_dict_post_hook(write_back)
-        self.optimizer_name = optimizer
-        self.learning_rate = learning_rate
         self.continuity = continuity
         self.startup = startup
-        self.automatic_optimization = optimizer != "lm"
         if experiment and learns_start:
             experiment.learn_start(self._stiffness(experiment.start))
-        self.noise_level = NoiseLevel(noise, start_noise)
-        self._noise: Noise | None = None  # that the loss now allows for
-        self._batch: Batch = {}  # on which the optimiser works
-        self._search = line_search.LineSearch()
-        self._least_loss = torch.zeros(())
         self._samples: dict[int, Batch] = {}  # batches on which to judge the result
-        self.register_buffer("first_loss", torch.zeros(()))
 
     def _unknown(self, name: str) -> nn.Parameter:
         given = getattr(owner_of(self.step, name), name)
@@ -239,7 +220,8 @@ class CoefficientFit(Forecast):
         """Standard errors, correlations, intervals and bands, and a warning if they are in doubt.
 
         `data` are those of the fit. They are needed only after loading a checkpoint. It takes
-        about five passes over them per unknown, and many more if a state or a field is learned too.
+        about five passes over them per unknown, four times that if noise passes through the
+        solver, and many more if a state or a field is learned too.
         """
         if data is not None:
             data.arrange_for(self.needs(), self.working_device())
@@ -342,7 +324,6 @@ class CoefficientFit(Forecast):
             raise ValueError("continuity needs a TrajectoryData without augment.")
         self._shift_unit = 0.0
         self._samples = {}
-        self._noise = None
         self.layout = None
         if data is not None:
             self._adapt_to(data, stage)
@@ -354,66 +335,8 @@ class CoefficientFit(Forecast):
                     f'{", ".join(unknowns.many) or len(unknowns.few)}. Use optimizer="lbfgs".'
                 )
 
-    def on_fit_start(self) -> None:
-        super().on_fit_start()
-        if self.optimizer_name == "lm":  # it may have settled in a tuner's trial, which is undone
-            self.trainer.should_stop = False
-
-    def _loss(self, batch: Batch) -> Tensor:
-        model, noise = self.shooting(), self._noise
-        batches = [batch, *(noise.probed(model, batch) if noise else ())]
-        if self.on_failure == "raise":
-            passes = [self.residuals(each) for each in batches]
-        else:
-            errors, batch = self.skipping_failures(partial(self._errors, batches), batch, "train")
-            passes = [part.flatten() for part in errors.chunk(len(batches), 1)]
-        if noise is None:
-            return model.loss_of(passes[0], batch)
-        return noise.loss_of(model, passes, batch)
-
-    def _errors(self, batches: list[Batch], batch: Batch) -> Tensor:
-        """With the options of `batch`, and a row per window that holds one pass after another."""
-        passes = [self.residuals(each | batch) for each in batches]
-        return torch.cat([part.view_as(batch["frames"][:, 1:]) for part in passes], 1)
-
-    def _revise_noise(self, problem: InverseProblem, total: Total) -> bool:
-        """Take the noise as it now shows, and say whether that changes the loss."""
-        before = self._noise
-        with self.evaluating():
-            self._noise = problem.noise = self.noise_level.allowed_for(problem, total)
-        if self._noise is not None and self.optimizer_name == "adam":  # or it would learn a probe
-            self._noise = replace(self._noise, seed=self.global_step)
-        return differ(before, self._noise)
-
-    def _searches_again(self) -> bool:
-        """The first search ignores noise, which only shows once the misfit is small."""
-        if self.global_step:
-            return False
-        self._search = line_search.LineSearch()
-        has_changed = self._revise_noise(self._problem([self._batch]), self.over_slabs)
-        return self.trainer.strategy.reduce_boolean_decision(has_changed, all=False)
-
-    def _has_come_near(self) -> bool:
-        """Whether L-BFGS or Adam is past the steps in which misfit would pass for noise."""
-        if self.optimizer_name != "adam":
-            return self.optimizer_name == "lbfgs" and self.global_step > 0
-        steps = self.trainer.estimated_stepping_batches
-        return self.global_step >= (steps / 3 if 0 < steps < math.inf else _ADAMS_FIRST_STEPS)
-
-    @torch.no_grad()
-    def _survivors(self, batch: Batch) -> Batch:
-        """The batch without the windows that would be skipped."""
-        if self.on_failure == "raise":
-            return batch
-        batch = batch | {"on_failure": "nan"}
-        return skipping.without_failures(self._errors([batch], batch), batch)[1]
-
     def on_train_batch_start(self, batch: Batch, index: int) -> None:
-        self._search = line_search.LineSearch()
-        self._batch = batch
-        if self._has_come_near():
-            with skipping.expecting_failures():
-                self._revise_noise(self._problem([self._survivors(batch)]), self.over_slabs)
+        super().on_train_batch_start(batch, index)
         if index < _JUDGED_BATCHES:
             self._samples[index] = batch
         learns_gaps = self._shift_unit and self.optimizer_name == "lbfgs"
@@ -422,44 +345,6 @@ class CoefficientFit(Forecast):
         is_first = self.own_data() is None and not self.global_step
         if is_first and not (self.experiment or batch["mask"][:, 0].all()):
             self.warn(gaps.NEEDS_THE_DATA_MODULE)
-
-    def training_step(self, batch: Batch, index: int) -> Tensor:
-        if self.optimizer_name == "lm":
-            if index == 0:
-                self._least_loss = self._marquardt_step(batch)
-            return self._least_loss
-        searching, search = self.optimizer_name == "lbfgs", self._search
-        calls = (batch["times"].shape[1] - 1) * (self._iterations() if searching else 1)
-        with self.whole_run(calls):
-            loss = search.evaluate(partial(self._loss, batch), self._logarithms())
-        shared = self.trainer.strategy.reduce(loss.detach().clone())
-        if search.best is None:
-            self.check_loss(shared, batch)
-            self.log("train/loss", shared, prog_bar=True, batch_size=len(batch["times"]))
-            self.first_loss.copy_(torch.where(self.first_loss > 0, self.first_loss, shared.abs()))
-        if not searching:
-            return loss
-        loss = search.judged(loss, shared, self._logarithms(), trainable(self))
-        return line_search.rescaled(loss, self.first_loss)
-
-    def _marquardt_step(self, first: Batch) -> Tensor:
-        """One step takes all batches of the epoch, so that the result is the best for all."""
-        trainer, count = self.trainer, self.trainer.num_training_batches
-        loader: Any = islice(trainer.train_dataloader, None if math.isinf(count) else int(count))  # type: ignore[arg-type]
-        problem = self._problem([first] if count == 1 else list(self.on_device(loader)))
-        passes = 5 * (len(problem.unknowns.few) + 1) * len(problem.observations)
-        optimizer = cast(LevenbergMarquardt, trainer.optimizers[0])
-        total = partial(trainer.strategy.reduce, reduce_op="sum")
-        revise = partial(self._revise_noise, problem, total)
-        with planned(passes * first["times"].shape[1]), self.evaluating():
-            if self.global_step:  # as in `_searches_again`
-                revise()
-            optimizer.start(problem, total, revise)
-            self.check_loss(optimizer.loss, first)
-            self.optimizers().step()  # type: ignore[union-attr]
-        trainer.should_stop |= optimizer.has_settled
-        self.log("train/loss", optimizer.loss.float(), prog_bar=True, batch_size=1)
-        return optimizer.loss.detach()
 
     def _logarithms(self) -> Tensor:
         raw = [value for name, value in self.unknowns.items() if name in self.positive]
@@ -480,7 +365,7 @@ class CoefficientFit(Forecast):
     def on_train_end(self) -> None:
         write_back(self)  # a callback may have put in other weights, such as their average
         batches = list(self._samples.values())
-        self._samples, self._batch = {}, {}
+        self._samples = {}
         super().on_train_end()
         if not batches or self._windows[0]:  # that warning says not to trust it already
             return
@@ -517,13 +402,6 @@ class CoefficientFit(Forecast):
             # It is from before hidden voxels were learned, so the optimiser starts afresh.
             checkpoint["state_dict"]["shifts"] = self.shifts
             checkpoint["optimizer_states"] = []
-
-    def configure_optimizers(self) -> Any:
-        if self.optimizer_name == "adam":
-            return adam_with_cosine_decay(self, self.learning_rate, eps=1e-12)
-        if self.optimizer_name == "lm":
-            return LevenbergMarquardt(trainable(self))
-        return line_search.LBFGS(trainable(self), self._iterations(), self._searches_again)
 
     def configure_callbacks(self) -> list[Callback]:
         return super().configure_callbacks() + self.unless_given(LawPlot())

@@ -1,0 +1,1 @@
+"""The optimisers of a fit, and the Lightning hooks that drive them."""
