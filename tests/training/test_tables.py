@@ -85,6 +85,7 @@ def test_a_curve_reads_alike_however_it_was_saved(style, encoding, block, monkey
         "Step Time,Test Time,area",
         "frame no.,t,area",
         "T,seconds,area",
+        "n,Time point (min),area",
     ],
 )
 def test_a_count_is_not_taken_for_the_time(header):
@@ -208,6 +209,9 @@ def test_of_a_repeated_time_the_last_row_is_kept_and_many_repeats_warn(caplog):
         ("t,v,w,note\n0,1,2,a\n1,2,b\n2,3,4,c\n", {"fields": ["v"]}, "line 3 has 3 cells"),
         ('t,v,note\n0,1,"a\n1,2,b\n2,3,c\n', {}, "line 2: a quote opens"),
         ("t,v\n0,1\n1,2\nwas,paused\n2,3\n3,4\n", {}, "line 4: 'was'"),
+        ("t,v\n0,1\n~1,2\n2,3\n", {}, "line 3: '~1'"),
+        ("kind,t,v\na,0,1\nb;1;2\nc,2,3\nd,3,4\n", {}, "line 3 has 1 cells"),
+        ("t,v\nn/a,n/a\n1,2\n2,3\n", {}, "line 2: there is no time"),
         ("t,v\n00:00:01,1\n00:61:00,2\n00:02:00,1\n", {}, "line 3: '00:61:00'"),
         ("t,v\n01:30,1\n02:30,2\n", {}, "line 2: .*hours or minutes"),
         ("date,v\n03/05/2024,1\n04/05/2024,2\n", {}, "line 3: .*day or the month first"),

@@ -32,14 +32,17 @@ class Row(NamedTuple):
 
     @property
     def is_comment(self) -> bool:
-        """A spreadsheet's errors, such as #DIV/0!, are none."""
+        """A spreadsheet's errors, such as #DIV/0!, are none, and nor is ~5."""
         first = self.cells[0].strip() if self.cells else ""
-        return first.startswith(("#", "~", "%")) and not re.fullmatch(r"#[A-Z/0]+[!?]?", first)
+        return bool(re.match(r"#(?![A-Z/0]+[!?]?$)|[~%](?!\d)", first))
 
     @property
     def is_note(self) -> bool:
-        filled = self.filled
-        return not filled or (len(filled) == 1 and not re.match(r"[-+.]?\d", cleaned(filled[0])))
+        """One cell of words. A row with another delimiter is none."""
+        if len(filled := self.filled) != 1:
+            return not filled
+        is_row = Row(0, re.split("[\t;|,]", filled[0])).is_data
+        return not (is_row or re.match(r"[-+.]?\d", cleaned(filled[0])))
 
     @property
     def is_data(self) -> bool:
@@ -47,7 +50,7 @@ class Row(NamedTuple):
 
     @property
     def is_heading(self) -> bool:
-        return len(self.filled) > 1 and not self.values
+        return len(self.filled) > 1 and not self.values and TEXT in map(kind_of, self.cells)
 
 
 @dataclass

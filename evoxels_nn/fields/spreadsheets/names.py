@@ -57,7 +57,7 @@ def clock_of(name: str, unit: str) -> Clock | None:
     """`None` unless it is named as a time."""
     words, own_unit = _words_and_unit(name)
     has_time_unit = is_time_unit(unit) or (is_time_unit(own_unit) and "/d" not in name)
-    if is_counter(name):
+    if is_counter(name) and not has_time_unit:
         return None
     if words & _OF_THE_CALENDAR:
         return Clock.CALENDAR

@@ -31,7 +31,8 @@ _BY_START = {
     b"\xd0\xcf\x11\xe0": _WORKBOOK,
 }
 _UNKNOWN = (
-    "binary, and of no known type. Export measurements as text, such as CSV, and images as TIFF"
+    "binary, and of no known type. Export measurements as text, such as CSV, and images as TIFF. "
+    "Raw voxels need their shape and dtype"
 )
 
 
