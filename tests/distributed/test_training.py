@@ -9,6 +9,7 @@ import evoxels_nn as enn
 from evoxels_nn.training import CoefficientFit, SurrogateFit, TrajectoryData
 from tests.distributed.ranks import Ranks
 from tests.helpers import noise
+from tests.training.diffusing import TIMES, diffusing, noisy
 
 pytestmark = pytest.mark.slow
 
@@ -51,6 +52,26 @@ def test_a_fit_on_two_ranks_reaches_the_value_of_one_process(two, optimizer):
         assert ours[0] == pytest.approx(values, rel=1e-3)
         assert ours[1] == pytest.approx(errors, rel=0.1)
         assert ours[2] == pytest.approx(score, rel=1e-2)
+
+
+def fitted_to_noise(devices, split, optimizer):
+    """Two channels, whose noise differs. The values and their errors."""
+    clean = torch.cat([diffusing(32), diffusing(32, seed=1)], 2)
+    source = noisy(clean, torch.tensor([0.02, 0.04]).view(2, 1, 1))
+    data = TrajectoryData(source, times=TIMES, batch_size=4 * split // devices, split=split)
+    step = enn.ETDRK(enn.ReactionDiffusion([0.05, 0.05], channels=2), 2.0, order=1)
+    fit = CoefficientFit(step, ["diffusivity"], optimizer=optimizer)
+    trainer(devices, 1).fit(fit, data)
+    found = fit.uncertainty()
+    return [*found.values.values()], [*found.errors.values()]
+
+
+@pytest.mark.parametrize(("split", "optimizer"), [(1, "lm"), (2, "lm"), (1, "lbfgs"), (2, "lbfgs")])
+def test_two_ranks_allow_for_noise_as_one_process_does(two, split, optimizer):
+    values, errors = fitted_to_noise(1, 1, optimizer)
+    for ours in two(fitted_to_noise, 2, split, optimizer):
+        assert ours[0] == pytest.approx(values, abs=min(errors) / 2)
+        assert ours[1] == pytest.approx(errors, rel=0.15)
 
 
 def test_two_replicas_of_two_slabs_reach_it_too():

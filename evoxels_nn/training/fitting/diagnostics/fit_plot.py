@@ -65,7 +65,10 @@ def draw(linear: Linearisation, limits: Limits, labels: Labels) -> Figure:
                 bottom.fill_between(times, low, high, **band)
             else:
                 bottom.plot(
-                    run.times, run.errors[:, channel].square().nanmean(1).sqrt(), ".-", **dots
+                    run.times,
+                    run.errors[:, channel].square().nanmean(1).sqrt().numpy(),
+                    ".-",
+                    **dots,
                 )
         bottom.axhline(0, color="0.5", linewidth=0.6)
         top.set(

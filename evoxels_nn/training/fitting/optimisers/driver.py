@@ -151,6 +151,9 @@ class Optimising(Forecast):
         loss = search.judged(loss, shared, self._logarithms(), trainable(self))
         return line_search.rescaled(loss, self.first_loss)
 
+    def _over_ranks(self, part: Tensor) -> Tensor:
+        return self.trainer.strategy.reduce(part.clone(), reduce_op="sum")  # which works in place
+
     def _marquardt_step(self, first: Batch) -> Tensor:
         """One step takes all batches of the epoch, so that the result is the best for all."""
         trainer, count = self.trainer, self.trainer.num_training_batches
@@ -158,12 +161,11 @@ class Optimising(Forecast):
         problem = self._problem([first] if count == 1 else list(self.on_device(loader)))
         passes = 5 * (len(problem.unknowns.few) + 1) * len(problem.observations)
         optimizer = cast(LevenbergMarquardt, trainer.optimizers[0])
-        total = partial(trainer.strategy.reduce, reduce_op="sum")
-        revise = partial(self._revise_noise, problem, total)
+        revise = partial(self._revise_noise, problem, self._over_ranks)
         with planned(passes * first["times"].shape[1]), self.evaluating():
             if self.global_step:  # as in `_searches_again`
                 revise()
-            optimizer.start(problem, total, revise)
+            optimizer.start(problem, self._over_ranks, revise)
             self.check_loss(optimizer.loss, first)
             self.optimizers().step()  # type: ignore[union-attr]
         trainer.should_stop |= optimizer.has_settled
