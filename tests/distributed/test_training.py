@@ -36,10 +36,12 @@ def fitted(devices, split, optimizer):
     options = {"times": [0, 1, 2, 3], "batch_size": batch, "split": split}
     data = TrajectoryData(frames(), **options)
     pde = enn.CahnHilliard(diffusivity=0.4, epsilon=2.5, bc="neumann")
-    fit = CoefficientFit(enn.IMEX(pde, 0.5), ["diffusivity", "epsilon"], optimizer=optimizer)
+    # Each slab draws its own probes of the noise, so only the plain loss is the same to rounding.
+    plain = {"optimizer": optimizer, "noise": 0}
+    fit = CoefficientFit(enn.IMEX(pde, 0.5), ["diffusivity", "epsilon"], **plain)
     run = trainer(devices, 2)
     run.fit(fit, data)
-    errors, scores = fit.uncertainty().errors, run.test(fit, data, verbose=False)[0]
+    errors, scores = fit.estimate().errors, run.test(fit, data, verbose=False)[0]
     return [pde.diffusivity, pde.epsilon], [*errors.values()], scores["test/nrmse"]
 
 
